@@ -1,0 +1,1 @@
+"""SALM, and the search over supports."""

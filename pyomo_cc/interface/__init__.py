@@ -1,0 +1,1 @@
+"""What users call: the solver, classify and solve_path."""

@@ -1,0 +1,1 @@
+"""The component and its transformations: Pyomo, no numerics."""

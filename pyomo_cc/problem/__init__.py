@@ -1,0 +1,1 @@
+"""The numeric problem: values, derivatives, limits, presolve and scaling."""

@@ -1,0 +1,1 @@
+"""What kind of point this is: multipliers, witnesses, regularity, second order."""

@@ -1,0 +1,1 @@
+"""Solvers for smooth problems that have no cardinality limit."""

@@ -1,0 +1,1 @@
+"""Pyomo model to numeric problem: the only reader of expression trees."""
