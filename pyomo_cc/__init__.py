@@ -1,1 +1,5 @@
 """Cardinality constraints for Pyomo."""
+
+from pyomo_cc.modeling import CardinalityConstraint
+
+__all__ = ["CardinalityConstraint"]

@@ -1,1 +1,5 @@
 """The component and its transformations: Pyomo, no numerics."""
+
+from pyomo_cc.modeling.component import CardinalityConstraint
+
+__all__ = ["CardinalityConstraint"]
