@@ -114,6 +114,7 @@ class CardinalityConstraint(Block):
     """
 
     _ComponentDataClass = CardinalityConstraintData
+    _constructed: bool
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         if cls is not CardinalityConstraint:
@@ -214,7 +215,7 @@ class CardinalityConstraint(Block):
 
 class ScalarCardinalityConstraint(CardinalityConstraintData, CardinalityConstraint):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
-        CardinalityConstraintData.__init__(self, component=self)
+        BlockData.__init__(self, component=self)
         CardinalityConstraint.__init__(self, *args, **kwargs)
         self._data[None] = self
         self._index = UnindexedComponent_index
@@ -237,7 +238,7 @@ def _copied(keywords: dict[str, Any]) -> dict[str, Any]:
 def _shown(quantity: Any) -> str:
     if awaits_value(quantity):
         return str(quantity)
-    return f"{quantity}={quantity()}" if is_mutable(quantity) else f"{live(quantity):g}"
+    return f"{quantity}={quantity()}" if is_mutable(quantity) else f"{live(quantity):.12g}"
 
 
 def _abridged(items: Any) -> str:

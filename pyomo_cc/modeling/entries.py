@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Iterable, Iterator
 from typing import Any
 
+from pyomo.common.collections import ComponentMap
 from pyomo.core.base.component import ComponentBase
 from pyomo.core.base.indexed_component import IndexedComponent
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
@@ -24,7 +25,7 @@ def is_collection(thing: Any) -> bool:
 
 
 def copy_collections(thing: Any) -> Any:
-    """`thing` with its collections as lists and dicts, which clone, pickle and can be reread.
+    """`thing` with its collections as lists, tuples and dicts, which clone and pickle.
 
     Components and slices stay as they are: on an abstract model they are still empty.
     """
@@ -32,10 +33,11 @@ def copy_collections(thing: Any) -> Any:
         return thing
     if hasattr(thing, "items"):
         # A ComponentMap's keys are not hashable, and survive cloning only inside one.
-        copy = thing.__class__() if thing.__class__.__module__.startswith("pyomo.") else {}
+        copy = ComponentMap() if isinstance(thing, ComponentMap) else {}
         copy.update((key, copy_collections(item)) for key, item in thing.items())
         return copy
-    return [copy_collections(item) for item in thing]
+    items = [copy_collections(item) for item in thing]
+    return tuple(items) if isinstance(thing, tuple) else items
 
 
 def keyed_items(collection: Any) -> list[tuple[Any, Any]]:
@@ -45,7 +47,7 @@ def keyed_items(collection: Any) -> list[tuple[Any, Any]]:
         return [(k[0] if type(k) is tuple and len(k) == 1 else k, item) for k, item in pairs]
     if not is_collection(collection):
         return [(None, collection)]
-    if isinstance(collection, list):
+    if isinstance(collection, list | tuple):
         return [(None, item) for item in collection]
     return list(collection.items())
 
@@ -62,7 +64,7 @@ def indexed_sources(collection: Any) -> Iterator[IndexedComponent]:
     if isinstance(collection, IndexedComponent):
         if collection.is_indexed() and not collection.is_reference():
             yield collection
-    elif isinstance(collection, list | dict):
+    elif isinstance(collection, list | tuple | dict):
         for _, item in keyed_items(collection):
             yield from indexed_sources(item)
 

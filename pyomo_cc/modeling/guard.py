@@ -6,6 +6,7 @@ every active Constraint. So each limit holds one that can be evaluated and canno
 
 from typing import Any, NoReturn
 
+from pyomo.contrib.observer.component_collector import collector_handlers
 from pyomo.core.base.constraint import ScalarConstraint
 from pyomo.core.expr.numeric_expr import NumericExpression
 
@@ -34,7 +35,7 @@ class CardinalityConstraint_needs_solver_cc_salm_or_a_transformation_such_as_cc_
     def __init__(self, constraint: Any) -> None:
         self._constraint = constraint
         if hasattr(NumericExpression, "_args_"):  # a slot that cloning expects, up to Pyomo 6.10
-            self._args_ = ()
+            self._args_ = ()  # type: ignore[misc]
 
     @property
     def args(self) -> tuple[()]:
@@ -67,6 +68,15 @@ class CardinalityConstraint_needs_solver_cc_salm_or_a_transformation_such_as_cc_
 _Violation = CardinalityConstraint_needs_solver_cc_salm_or_a_transformation_such_as_cc_bigm
 
 
+def _refuse(node: _Violation, collector: Any) -> NoReturn:
+    node._constraint.guard.renew()
+    raise ValueError(_explanation(node._constraint))
+
+
+# The newer persistent interfaces start with this walker, whose own error leaves the class out.
+collector_handlers[_Violation] = _refuse
+
+
 class Guard(ScalarConstraint):
     """`violation <= 0`, for the cardinality constraint that is this one's parent block."""
 
@@ -81,13 +91,17 @@ class Guard(ScalarConstraint):
 
     @property
     def body(self) -> Any:
-        return self._expr.arg(0)
+        return self.renew()
 
-    @property
-    def expr(self) -> Any:
-        # A persistent solver that has refused this constraint once still lists it as loaded, and
-        # would solve without it next time, unless the expression appears to have changed.
-        return self.body <= 0
+    def renew(self) -> _Violation:
+        """Replaces the expression by an equal one, and returns its left side.
+
+        A persistent solver that has refused this constraint still lists it as loaded, and would
+        solve without it next time, unless the expression has changed since it was listed.
+        """
+        violation = _Violation(self.parent_block())
+        self._expr = violation <= 0
+        return violation
 
     def to_bounded_expression(self, evaluate_bounds: bool = False) -> NoReturn:
         """Most writers start here, which allows a fuller message than the name of a class."""

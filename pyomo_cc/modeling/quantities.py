@@ -24,6 +24,14 @@ def nonnegative_number(value: Any, what: str) -> float:
     return number
 
 
+def finite_number(value: Any, what: str) -> float:
+    """The current value of a coordinate. An error's text starts with `what`."""
+    number = _real_number(value, what)
+    if not math.isfinite(number):
+        raise ValueError(f"{what} must be a finite number, but is {number!r}.")
+    return number
+
+
 def is_mutable(quantity: Any) -> bool:
     """Whether `quantity` is a mutable Param, or an expression of some."""
     return isinstance(quantity, NumericValue) and not quantity.is_constant()
@@ -57,7 +65,8 @@ def _real_number(quantity: Any, what: str) -> float:
         raise TypeError(f"{what} must be one number, but '{quantity}' is indexed. Pick a member.")
     # float() would take text, truth values and one-element arrays too.
     is_truth_value = type(quantity).__name__ in ("bool", "bool_")
-    if not (is_truth_value or isinstance(quantity, str | bytes) or getattr(quantity, "ndim", 0)):
+    is_array = getattr(quantity, "ndim", 0) > 0
+    if not (is_truth_value or is_array or isinstance(quantity, str | bytes)):
         try:
             return float(quantity)
         except (TypeError, ValueError):

@@ -131,7 +131,7 @@ def _per_entry(given: Any, items: list[tuple[Any, Any]], subject: str) -> list[A
     """`min_magnitude` as one quantity per entry."""
     if not is_collection(given):
         return [given] * len(items)
-    if isinstance(given, list | IndexedComponent_slice):
+    if isinstance(given, list | tuple | IndexedComponent_slice):
         sequence = list(given)
         if len(sequence) != len(items):
             raise ValueError(

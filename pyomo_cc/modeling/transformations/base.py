@@ -1,0 +1,126 @@
+"""What the transformations share: targets, all-or-nothing application, and reversal."""
+
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+from pyomo.core.base.block import Block, BlockData
+from pyomo.core.base.transformation import ReverseTransformationToken, Transformation
+from pyomo.core.util import target_list
+
+from pyomo_cc.modeling.declaration import Declaration, active_limits, read_declaration
+from pyomo_cc.modeling.quantities import is_mutable, live
+from pyomo_cc.modeling.replacement import Replacement
+from pyomo_cc.modeling.specification import subject_of
+
+
+class CardinalityTransformation(Transformation):
+    """Gives each targeted constraint a `Replacement`, and switches its guard off."""
+
+    block_name: ClassVar[str]  # the transformation is "cc.<block_name>"
+    option_names: ClassVar[tuple[str, ...]] = ()
+
+    def _replace(
+        self, model: BlockData, declarations: list[Declaration], options: dict[str, Any]
+    ) -> list[Replacement]:
+        """One detached block per declaration. If this raises, the model is as it was."""
+        raise NotImplementedError
+
+    def _release(self, model: BlockData, removed: list[Replacement]) -> None:
+        """Undoes what `_replace` did outside the blocks it returned."""
+
+    def _apply_to(
+        self, model: BlockData, targets: Any = None, reverse: Any = None, **options: Any
+    ) -> ReverseTransformationToken | None:
+        name = f"cc.{self.block_name}"
+        for option in options:
+            if option not in self.option_names:
+                known = ", ".join(("targets", "reverse", *self.option_names))
+                raise TypeError(f"{name} has no option {option!r}. Its options are: {known}.")
+        blocks = _target_blocks(model, targets, name)
+        if reverse is not None:
+            self._reverse(model, blocks, reverse, name)
+            return None
+
+        limits = list({id(c): c for block in blocks for c in active_limits(block)}.values())
+        pending = [limit for limit in limits if limit._replacement() is None]
+        if limits and not pending:
+            raise ValueError(
+                f"{name} has nothing to transform: {subject_of(limits[0])} is already replaced by "
+                f"'{limits[0]._replacement()}'. Undo that first, with reverse= and the token that "
+                "apply_to returned."
+            )
+        replacements = self._replace(model, [read_declaration(c) for c in pending], options)
+        for limit, replacement in zip(pending, replacements, strict=True):
+            limit.add_component(self.block_name, replacement)
+            limit.guard.deactivate()
+        return ReverseTransformationToken(type(self), model, pending, {"blocks": replacements})
+
+    def _reverse(self, model: BlockData, blocks: list[BlockData], token: Any, name: str) -> None:
+        if not isinstance(token, ReverseTransformationToken):
+            raise TypeError(f"{name}: reverse= takes the token that apply_to returned: {token!r}.")
+        token.check_token_valid(type(self), model, None)
+        made = token.reverse_dict["blocks"]
+        targeted = {id(block) for block in blocks}
+        removed = [
+            replacement
+            for replacement in made
+            if replacement.parent_block() is not None
+            and (id(model) in targeted or not targeted.isdisjoint(map(id, _lineage(replacement))))
+        ]
+        if made and not removed:
+            raise ValueError(
+                f"{name} has nothing to reverse: the token was used already, or it comes from a "
+                "call that did not transform these targets."
+            )
+        for replacement in removed:
+            limit = replacement.parent_block()
+            limit.del_component(replacement)
+            limit.guard.activate()
+        self._release(model, removed)
+
+
+def live_magnitudes(declaration: Declaration) -> dict[int, Any]:
+    """The magnitudes that are positive or mutable, by position, with their Params in place."""
+    magnitudes = declaration.component._specification().magnitudes
+    return {i: size for i, size in enumerate(magnitudes) if is_mutable(size) or size > 0}
+
+
+def live_counts(declaration: Declaration) -> tuple[Any, Any]:
+    """kappa, and at_least or None, with their mutable Params in place."""
+    specification = declaration.component._specification()
+    has_minimum = is_mutable(specification.at_least) or declaration.at_least > 0
+    return live(specification.kappa), live(specification.at_least) if has_minimum else None
+
+
+def indexed_members(declaration: Declaration) -> dict[tuple[int, int], Any]:
+    """Each member by the position of its entry and its own position in that entry."""
+    return {
+        (i, j): member
+        for i, group in enumerate(declaration.members)
+        for j, member in enumerate(group)
+    }
+
+
+def _lineage(block: BlockData | None) -> Iterator[BlockData]:
+    while block is not None:
+        yield block
+        block = block.parent_block()
+
+
+def _target_blocks(model: BlockData, targets: Any, name: str) -> list[BlockData]:
+    if not model.parent_component().is_constructed():
+        raise ValueError(f"{name} needs a concrete model. Call create_instance() first.")
+    blocks = []
+    for target in [model] if targets is None else target_list(targets):
+        if not isinstance(target, Block | BlockData):
+            raise TypeError(
+                f"{name}: target '{target}' is neither a CardinalityConstraint nor a block."
+            )
+        for block in target.values() if target.is_indexed() else [target]:
+            if not any(ancestor is model for ancestor in _lineage(block)):
+                raise ValueError(
+                    f"{name}: target '{block}' is not on the model being transformed. Pass that "
+                    "model's own component."
+                )
+            blocks.append(block)
+    return blocks

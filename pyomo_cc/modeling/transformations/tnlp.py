@@ -1,0 +1,164 @@
+"""cc.tnlp: the tightened nonlinear program at a point."""
+
+from typing import Any
+
+from pyomo.core.base.block import BlockData
+from pyomo.core.base.transformation import TransformationFactory
+from pyomo.core.base.var import Var, VarData
+
+from pyomo_cc.modeling.declaration import Declaration, fixed_by_tnlp
+from pyomo_cc.modeling.entries import describe, is_collection
+from pyomo_cc.modeling.quantities import finite_number, nonnegative_number
+from pyomo_cc.modeling.replacement import Replacement
+from pyomo_cc.modeling.specification import subject_of
+from pyomo_cc.modeling.transformations.base import (
+    CardinalityTransformation,
+    indexed_members,
+    live_magnitudes,
+)
+from pyomo_cc.modeling.transformations.bounds import declared_interval
+from pyomo_cc.modeling.zeros import largest_member, nonzero_flags, require_values
+
+_POINT_USAGE = (
+    "point= maps variables to numbers, or indexed Vars to dicts or sequences of numbers, as a "
+    "ComponentMap or a list of pairs."
+)
+
+
+@TransformationFactory.register(
+    "cc.tnlp", doc="Cardinality constraints as the zeros of the current point."
+)
+class Tnlp(CardinalityTransformation):
+    """With e[i,j] member j of entry i, and L[i] its magnitude:
+
+        e[i,j] == 0            for every member of each entry that is zero at the point
+        s * e[i,j] >= L[i]     for the largest member of each other entry, whose sign is s
+
+    which is problem (2) of Pang, Xue and Xu. A variable is held at zero by fixing it. `point=` is
+    loaded into the free variables first, and `zero_tol=` is as for `support()`.
+    """
+
+    block_name = "tnlp"
+    option_names = ("point", "zero_tol")
+
+    def _replace(
+        self, model: BlockData, declarations: list[Declaration], options: dict[str, Any]
+    ) -> list[Replacement]:
+        zero_tol = options.get("zero_tol")
+        if zero_tol is not None:
+            zero_tol = nonnegative_number(zero_tol, "cc.tnlp: zero_tol")
+        point = _read_point(model, options.get("point"))
+        previous = [(variable, variable.value, variable.stale) for variable, _ in point]
+        held = set(map(id, fixed_by_tnlp(model.model())))
+        try:
+            for variable, number in point:
+                variable.set_value(number, skip_validation=True)
+            blocks = [_formulate(declaration, zero_tol, held) for declaration in declarations]
+        except BaseException:
+            for variable, number, stale in previous:
+                variable.set_value(number, skip_validation=True)
+                variable.stale = stale
+            raise
+        for block in blocks:
+            for variable in block._held_at_zero:
+                variable.fix(0.0)
+        return blocks
+
+    def _release(self, model: BlockData, removed: list[Replacement]) -> None:
+        still_held = set(map(id, fixed_by_tnlp(model.model())))
+        for block in removed:
+            for variable in block._held_at_zero:
+                if id(variable) not in still_held:
+                    variable.unfix()
+
+
+def _formulate(declaration: Declaration, zero_tol: float | None, held: set[int]) -> Replacement:
+    """`held` has the ids of the variables that earlier calls fixed, which this one shares."""
+    flags = _support_flags(declaration, zero_tol)
+    block = Replacement()
+    equalities = {}
+    for (i, j), member in indexed_members(declaration).items():
+        if flags[i]:
+            continue
+        if not isinstance(member, VarData):
+            equalities[i, j] = member == 0
+        elif not member.fixed or id(member) in held:
+            block._held_at_zero.append(member)
+    block.add_constraints("zero", equalities)
+
+    minimums = {}
+    for i, magnitude in live_magnitudes(declaration).items():
+        if flags[i]:
+            j, sign = largest_member(declaration.members[i])
+            member = declaration.members[i][j]
+            allowed = declared_interval(member).signs()
+            minimums[i] = (allowed[0] if len(allowed) == 1 else sign) * member >= magnitude
+    block.add_constraints("magnitude", minimums)
+    return block
+
+
+def _support_flags(declaration: Declaration, zero_tol: float | None) -> list[bool]:
+    subject = subject_of(declaration.component)
+    require_values(declaration.members, subject)
+    at_point = nonzero_flags(declaration.members, declaration.magnitudes, zero_tol)
+    flags = [
+        flag or any(map(_cannot_be_zero, group))
+        for flag, group in zip(at_point, declaration.members, strict=True)
+    ]
+    nonzero = [entry for entry, flag in zip(declaration.entries, flags, strict=True) if flag]
+    if len(nonzero) > declaration.kappa:
+        problem = f"more than kappa={declaration.kappa}. Pass a sparser point, or a larger"
+    elif len(nonzero) < declaration.at_least:
+        problem = f"fewer than at_least={declaration.at_least}. Pass a denser point, or a smaller"
+    else:
+        return flags
+    raise ValueError(
+        f"{subject}: cc.tnlp finds {len(nonzero)} entries that are nonzero or cannot be zero, "
+        f"{describe(nonzero)}, which is {problem} zero_tol."
+    )
+
+
+def _cannot_be_zero(member: Any) -> bool:
+    if isinstance(member, VarData) and member.fixed:
+        return member.value != 0
+    lower, upper = declared_interval(member)
+    return lower > 0 or upper < 0
+
+
+def _read_point(model: BlockData, point: Any) -> list[tuple[VarData, float]]:
+    """The free variables in `point`, with their values."""
+    if point is None:
+        return []
+    values = []
+    for pair in point.items() if hasattr(point, "items") else _listed(point):
+        if not (isinstance(pair, tuple | list) and len(pair) == 2):
+            raise TypeError(f"cc.tnlp: {_POINT_USAGE} It holds '{pair}'.")
+        for variable, number in _scalar_pairs(*pair):
+            if variable.model() is not model.model():
+                raise ValueError(
+                    f"cc.tnlp: '{variable}' in point= belongs to another model. Use the variables "
+                    "of the model being transformed."
+                )
+            if not variable.fixed:
+                values.append((variable, finite_number(number, f"cc.tnlp: point[{variable}]")))
+    return values
+
+
+def _scalar_pairs(var: Any, given: Any) -> list[tuple[VarData, Any]]:
+    if isinstance(var, VarData):
+        return [(var, given)]
+    if not isinstance(var, Var):
+        raise TypeError(f"cc.tnlp: {_POINT_USAGE} '{var}' is not a variable.")
+    if hasattr(given, "items"):
+        return [(var[index], number) for index, number in given.items()]
+    numbers = _listed(given)
+    if len(numbers) != len(var):
+        raise ValueError(
+            f"cc.tnlp: point= has {len(numbers)} values for the {len(var)} members of '{var}'. "
+            "Give one per member."
+        )
+    return list(zip(var.values(), numbers, strict=True))
+
+
+def _listed(collection: Any) -> list[Any]:
+    return list(collection) if is_collection(collection) else [collection]
