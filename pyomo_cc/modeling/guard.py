@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 
 from pyomo.contrib.observer.component_collector import collector_handlers
 from pyomo.core.base.constraint import ScalarConstraint
+from pyomo.core.base.units_container import PintUnitExtractionVisitor
 from pyomo.core.expr.numeric_expr import NumericExpression
 
 from pyomo_cc.modeling.specification import subject_of
@@ -75,6 +76,10 @@ def _refuse(node: _Violation, collector: Any) -> NoReturn:
 
 # The newer persistent interfaces start with this walker, whose own error leaves the class out.
 collector_handlers[_Violation] = _refuse
+# A count has no units, and assert_units_consistent should pass over it.
+PintUnitExtractionVisitor.node_type_method_map[_Violation] = lambda visitor, node, children: (
+    visitor._pint_dimensionless
+)
 
 
 class Guard(ScalarConstraint):

@@ -5,6 +5,7 @@ import pickle
 import pyomo.environ as pyo
 import pytest
 from pyomo.contrib.fbbt.fbbt import fbbt
+from pyomo.util.check_units import assert_units_consistent
 from pyomo.util.infeasible import find_infeasible_constraints
 from pyomo.util.model_size import build_model_size_report
 
@@ -71,3 +72,12 @@ def test_pyomo_utilities_still_work_and_see_a_violation(limited):
     assert list(find_infeasible_constraints(limited)) == []
     limited.x[:] = 1
     assert [c.parent_block().name for c, *_ in find_infeasible_constraints(limited)] == ["limit"]
+
+
+def test_a_model_with_units_stays_consistent():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var([1, 2], units=pyo.units.kg, initialize=1)
+    trades = [m.x[i] - i * pyo.units.kg for i in m.x]
+    m.limit = CardinalityConstraint(trades, 1, min_magnitude=0.1 * pyo.units.kg)
+    assert_units_consistent(m)
+    assert [id(entry) for entry in m.limit.support()] == [id(trades[1])]
