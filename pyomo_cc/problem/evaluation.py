@@ -1,0 +1,166 @@
+"""Values and exact derivatives of Functions at one point."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pyomo_cc.problem.matrices import (
+    Indices,
+    Matrix,
+    Vector,
+    add,
+    assemble,
+    dense,
+    is_dense,
+    stack,
+    totals,
+)
+
+if TYPE_CHECKING:
+    from pyomo_cc.problem.functions import Functions
+
+
+class Evaluation:
+    """Values at once, derivatives on demand.
+
+    A derivative that does not exist, such as that of ``sqrt(x)`` at zero, is NaN for the
+    variables concerned and leaves the others right. A Hessian shows it on its diagonal.
+    """
+
+    def __init__(self, functions: Functions, x: Vector) -> None:
+        self.functions = functions
+        self.x = x
+        self._z = z = functions.forms @ x + functions.offsets
+        row, left, right, weight = functions.products
+        rows = functions.linear @ x + functions.constants
+        if len(row):
+            rows += totals(row, weight * z[left] * z[right], len(rows))
+        self._inputs = []
+        for outer, inputs, row, weight in functions.stages:
+            self._inputs.append(np.concatenate([z, rows[functions.count :]])[inputs])
+            rows += totals(row, _scaled(weight, outer.values(self._inputs[-1])), len(rows))
+        self.values: Vector = rows[: functions.count]
+        self._jacobian: Matrix = None
+
+    @property
+    def jacobian(self) -> Matrix:
+        """One row per function."""
+        if self._jacobian is None:
+            self._differentiate()
+        return self._jacobian
+
+    def _differentiate(self) -> None:
+        functions, z = self.functions, self._z
+        row, left, right, weight = functions.products
+        rows = functions.linear
+        if len(row):
+            slopes = assemble(
+                np.concatenate([row, row]),
+                np.concatenate([left, right]),
+                np.concatenate([weight * z[right], weight * z[left]]),
+                (len(functions.constants), len(z)),
+            )
+            rows = add(rows, slopes @ functions.forms)
+        has_inner = len(functions.constants) > functions.count
+        self._basis = functions.forms
+        self._slopes = []
+        for (outer, inputs, row, weight), at in zip(functions.stages, self._inputs, strict=True):
+            if has_inner:
+                self._basis = stack(functions.forms, rows[functions.count :])
+            outputs, arguments = outer.jacobian_positions
+            slopes = _scaled(weight[outputs], outer.jacobian(at))
+            self._slopes.append((row[outputs], inputs[arguments], slopes))
+            rows = add(rows, self._chain(*self._slopes[-1]))
+        self._jacobian = rows[: functions.count] if has_inner else rows
+
+    def _chain(self, rows: Indices, inputs: Indices, slopes: Vector) -> Matrix:
+        shape = (len(self.functions.constants), self._basis.shape[0])
+        finite = np.isfinite(slopes)
+        if finite.all():
+            return assemble(rows, inputs, slopes, shape) @ self._basis
+        usable = assemble(rows[finite], inputs[finite], slopes[finite], shape) @ self._basis
+        lost = assemble(rows[~finite], inputs[~finite], np.ones((~finite).sum()), shape)
+        lost_rows, lost_columns = (lost @ self.functions.basis_pattern).nonzero()
+        undefined = np.full(len(lost_rows), np.nan)
+        return add(usable, assemble(lost_rows, lost_columns, undefined, usable.shape))
+
+    def hessian(self, weights: Vector) -> Hessian:
+        """Of the sum of the functions, each times its weight."""
+        functions = self.functions
+        if functions.stages and self._jacobian is None:
+            self._differentiate()
+        weights = np.concatenate([weights, np.zeros(len(functions.constants) - functions.count)])
+        curvatures: list[Vector] = []
+        # Backwards, as an inner row gets its weight from the stages that read it.
+        for position, stage in reversed(list(enumerate(functions.stages))):
+            output_weights = _scaled(stage.weight, weights[stage.row])
+            curvatures.insert(0, stage.outer.hessian(self._inputs[position], output_weights))
+            if len(weights) > functions.count:
+                rows, inputs, slopes = self._slopes[position]
+                pulls = totals(inputs, _scaled(weights[rows], slopes), self._basis.shape[0])
+                weights[functions.count :] += pulls[len(self._z) :]
+        products = functions.products.weight * weights[functions.products.row]
+        basis = self._basis if functions.stages else functions.forms
+        return Hessian(functions, basis, np.concatenate([products, products, *curvatures]))
+
+
+class Hessian:
+    """``B' D B``, kept as its factors so that only the blocks asked for are ever formed."""
+
+    def __init__(self, functions: Functions, basis: Matrix, middle: Vector) -> None:
+        first, second = functions.curvature_pairs
+        self._basis = basis
+        self._undefined: Indices | None = None
+        finite = np.isfinite(middle)
+        if not finite.all():
+            # A pair with a constant factor adds nothing, however infinite its weight.
+            holds = functions.basis_pattern
+            varies = holds @ np.ones(functions.size) > 0
+            lost = ~finite & varies[first] & varies[second]
+            self._undefined = np.unique(holds[np.unique(first[lost])].nonzero()[1])
+            middle = np.where(finite, middle, 0.0)
+        self._pairs = first, second, middle
+        self._middle: Matrix = None
+
+    def _bent(self, basis: Matrix) -> Matrix:
+        if self._middle is None:
+            self._middle = assemble(*self._pairs, (basis.shape[0], basis.shape[0]))
+        return self._middle @ basis
+
+    def block(self, rows: Indices | None = None, columns: Indices | None = None) -> Matrix:
+        """These rows and columns; all of them where None is given."""
+        left = self._basis if rows is None else self._basis[:, rows]
+        right = self._basis if columns is None else self._basis[:, columns]
+        first, second, middle = self._pairs
+        if is_dense(right) and len(middle) * right.shape[1] <= 20_000 and rows is columns:
+            result = (left[first] * middle[:, None]).T @ right[second]
+        else:
+            result = self._bent(left).T @ right
+        if self._undefined is None:
+            return result
+        everything = np.arange(self._basis.shape[1])
+        shared, at_row, at_column = np.intersect1d(
+            everything if rows is None else rows,
+            everything if columns is None else columns,
+            return_indices=True,
+        )
+        lost = np.isin(shared, self._undefined)
+        undefined = np.full(lost.sum(), np.nan)
+        return add(result, assemble(at_row[lost], at_column[lost], undefined, result.shape))
+
+    def diagonal(self) -> Vector:
+        bent = self._bent(self._basis)
+        if is_dense(self._basis):
+            result = np.einsum("ij,ij->j", self._basis, dense(bent))
+        else:
+            result = np.ravel(self._basis.multiply(bent).sum(axis=0)).astype(float)
+        if self._undefined is not None:
+            result[self._undefined] = np.nan
+        return result
+
+
+def _scaled(weights: Vector, values: Vector) -> Vector:
+    """The product, in which a weight of zero also cancels a value that is not finite."""
+    return weights * np.where(weights == 0, 0.0, values)

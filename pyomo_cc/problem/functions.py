@@ -1,0 +1,241 @@
+"""A vector of functions that keeps its matrices, and changes of its variables and rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_cc.problem.evaluation import Evaluation
+from pyomo_cc.problem.matrices import (
+    Indices,
+    Mask,
+    Matrix,
+    Vector,
+    add,
+    compact,
+    diagonal,
+    is_dense,
+    pattern,
+    row_counts,
+    stack,
+)
+from pyomo_cc.problem.outer import Outer
+
+
+class Products(NamedTuple):
+    """Row ``row`` holds ``weight * z[left] * z[right]``."""
+
+    row: Indices
+    left: Indices
+    right: Indices
+    weight: Vector
+
+    def select(self, chosen: Mask) -> Products:
+        return Products(
+            self.row[chosen], self.left[chosen], self.right[chosen], self.weight[chosen]
+        )
+
+
+class Stage(NamedTuple):
+    """Row ``row[k]`` holds ``weight[k]`` times output ``k`` of ``outer``.
+
+    ``inputs`` index the basis: the forms followed by the inner rows.
+    """
+
+    outer: Outer
+    inputs: Indices
+    row: Indices
+    weight: Vector
+
+
+@dataclass(frozen=True, eq=False)
+class Functions:
+    """``count`` functions of ``x``, in three layers::
+
+        z = forms @ x + offsets
+        p = linear @ x + constants + products of two z
+        p += phi(z, p[count:])        for each stage in turn; the functions are p[:count]
+
+    ``x'Qx`` is the sum of ``x[i] * (Qx)[i]``, and a sum of squares is never multiplied out, so
+    all data lives in ``forms`` and ``linear``. The rows past ``count`` are the inner ones:
+    quadratics and long sums that stand under a root, in a ratio and so on.
+    """
+
+    count: int
+    forms: Matrix
+    offsets: Vector
+    linear: Matrix
+    constants: Vector
+    products: Products
+    stages: tuple[Stage, ...] = ()
+
+    @property
+    def size(self) -> int:
+        """The number of variables."""
+        return self.linear.shape[1]
+
+    def at(self, x: Vector) -> Evaluation:
+        return Evaluation(self, x)
+
+    @cached_property
+    def is_quadratic(self) -> Mask:
+        """Per row: it has degree two at most."""
+        mask = np.ones(len(self.constants), dtype=bool)
+        for stage in self.stages:
+            mask[stage.row[stage.weight != 0]] = False
+        return mask[: self.count]
+
+    @cached_property
+    def is_affine(self) -> Mask:
+        mask = self.is_quadratic.copy()
+        mask[self.products.row[self.products.row < self.count]] = False
+        return mask
+
+    @cached_property
+    def is_smooth(self) -> bool:
+        """No abs, min, max or condition occurs."""
+        return all(stage.outer.tape.is_smooth for stage in self.stages)
+
+    @cached_property
+    def _row_pattern(self) -> Matrix:
+        row, left, right, _ = self.products
+        height, forms = len(self.constants), pattern(self.forms)
+        factors = _ones(np.r_[row, row], np.r_[left, right], height, len(self.offsets))
+        result = pattern(self.linear) + factors @ forms
+        for outer, inputs, row, weight in self.stages:
+            outputs, arguments = outer.jacobian_positions
+            used = weight[outputs] != 0
+            basis = stack(forms, result[self.count :])
+            uses = _ones(row[outputs[used]], inputs[arguments[used]], height, basis.shape[0])
+            result = result + uses @ basis
+        return result
+
+    @cached_property
+    def basis_pattern(self) -> Matrix:
+        """Positive where a form, or after those an inner row, holds a variable."""
+        return stack(pattern(self.forms), self._row_pattern[self.count :])
+
+    @cached_property
+    def jacobian_pattern(self) -> Matrix:
+        """Positive where a function holds a variable."""
+        return self._row_pattern[: self.count]
+
+    @cached_property
+    def curvature_pairs(self) -> tuple[Indices, Indices]:
+        """The pairs of basis rows whose outer products make up the Hessian."""
+        _, left, right, _ = self.products
+        firsts, seconds = [left, right], [right, left]
+        for stage in self.stages:
+            first, second = stage.outer.hessian_positions
+            firsts.append(stage.inputs[first])
+            seconds.append(stage.inputs[second])
+        return np.concatenate(firsts), np.concatenate(seconds)
+
+    @cached_property
+    def hessian_pattern(self) -> Matrix:
+        """Positive where the Hessian of some row can be nonzero."""
+        basis = compact(self.basis_pattern)
+        pairs = _ones(*self.curvature_pairs, basis.shape[0], basis.shape[0])
+        return pattern(basis.T @ (pairs @ basis))
+
+    def restrict(self, columns: Indices) -> Functions:
+        """The functions of these variables alone, with zero substituted for the others."""
+        forms = self.forms[:, columns]
+        if is_dense(forms):
+            live = forms.any(axis=1)
+        else:
+            live = np.bincount(forms.indices, minlength=len(self.offsets)) > 0
+        live |= self.offsets != 0
+        products = self.products.select(live[self.products.left] & live[self.products.right])
+        linear = compact(self.linear[:, columns])
+        return replace(self, forms=forms, linear=linear, products=products).without_unused_forms()
+
+    def without_unused_forms(self) -> Functions:
+        row, left, right, weight = self.products
+        used = np.zeros(len(self.offsets) + len(self.constants) - self.count, dtype=bool)
+        used[left] = used[right] = used[len(self.offsets) :] = True
+        for stage in self.stages:
+            used[stage.inputs] = True
+        position = np.cumsum(used) - 1
+        kept = np.flatnonzero(used[: len(self.offsets)])
+        return Functions(
+            self.count,
+            compact(self.forms if len(kept) == len(self.offsets) else self.forms[kept]),
+            self.offsets[kept],
+            self.linear,
+            self.constants,
+            Products(row, position[left], position[right], weight),
+            tuple(stage._replace(inputs=position[stage.inputs]) for stage in self.stages),
+        )
+
+    def substitute(self, matrix: Matrix, shift: Vector) -> Functions:
+        """The functions of ``v``, where ``x = matrix @ v + shift``."""
+        return replace(
+            self,
+            forms=compact(self.forms @ matrix),
+            offsets=self.offsets + self.forms @ shift,
+            linear=compact(self.linear @ matrix),
+            constants=self.constants + self.linear @ shift,
+        )
+
+    def combine(self, target: Indices, factor: Vector) -> Functions:
+        """New rows: row ``i``, times ``factor[i]``, is added to row ``target[i]``.
+
+        A factor of zero drops the row.
+        """
+        count = int(target.max()) + 1
+        inner = len(self.constants) - self.count
+        target = np.r_[target, count + np.arange(inner)]
+        factor = np.r_[factor, np.ones(inner)]
+        mixing = sp.csr_array(
+            (factor, (target, np.arange(len(target)))), shape=(count + inner, len(target))
+        )
+        row, left, right, weight = self.products.select(factor[self.products.row] != 0)
+        stages = [
+            stage._replace(row=target[stage.row], weight=stage.weight * factor[stage.row])
+            for stage in self.stages
+        ]
+        return replace(
+            self,
+            count=count,
+            linear=compact(mixing @ self.linear),
+            constants=mixing @ self.constants,
+            products=Products(target[row], left, right, weight * factor[row]),
+            stages=tuple(stage for stage in stages if stage.weight.any()),
+        )
+
+    def with_squared_slacks(self) -> Functions:
+        """A new variable is subtracted from each later row; half its square joins row zero."""
+        added, size, form_count = self.count - 1, self.size, len(self.offsets)
+        slacks = np.arange(added)
+        widened = self.substitute(diagonal(np.ones(size + added))[:size], np.zeros(size))
+        in_rows = _ones(slacks + 1, size + slacks, len(self.constants), size + added)
+        squares = (0 * slacks, form_count + slacks, form_count + slacks, np.full(added, 0.5))
+        return replace(
+            widened,
+            forms=compact(stack(widened.forms, in_rows[1 : self.count])),
+            offsets=np.r_[self.offsets, np.zeros(added)],
+            linear=compact(add(widened.linear, -in_rows)),
+            products=Products(*map(np.concatenate, zip(self.products, squares, strict=True))),
+            stages=tuple(
+                stage._replace(inputs=stage.inputs + added * (stage.inputs >= form_count))
+                for stage in self.stages
+            ),
+        )
+
+    def hessian_entries(self, variables: int) -> float:
+        """An upper bound on the Hessian's nonzeros when this many variables are free."""
+        lengths = np.minimum(row_counts(self.forms), variables).astype(float)
+        if len(self.constants) > self.count:
+            inner = row_counts(self._row_pattern[self.count :])
+            lengths = np.r_[lengths, np.minimum(inner, variables)]
+        first, second = self.curvature_pairs
+        return min(float(lengths[first] @ lengths[second]), float(variables) ** 2)
+
+
+def _ones(rows: Indices, columns: Indices, height: int, width: int) -> Matrix:
+    return sp.csr_array((np.ones(len(rows)), (rows, columns)), shape=(height, width))

@@ -1,0 +1,101 @@
+"""Values and exact derivatives of the outer function phi, by CasADi."""
+
+import operator
+import threading
+from collections.abc import Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from pyomo_cc.problem.matrices import Indices, Vector
+from pyomo_cc.problem.native import CASADI_LOCK, BufferedCall
+from pyomo_cc.problem.tape import ELEMENTARY, Algebra, Tape
+
+# Beyond this, log(1 + exp(t)) equals t in double precision.
+_SOFTPLUS_IS_LINEAR = 36.0
+
+
+def _weighted_sum(terms: Sequence[Any], weights: Sequence[float], constant: float) -> Any:
+    if len(terms) > 3:
+        return ca.dot(ca.SX(ca.DM(weights)), ca.vertcat(*terms)) + constant
+    return sum((w * term for w, term in zip(weights, terms, strict=True)), ca.SX(constant))
+
+
+def _softplus(t: Any) -> Any:
+    capped = ca.fmin(t, _SOFTPLUS_IS_LINEAR)
+    return ca.log1p(ca.exp(capped)) + (t - capped)
+
+
+def _xlogy(x: Any, y: Any) -> Any:
+    origin = ca.logic_and(ca.eq(x, 0), ca.eq(y, 0))
+    # The root is zero at the origin, and keeps the slope there as infinite as it really is.
+    at_origin = -ca.sqrt(ca.if_else(origin, x, 1))
+    return ca.if_else(origin, at_origin, x * ca.log(ca.if_else(origin, 1, y)))
+
+
+_CASADI: Algebra = {
+    **{name: getattr(ca, name) for name in ELEMENTARY},
+    "sum": _weighted_sum,
+    "mul": operator.mul,
+    "div": operator.truediv,
+    "pow": operator.pow,
+    "power": operator.pow,
+    "softplus": _softplus,
+    "xlogy": _xlogy,
+    "abs": ca.fabs,
+    "min": ca.fmin,
+    "max": ca.fmax,
+    "if": ca.if_else,
+    "le": ca.le,
+    "lt": ca.lt,
+    "eq": ca.eq,
+}
+
+
+def _positions(matrix: Any) -> tuple[Indices, Indices]:
+    rows, columns = matrix.sparsity().get_triplet()
+    return np.array(rows, dtype=np.intp), np.array(columns, dtype=np.intp)
+
+
+class Outer:
+    """A compiled tape. Derivatives come as the nonzeros at ``*_positions``."""
+
+    def __init__(self, tape: Tape) -> None:
+        self.tape = tape
+        with CASADI_LOCK:
+            inputs = ca.SX.sym("u", tape.input_count)
+            weights = ca.SX.sym("w", len(tape.outputs))
+            outputs = ca.densify(ca.vertcat(*tape.replay(ca.vertsplit(inputs), _CASADI)))
+            # Forward mode keeps a NaN in the unused branch of a condition out of the result.
+            mode = {"allow_reverse": all(step.operation != "if" for step in tape.steps)}
+            jacobian = ca.jacobian(outputs, inputs, mode)
+            gradient = ca.mtimes(jacobian.T, weights)
+            hessian = ca.jacobian(gradient, inputs, {"allow_reverse": False})
+            self.jacobian_positions = _positions(jacobian)
+            self.hessian_positions = _positions(hessian)
+            self._functions = (
+                ca.Function("values", [inputs], [outputs]),
+                ca.Function("jacobian", [inputs], [jacobian]),
+                ca.Function("hessian", [inputs, weights], [hessian]),
+            )
+        self._local = threading.local()
+
+    def __reduce__(self) -> tuple[type, tuple[Tape]]:
+        return Outer, (self.tape,)
+
+    def _calls(self) -> list[BufferedCall]:
+        if not hasattr(self._local, "calls"):
+            with CASADI_LOCK:
+                self._local.calls = [BufferedCall(function) for function in self._functions]
+        return self._local.calls
+
+    def values(self, inputs: Vector) -> Vector:
+        return self._calls()[0](inputs)
+
+    def jacobian(self, inputs: Vector) -> Vector:
+        return self._calls()[1](inputs)
+
+    def hessian(self, inputs: Vector, weights: Vector) -> Vector:
+        """Of the weighted sum of the outputs; both triangles."""
+        return self._calls()[2](inputs, weights)

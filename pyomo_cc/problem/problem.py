@@ -1,0 +1,103 @@
+"""Problem (1): smooth functions, bounds and cardinality limits."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pyomo_cc.problem.functions import Functions
+from pyomo_cc.problem.matrices import Indices, Mask, Vector
+
+
+@dataclass(frozen=True, eq=False)
+class Limit:
+    """Between ``at_least`` and ``kappa`` entries are nonzero.
+
+    Variable ``members[i]`` belongs to entry ``owners[i]``; ``owners`` ascends. The largest
+    member of a nonzero entry ``e`` reaches ``magnitudes[e]`` in absolute value.
+    """
+
+    kappa: int
+    at_least: int
+    members: Indices
+    owners: Indices
+    magnitudes: Vector
+
+    @property
+    def entry_count(self) -> int:
+        return len(self.magnitudes)
+
+    def entry_sizes(self, x: Vector) -> Vector:
+        """Per entry, the largest absolute value of a member."""
+        sizes = np.zeros(self.entry_count)
+        np.maximum.at(sizes, self.owners, np.abs(x[self.members]))
+        return sizes
+
+    def admits(self, x: Vector, tolerance: float = 0.0) -> bool:
+        """Zeros must be exact; magnitudes may fall short by the relative tolerance."""
+        sizes = self.entry_sizes(x)
+        nonzero = sizes > 0
+        reached = sizes[nonzero] >= self.magnitudes[nonzero] * (1 - tolerance)
+        return bool(self.at_least <= nonzero.sum() <= self.kappa and reached.all())
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Minimise row zero of ``functions``; the later rows are the constraints.
+
+    ``row_lower`` and ``row_upper`` bound the constraints, so constraint ``i`` is row ``i + 1``.
+    A multiplier is positive at an upper bound and negative at a lower one, so that the gradient
+    of the Lagrangian is ``[1, *multipliers] @ jacobian``.
+    """
+
+    functions: Functions
+    lower: Vector
+    upper: Vector
+    row_lower: Vector
+    row_upper: Vector
+    limits: tuple[Limit, ...] = ()
+
+    @property
+    def size(self) -> int:
+        return len(self.lower)
+
+    @property
+    def row_count(self) -> int:
+        return len(self.row_lower)
+
+    @cached_property
+    def counted(self) -> Mask:
+        """Per variable: some limit counts it."""
+        mask = np.zeros(self.size, dtype=bool)
+        for limit in self.limits:
+            mask[limit.members] = True
+        return mask
+
+    @cached_property
+    def is_quadratic_program(self) -> bool:
+        return bool(self.functions.is_quadratic[0] and self.functions.is_affine[1:].all())
+
+    def violations(self, values: Vector) -> Vector:
+        """Per constraint, the distance from its bounds, given the values of all functions."""
+        rows = values[1:]
+        return np.maximum(np.maximum(self.row_lower - rows, rows - self.row_upper), 0.0)
+
+    def clip(self, x: Vector) -> Vector:
+        return np.minimum(np.maximum(x, self.lower), self.upper)
+
+    def restrict(self, columns: Indices) -> Problem:
+        """Problem (2): these variables, the others at zero, and no limits."""
+        return Problem(
+            self.functions.restrict(columns),
+            self.lower[columns],
+            self.upper[columns],
+            self.row_lower,
+            self.row_upper,
+        )
+
+    def with_kappa(self, position: int, kappa: int) -> Problem:
+        limits = list(self.limits)
+        limits[position] = replace(limits[position], kappa=kappa)
+        return replace(self, limits=tuple(limits))

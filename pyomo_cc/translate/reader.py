@@ -1,0 +1,279 @@
+"""Reads Pyomo expression trees, without recursion and each shared node once."""
+
+import functools
+import math
+from array import array
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+from pyomo.common.numeric_types import native_numeric_types, native_types
+from pyomo.core import expr as nodes
+from pyomo.core import value
+from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
+
+from pyomo_cc.problem.tape import ELEMENTARY
+from pyomo_cc.translate.builder import Builder, Value
+from pyomo_cc.translate.terms import Terms
+
+_MONOMIAL, _PRODUCT = nodes.MonomialTermExpression, nodes.ProductExpression
+_SMOOTH_IT = "Replace it with a smooth algebraic expression."
+
+
+class UnreadableError(ValueError):
+    """What is wrong with an expression, worded to follow the name of its component."""
+
+
+class Reader:
+    def __init__(
+        self,
+        variables: Iterable[Any],
+        freed: Iterable[Any] = (),
+        checkpoint: Callable[[], None] = lambda: None,
+    ) -> None:
+        """Variables in ``freed`` count as unfixed. ``checkpoint`` is called now and then."""
+        self.variables: list[Any] = []
+        self.nonsmooth: set[str] = set()
+        self._checkpoint = checkpoint
+        self._columns: dict[int, int] = {}
+        self._known: dict[int, Value] = {}
+        # Results are remembered by id, so what was read must stay alive.
+        self._roots: list[Any] = []
+        freed_ids = {id(variable) for variable in freed}
+        for variable in variables:
+            if not variable.fixed or id(variable) in freed_ids:
+                self.column(variable)
+        self.builder = Builder(len(self.variables))
+
+    def is_free(self, item: Any) -> bool:
+        if id(item) in self._columns:
+            return True
+        return item.__class__ not in native_types and item.is_variable_type() and not item.fixed
+
+    def column(self, variable: Any) -> int:
+        if id(variable) not in self._columns:
+            self._columns[id(variable)] = self.new_column(variable)
+        return self._columns[id(variable)]
+
+    def new_column(self, variable: Any = None) -> int:
+        self.variables.append(variable)
+        return len(self.variables) - 1
+
+    def read(self, root: Any) -> Value:
+        self._roots.append(root)
+        known = self._known
+        pending: list[tuple[Any, Any]] = [(root, None)]
+        while pending:
+            node, opened = pending.pop()
+            if opened is not None:
+                children, start = opened
+                known[id(node)] = self._close(node, [known[id(c)] for c in children], start)
+            elif id(node) in known:
+                continue
+            elif node.__class__ in native_types or not node.is_expression_type():
+                known[id(node)] = self._leaf(node)
+            else:
+                opened = self._open(node)
+                pending.append((node, opened))
+                pending.extend([(child, None) for child in opened[0]])
+        return known[id(root)]
+
+    def _leaf(self, node: Any) -> Value:
+        if node is None:
+            raise UnreadableError("holds an Expression that was never set. Give it an expression.")
+        if node.__class__ in native_types:
+            return _finite(node)
+        if node.is_variable_type() and not node.is_numeric_type():
+            raise UnreadableError(
+                f"holds the Boolean variable '{node.name}'. Use cc.bigm and a MIP solver."
+            )
+        if self.is_free(node):
+            return Terms().add_linear(1.0, self.column(node))
+        number = value(node, exception=False)
+        if number is None or not math.isfinite(number):
+            state = "has no value" if number is None else f"is {number}"
+            raise UnreadableError(f"holds '{node.name}', which {state}. Give it a finite value.")
+        return float(number)
+
+    def _open(self, node: Any) -> tuple[Sequence[Any], Terms | None]:
+        """The children still to be read, and for a sum the terms that need no reading."""
+        if isinstance(node, nodes.SumExpression):
+            self._checkpoint()
+            terms = Terms()
+            rest = node.args
+            if len(rest) > 8 and node.__class__ is nodes.LinearExpression:
+                rest = self._take_monomials(rest, terms)
+            rest = self._take_products(rest, terms)
+            if terms.weights or terms.columns:
+                terms.degree = 2 if terms.weights else 1
+            _finite(sum(terms.coefficients) + sum(terms.weights))
+            return rest, terms
+        if isinstance(node, nodes.Expr_ifExpression):
+            condition, then, otherwise = node.args
+            if condition.__class__ in native_types or condition.is_fixed():
+                # The other branch may well be undefined.
+                return [then if self.read(condition) else otherwise], None
+        if isinstance(node, nodes.ExternalFunctionExpression):
+            if node.is_fixed():
+                return (), Terms(_finite(value(node)))
+            raise UnreadableError(
+                f"calls the external function '{node.getname()}', whose derivatives cannot be "
+                f"read. {_SMOOTH_IT}"
+            )
+        return node.args, None
+
+    def _take_monomials(self, summands: Sequence[Any], terms: Terms) -> Sequence[Any]:
+        """Take all ``number * variable`` terms at the speed of C, or none of them."""
+        pairs = [term.args for term in summands if term.__class__ is _MONOMIAL]
+        try:
+            columns = array("q", [self._columns[id(pair[1])] for pair in pairs])
+            coefficients = array("d", [pair[0] for pair in pairs])
+        except (KeyError, TypeError):  # a fixed variable, or a mutable coefficient
+            return summands
+        terms.columns, terms.coefficients = columns, coefficients
+        if len(pairs) == len(summands):
+            return ()
+        return [term for term in summands if term.__class__ is not _MONOMIAL]
+
+    def _take_products(self, summands: Sequence[Any], terms: Terms) -> list[Any]:
+        """Take each summand that multiplies constants and at most two variables."""
+        column_of, numbers, rest = self._columns.get, native_numeric_types, []
+        add_left, add_right = terms.lefts.append, terms.rights.append
+        add_weight = terms.weights.append
+        for summand in summands:
+            if summand.__class__ is _PRODUCT:
+                # Q[i, j] * x[i] * x[j] is the bulk of large models, and worth a path of its own.
+                first, second = summand.args
+                if first.__class__ is _MONOMIAL:
+                    weight, variable = first.args
+                    left, right = column_of(id(variable)), column_of(id(second))
+                    if left is not None and right is not None and weight.__class__ in numbers:
+                        add_left(left)
+                        add_right(right)
+                        add_weight(weight)
+                        continue
+            weight, columns, factors = 1.0, [], [summand]
+            while factors and len(columns) < 3:
+                factor = factors.pop()
+                if factor.__class__ is _PRODUCT or factor.__class__ is _MONOMIAL:
+                    factors += factor.args
+                elif factor.__class__ in numbers:
+                    weight *= float(factor)
+                elif (column := column_of(id(factor))) is not None:
+                    columns.append(column)
+                elif factor is not summand and (shifted := self._shifted(factor)) is not None:
+                    columns.append(shifted)
+                elif factor.__class__ in native_types or factor.is_potentially_variable():
+                    break
+                elif not factor.is_expression_type():
+                    weight *= self._leaf(factor)
+                elif factor is summand:
+                    break
+                else:
+                    weight *= self.read(factor)
+            else:
+                if len(columns) == 2:
+                    terms.add_product(weight, *columns)
+                    continue
+                if len(columns) == 1 and columns[0] >= 0:
+                    terms.add_linear(weight, columns[0])
+                    continue
+                if not columns:
+                    terms.constant += _finite(weight)
+                    continue
+            rest.append(summand)
+        return rest
+
+    def _shifted(self, node: Any) -> int | None:
+        """The factor that the node is, if it reads ``variable + number``."""
+        if node.__class__ is nodes.LinearExpression and node.nargs() == 2:
+            variable, shift = node.args
+            if shift.__class__ in native_numeric_types and id(variable) in self._columns:
+                return self.builder.shifted(self._columns[id(variable)], _finite(shift))
+        return None
+
+    def _close(self, node: Any, operands: list[Value], start: Terms | None) -> Value:
+        if start is not None:
+            for operand in operands:
+                if isinstance(operand, Terms):
+                    start.add(1.0, operand)
+                else:
+                    start.constant += operand
+            return start if start.degree else start.constant
+        if isinstance(node, _PRODUCT):
+            return self.builder.multiply(*operands)
+        if isinstance(node, nodes.NegationExpression):
+            return self.builder.multiply(-1.0, operands[0])
+        if node.is_named_expression_type() or (
+            isinstance(node, nodes.Expr_ifExpression) and len(operands) == 1
+        ):
+            return operands[0]
+        try:
+            if any(isinstance(operand, Terms) for operand in operands):
+                return self._operation(node, operands)
+            return _finite(value(node.create_node_with_local_data(tuple(operands))))
+        except UnreadableError:
+            raise
+        except (ArithmeticError, TypeError, ValueError) as error:
+            raise UnreadableError(
+                f"holds a constant that cannot be computed ({error}). Check the data, the Params "
+                "and the fixed variables in it."
+            ) from None
+
+    def _operation(self, node: Any, operands: list[Any]) -> Value:
+        builder, first = self.builder, operands[0]
+        if isinstance(node, nodes.DivisionExpression):
+            if isinstance(operands[1], Terms):
+                return builder.apply("div", *operands)
+            return builder.multiply(1 / operands[1], first)
+        if isinstance(node, nodes.PowExpression):
+            return self._power(*operands)
+        if isinstance(node, nodes.UnaryFunctionExpression):
+            return self._function(node.getname(), first)
+        if isinstance(node, MinExpression | MaxExpression):
+            name = "min" if isinstance(node, MinExpression) else "max"
+            self.nonsmooth.add(name)
+            return functools.reduce(functools.partial(builder.apply, name), operands)
+        if isinstance(node, nodes.Expr_ifExpression):
+            self.nonsmooth.add("Expr_if")
+            return builder.apply("if", *operands)
+        if isinstance(node, nodes.InequalityExpression):
+            return builder.apply("lt" if node.strict else "le", *operands)
+        if isinstance(node, nodes.RangedExpression):
+            above = builder.apply("lt" if node.strict[0] else "le", *operands[:2])
+            below = builder.apply("lt" if node.strict[1] else "le", *operands[1:])
+            return builder.multiply(above, below)
+        if isinstance(node, nodes.EqualityExpression):
+            return builder.apply("eq", *operands)
+        raise UnreadableError(f"holds a {type(node).__name__}, which is not smooth. {_SMOOTH_IT}")
+
+    def _power(self, base: Value, exponent: Value) -> Value:
+        builder = self.builder
+        if isinstance(exponent, Terms):
+            if isinstance(base, Terms) or base <= 0:
+                return builder.apply("pow", base, exponent)
+            return builder.apply("exp", builder.multiply(math.log(base), exponent))
+        if exponent in (0, 1):
+            return base if exponent else 1.0
+        if exponent == 2 and isinstance(base, Terms) and base.degree == 1:
+            return builder.multiply(base, base)
+        if exponent == 0.5:
+            return builder.apply("sqrt", base)
+        return builder.apply("power", base, data=(exponent,))
+
+    def _function(self, name: str, argument: Terms) -> Value:
+        if name in ("log", "log10"):
+            scale = 1.0 if name == "log" else 1 / math.log(10)
+            return self.builder.multiply(scale, self.builder.logarithm(argument))
+        if name == "abs":
+            self.nonsmooth.add(name)
+        elif name not in ELEMENTARY:
+            raise UnreadableError(f"holds {name}(), which is not smooth. {_SMOOTH_IT}")
+        return self.builder.apply(name, argument)
+
+
+def _finite(number: Any) -> float:
+    if not math.isfinite(number):
+        raise UnreadableError(
+            f"holds a number that is not finite ({number}). Check its data for NaN and infinity."
+        )
+    return float(number)
