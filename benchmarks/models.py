@@ -1,0 +1,79 @@
+"""The benchmark's models, typed as a user would: plain sums, and no initial values.
+
+Each has an `objective`, and its CardinalityConstraint is `limit`.
+"""
+
+import operator
+
+import pyomo.environ as pyo
+
+from benchmarks.readers import Array, ConicPortfolio, Market, Samples
+from pyomo_cc import CardinalityConstraint
+
+RIDGE = 0.001
+_RELATIONS = {"<=": operator.le, ">=": operator.ge, "==": operator.eq}
+
+
+def mean_variance(market: Market, kappa: int, buy_in: bool = False) -> pyo.ConcreteModel:
+    assets = range(len(market.returns))
+    Q, mu = market.covariance, market.returns
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(assets, bounds=lambda m, i: (0, market.caps[i]))
+    m.objective = pyo.Objective(expr=sum(Q[i, j] * m.x[i] * m.x[j] for i in assets for j in assets))
+    m.budget = pyo.Constraint(expr=sum(m.x[i] for i in assets) == 1)
+    m.gain = pyo.Constraint(expr=sum(mu[i] * m.x[i] for i in assets) >= market.required_return)
+    m.limit = CardinalityConstraint(m.x, kappa, min_magnitude=market.buy_ins if buy_in else None)
+    return m
+
+
+def least_squares(samples: Samples, kappa: int) -> pyo.ConcreteModel:
+    X, y = samples.features, samples.response
+    rows, columns = map(range, X.shape)
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(columns)
+    m.intercept = pyo.Var()
+    m.objective = pyo.Objective(
+        expr=sum((y[i] - m.intercept - sum(X[i, j] * m.x[j] for j in columns)) ** 2 for i in rows)
+    )
+    m.limit = CardinalityConstraint(m.x, kappa)
+    return m
+
+
+def logistic(samples: Samples, kappa: int) -> pyo.ConcreteModel:
+    X, y = samples.features, samples.response
+    rows, columns = map(range, X.shape)
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(columns)
+    m.intercept = pyo.Var()
+    loss = sum(
+        pyo.log(1 + pyo.exp(-y[i] * (m.intercept + sum(X[i, j] * m.x[j] for j in columns))))
+        for i in rows
+    )
+    m.objective = pyo.Objective(expr=loss / len(rows) + RIDGE * sum(m.x[j] ** 2 for j in columns))
+    m.limit = CardinalityConstraint(m.x, kappa)
+    return m
+
+
+def conic_portfolio(portfolio: ConicPortfolio, kappa: int) -> pyo.ConcreteModel:
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(list(portfolio.bounds), bounds=portfolio.bounds)
+    m.objective = pyo.Objective(expr=m.x["objvar"])
+    m.rows = pyo.ConstraintList()
+    for row in portfolio.rows:
+        linear = sum(c * m.x[name] for name, c in row.get("linear", {}).items())
+        quadratic = sum(c * m.x[i] * m.x[j] for i, j, c in row.get("quadratic", []))
+        m.rows.add(_RELATIONS[row["sense"]](linear + quadratic, row["rhs"]))
+    m.limit = CardinalityConstraint([m.x[name] for name in portfolio.counted], kappa)
+    return m
+
+
+def simplex_quadratic(Q: Array, kappa: int) -> pyo.ConcreteModel:
+    indices = range(len(Q))
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(indices, bounds=(0, 1))
+    m.objective = pyo.Objective(
+        expr=sum(Q[i, j] * m.x[i] * m.x[j] for i in indices for j in indices if Q[i, j])
+    )
+    m.budget = pyo.Constraint(expr=sum(m.x[i] for i in indices) == 1)
+    m.limit = CardinalityConstraint(m.x, kappa)
+    return m
