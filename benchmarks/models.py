@@ -4,6 +4,7 @@ Each has an `objective`, and its CardinalityConstraint is `limit`.
 """
 
 import operator
+from typing import Any
 
 import pyomo.environ as pyo
 
@@ -27,30 +28,17 @@ def mean_variance(market: Market, kappa: int, buy_in: bool = False) -> pyo.Concr
 
 
 def least_squares(samples: Samples, kappa: int) -> pyo.ConcreteModel:
-    X, y = samples.features, samples.response
-    rows, columns = map(range, X.shape)
-    m = pyo.ConcreteModel()
-    m.x = pyo.Var(columns)
-    m.intercept = pyo.Var()
-    m.objective = pyo.Objective(
-        expr=sum((y[i] - m.intercept - sum(X[i, j] * m.x[j] for j in columns)) ** 2 for i in rows)
-    )
-    m.limit = CardinalityConstraint(m.x, kappa)
+    m, predictions = _linear_predictor(samples.features, kappa)
+    pairs = zip(samples.response, predictions, strict=True)
+    m.objective = pyo.Objective(expr=sum((y - prediction) ** 2 for y, prediction in pairs))
     return m
 
 
 def logistic(samples: Samples, kappa: int) -> pyo.ConcreteModel:
-    X, y = samples.features, samples.response
-    rows, columns = map(range, X.shape)
-    m = pyo.ConcreteModel()
-    m.x = pyo.Var(columns)
-    m.intercept = pyo.Var()
-    loss = sum(
-        pyo.log(1 + pyo.exp(-y[i] * (m.intercept + sum(X[i, j] * m.x[j] for j in columns))))
-        for i in rows
-    )
-    m.objective = pyo.Objective(expr=loss / len(rows) + RIDGE * sum(m.x[j] ** 2 for j in columns))
-    m.limit = CardinalityConstraint(m.x, kappa)
+    m, scores = _linear_predictor(samples.features, kappa)
+    pairs = zip(samples.response, scores, strict=True)
+    loss = sum(pyo.log(1 + pyo.exp(-y * score)) for y, score in pairs)
+    m.objective = pyo.Objective(expr=loss / len(scores) + RIDGE * sum(m.x[j] ** 2 for j in m.x))
     return m
 
 
@@ -77,3 +65,12 @@ def simplex_quadratic(Q: Array, kappa: int) -> pyo.ConcreteModel:
     m.budget = pyo.Constraint(expr=sum(m.x[i] for i in indices) == 1)
     m.limit = CardinalityConstraint(m.x, kappa)
     return m
+
+
+def _linear_predictor(X: Array, kappa: int) -> tuple[pyo.ConcreteModel, list[Any]]:
+    rows, columns = map(range, X.shape)
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(columns)
+    m.intercept = pyo.Var()
+    m.limit = CardinalityConstraint(m.x, kappa)
+    return m, [m.intercept + sum(X[i, j] * m.x[j] for j in columns) for i in rows]

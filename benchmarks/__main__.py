@@ -1,0 +1,99 @@
+"""Runs the benchmarks, and writes results.csv, report.md and gap_against_time.png."""
+
+import argparse
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from fnmatch import fnmatch
+from itertools import chain
+from pathlib import Path
+
+from benchmarks.cases import FAMILIES, Case, read_cases
+from benchmarks.isolation import use_one_thread
+from benchmarks.parts import PARTS, run_part
+from benchmarks.plot import plot_gap_against_time
+from benchmarks.records import OURS, Record, append_record, read_records
+from benchmarks.reference import PEERS, run_case
+from benchmarks.tables import markdown_report
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = _parser()
+    arguments = parser.parse_args(argv)
+    results = arguments.output / "results.csv"
+    if not arguments.report_only:
+        cases = _chosen_cases(parser, arguments) if "reference" in arguments.parts else []
+        arguments.output.mkdir(parents=True, exist_ok=True)
+        use_one_thread()
+        for record in _run(cases, arguments):
+            append_record(results, record)
+            print(_progress(record), flush=True)
+    if not results.is_file():
+        parser.error(f"there is no {results} to report on")
+    records = read_records(results)
+    (arguments.output / "report.md").write_text(markdown_report(records), encoding="utf-8")
+    plot_gap_against_time(records, arguments.output / "gap_against_time.png")
+    print(f"The report is in {arguments.output}")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    add = parser.add_argument
+    add("--data", type=Path, help="the folder that holds reference.csv")
+    add("--output", type=Path, default=Path(__file__).parent / "results", help="a folder")
+    parts = ["reference", *PARTS]
+    add("--parts", nargs="+", choices=parts, default=parts)
+    add("--families", nargs="+", choices=FAMILIES, default=FAMILIES)
+    add("--instances", nargs="+", default=["*"], help="names, or patterns such as 'pard*'")
+    add("--kappas", nargs="+", type=int)
+    add(
+        "--solvers",
+        nargs="+",
+        choices=[OURS, *PEERS],
+        default=list(PEERS),
+        help=f"{OURS} always runs, since its time sets the limit of the others",
+    )
+    add("--longest-limit", type=float, default=60.0, help="the most seconds that a peer is given")
+    add("--jobs", type=int, default=1, help="reference cases at a time; needs as many idle cores")
+    add("--report-only", action="store_true", help="rebuild the report from results.csv")
+    return parser
+
+
+def _chosen_cases(parser: argparse.ArgumentParser, arguments: argparse.Namespace) -> list[Case]:
+    if arguments.data is None or not (arguments.data / "reference.csv").is_file():
+        parser.error("--data must name a folder that holds reference.csv; see docs/benchmarks.md")
+    cases = [
+        case
+        for case in read_cases(arguments.data)
+        if case.family in arguments.families
+        and any(fnmatch(case.instance, pattern) for pattern in arguments.instances)
+        and (arguments.kappas is None or case.kappa in arguments.kappas)
+    ]
+    if not cases:
+        parser.error("no case of reference.csv matches --families, --instances and --kappas")
+    return cases
+
+
+def _run(cases: list[Case], arguments: argparse.Namespace) -> Iterator[Record]:
+    runs = [
+        run_case(case, arguments.data.resolve(), arguments.solvers, arguments.longest_limit)
+        for case in cases
+    ]
+    if arguments.jobs > 1:
+        with ThreadPoolExecutor(arguments.jobs) as pool:
+            yield from chain.from_iterable(pool.map(list, runs))
+    else:
+        yield from chain.from_iterable(runs)
+    for part in PARTS:
+        if part in arguments.parts:
+            yield from run_part(part)
+
+
+def _progress(record: Record) -> str:
+    name = f"{record.family} {record.instance} {record.kappa or ''}"
+    gap = f"gap {record.gap:+.1e}" if record.part == "reference" and record.is_feasible else ""
+    status = f"{record.outcome:10} {record.seconds:7.2f} s"
+    return f"{name:38} {record.solver:8} {status}  {gap} {record.tag} {record.note}".rstrip()
+
+
+if __name__ == "__main__":
+    main()

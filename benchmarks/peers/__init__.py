@@ -1,0 +1,1 @@
+"""The other solvers, each with the formulation that suits it."""
