@@ -1,0 +1,102 @@
+"""Linear algebra that works alike on dense and sparse matrices."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from pyomo_cc.problem.matrices import Matrix, Vector, dense, diagonal, is_dense, row_maxima
+
+_DENSE_SIDE = 250
+_WIDEST_NULL_SPACE = 600
+
+
+def finite_part(matrix: Matrix) -> Matrix:
+    """With zero in place of what is not finite."""
+    if is_dense(matrix):
+        return np.where(np.isfinite(matrix), matrix, 0.0)
+    result = matrix.copy()
+    result.data = finite_part(result.data)
+    return result
+
+
+def quotient(above: Vector, below: Vector) -> Vector:
+    """Zero where the denominator is."""
+    return np.divide(above, below, out=np.zeros(np.shape(below)), where=below != 0)
+
+
+def scaled(matrix: Matrix, rows: Vector | None = None, columns: Vector | None = None) -> Matrix:
+    if rows is not None:
+        matrix = matrix * rows[:, None] if is_dense(matrix) else diagonal(rows) @ matrix
+    if columns is not None:
+        matrix = matrix * columns if is_dense(matrix) else matrix @ diagonal(columns)
+    return matrix
+
+
+def row_peaks(matrix: Matrix, weights: Vector) -> Vector:
+    """The largest absolute value in each row, once the columns are weighted."""
+    return row_maxima(scaled(matrix, columns=weights))
+
+
+def with_unit_rows(matrix: Matrix) -> tuple[Matrix, Vector]:
+    """The matrix with a largest entry of one in each row that has any, and the factors."""
+    factors = quotient(np.ones(matrix.shape[0]), row_maxima(matrix))
+    return scaled(matrix, factors), factors
+
+
+class LeastSquares:
+    """Minimises ``|matrix @ v - b|`` by the shortest ``v``, ignoring singular values below
+    ``cutoff``. The entries should be of order one."""
+
+    def __init__(self, matrix: Matrix, cutoff: float = 1e-9) -> None:
+        self._matrix = matrix
+        self._factors = None
+        height, width = matrix.shape
+        if min(height, width) <= _DENSE_SIDE or _is_full(matrix):
+            left, values, right = np.linalg.svd(dense(matrix), full_matrices=False)
+            kept = values > cutoff
+            self._left, self._right = left[:, kept].T, right[kept].T / values[kept]
+        else:
+            matrix = sp.csr_array(matrix)
+            upper, lower = cutoff * sp.identity(height), -cutoff * sp.identity(width)
+            self._factors = splu(sp.bmat([[upper, matrix], [matrix.T, lower]], format="csc"))
+
+    def solve(self, b: Vector) -> Vector:
+        if self._factors is None:
+            return self._right @ (self._left @ b)
+        height, width = self._matrix.shape
+        v = np.zeros((width, *b.shape[1:]))
+        for _ in range(3):
+            v += self._factors.solve(np.concatenate([b - self._matrix @ v, 0 * v]))[height:]
+        return v
+
+
+def _is_full(matrix: Matrix) -> bool:
+    entries = np.count_nonzero(matrix) if is_dense(matrix) else matrix.nnz
+    return 4 * entries > matrix.shape[0] * matrix.shape[1]
+
+
+def has_independent_rows(matrix: Matrix, margin: float) -> bool:
+    height, width = matrix.shape
+    if height > width:
+        return False
+    probe = np.random.default_rng(0).normal(size=height)
+    recovered = LeastSquares(matrix.T, margin).solve(matrix.T @ probe)
+    return bool(np.abs(recovered - probe).max(initial=0.0) < 1e-4)
+
+
+def null_space(matrix: Matrix) -> Vector | None:
+    """An orthonormal basis, in columns; None if it is too large to form."""
+    height, width = matrix.shape
+    if height == 0:
+        return np.eye(width) if width <= _WIDEST_NULL_SPACE else None
+    if width <= _WIDEST_NULL_SPACE:
+        _, values, right = np.linalg.svd(dense(matrix), full_matrices=height < width)
+        return right[np.count_nonzero(values > 1e-7) :].T
+    if width - height > _WIDEST_NULL_SPACE:
+        return None
+    solver = LeastSquares(matrix)
+    count = max(width - height, 0) + 20
+    probes = np.random.default_rng(0).normal(size=(width, count))
+    left, values, _ = np.linalg.svd(probes - solver.solve(matrix @ probes), full_matrices=False)
+    rank = np.count_nonzero(values > 1e-4)
+    return left[:, :rank] if rank < count else None

@@ -1,0 +1,121 @@
+"""Whether a point is a local minimiser of problem (1), spare places under kappa included."""
+
+from collections.abc import Callable, Iterable
+from itertools import permutations
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_cc.problem.matrices import Indices, Mask, Vector
+from pyomo_cc.stationarity.curvature import binding_rows, is_isolated, second_order
+from pyomo_cc.stationarity.descent import Arc
+from pyomo_cc.stationarity.multipliers import Fit, fit_multipliers
+from pyomo_cc.stationarity.point import Point
+from pyomo_cc.stationarity.regularity import constraint_qualification
+from pyomo_cc.stationarity.tnlp import Tnlp
+
+LARGE_MULTIPLIERS = 1e3
+"""The amplification above which multipliers say more about rounding than about the point."""
+
+_ALL_ORDERS_UP_TO = 4
+_LEADERS = 8
+_MOST_OPENED = 20
+
+
+class Minimality(NamedTuple):
+    verdict: bool | None
+    better_point: Vector | None = None
+
+
+def judge_minimality(tight: Tnlp, fit: Fit, should_stop: Callable[[], bool]) -> Minimality:
+    """Nearby feasible points lie in one of several tightened problems, one for each way to
+    fill the spare places. The point must be a minimiser of them all."""
+    point = tight.point
+    openable = _openable(point, tight.zeros)
+    on_support = _judge_branch(tight, fit)
+    if on_support.verdict is False or not (openable.any() or tight.has_ties):
+        return on_support
+
+    # One problem that contains them all usually settles it.
+    loose = Tnlp(point, tight.zeros & ~openable, ties_bind=False)
+    loose_fit = fit_multipliers(loose)
+    fits_at_once = _has_room(point, openable) and not tight.has_ties
+    overall = _judge_branch(loose, loose_fit, is_feasible=fits_at_once)
+    if overall.verdict is not None:
+        return overall
+
+    columns = np.flatnonzero(openable & ~loose.undefined)
+    columns = columns[np.argsort(-np.abs(loose_fit.errors[columns]), kind="stable")]
+    branches, is_complete = _branches(point, columns)
+    is_complete &= len(columns) == openable.sum()
+    for opened in branches:
+        if should_stop():
+            return Minimality(None)
+        branch = Tnlp(point, tight.zeros & ~opened, ties_bind=False)
+        result = _judge_branch(branch, fit_multipliers(branch), is_feasible=not tight.has_ties)
+        if result.verdict is False:
+            return result
+        is_complete &= result.verdict is True
+    return Minimality(True if is_complete else None)
+
+
+def _judge_branch(tnlp: Tnlp, fit: Fit, *, is_feasible: bool = True) -> Minimality:
+    """``is_feasible`` says that every point of the branch keeps the limits."""
+    if not tnlp.is_differentiable:
+        return Minimality(None)
+    if fit.residual <= tnlp.point.tolerances.stationarity:
+        if tnlp.is_curved.any() and tnlp.amplification(fit.rows) > LARGE_MULTIPLIERS:
+            return Minimality(None)
+        is_sufficient, directions = second_order(tnlp, fit)
+        if is_sufficient or is_isolated(tnlp):
+            return Minimality(True)
+        binding = binding_rows(tnlp, fit)
+        arcs = (Arc(tnlp, sign * way, binding) for way in directions for sign in (1, -1))
+    elif is_isolated(tnlp):
+        return Minimality(True)
+    elif fit.descent is None:
+        return Minimality(None)
+    else:
+        arc = Arc(tnlp, fit.descent, tnlp.row_signs == 0)
+        if is_feasible and constraint_qualification(tnlp):
+            return Minimality(False, arc.lowest_point())
+        arcs = (only for only in [arc])
+    for arc in arcs:
+        if arc.descends():
+            return Minimality(False, arc.lowest_point())
+    return Minimality(None)
+
+
+def _openable(point: Point, zeros: Mask) -> Mask:
+    """The zeros that no limit keeps from moving a little."""
+    problem = point.problem
+    openable = zeros & (problem.lower < problem.upper)
+    for limit in problem.limits:
+        is_zero = limit.entry_sizes(point.x) == 0
+        is_full = np.count_nonzero(~is_zero) >= limit.kappa
+        closed = is_zero & (is_full | (limit.magnitudes > 0))
+        openable[limit.members[closed[limit.owners]]] = False
+    return openable
+
+
+def _has_room(point: Point, opened: Mask) -> bool:
+    x = np.where(opened, 1.0, point.x)
+    return all(np.count_nonzero(lim.entry_sizes(x)) <= lim.kappa for lim in point.problem.limits)
+
+
+def _branches(point: Point, columns: Indices) -> tuple[list[Mask], bool]:
+    """Sets of columns that can open together, and whether no other such set is larger."""
+    is_complete = len(columns) <= _ALL_ORDERS_UP_TO
+    orders: Iterable[Iterable[int]]
+    if is_complete:
+        orders = permutations(columns)
+    else:
+        orders = (np.r_[leader, columns[:_MOST_OPENED]] for leader in columns[:_LEADERS])
+    found = {}
+    for order in orders:
+        opened = np.zeros(len(point.x), dtype=bool)
+        for column in order:
+            opened[column] = True
+            opened[column] = _has_room(point, opened)
+        found[opened.tobytes()] = opened
+    return list(found.values()), is_complete

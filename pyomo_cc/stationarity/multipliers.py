@@ -1,0 +1,138 @@
+"""Definition 2.1: the multipliers that come closest to making the gradient vanish."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.optimize import linprog, nnls
+
+from pyomo_cc.problem.matrices import Matrix, Vector, dense
+from pyomo_cc.stationarity.algebra import LeastSquares, scaled, with_unit_rows
+from pyomo_cc.stationarity.tnlp import Tnlp
+
+_NNLS_CELLS = 60_000
+_RIDGE = 1e-9
+LP_OPTIONS = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    rows: Vector
+    """Of the active rows."""
+    columns: Vector
+    """Bound multipliers, and gamma where the variable is held."""
+    errors: Vector
+    """What is left of each derivative, relative to ``scale``."""
+    scale: Vector
+    descent: Vector | None = None
+    """A direction that lowers the objective and keeps the linearised constraints."""
+    is_best: bool = True
+    """Off if the search for multipliers broke down, so that the residual refutes nothing."""
+
+    @property
+    def residual(self) -> float:
+        return float(np.abs(self.errors).max(initial=0.0))
+
+
+def fit_multipliers(tnlp: Tnlp) -> Fit:
+    tolerance = tnlp.point.tolerances.stationarity
+    best = _plain_fit(tnlp)
+    scale = tnlp.scale
+    # The second pass weighs each variable by the scale that the first one's multipliers give.
+    for _ in range(2):
+        if best.residual <= tolerance:
+            break
+        fit = _signed_fit(tnlp, scale)
+        if fit is None:
+            return _measure(tnlp, best.rows, is_best=False)
+        if fit.residual <= best.residual or best.descent is None:
+            best = fit
+        if fit.residual > 0.1 or (fit.scale <= 2 * scale).all():
+            break
+        scale = fit.scale
+    return best
+
+
+def _measure(
+    tnlp: Tnlp, rows: Vector, descent: Vector | None = None, *, is_best: bool = True
+) -> Fit:
+    rows = np.where(rows * tnlp.row_signs < 0, 0.0, rows)
+    slopes = tnlp.point.combination(tnlp.spread(rows))
+    absorbed = tnlp.held | tnlp.undefined | (slopes * tnlp.bound_signs < 0)
+    columns = np.where(absorbed, -slopes, 0.0)
+    scale = tnlp.scale_with(rows)
+    return Fit(rows, columns, (slopes + columns) / scale, scale, descent, is_best)
+
+
+def _plain_fit(tnlp: Tnlp) -> Fit:
+    """Least squares on the variables that are off their bounds, which is usually enough."""
+    free = np.flatnonzero(tnlp.interior & ~tnlp.undefined)
+    weights = 1 / tnlp.scale[free]
+    matrix, factors = with_unit_rows(scaled(tnlp.gradients[:, free], columns=weights))
+    rows = LeastSquares(matrix.T).solve(-tnlp.point.gradient[free] * weights)
+    return _measure(tnlp, factors * rows)
+
+
+def _signed_fit(tnlp: Tnlp, scale: Vector) -> Fit | None:
+    moving = np.flatnonzero(~tnlp.held & ~tnlp.undefined)
+    weights = 1 / scale[moving]
+    matrix, factors = with_unit_rows(scaled(tnlp.gradients[:, moving], columns=weights))
+    target, bound_signs = -tnlp.point.gradient[moving] * weights, tnlp.bound_signs[moving]
+    height, width = matrix.shape
+    if height == 0:
+        found = np.zeros(0), np.where(target * bound_signs > 0, 0.0, target)
+    else:
+        is_small = (2 * height + width) * (2 * height + np.count_nonzero(bound_signs)) < _NNLS_CELLS
+        solve = signed_least_squares if is_small else _least_deviations
+        if (solved := solve(matrix.T, target, tnlp.row_signs, bound_signs)) is None:
+            return None
+        found = solved
+    descent = np.zeros(len(scale))
+    descent[moving] = found[1] * weights
+    return _measure(tnlp, factors * found[0], descent)
+
+
+def signed_least_squares(
+    matrix: Matrix, target: Vector, signs: Vector, slack_signs: Vector
+) -> tuple[Vector, Vector] | None:
+    """The ``v`` that brings ``matrix @ v + slack`` closest to the target, and what is left.
+
+    A sign of zero leaves an entry of ``v`` free, and holds an entry of the slack at zero.
+    """
+    identity = np.eye(len(signs))
+    generators = np.hstack([identity * np.where(signs, signs, 1.0), -identity[:, signs == 0]])
+    slacks = np.diag(slack_signs)[:, slack_signs != 0]
+    cone = np.hstack([dense(matrix) @ generators, slacks])
+    count = generators.shape[1]
+    if not cone.size:
+        return np.zeros(len(signs)), target
+    # The ridge keeps rounding errors in dependent rows from passing for directions.
+    ridged = np.vstack([cone, _RIDGE * np.eye(count, cone.shape[1])])
+    try:
+        amounts, _ = nnls(ridged, np.r_[target, np.zeros(count)], maxiter=50 * cone.shape[1])
+    except (RuntimeError, np.linalg.LinAlgError):
+        return None
+    return generators @ amounts[:count], target - cone @ amounts
+
+
+def _least_deviations(
+    matrix: Matrix, target: Vector, signs: Vector, slack_signs: Vector
+) -> tuple[Vector, Vector] | None:
+    """The same in the 1-norm, as a sparse LP whose duals are the direction."""
+    identity = sp.identity(len(target))
+    free_slacks = np.r_[slack_signs > 0, slack_signs < 0]
+    result = linprog(
+        np.r_[np.zeros(len(signs)), 1.0 * ~free_slacks],
+        A_eq=sp.hstack([sp.csr_array(matrix), identity, -identity]),
+        b_eq=target,
+        bounds=np.r_[sign_bounds(signs), sign_bounds(np.ones(len(free_slacks)))],
+        options=LP_OPTIONS,
+    )
+    return (result.x[: len(signs)], result.eqlin.marginals) if result.status == 0 else None
+
+
+def sign_bounds(signs: Vector, limit: float = np.inf) -> Vector:
+    """A row of lower and upper bound for each sign; zero allows both."""
+    return np.c_[np.where(signs > 0, 0.0, -limit), np.where(signs < 0, 0.0, limit)]

@@ -1,0 +1,205 @@
+"""Problem (2) at a point: what is held, what is active, and the scale of each derivative."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_cc.problem.matrices import Mask, Matrix, Vector, add, is_dense, pattern, row_maxima
+from pyomo_cc.stationarity.algebra import finite_part, quotient, scaled
+from pyomo_cc.stationarity.point import Point
+
+_PROBE = 2e-6
+_SPREADING_PASSES = 30
+
+
+def held_columns(point: Point, entries: Sequence[Mask] | None = None) -> Mask:
+    """The members of these entries of each limit; by default, of the entries that are zero."""
+    held = np.zeros(len(point.x), dtype=bool)
+    for position, limit in enumerate(point.problem.limits):
+        chosen = limit.entry_sizes(point.x) == 0 if entries is None else entries[position]
+        held[limit.members[chosen[limit.owners]]] = True
+    return held
+
+
+class Tnlp:
+    """The variables in ``zeros`` are held at zero, and magnitudes become bounds.
+
+    Where several members of a group sit on its magnitude, any one of them may leave it. They
+    are all bounded, or with ``ties_bind`` off none is.
+    """
+
+    def __init__(self, point: Point, zeros: Mask, *, ties_bind: bool = True) -> None:
+        self.point, self.zeros = point, zeros
+        problem, x = point.problem, point.x
+        self.lower, self.upper = problem.lower.copy(), problem.upper.copy()
+        self.has_ties = False
+        for limit in problem.limits:
+            least = limit.magnitudes[limit.owners]
+            reached = np.abs(x[limit.members]) >= least * (1 - point.tolerances.feasibility)
+            reached &= least > 0
+            tied = reached & (np.bincount(limit.owners, reached)[limit.owners] > 1)
+            on_it = limit.entry_sizes(x) <= limit.magnitudes * (1 + point.tolerances.feasibility)
+            self.has_ties |= bool((tied & on_it[limit.owners]).any())
+            bound = reached & (~tied | (ties_bind & on_it[limit.owners]))
+            columns, least = limit.members[bound], least[bound]
+            positive = x[columns] > 0
+            np.maximum.at(self.lower, columns[positive], least[positive])
+            np.minimum.at(self.upper, columns[~positive], -least[~positive])
+        self.at_lower: Mask = x - self.lower <= point.bound_allowance
+        self.at_upper: Mask = self.upper - x <= point.bound_allowance
+        self.held: Mask = zeros | (self.at_lower & self.at_upper)
+        self.interior: Mask = ~(self.held | self.at_lower | self.at_upper)
+        self.bound_signs: Vector = (1.0 * self.at_upper - self.at_lower) * ~self.held
+        """The sign that a bound's multiplier may have."""
+        self.rows = np.flatnonzero(point.row_at_lower | point.row_at_upper)
+        self.row_signs: Vector = (1.0 * point.row_at_upper - point.row_at_lower)[self.rows]
+        """The same for the active rows; zero for an equality."""
+        self.is_curved: Mask = ~problem.functions.is_affine[self.rows + 1]
+        self.function_rows = np.r_[0, self.rows + 1]
+
+    def jacobian_at(self, x: Vector) -> Matrix:
+        """Of the objective and the active rows."""
+        jacobian = self.point.problem.functions.at(x).jacobian
+        return (jacobian if is_dense(jacobian) else sp.csr_array(jacobian))[self.function_rows]
+
+    def spread(self, multipliers: Vector) -> Vector:
+        """Multipliers of the active rows as those of all rows."""
+        result = np.zeros(self.point.problem.row_count)
+        result[self.rows] = multipliers
+        return result
+
+    def probe(self, seed: int, sign: float = 1.0) -> Vector:
+        """A step of the size of the variables, which leaves no bound and moves no zero."""
+        generator, count = np.random.default_rng(seed), len(self.held)
+        sides = sign * generator.choice([-1.0, 1.0], count) * self.interior - self.bound_signs
+        return sides * generator.uniform(0.5, 1.0, count) * self.point.reach
+
+    @cached_property
+    def undefined(self) -> Mask:
+        """Per variable: the objective or an active row has no derivative in it."""
+        raw = self.point.raw_jacobian[self.function_rows]
+        return np.isnan(np.ravel((0 * raw).sum(axis=0)))
+
+    @cached_property
+    def is_at_kink(self) -> bool:
+        """Whether a value or a slope jumps nearby, as some variable that is not held moves."""
+        point = self.point
+        if point.problem.functions.is_smooth:
+            return False
+        here = point.jacobian[self.function_rows]
+        values, sizes = point.values[self.function_rows], point.sizes[self.function_rows]
+        # A variable at zero has no size of its own to say what is near.
+        widening = np.maximum(1.0, 0.1 * point.lengths / point.reach)
+        for seed, sign in ((0, 1), (0, -1), (1, 1), (1, -1)):
+            step = _PROBE * widening * self.probe(seed, sign)
+            near, far = point.x + step, point.x + 8 * step
+            slopes = [abs(finite_part(self.jacobian_at(at)) - here) for at in (near, far)]
+            if (slopes[0] - 0.5 * slopes[1] - 1e-9 * abs(here)).max() > 0:
+                return True
+            changes = [
+                np.abs(point.problem.functions.at(at).values[self.function_rows] - values)
+                for at in (near, far)
+            ]
+            if (changes[0] > 0.5 * changes[1] + 1e-9 * sizes).any():
+                return True
+        return False
+
+    @cached_property
+    def is_differentiable(self) -> bool:
+        return not ((self.undefined & ~self.held).any() or self.is_at_kink)
+
+    @cached_property
+    def _sway(self) -> Matrix:
+        """How much each derivative changes when the variables change by their own size."""
+        here = self.point.jacobian[self.function_rows]
+        if self.point.problem.functions.is_affine[self.function_rows].all() or self.is_at_kink:
+            return 0 * here
+        first, second = (
+            abs(finite_part(self.jacobian_at(self.point.x + _PROBE * self.probe(seed)) - here))
+            for seed in (0, 1)
+        )
+        return add(first, second) / (2 * _PROBE)
+
+    @cached_property
+    def is_flat(self) -> Mask:
+        """Per active row: it is curved, and its gradient vanishes to the tolerance."""
+        if not self.is_curved.any():
+            return self.is_curved
+        slopes = abs(self.point.jacobian[self.rows + 1])
+        excess = add(slopes, -self.point.tolerances.stationarity * self._sway[1:])
+        return self.is_curved & ((excess > 0) @ (1.0 * ~self.held) == 0)
+
+    @cached_property
+    def gradients(self) -> Matrix:
+        """Of the active rows, with zero for a flat one."""
+        gradients = self.point.jacobian[self.rows + 1]
+        return scaled(gradients, 1.0 * ~self.is_flat) if self.is_flat.any() else gradients
+
+    @cached_property
+    def terms(self) -> Matrix:
+        """The size that each entry of ``gradients`` would have if nothing in it cancelled."""
+        return add(abs(self.point.jacobian[self.rows + 1]), self._sway[1:])
+
+    @cached_property
+    def own_scale(self) -> Vector:
+        """The same for the gradient of the objective."""
+        point = self.point
+        coupled = np.ravel(self._sway[:1].sum(axis=0))
+        return np.abs(point.gradient) + point.objective_curvature * point.reach + 1e-2 * coupled
+
+    @cached_property
+    def passed_scale(self) -> Vector:
+        """The size of derivative that the rows pass to each variable from its neighbours.
+
+        It is what measures a variable that the objective does not hold. Geometric means make
+        it independent of units.
+        """
+        if not len(self.rows):
+            return np.zeros(len(self.held))
+        links = sp.csr_array(scaled(self.terms, columns=1.0 * ~self.held))
+        links.eliminate_zeros()
+        ones, logs = pattern(links), links.copy()
+        logs.data = np.log(logs.data)
+        known = self.own_scale > 0
+        levels = np.log(np.where(known, self.own_scale, 1.0))
+        for _ in range(_SPREADING_PASSES):
+            counts = ones @ (1.0 * known)
+            rates = quotient(ones @ (levels * known) - logs @ (1.0 * known), counts)
+            priced = 1.0 * (counts > 0)
+            sources = ones.T @ priced
+            passed = quotient(ones.T @ rates + logs.T @ priced, sources)
+            fresh = (sources > 0) & ~known
+            levels[fresh] = passed[fresh]
+            known = known | fresh
+            if not fresh.any():
+                break
+        return np.exp(passed) * (sources > 0)
+
+    @cached_property
+    def scale(self) -> Vector:
+        """Per variable, a positive size for the derivative of the Lagrangian."""
+        point = self.point
+        scale = self.own_scale + 1e-2 * self.passed_scale
+        scale = np.where(self.own_scale > 0, scale, self.passed_scale)
+        stake = (scale * point.lengths).max(initial=0.0) or 1.0
+        return np.where(scale > 0, scale, 1e-3 * stake / point.lengths)
+
+    def scale_with(self, multipliers: Vector) -> Vector:
+        """``scale``, with the terms of the rows. Huge ones that cancel buy little tolerance."""
+        pull = self.terms.T @ np.abs(multipliers)
+        usual = 10 * (self.own_scale + self.passed_scale)
+        return self.scale + np.minimum(pull, usual) + 1e-3 * pull
+
+    def amplification(self, multipliers: Vector) -> float:
+        """By what factor some row's term exceeds the objective's, in every variable it holds."""
+        if not len(self.rows):
+            return 0.0
+        usual = self.scale + self.passed_scale
+        links = sp.csr_array(scaled(self.terms, columns=~self.held / usual))
+        links.eliminate_zeros()
+        links.data = 1 / links.data
+        return float(quotient(np.abs(multipliers), row_maxima(links)).max())
