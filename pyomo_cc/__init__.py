@@ -1,5 +1,7 @@
 """Cardinality constraints for Pyomo."""
 
+from pyomo_cc.interface.classify import check_sequence, classify, in_theta
+from pyomo_cc.interface.report import StationarityReport
 from pyomo_cc.modeling import CardinalityConstraint
 
-__all__ = ["CardinalityConstraint"]
+__all__ = ["CardinalityConstraint", "StationarityReport", "check_sequence", "classify", "in_theta"]

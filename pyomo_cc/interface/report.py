@@ -1,4 +1,4 @@
-"""The StationarityReport, and its forms as text, HTML and plain data."""
+"""What the stationarity tests return, and its forms as text, HTML and plain data."""
 
 from __future__ import annotations
 
@@ -12,6 +12,7 @@ from typing import Any
 from pyomo.common.collections import ComponentMap
 
 _WIDTH = 96
+_SHOWN_FAILURES = 10
 _ANSWERS = {True: "yes", False: "no", None: "unknown"}
 _MEANINGS = {
     "CC-S": "KKT point of the relaxation in (x, y)",
@@ -89,7 +90,7 @@ class StationarityReport:
         return f"StationarityReport(tag={self.tag!r}, local_minimizer={self.local_minimizer})"
 
     def __str__(self) -> str:
-        lines = [f"Stationarity: {self.tag}", *aligned(self._table())]
+        lines = [f"Stationarity: {self.tag}", *_aligned(self._table())]
         for note in self.notes:
             lines += textwrap.wrap(printable(note), _WIDTH, subsequent_indent="  ")
         return "\n".join(lines)
@@ -120,12 +121,63 @@ class StationarityReport:
         return table
 
 
+@dataclass(frozen=True)
+class SequenceFailure:
+    condition: str
+    """One of "a" to "e"."""
+    index: int
+    """The term from which it fails; for (a), which is a limit, the last."""
+    name: str
+    reason: str
+
+
+@dataclass(frozen=True, repr=False)
+class SequenceCheck:
+    """The outcome of `check_sequence`. `distances` and `residuals` are per term, and relative."""
+
+    failures: tuple[SequenceFailure, ...]
+    distances: tuple[float, ...]
+    residuals: tuple[float, ...]
+
+    @property
+    def conditions(self) -> dict[str, bool]:
+        """Whether each of "a" to "e" holds."""
+        failed = {failure.condition for failure in self.failures}
+        return {condition: condition not in failed for condition in "abcde"}
+
+    @property
+    def is_am(self) -> bool:
+        """Whether this is a CC-AM sequence: (a) and (b) hold."""
+        return self.conditions["a"] and self.conditions["b"]
+
+    @property
+    def is_pam(self) -> bool:
+        """Whether this is a CC-PAM sequence: all five hold."""
+        return not self.failures
+
+    def __repr__(self) -> str:
+        return f"SequenceCheck(is_am={self.is_am}, is_pam={self.is_pam})"
+
+    def __str__(self) -> str:
+        kind = "CC-PAM" if self.is_pam else "CC-AM, not CC-PAM" if self.is_am else "not CC-AM"
+        lines = [
+            f"Sequence of {len(self.distances)} terms: {kind}. The last is at distance "
+            f"{self.distances[-1]:.1e}, with residual {self.residuals[-1]:.1e}."
+        ]
+        for item in self.failures[:_SHOWN_FAILURES]:
+            cause = f"'{printable(item.name)}' {item.reason}"
+            lines.append(f"  ({item.condition}) fails at index {item.index}: {cause}.")
+        if len(self.failures) > _SHOWN_FAILURES:
+            lines.append(f"  and {len(self.failures) - _SHOWN_FAILURES} more.")
+        return "\n".join(lines)
+
+
 def printable(text: str) -> str:
     """With control characters spelt out, so that a name cannot steer a terminal."""
     return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
 
 
-def aligned(table: list[tuple[str, ...]]) -> list[str]:
+def _aligned(table: list[tuple[str, ...]]) -> list[str]:
     cells = [[printable(cell) for cell in row] for row in table]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]

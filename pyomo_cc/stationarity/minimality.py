@@ -32,17 +32,23 @@ def judge_minimality(tight: Tnlp, fit: Fit, should_stop: Callable[[], bool]) -> 
     fill the spare places. The point must be a minimiser of them all."""
     point = tight.point
     openable = _openable(point, tight.zeros)
+    has_ties = bool(tight.tied.any())
     on_support = _judge_branch(tight, fit)
-    if on_support.verdict is False or not (openable.any() or tight.has_ties):
+    if on_support.verdict is False or not (openable.any() or has_ties):
         return on_support
 
     # One problem that contains them all usually settles it.
-    loose = Tnlp(point, tight.zeros & ~openable, ties_bind=False)
+    loose = Tnlp(point, tight.zeros & ~openable, tight.tied)
     loose_fit = fit_multipliers(loose)
-    fits_at_once = _has_room(point, openable) and not tight.has_ties
+    fits_at_once = _has_room(point, openable) and not has_ties
     overall = _judge_branch(loose, loose_fit, is_feasible=fits_at_once)
     if overall.verdict is not None:
         return overall
+
+    for column in np.flatnonzero(tight.tied)[:_LEADERS]:
+        branch = Tnlp(point, tight.zeros, np.arange(len(point.x)) == column)
+        if (result := _judge_branch(branch, fit_multipliers(branch))).verdict is False:
+            return result
 
     columns = np.flatnonzero(openable & ~loose.undefined)
     columns = columns[np.argsort(-np.abs(loose_fit.errors[columns]), kind="stable")]
@@ -51,8 +57,8 @@ def judge_minimality(tight: Tnlp, fit: Fit, should_stop: Callable[[], bool]) -> 
     for opened in branches:
         if should_stop():
             return Minimality(None)
-        branch = Tnlp(point, tight.zeros & ~opened, ties_bind=False)
-        result = _judge_branch(branch, fit_multipliers(branch), is_feasible=not tight.has_ties)
+        branch = Tnlp(point, tight.zeros & ~opened, tight.tied)
+        result = _judge_branch(branch, fit_multipliers(branch), is_feasible=not has_ties)
         if result.verdict is False:
             return result
         is_complete &= result.verdict is True

@@ -29,22 +29,25 @@ class Tnlp:
     """The variables in ``zeros`` are held at zero, and magnitudes become bounds.
 
     Where several members of a group sit on its magnitude, any one of them may leave it. They
-    are all bounded, or with ``ties_bind`` off none is.
+    are ``tied``, and all are bounded except those that are ``released``.
     """
 
-    def __init__(self, point: Point, zeros: Mask, *, ties_bind: bool = True) -> None:
+    def __init__(self, point: Point, zeros: Mask, released: Mask | None = None) -> None:
         self.point, self.zeros = point, zeros
         problem, x = point.problem, point.x
         self.lower, self.upper = problem.lower.copy(), problem.upper.copy()
-        self.has_ties = False
+        self.tied = np.zeros(len(x), dtype=bool)
         for limit in problem.limits:
             least = limit.magnitudes[limit.owners]
             reached = np.abs(x[limit.members]) >= least * (1 - point.tolerances.feasibility)
             reached &= least > 0
-            tied = reached & (np.bincount(limit.owners, reached)[limit.owners] > 1)
+            shared = reached & (np.bincount(limit.owners, reached)[limit.owners] > 1)
             on_it = limit.entry_sizes(x) <= limit.magnitudes * (1 + point.tolerances.feasibility)
-            self.has_ties |= bool((tied & on_it[limit.owners]).any())
-            bound = reached & (~tied | (ties_bind & on_it[limit.owners]))
+            tied = shared & on_it[limit.owners]
+            self.tied[limit.members[tied]] = True
+            if released is not None:
+                tied &= ~released[limit.members]
+            bound = (reached & ~shared) | tied
             columns, least = limit.members[bound], least[bound]
             positive = x[columns] > 0
             np.maximum.at(self.lower, columns[positive], least[positive])
@@ -137,7 +140,7 @@ class Tnlp:
     def gradients(self) -> Matrix:
         """Of the active rows, with zero for a flat one."""
         gradients = self.point.jacobian[self.rows + 1]
-        return scaled(gradients, 1.0 * ~self.is_flat) if self.is_flat.any() else gradients
+        return scaled(gradients, (~self.is_flat).astype(float)) if self.is_flat.any() else gradients
 
     @cached_property
     def terms(self) -> Matrix:
@@ -160,7 +163,7 @@ class Tnlp:
         """
         if not len(self.rows):
             return np.zeros(len(self.held))
-        links = sp.csr_array(scaled(self.terms, columns=1.0 * ~self.held))
+        links = sp.csr_array(scaled(self.terms, columns=(~self.held).astype(float)))
         links.eliminate_zeros()
         ones, logs = pattern(links), links.copy()
         logs.data = np.log(logs.data)
