@@ -12,6 +12,7 @@ from benchmarks.cases import Builder
 from benchmarks.isolation import Measurement, peak_mib, run_isolated
 from benchmarks.records import Record
 from benchmarks.timing import measure_solve, solve_with_cc_salm, timed, warm_up
+from pyomo_cc.interface.judging import judge_solution
 from pyomo_cc.translate.model import translate
 
 HARD_STOP = 180.0
@@ -91,8 +92,6 @@ def _measure_translation(blank: Record) -> Record:
 
 
 def _measure_tagging(blank: Record) -> Record:
-    from pyomo_cc.interface.judging import judge_solution
-
     record, model = _solve(synthetic.dense_quadratic(), blank)
     if not record.is_feasible:
         return record
