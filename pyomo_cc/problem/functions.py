@@ -22,6 +22,7 @@ from pyomo_cc.problem.matrices import (
     pattern,
     row_counts,
     stack,
+    totals,
 )
 from pyomo_cc.problem.outer import Outer
 
@@ -38,6 +39,9 @@ class Products(NamedTuple):
         return Products(
             self.row[chosen], self.left[chosen], self.right[chosen], self.weight[chosen]
         )
+
+    def joined(self, other: Products) -> Products:
+        return Products._make(map(np.concatenate, zip(self, other, strict=True)))
 
 
 class Stage(NamedTuple):
@@ -149,10 +153,19 @@ class Functions:
             live = forms.any(axis=1)
         else:
             live = np.bincount(forms.indices, minlength=len(self.offsets)) > 0
-        live |= self.offsets != 0
-        products = self.products.select(live[self.products.left] & live[self.products.right])
-        linear = compact(self.linear[:, columns])
-        return replace(self, forms=forms, linear=linear, products=products).without_unused_forms()
+        row, left, right, weight = self.products
+        present = live | (self.offsets != 0)
+        varying = (live[left] | live[right]) & present[left] & present[right]
+        settled = np.where(varying, 0.0, weight * self.offsets[left] * self.offsets[right])
+        return Functions(
+            self.count,
+            forms,
+            self.offsets,
+            compact(self.linear[:, columns]),
+            self.constants + totals(row, settled, len(self.constants)),
+            self.products.select(varying),
+            self.stages,
+        ).without_unused_forms()
 
     def without_unused_forms(self) -> Functions:
         row, left, right, weight = self.products
@@ -214,13 +227,15 @@ class Functions:
         slacks = np.arange(added)
         widened = self.substitute(diagonal(np.ones(size + added))[:size], np.zeros(size))
         in_rows = _ones(slacks + 1, size + slacks, len(self.constants), size + added)
-        squares = (0 * slacks, form_count + slacks, form_count + slacks, np.full(added, 0.5))
+        squares = Products(
+            0 * slacks, form_count + slacks, form_count + slacks, np.full(added, 0.5)
+        )
         return replace(
             widened,
             forms=compact(stack(widened.forms, in_rows[1 : self.count])),
             offsets=np.r_[self.offsets, np.zeros(added)],
             linear=compact(add(widened.linear, -in_rows)),
-            products=Products(*map(np.concatenate, zip(self.products, squares, strict=True))),
+            products=self.products.joined(squares),
             stages=tuple(
                 stage._replace(inputs=stage.inputs + added * (stage.inputs >= form_count))
                 for stage in self.stages

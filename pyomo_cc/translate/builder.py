@@ -209,9 +209,7 @@ class Builder:
         count = len(self._rows.constants)
         inner = self._inner.products()
         inner = inner._replace(row=inner.row + count)
-        row, left, right, weight = map(
-            np.concatenate, zip(self._rows.products(), inner, strict=True)
-        )
+        row, left, right, weight = self._rows.products().joined(inner)
 
         # Each factor is a row of [affine forms; identity].
         form_count = len(self._forms.constants)

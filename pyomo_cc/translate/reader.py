@@ -4,7 +4,7 @@ import functools
 import math
 from array import array
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, cast
 
 from pyomo.common.numeric_types import native_numeric_types, native_types
 from pyomo.core import expr as nodes
@@ -88,11 +88,7 @@ class Reader:
             )
         if self.is_free(node):
             return Terms().add_linear(1.0, self.column(node))
-        number = value(node, exception=False)
-        if number is None or not math.isfinite(number):
-            state = "has no value" if number is None else f"is {number}"
-            raise UnreadableError(f"holds '{node.name}', which {state}. Give it a finite value.")
-        return float(number)
+        return _value_of(node)
 
     def _open(self, node: Any) -> tuple[Sequence[Any], Terms | None]:
         """The children still to be read, and for a sum the terms that need no reading."""
@@ -151,7 +147,8 @@ class Reader:
                         add_right(right)
                         add_weight(weight)
                         continue
-            weight, columns, factors = 1.0, [], [summand]
+            weight, factors = 1.0, [summand]
+            columns: list[int] = []
             while factors and len(columns) < 3:
                 factor = factors.pop()
                 if factor.__class__ is _PRODUCT or factor.__class__ is _MONOMIAL:
@@ -165,11 +162,11 @@ class Reader:
                 elif factor.__class__ in native_types or factor.is_potentially_variable():
                     break
                 elif not factor.is_expression_type():
-                    weight *= self._leaf(factor)
+                    weight *= _value_of(factor)
                 elif factor is summand:
                     break
                 else:
-                    weight *= self.read(factor)
+                    weight *= cast(float, self.read(factor))
             else:
                 if len(columns) == 2:
                     terms.add_product(weight, *columns)
@@ -269,6 +266,14 @@ class Reader:
         elif name not in ELEMENTARY:
             raise UnreadableError(f"holds {name}(), which is not smooth. {_SMOOTH_IT}")
         return self.builder.apply(name, argument)
+
+
+def _value_of(constant: Any) -> float:
+    number = value(constant, exception=False)
+    if number is None or not math.isfinite(number):
+        state = "has no value" if number is None else f"is {number}"
+        raise UnreadableError(f"holds '{constant.name}', which {state}. Give it a finite value.")
+    return float(number)
 
 
 def _finite(number: Any) -> float:

@@ -1,0 +1,187 @@
+"""What each add, drop and swap of variables would do to the objective, all at once.
+
+The estimate minimises the second-order model of the Lagrangian over the free variables, keeping
+the active constraints. With ``K`` their KKT matrix, ``k_j`` the column that an entering variable
+would add to it, ``w = inv(K) k_j`` and ``r_j`` the slope of the Lagrangian, bringing ``j`` in at
+``t`` while ``i`` goes to zero changes the objective by::
+
+    r_j t + (H_jj - k_j'w) t^2 / 2 + (x_i - w_i t)^2 / (2 inv(K)_ii)
+
+This is exact for a QP whose active set stays the same, and treats defined variables and
+epigraphs like any other free variable.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+import scipy.sparse.linalg
+
+from pyomo_cc.algorithms.restriction import Candidate, Restrictions
+from pyomo_cc.problem.matrices import Indices, Matrix, Vector, dense
+
+_LARGEST_DENSE_KKT = 600
+_TABLE_CELLS = 400_000
+
+
+class Estimates(NamedTuple):
+    leaving: Indices
+    entering: Indices
+    drop: Vector
+    add: Vector
+    swap: Vector
+    """Leaving by entering."""
+
+
+class LocalModel:
+    """First and second derivatives of the Lagrangian at a point, over all variables."""
+
+    def __init__(self, restrictions: Restrictions, x: Vector, multipliers: Vector) -> None:
+        problem, self._quadratic = restrictions.problem, restrictions.quadratic
+        self.is_exact = True
+        """False if some derivatives had to be taken beside the point."""
+        if self._quadratic:
+            nonzero = np.flatnonzero(x)
+            self.rows, self.diagonal = self._quadratic.rows, self._quadratic.diagonal
+            gradient = self._quadratic.gradient + x[nonzero] @ self._quadratic.hessian_rows(nonzero)
+            self.slopes: Vector = gradient + multipliers @ self.rows
+            return
+        functions, weights = problem.functions, np.concatenate([[1.0], multipliers])
+        point = functions.at(x)
+        self._hessian = point.hessian(weights)
+        self.diagonal = self._hessian.diagonal()
+        if (undefined := np.isnan(self.diagonal + weights @ point.jacobian)).any():
+            self.is_exact = False
+            # Look at sqrt(x) and its like from a little way inside.
+            inward = np.where(x < problem.upper, 1.0, -1.0) * 0.1 / max(undefined.sum(), 10)
+            point = functions.at(problem.clip(x + inward * undefined))
+            self._hessian = point.hessian(weights)
+            self.diagonal = _finite(self._hessian.diagonal())
+        self.rows = _finite(point.jacobian[1:])
+        self.slopes = _finite(weights @ point.jacobian)
+        restrictions.work += 200 + functions.forms.size / 200
+
+    def hessian_rows(self, columns: Indices) -> Matrix:
+        if self._quadratic:
+            return self._quadratic.hessian_rows(columns)
+        return _finite(self._hessian.block(columns))
+
+    def gains(self, lower: Vector, upper: Vector) -> Vector:
+        """Per variable at zero: how much it alone, within these bounds, would bring."""
+        curvature = np.maximum(self.diagonal, 1e-3 * np.abs(self.diagonal).mean() + 1e-9)
+        step = np.clip(-self.slopes / curvature, lower, upper)
+        return -step * (self.slopes + 0.5 * curvature * step)
+
+
+def _finite(matrix: Matrix) -> Matrix:
+    values = matrix if isinstance(matrix, np.ndarray) else matrix.data
+    values[~np.isfinite(values)] = 0.0
+    return matrix
+
+
+def estimate(
+    restrictions: Restrictions, current: Candidate, model: LocalModel, stiffness: float
+) -> Estimates:
+    """``stiffness`` says how firmly active inequalities are held, relative to the curvature.
+
+    Held firmly, they make a move look too dear if it would release them; held loosely, too cheap.
+    """
+    switches, x = restrictions.switches, current.x
+    is_on = np.zeros(len(switches) + 1, dtype=bool)
+    is_on[list(current.support)] = True
+    leaving = np.flatnonzero(is_on[switches.switch_of])
+    entering = np.flatnonzero(~is_on[switches.switch_of] & (switches.switch_of >= 0))
+    values = x[current.columns]
+    at_bound = np.zeros(len(x), dtype=bool)
+    at_bound[current.columns] = (values <= current.lower) | (values >= current.upper)
+    others = current.columns[~restrictions.problem.counted[current.columns]]
+    free = np.concatenate([leaving, others[~at_bound[others]]])
+    multipliers, problem = current.multipliers, restrictions.problem
+    is_equality = problem.row_lower == problem.row_upper
+    active = np.flatnonzero(is_equality | (np.abs(multipliers) > 1e-9))
+
+    room = max(_TABLE_CELLS // (1 + len(free) + len(active)), 200)
+    if len(entering) > room:
+        gains = model.gains(restrictions.lower, restrictions.upper)[entering]
+        # Where no variable gains alone, the nearest to doing so are the best substitutes.
+        entering = np.sort(entering[np.lexsort((np.abs(model.slopes[entering]), -gains))[:room]])
+    reach = np.abs(x[leaving]).max(initial=0.0) or 1.0
+    typical = np.abs(model.diagonal[leaving if len(leaving) else entering])
+    slope = np.abs(model.slopes[entering]).mean() if len(entering) else 0.0
+    unit = (typical.mean() if len(typical) else 0.0) or slope / reach or 1.0
+    # Without curvature of its own, a variable would be moved far past the next vertex.
+    padding = np.where(model.diagonal == 0, 0.3 * unit * problem.counted, 0.0)
+    padding += 1e-9 * np.abs(model.diagonal) + 1e-12 * unit
+    holding = stiffness * (np.abs(model.diagonal[free]) + padding[free]) * at_bound[free]
+
+    hessian, rows = model.hessian_rows(free), model.rows[active]
+    coupling = np.concatenate([dense(hessian[:, entering]), dense(rows[:, entering])])
+    rows = rows[:, free]
+    give = np.where(is_equality[active], 1e-9, 1 / stiffness) / unit
+    give *= np.maximum(np.ravel((rows * rows).sum(axis=1)), 1e-6)
+    solved = _solve_kkt(
+        hessian[:, free],
+        rows,
+        np.concatenate([padding[free] + holding, -give]),
+        np.concatenate([np.eye(len(coupling), len(leaving)), coupling], axis=1),
+    )
+    restrictions.work += 250 + coupling.size * (1 / 40 + min(len(coupling), 600) / 8000)
+
+    count = len(leaving)
+    firmness = 1 / np.maximum(np.abs(solved[:count, :count].diagonal()), 1e-12 / unit)
+    shares, held = solved[:count, count:], x[leaving]
+    curvature = model.diagonal[entering] + padding[entering]
+    curvature -= np.einsum("ij,ij->j", coupling, solved[:, count:])
+    # The leaving variable is not held at its bound; the other terms take that as given.
+    drop = held * (0.5 * (firmness - holding[:count]) * held - model.slopes[leaving])
+    pull = shares * firmness[:, None]
+    entry = _Entering(restrictions, entering, reach)
+    add = entry.best_change(model.slopes[entering], curvature, 0.05 * reach)
+    swap = drop[:, None] + entry.best_change(
+        model.slopes[entering] - pull * held[:, None],
+        curvature + pull * shares,
+        0.25 * np.abs(held)[:, None],
+    )
+    return Estimates(leaving, entering, drop, add, swap)
+
+
+class _Entering:
+    def __init__(self, restrictions: Restrictions, columns: Indices, reach: float) -> None:
+        self._lower, self._upper = restrictions.lower[columns], restrictions.upper[columns]
+        self._floor = restrictions.switches.floor[columns]
+        self._reach = reach
+
+    def best_change(self, slope: Vector, curvature: Vector, least: Vector | float) -> Vector:
+        """The least of ``slope t + curvature t^2 / 2`` over the nonzero values that t may take."""
+        step = -slope / np.maximum(curvature, np.abs(slope) / (1e3 * self._reach) + 1e-300)
+        if curvature.size and curvature.min() <= 0:
+            step = np.where(curvature > 0, step, np.clip(step, -2 * self._reach, 2 * self._reach))
+        if self._floor.any():
+            step = np.copysign(np.maximum(np.abs(step), self._floor), step)
+        step = np.minimum(np.maximum(step, self._lower), self._upper)
+        # A variable that would rather stay out is ranked by the cost of coming in anyway.
+        forced = np.where(self._upper > 0, np.minimum(least, self._upper), -least)
+        step = np.where(step == 0, forced, step)
+        return step * (slope + 0.5 * curvature * step)
+
+
+def _solve_kkt(hessian: Matrix, rows: Matrix, shift: Vector, right: Vector) -> Vector:
+    size, free = len(shift), hessian.shape[0]
+    if size > _LARGEST_DENSE_KKT:
+        blocks = [[sp.csc_array(hessian), sp.csc_array(rows.T)], [sp.csc_array(rows), None]]
+        matrix = sp.csc_array(sp.bmat(blocks) + sp.diags(shift))
+        try:
+            return scipy.sparse.linalg.splu(matrix).solve(right)
+        except RuntimeError:  # exactly singular; the moves are then ranked by their slopes
+            return np.zeros_like(right)
+    if not size:
+        return right
+    matrix = np.zeros((size, size))
+    matrix[:free, :free], matrix[free:, :free] = dense(hessian), dense(rows)
+    matrix[:free, free:] = matrix[free:, :free].T
+    matrix.flat[:: size + 1] += shift
+    factor, pivots, singular = scipy.linalg.lapack.dgetrf(matrix)
+    if singular:
+        return np.zeros_like(right)
+    return scipy.linalg.lapack.dgetri(factor, pivots)[0] @ right

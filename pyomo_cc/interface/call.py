@@ -1,0 +1,115 @@
+"""One call of cc_salm or solve_path: its clock, its translation and its answers."""
+
+import contextlib
+import signal
+import threading
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pyomo_cc.algorithms.solution import Solution, Termination
+from pyomo_cc.algorithms.solve import Resources, improve_from, solve
+from pyomo_cc.interface.answer import Answer, Point, describe
+from pyomo_cc.interface.external import ExternalSolver
+from pyomo_cc.interface.history import write_history
+from pyomo_cc.interface.judging import judge_solution
+from pyomo_cc.interface.log import Log
+from pyomo_cc.interface.options import Options
+from pyomo_cc.problem.prepared import Prepared
+from pyomo_cc.subsolvers.base import Clock
+from pyomo_cc.subsolvers.ipopt import Ipopt
+from pyomo_cc.translate.model import translate
+
+# Reading a small model, and judging its answer, may run this far past the time limit.
+_GRACE_SECONDS = 0.25
+_ESCAPES = 3
+
+
+class OutOfTimeError(Exception):
+    """The time limit passed while the model was being read."""
+
+
+class Call:
+    def __init__(self, model: Any, options: Options, log: Log, started: float) -> None:
+        """``started`` is the ``time.time()`` from which the time limit counts."""
+        self.settings, self.log, clock = options.settings, log, Clock()
+        if options.time_limit is not None:
+            clock.deadline = started + options.time_limit
+        nlp = None
+        if options.nlp_solver is None:
+            Ipopt(self.settings.nlp_options).check_options()
+        else:
+            nlp = ExternalSolver(options.nlp_solver, self.settings.nlp_options)
+            self.settings = replace(self.settings, nlp_options={})
+        self.resources = Resources(clock, log, options.executor, nlp)
+
+        def checkpoint() -> None:
+            if clock.remaining < -_GRACE_SECONDS:
+                raise OutOfTimeError
+
+        self.translation = translation = translate(
+            model, memory_limit=self.settings.memory_limit, checkpoint=checkpoint
+        )
+        problem, log.sign = translation.problem, translation.sign
+        with np.errstate(all="ignore"):
+            held = translation.lift(translation.held_values())
+            self.prepared = Prepared(problem, held, simplify=self.settings.preset != "paper")
+        log.note(
+            f"cc_salm, preset {self.settings.preset}: {len(translation.variables)} variables, "
+            f"{len(translation.constraints)} constraints, {len(problem.limits)} cardinality limits"
+        )
+
+    @contextlib.contextmanager
+    def running(self) -> Iterator[None]:
+        """Turn Ctrl-C into a request to stop, as CasADi would swallow the exception."""
+        interrupt = self.resources.clock.interrupt
+
+        def on_interrupt(*_: Any) -> None:
+            if interrupt.is_set():
+                raise KeyboardInterrupt
+            interrupt.set()
+
+        ours = threading.current_thread() is threading.main_thread()
+        ours = ours and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        if ours:
+            signal.signal(signal.SIGINT, on_interrupt)
+        try:
+            with np.errstate(all="ignore"):
+                yield
+        finally:
+            if ours:
+                signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    def solve(self, prepared: Prepared, clock: Clock) -> Answer:
+        resources = replace(self.resources, clock=clock)
+        solution = solve(prepared, self.settings, resources)
+        answer = self.answer(prepared, solution, clock)
+        # A saddle passes for a solution until the second-order test finds the way down.
+        for _ in range(_ESCAPES if self.settings.preset != "paper" else 0):
+            better = answer.point and answer.point.judgement.better_point
+            if better is None or solution.proof or clock.expired():
+                break
+            escaped = improve_from(prepared, [better], self.settings, resources)
+            if not (escaped.beats(solution) or escaped.termination is Termination.UNBOUNDED):
+                break
+            solution = replace(escaped, history=solution.history)
+            answer = self.answer(prepared, solution, clock)
+        return answer
+
+    def answer(self, prepared: Prepared, solution: Solution, clock: Clock) -> Answer:
+        translation = replace(self.translation, problem=prepared.original)
+        point = objective = None
+        if solution.x is not None and solution.objective is not None:
+            judgement = judge_solution(translation, solution.x, should_stop=clock.expired)
+            point = Point(translation, solution.x, judgement)
+            objective = translation.sign * solution.objective
+            refuted = judgement.report.tag in ("not stationary", "infeasible")
+            if refuted and solution.termination is Termination.CONVERGED:
+                solution = replace(solution, termination=Termination.NOT_CONVERGED, proof=None)
+        message = describe(translation, prepared, solution)
+        history = write_history(translation, prepared, solution.history)
+        return Answer(
+            solution.termination, message, point, objective, bool(solution.proof), history
+        )

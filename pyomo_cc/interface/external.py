@@ -1,0 +1,155 @@
+"""Sends subproblems to the user's own Pyomo NLP solver."""
+
+import contextlib
+import math
+import operator
+import threading
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.common.tempfiles import TempfileManager
+from pyomo.contrib.solver.common.base import LegacySolverWrapper, SolverBase
+from pyomo.contrib.solver.common.results import legacy_termination_condition_map
+
+from pyomo_cc.problem.matrices import Vector
+from pyomo_cc.problem.tape import ELEMENTARY, Algebra
+from pyomo_cc.subsolvers.base import Clock, Program, Result, Status
+from pyomo_cc.subsolvers.ipopt import ipopt_options
+
+_STATUSES = {
+    pyo.TerminationCondition.optimal: Status.SOLVED,
+    pyo.TerminationCondition.locallyOptimal: Status.SOLVED,
+    pyo.TerminationCondition.globallyOptimal: Status.SOLVED,
+    pyo.TerminationCondition.infeasible: Status.INFEASIBLE,
+    pyo.TerminationCondition.unbounded: Status.UNBOUNDED,
+}
+# Pyomo's stack of temporary files, and its capture of output, are not made for threads.
+_ONE_AT_A_TIME = threading.Lock()
+
+
+def _sum(terms: Sequence[Any], weights: Sequence[float], constant: float) -> Any:
+    return pyo.quicksum((w * term for w, term in zip(weights, terms, strict=True)), constant)
+
+
+def _choose(condition: Any, then: Any, otherwise: Any) -> Any:
+    return pyo.Expr_if(condition >= 0.5, then, otherwise)
+
+
+_PYOMO: Algebra = {
+    **{name: getattr(pyo, name) for name in ELEMENTARY},
+    "sum": _sum,
+    "mul": operator.mul,
+    "div": operator.truediv,
+    "pow": operator.pow,
+    "power": operator.pow,
+    "softplus": lambda t: pyo.log(1 + pyo.exp(t)),
+    "xlogy": lambda x, y: 0.0 if pyo.is_constant(x) and x == 0 else x * pyo.log(y),
+    "abs": abs,
+    # The NL writer knows abs, but neither min nor max.
+    "min": lambda a, b: (a + b - abs(a - b)) / 2,
+    "max": lambda a, b: (a + b + abs(a - b)) / 2,
+    "if": _choose,
+    "le": lambda a, b: pyo.Expr_if(a <= b, 1, 0),
+    "lt": lambda a, b: pyo.Expr_if(a < b, 1, 0),
+    "eq": lambda a, b: pyo.Expr_if(a == b, 1, 0),
+}
+
+
+def build_model(program: Program, start: Vector) -> Any:
+    model = pyo.ConcreteModel("subproblem")
+    lower, upper = program.lower.tolist(), program.upper.tolist()
+    model.x = pyo.Var(range(len(start)), bounds=lambda _, j: (lower[j], upper[j]))
+    for variable, value in zip(model.x.values(), start.tolist(), strict=True):
+        variable.set_value(value, skip_validation=True)
+    objective, *rows = program.expressions(list(model.x.values()), _PYOMO)
+    model.objective = pyo.Objective(expr=objective)
+    model.rows = pyo.ConstraintList()
+    bounds = zip(program.row_lower.tolist(), program.row_upper.tolist(), strict=True)
+    for row, (low, high) in zip(rows, bounds, strict=True):
+        if not pyo.is_constant(row) and (low > -math.inf or high < math.inf):
+            model.rows.add(row == low if low == high else (low, row, high))
+    return model
+
+
+class ExternalSolver:
+    def __init__(self, solver: Any, options: Mapping[str, Any]) -> None:
+        self.name = solver if isinstance(solver, str) else getattr(solver, "name", repr(solver))
+        self._solver = pyo.SolverFactory(solver) if isinstance(solver, str) else solver
+        self._options = options
+        is_legacy = isinstance(self._solver, LegacySolverWrapper) or not self._has_new_interface
+        if not self._solver.available(**({"exception_flag": False} if is_legacy else {})):
+            raise ValueError(
+                f"The nlp_solver '{self.name}' is not available. Put its executable on PATH, pass "
+                "SolverFactory(name, executable=...), or leave nlp_solver unset to use the Ipopt "
+                "that comes with pyomo_cc."
+            )
+
+    @property
+    def _has_new_interface(self) -> bool:
+        return isinstance(self._solver, SolverBase)
+
+    def solve(self, program: Program, start: Vector, tolerance: float, clock: Clock) -> Result:
+        condition, x = None, start
+        try:
+            model = build_model(program, start)
+        except (ArithmeticError, ValueError):  # undefined once the zeros are substituted
+            model = None
+        if model is not None and not clock.expired():
+            try:
+                with _ONE_AT_A_TIME, _no_files_left():
+                    condition = self._run(model, self._options_for(tolerance, clock))
+            except Exception as error:
+                if not clock.interrupt.is_set():
+                    raise RuntimeError(
+                        f"The nlp_solver '{self.name}' failed on a subproblem ({error}). Check "
+                        "that it solves nonlinear models and accepts nlp_options, or leave "
+                        "nlp_solver unset to use the Ipopt that comes with pyomo_cc."
+                    ) from error
+            x = np.clip([v.value for v in model.x.values()], program.lower, program.upper)
+        status = _STATUSES.get(condition, Status.FAILED)
+        return Result(status, x, float(program.values(x)[0]), np.zeros(len(program.row_lower)))
+
+    def _options_for(self, tolerance: float, clock: Clock) -> dict[str, Any]:
+        ours = {}
+        if self.name in ("ipopt", "ipopt_v2", "pounce"):
+            ours = ipopt_options(tolerance)
+            if clock.remaining < math.inf:
+                ours["max_cpu_time"] = max(clock.remaining, 0.01)
+        solver = self._solver
+        theirs = solver.config.solver_options if self._has_new_interface else solver.options
+        return {**{name: ours[name] for name in ours if name not in theirs}, **self._options}
+
+    def _run(self, model: Any, options: dict[str, Any]) -> Any:
+        solver = self._solver
+        if not self._has_new_interface:
+            results = solver.solve(model, load_solutions=False, options=options)
+            if len(results.solution):
+                results.solver.status = pyo.SolverStatus.ok  # or loading would warn, or refuse
+                model.solutions.load_from(results)
+            return results.solver.termination_condition
+        if isinstance(solver, LegacySolverWrapper):
+            solver = super(LegacySolverWrapper, solver)  # the wrapper would keep our options
+        results = solver.solve(
+            model,
+            load_solutions=False,
+            raise_exception_on_nonoptimal_result=False,
+            solver_options=options,
+        )
+        if results.solution_loader.get_number_of_solutions():
+            results.solution_loader.load_vars()
+        elif results.termination_condition.name == "error":
+            raise RuntimeError("it ended with an error and no solution")
+        return legacy_termination_condition_map[results.termination_condition]
+
+
+@contextlib.contextmanager
+def _no_files_left() -> Iterator[None]:
+    """A solver that crashes leaves its context of temporary files open."""
+    ours = TempfileManager.push()
+    try:
+        yield
+    finally:
+        while TempfileManager.pop() is not ours:
+            pass

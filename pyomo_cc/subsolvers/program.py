@@ -1,0 +1,71 @@
+"""A Problem, without its limits, as a Program."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_cc.problem.evaluation import Evaluation
+from pyomo_cc.problem.matrices import Matrix, Vector, pick, triplets
+from pyomo_cc.problem.problem import Problem
+from pyomo_cc.problem.tape import Algebra
+
+
+class ProblemProgram:
+    def __init__(self, problem: Problem) -> None:
+        self.functions = functions = problem.functions
+        self.lower, self.upper = problem.lower, problem.upper
+        self.row_lower, self.row_upper = problem.row_lower, problem.row_upper
+        self.jacobian_positions = triplets(functions.jacobian_pattern)[:2]
+        self.hessian_positions = triplets(sp.triu(functions.hessian_pattern))[:2]
+        self._last: Evaluation | None = None
+        self._constant_hessian: Vector | None = None
+        if problem.is_quadratic_program:
+            only_objective = np.eye(1, functions.count)[0]
+            self._constant_hessian = self.hessian(np.zeros(problem.size), only_objective)
+
+    def _at(self, x: Vector) -> Evaluation:
+        if self._last is None or not (self._last.x == x).all():
+            self._last = self.functions.at(x.copy())
+        return self._last
+
+    def values(self, x: Vector) -> Vector:
+        return self._at(x).values
+
+    def jacobian(self, x: Vector) -> Vector:
+        return pick(self._at(x).jacobian, *self.jacobian_positions)
+
+    def hessian(self, x: Vector, weights: Vector) -> Vector:
+        if self._constant_hessian is not None:
+            return weights[0] * self._constant_hessian
+        return pick(self._at(x).hessian(weights).block(), *self.hessian_positions)
+
+    def expressions(self, variables: Sequence[Any], algebra: Algebra) -> list[Any]:
+        functions = self.functions
+        forms = _affine(functions.forms, functions.offsets, variables, algebra)
+        rows = _affine(functions.linear, functions.constants, variables, algebra)
+        for row, left, right, weight in zip(
+            *(part.tolist() for part in functions.products), strict=True
+        ):
+            product = forms[left] ** 2 if left == right else forms[left] * forms[right]
+            rows[row] = rows[row] + weight * product
+        for outer, inputs, targets, weights in functions.stages:
+            basis = forms + rows[functions.count :]
+            outputs = outer.tape.replay([basis[source] for source in inputs], algebra)
+            for row, weight, output in zip(targets, weights.tolist(), outputs, strict=True):
+                rows[row] = rows[row] + weight * output
+        return rows[: functions.count]
+
+
+def _affine(
+    matrix: Matrix, constants: Vector, variables: Sequence[Any], algebra: Algebra
+) -> list[Any]:
+    rows = sp.csr_array(matrix)
+    spans = map(slice, rows.indptr[:-1], rows.indptr[1:])
+    return [
+        algebra["sum"](
+            [variables[j] for j in rows.indices[span]], rows.data[span].tolist(), constant
+        )
+        for span, constant in zip(spans, constants.tolist(), strict=True)
+    ]
