@@ -11,7 +11,7 @@ import numpy as np
 from pyomo_cc.interface.judging import require_finite, write_report
 from pyomo_cc.interface.report import StationarityReport
 from pyomo_cc.modeling.declaration import Declaration
-from pyomo_cc.modeling.zeros import nonzero_flags
+from pyomo_cc.modeling.zeros import NOISE, nonzero_flags
 from pyomo_cc.problem.matrices import Mask, Vector
 from pyomo_cc.problem.problem import Limit
 from pyomo_cc.stationarity.assessment import assess
@@ -35,6 +35,8 @@ def judge_held_point(
     if complaint and not result.violations:
         result.verdicts["CC-S"] = False
         notes.append(complaint)
+    if zero_tol is None and (rounded := point.moved[point.x == 0].max(initial=0.0)) > NOISE:
+        notes.append(f"Entries as large as {rounded:.1e} were read as zero; zero_tol sets that.")
     if zero_tol is None and any(item.kind == "count" for item in result.violations):
         notes.append("If some entries are only a solver's noise, pass a zero_tol above them.")
     return write_report(translation, result, notes)

@@ -110,6 +110,7 @@ def write_report(
         ),
         better_point=None if better is None else _mapped(variables, better),
         notes=(*_implications(translation, result), *notes),
+        _model=translation.objective.model(),
     )
 
 

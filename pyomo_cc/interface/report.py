@@ -81,10 +81,11 @@ class StationarityReport:
     better_point: ComponentMap | None = None
     violations: tuple[tuple[str, float], ...] = ()
     notes: tuple[str, ...] = ()
+    _model: Any = None  # components lose their names when their model is collected
 
     def to_dict(self) -> dict[str, Any]:
         """Every field as plain data that JSON takes, with components by name."""
-        return _plain(vars(self))
+        return _plain({name: item for name, item in vars(self).items() if name != "_model"})
 
     def __repr__(self) -> str:
         return f"StationarityReport(tag={self.tag!r}, local_minimizer={self.local_minimizer})"

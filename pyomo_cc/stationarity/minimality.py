@@ -14,7 +14,7 @@ from pyomo_cc.stationarity.point import Point
 from pyomo_cc.stationarity.regularity import constraint_qualification
 from pyomo_cc.stationarity.tnlp import Tnlp
 
-LARGE_MULTIPLIERS = 1e3
+LARGE_MULTIPLIERS = 500.0
 """The amplification above which multipliers say more about rounding than about the point."""
 
 _ALL_ORDERS_UP_TO = 4

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -38,38 +38,37 @@ class Fit:
 
 def fit_multipliers(tnlp: Tnlp) -> Fit:
     tolerance = tnlp.point.tolerances.stationarity
-    best = _plain_fit(tnlp)
-    scale = tnlp.scale
-    # The second pass weighs each variable by the scale that the first one's multipliers give.
-    for _ in range(2):
-        if best.residual <= tolerance:
-            break
-        fit = _signed_fit(tnlp, scale)
-        if fit is None:
-            return _measure(tnlp, best.rows, is_best=False)
-        if fit.residual <= best.residual or best.descent is None:
-            best = fit
-        if fit.residual > 0.1 or (fit.scale <= 2 * scale).all():
-            break
-        scale = fit.scale
-    return best
+    fits: list[Fit] = []
+    # A variable's true scale depends on the multipliers, and lies between these two.
+    for method in (_plain_fit, _signed_fit):
+        for scale in (tnlp.ceiling, tnlp.scale) if len(tnlp.rows) else (tnlp.scale,):
+            fit = method(tnlp, scale)
+            if fit is not None and tolerance < fit.residual < 0.1 and len(tnlp.rows):
+                fits.append(fit)
+                fit = method(tnlp, fit.scale)
+            if fit is None:
+                return replace(fits[0], is_best=False)
+            if fit.residual <= tolerance:
+                return fit
+            fits.append(fit)
+            if fit.descent is not None and (np.abs(fit.errors) * fit.scale > 1e-2 * scale).any():
+                break
+    return min((fit for fit in fits if fit.descent is not None), key=lambda fit: fit.residual)
 
 
-def _measure(
-    tnlp: Tnlp, rows: Vector, descent: Vector | None = None, *, is_best: bool = True
-) -> Fit:
+def _measure(tnlp: Tnlp, rows: Vector, descent: Vector | None = None) -> Fit:
     rows = np.where(rows * tnlp.row_signs < 0, 0.0, rows)
     slopes = tnlp.point.combination(tnlp.spread(rows))
     absorbed = tnlp.held | tnlp.undefined | (slopes * tnlp.bound_signs < 0)
     columns = np.where(absorbed, -slopes, 0.0)
     scale = tnlp.scale_with(rows)
-    return Fit(rows, columns, (slopes + columns) / scale, scale, descent, is_best)
+    return Fit(rows, columns, (slopes + columns) / scale, scale, descent)
 
 
-def _plain_fit(tnlp: Tnlp) -> Fit:
+def _plain_fit(tnlp: Tnlp, scale: Vector) -> Fit:
     """Least squares on the variables that are off their bounds, which is usually enough."""
     free = np.flatnonzero(tnlp.interior & ~tnlp.undefined)
-    weights = 1 / tnlp.scale[free]
+    weights = 1 / scale[free]
     matrix, factors = with_unit_rows(scaled(tnlp.gradients[:, free], columns=weights))
     rows = LeastSquares(matrix.T).solve(-tnlp.point.gradient[free] * weights)
     return _measure(tnlp, factors * rows)

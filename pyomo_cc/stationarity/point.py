@@ -134,7 +134,13 @@ class Point:
     def reach(self) -> Vector:
         """Per variable, the amount to which errors in its value are relative."""
         curved = np.minimum(quotient(np.ones(len(self.x)), self._bend), max(self.largest, 1.0))
-        return np.maximum(np.abs(self.x), np.maximum(_SHARE * curved, _LEAST_REACH))
+        reach = np.maximum(np.abs(self.x), np.maximum(_SHARE * curved, _LEAST_REACH))
+        if not self._noise.any():
+            return reach
+        # The residual of an exact fit, as a variable, is only as accurate as the row defining it.
+        rates = row_peaks(self.jacobian.T, np.r_[0.0, self._weights[1:]])
+        blur = 10 * self._noise / self.tolerances.stationarity
+        return np.maximum(reach, np.minimum(blur, quotient(np.ones(len(reach)), rates)))
 
     @cached_property
     def lengths(self) -> Vector:

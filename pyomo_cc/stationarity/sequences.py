@@ -50,7 +50,8 @@ def tends_to_zero(values: Vector, tolerance: float) -> bool:
         return False
     quarter = count // 4
     spaced = values[[quarter - 1, 2 * quarter - 1, 4 * quarter - 1]]
-    return _aitken(*spaced) <= 0.2 * last and _aitken(*values[-3:]) <= 0.9 * last
+    still_falls = last <= 0.7 * values[-3] or _aitken(*values[-3:]) <= 0.9 * last
+    return still_falls and _aitken(*spaced) <= 0.2 * last
 
 
 def _aitken(first: float, second: float, third: float) -> float:

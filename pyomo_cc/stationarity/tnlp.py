@@ -119,7 +119,11 @@ class Tnlp:
     def _sway(self) -> Matrix:
         """How much each derivative changes when the variables change by their own size."""
         here = self.point.jacobian[self.function_rows]
-        if self.point.problem.functions.is_affine[self.function_rows].all() or self.is_at_kink:
+        is_objective_measured = (
+            self.point.problem.functions.is_affine[0]
+            or (self.held | (self.point.objective_curvature > 0)).all()
+        )
+        if (is_objective_measured and not self.is_curved.any()) or self.is_at_kink:
             return 0 * here
         first, second = (
             abs(finite_part(self.jacobian_at(self.point.x + _PROBE * self.probe(seed)) - here))
@@ -167,42 +171,53 @@ class Tnlp:
         links.eliminate_zeros()
         ones, logs = pattern(links), links.copy()
         logs.data = np.log(logs.data)
-        known = self.own_scale > 0
-        levels = np.log(np.where(known, self.own_scale, 1.0))
+        priced = self.own_scale > 0
+        levels = np.log(np.where(priced, self.own_scale, 1.0))
+        # A cost that a bound absorbs, such as a slack's penalty, says little about the rows.
+        known, last_resort = priced & self.interior, np.zeros(len(self.rows))
+        counts_all = ones @ (1.0 * priced)
+        rates_all = quotient(ones @ (levels * priced) - logs @ (1.0 * priced), counts_all)
         for _ in range(_SPREADING_PASSES):
             counts = ones @ (1.0 * known)
             rates = quotient(ones @ (levels * known) - logs @ (1.0 * known), counts)
-            priced = 1.0 * (counts > 0)
-            sources = ones.T @ priced
-            passed = quotient(ones.T @ rates + logs.T @ priced, sources)
-            fresh = (sources > 0) & ~known
+            rated = np.where(counts > 0, 1.0, last_resort)
+            rates = np.where(counts > 0, rates, rates_all) * rated
+            sources = ones.T @ rated
+            passed = quotient(ones.T @ rates + logs.T @ rated, sources)
+            fresh = (sources > 0) & ~known & ~priced
             levels[fresh] = passed[fresh]
             known = known | fresh
             if not fresh.any():
-                break
+                if last_resort.any() or not counts_all[counts == 0].any():
+                    break
+                last_resort = 1.0 * (counts_all > 0)
         return np.exp(passed) * (sources > 0)
 
     @cached_property
     def scale(self) -> Vector:
         """Per variable, a positive size for the derivative of the Lagrangian."""
         point = self.point
-        scale = self.own_scale + 1e-2 * self.passed_scale
+        scale = self.own_scale + np.minimum(1e-2 * self.passed_scale, 10 * self.own_scale)
         scale = np.where(self.own_scale > 0, scale, self.passed_scale)
         stake = (scale * point.lengths).max(initial=0.0) or 1.0
         return np.where(scale > 0, scale, 1e-3 * stake / point.lengths)
 
+    @cached_property
+    def ceiling(self) -> Vector:
+        """Per variable, the most that the rows' terms come to if the multipliers are ordinary."""
+        by_length = self.point.sizes[0] / self.point.lengths
+        return np.maximum.reduce([self.scale, self.passed_scale, by_length])
+
     def scale_with(self, multipliers: Vector) -> Vector:
         """``scale``, with the terms of the rows. Huge ones that cancel buy little tolerance."""
         pull = self.terms.T @ np.abs(multipliers)
-        usual = 10 * (self.own_scale + self.passed_scale)
-        return self.scale + np.minimum(pull, usual) + 1e-3 * pull
+        return self.scale + np.minimum(pull, 10 * self.ceiling) + 1e-3 * pull
 
     def amplification(self, multipliers: Vector) -> float:
         """By what factor some row's term exceeds the objective's, in every variable it holds."""
         if not len(self.rows):
             return 0.0
-        usual = self.scale + self.passed_scale
-        links = sp.csr_array(scaled(self.terms, columns=~self.held / usual))
+        links = sp.csr_array(scaled(self.terms, columns=~self.held / self.ceiling))
         links.eliminate_zeros()
         links.data = 1 / links.data
         return float(quotient(np.abs(multipliers), row_maxima(links)).max())

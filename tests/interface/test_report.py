@@ -1,5 +1,6 @@
 """The report as text, HTML and plain data."""
 
+import gc
 import json
 import pickle
 from xml.etree import ElementTree
@@ -42,7 +43,9 @@ def test_names_stay_plain_text():
 
 
 def test_plain_data():
-    data = classify(known("disc", (0, DISC_EDGE))).to_dict()
+    report = classify(known("disc", (0, DISC_EDGE)))
+    gc.collect()
+    data = report.to_dict()
     assert json.loads(json.dumps(data, allow_nan=False)) == data
     assert data["verdicts"] == {"CC-S": None, "CC-M": True, "CC-PAM": True, "CC-AM": True}
     assert data["multipliers"] == {"g[0]": pytest.approx(10 / 3**0.5)}

@@ -2,6 +2,7 @@
 
 from types import SimpleNamespace
 
+import pyomo.environ as pyo
 import pytest
 from pyomo.common.collections import ComponentMap
 
@@ -78,6 +79,13 @@ def test_bounds_expressions_and_magnitudes_in_a_history():
     check = check_sequence(m, history)
     assert check.is_pam
     assert max(check.residuals) < 1e-12
+
+
+@pytest.mark.parametrize(("name", "start"), [("3.2", (0, 0)), ("disc", (1, 1)), ("five", [0] * 5)])
+def test_the_history_of_salm_is_an_am_sequence(name, start):
+    m = known(name, start)
+    results = pyo.SolverFactory("cc_salm").solve(m, options={"preset": "paper"})
+    assert check_sequence(m, results.solver.history).is_am
 
 
 def test_bad_sequences():

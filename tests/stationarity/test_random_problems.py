@@ -175,3 +175,37 @@ def test_the_solver_gets_multipliers_even_when_it_must_stop():
         total = judgement.row_multipliers[0] + judgement.column_multipliers
         assert total == pytest.approx([1, 3, -1])
         assert min(*judgement.row_multipliers, *judgement.column_multipliers[:2]) >= 0
+
+
+@pytest.mark.parametrize("penalty", [1, 1e6, 1e12])
+def test_a_large_penalty_on_idle_slacks_hides_nothing(penalty):
+    m = build((1, 1), lambda x: 0, 2, bounds=(0, 5))
+    m.slack = pyo.Var(range(10), bounds=(0, None), initialize=0)
+    m.cost = pyo.Var(initialize=2.001)
+    m.demand = pyo.Constraint(expr=m.x[0] + m.x[1] + sum(m.slack.values()) == 2)
+    m.price = pyo.Constraint(expr=m.cost == m.x[0] + 1.001 * m.x[1])
+    for cost in (m.cost, m.x[0] + 1.001 * m.x[1]):
+        m.f.set_value(cost + penalty * sum(m.slack.values()) * 2)
+        m.cost.value = 2.001
+        assert classify(load(m, (1, 1))).tag == "not stationary"
+        m.cost.value = 2
+        assert classify(load(m, (2, 0))).tag == "CC-M"
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_defined_variables_with_noise_and_negligible_costs(seed):
+    rng = np.random.default_rng(seed)
+    features, point = rng.normal(size=(6, 3)), rng.uniform(1, 2, 3)
+    m = build(point, lambda x: 0, 3)
+    m.r = pyo.Var(range(6))
+    m.f.set_value(sum(r**2 for r in m.r.values()) + (seed % 2) * 1e-13 * sum(m.x.values()))
+    misfit = rng.normal(size=6)
+    misfit -= features @ np.linalg.lstsq(features, misfit, rcond=None)[0]
+    target = features @ point + (seed // 2) * misfit
+    m.fit = pyo.Constraint(
+        range(6), rule=lambda m, i: m.r[i] == dot(features[i], m.x[:]) - target[i]
+    )
+    for error, tag in ((1e-10, "CC-M"), (1e-3, "not stationary")):
+        x = point * (1 + error * rng.normal(size=3))
+        m.r.set_values(dict(enumerate(features @ x - target)))
+        assert classify(load(m, x)).tag == tag
