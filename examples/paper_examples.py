@@ -84,6 +84,7 @@ def main():
         path = [start[:2], *((step.x[m.x[1]], step.x[m.x[2]]) for step in results.solver.history)]
         axes.plot(*zip(*path, strict=True), ".-", color=PATH, linewidth=1, label="SALM's path")
         axes.set(xlabel="$x_1$", ylabel="$x_2$", aspect="equal")
+        axes.locator_params(nbins=6)
         print(f"  SALM from {start}: {results.solver.stationarity} after {len(path) - 1} steps")
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=2)
     figure.savefig(PICTURE, dpi=110)
