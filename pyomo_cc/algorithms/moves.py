@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_cc.algorithms.estimates import Estimates
+from pyomo_cc.algorithms.restriction import Restrictions
 from pyomo_cc.algorithms.switches import Support, Switches
 from pyomo_cc.problem.matrices import Indices, Mask, Vector, dense
 
@@ -15,21 +16,35 @@ class Move(NamedTuple):
     leaving: Support
     entering: Support
 
+    def applies_to(self, support: Support) -> bool:
+        return self.leaving <= support and not self.entering & support
+
     def apply(self, support: Support) -> Support:
         return (support - self.leaving) | self.entering
 
 
+class Taboo(NamedTuple):
+    """What a descent may not do, lest it simply undo a kick."""
+
+    entering: Support = frozenset()
+    shrinking: bool = False
+
+
 def rank_moves(
-    switches: Switches, support: Support, estimates: Estimates, count: int, banned: Support
+    restrictions: Restrictions, support: Support, estimates: Estimates, count: int, taboo: Taboo
 ) -> list[Move]:
     """The most promising moves, best first. The caller still checks that each is admitted."""
+    switches = restrictions.switches
     exits = _exits(switches, support)
     entering, table = _table(switches, exits, estimates)
     # The last row drops nothing, and the last column adds nothing.
-    table[~_allowed(switches, support, exits, entering)] = np.inf
-    table[-1, -1] = np.inf
-    if banned:
-        table[:, np.flatnonzero(np.isin(entering, list(banned)))] = np.inf
+    allowed = _allowed(switches, support, exits, entering)
+    allowed &= restrictions.activity.allowed_moves(support, exits, entering)
+    allowed[-1, -1] = False
+    allowed[:, -1] &= not taboo.shrinking
+    for switch in taboo.entering:
+        allowed[:, :-1][:, entering == switch] = False
+    table[~allowed] = np.inf
     flat = table.ravel()
     best = np.argpartition(flat, count)[:count] if count < len(flat) else np.arange(len(flat))
     best = best[np.lexsort((best, flat[best]))]

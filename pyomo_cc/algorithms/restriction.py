@@ -7,13 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_cc.algorithms.activity import Activity
 from pyomo_cc.algorithms.quadratic import QuadraticData
 from pyomo_cc.algorithms.switches import Support, Switches
 from pyomo_cc.problem.matrices import Indices, Vector
 from pyomo_cc.problem.problem import Problem
 from pyomo_cc.subsolvers.base import Result, Status
 from pyomo_cc.subsolvers.qp import cholesky, solve_qp
-from pyomo_cc.subsolvers.smooth import SmoothSolver, is_feasible, is_small
+from pyomo_cc.subsolvers.smooth import SmoothSolver, is_feasible, is_small, least_violation
 
 _NEGLIGIBLE = 1e-10
 
@@ -52,6 +53,7 @@ class Restrictions:
         curved = not problem.functions.is_affine[0]
         if problem.is_quadratic_program and curved and is_small(base, problem.row_count):
             self.quadratic = QuadraticData(problem)
+        self._softened: dict[float, Restrictions] = {}
         self.work = 0.0
         self.undecided = 0
         """How many solves ended with neither an optimum nor infeasibility."""
@@ -59,6 +61,7 @@ class Restrictions:
         self._extra = np.arange(len(switches.lower), problem.size)
         self.lower = np.r_[switches.lower, problem.lower[self._extra]]
         self.upper = np.r_[switches.upper, problem.upper[self._extra]]
+        self.activity = Activity(problem, switches, self.lower, self.upper)
 
     def fresh(self) -> "Restrictions":
         """A copy that shares no changing state, for a start of its own."""
@@ -66,6 +69,13 @@ class Restrictions:
         twin.quadratic = self.quadratic and self.quadratic.fresh()
         twin.work, twin.undecided = 0.0, 0
         return twin
+
+    def softened(self, objective_weight: float) -> "Restrictions":
+        """The same supports, for the squared violation plus this much of the objective."""
+        if objective_weight not in self._softened:
+            problem = least_violation(self.problem, objective_weight)
+            self._softened[objective_weight] = Restrictions(problem, self.switches, self.solver)
+        return self._softened[objective_weight].fresh()
 
     def solve(
         self,
@@ -81,6 +91,9 @@ class Restrictions:
         Where a magnitude leaves a choice of sign or member, this branches on it: through all
         choices if ``exhaustive``, and otherwise through the likeliest.
         """
+        if cutoff == np.inf and not self.activity.allows(support):
+            self.work += 10
+            return None
         columns = self.free_columns(support)
         sided = []
         if self.switches.needs_side:

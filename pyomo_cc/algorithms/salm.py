@@ -81,11 +81,11 @@ class Salm:
         return start
 
     def _first_penalty(self, x: Vector, y: Vector) -> float:
-        """ALGENCAN's choice, but blind to a constant in the objective, which scaling makes one."""
+        """ALGENCAN's rule without |f|, which a constant would change, and a gentler start."""
         relaxation = self.relaxation
         values = relaxation.constraints(x, y, relaxation.problem.functions.at(x).values[1:])
         violations = np.nan_to_num(values - np.clip(values, relaxation.lower, relaxation.upper))
-        return float(np.clip(10 / max(1.0, violations @ violations / 2), 1e-8, 1e8))
+        return float(np.clip(0.1 / max(1.0, violations @ violations / 2), 1e-8, 1e8))
 
     def _minimise(
         self,

@@ -6,17 +6,22 @@ import numpy as np
 
 from pyomo_cc.algorithms.enumeration import all_supports
 from pyomo_cc.algorithms.incumbent import Incumbent
-from pyomo_cc.algorithms.restriction import Candidate, Restrictions, UnboundedError
+from pyomo_cc.algorithms.restriction import Candidate, Restrictions
 from pyomo_cc.algorithms.settings import Settings
 from pyomo_cc.algorithms.starts import Start, random_point, run_starts
-from pyomo_cc.algorithms.switches import Support
+from pyomo_cc.algorithms.switches import Support, Switches
 from pyomo_cc.problem.matrices import Vector
 
 # Effort is counted in the subsolvers' estimated microseconds, never by the clock.
 _ENUMERATION_WORK = 400_000
 _ROUND = 4
 _MOST_STARTS = 48
-_CONFIRMATIONS = 5
+_CONFIRMATIONS = 6
+import os
+
+TW = float(os.environ.get("TW", 10000))
+TM = float(os.environ.get("TM", 3e6))
+P0 = int(os.environ.get("P0", 8))
 
 
 def enumerate_supports(
@@ -52,51 +57,51 @@ def restart(
     settings: Settings,
     executor: Executor | None,
 ) -> None:
-    """Search from the seeds and from random supports, until enough starts agree on the best.
+    """Search from the seeds and from other supports, until enough starts agree on the best.
 
     The rounds have a fixed size, so that the answer does not depend on the number of workers.
     """
-    total = float(np.clip(5000 * cost, 1e6, 8e6))
-    size = len(
-        incumbent.best.support if incumbent.best else restrictions.switches.round(incumbent.x)
-    )
-    patience = 8 + min(size, 30)
+    switches, clock = restrictions.switches, restrictions.solver.clock
+    total = float(np.clip(TW * cost, TM, 12e6))
+    size = len(switches.round(incumbent.x))
+    patience, rng = P0 + min(size, 30), np.random.default_rng(settings.seed)
     found: list[Candidate] = []
-    begun, work = 0, 0.0
-    while begun < (settings.starts or _MOST_STARTS) and not restrictions.solver.clock.expired():
-        numbers = range(begun, settings.starts or begun + _ROUND)
-        origins = [seeds[n] if n < len(seeds) else (None, incumbent.x) for n in numbers]
-        if begun and incumbent.best:
-            origins[0] = incumbent.best.support, incumbent.x
-        starts = [
-            Start((settings.seed, number), support, x, patience, total / (2 * _ROUND))
-            for number, (support, x) in zip(numbers, origins, strict=True)
-        ]
-        try:
-            for number, outcome in zip(
-                numbers, run_starts(restrictions, starts, executor), strict=False
-            ):
-                work += outcome.work
-                incumbent.offer(outcome.candidate, f"start {number + 1}")
-                incumbent.offer_infeasible(*outcome.least_violation)
-                if outcome.candidate and not (begun and number == begun):
-                    found.append(outcome.candidate)
-        except UnboundedError:
-            raise
-        except Exception as error:
-            if executor is None:
-                raise
-            raise RuntimeError(
-                f"A start failed on the executor ({type(error).__name__}: {error}). Check that its "
-                "workers are alive, have enough memory and can import pyomo_cc, or solve without "
-                "the option executor."
-            ) from error
-        begun = numbers.stop
-        best = incumbent.best
-        agreeing = (
-            sum(c.objective <= best.objective + 1e-8 * abs(best.objective) + 1e-13 for c in found)
-            if best
-            else 0
-        )
-        if agreeing >= min(_CONFIRMATIONS, begun) or work > total:
+    begun, work, most = 0, 0.0, settings.starts or _MOST_STARTS
+    while begun < most and not clock.expired():
+        starts = []
+        for number in range(begun, min(begun + _ROUND, most)):
+            support: Support | None = None
+            x = incumbent.x
+            if number < len(seeds):
+                support, x = seeds[number]
+            elif found and number % _ROUND:
+                support, x = _crossed(switches, found, rng)
+            starts.append(
+                Start((settings.seed, number), support, x, patience, total / (3 * _ROUND))
+            )
+        for outcome in run_starts(restrictions, starts, executor):
+            begun, work = begun + 1, work + outcome.work
+            incumbent.offer(outcome.candidate, f"start {begun}")
+            incumbent.offer_infeasible(*outcome.least_violation)
+            found += [outcome.candidate] if outcome.candidate else []
+        if settings.starts is None and (work > total or _is_confirmed(found, begun)):
             break
+
+
+def _is_confirmed(found: list[Candidate], starts: int) -> bool:
+    """All the starts agree, or so many that more would hardly find anything new."""
+    best = min((candidate.objective for candidate in found), default=0.0)
+    agreeing = sum(c.objective <= best + 1e-8 * abs(best) + 1e-13 for c in found)
+    return agreeing >= min(starts, _CONFIRMATIONS + (starts - agreeing) // 2)
+
+
+def _crossed(
+    switches: Switches, found: list[Candidate], rng: np.random.Generator
+) -> tuple[Support, Vector]:
+    """What two of the best supports share, and a random choice of what they do not."""
+    distinct = sorted({c.support: c for c in found}.values(), key=lambda c: c.objective)[:6]
+    first, second = (distinct[at] for at in np.resize(rng.permutation(len(distinct)), 2))
+    others = rng.permutation(sorted(first.support ^ second.support)).tolist()
+    wanted = sorted(first.support & second.support) + others
+    size = max(len(first.support), len(second.support))
+    return switches.fill(wanted[:size], wanted), (first.x + second.x) / 2

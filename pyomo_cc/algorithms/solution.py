@@ -1,25 +1,11 @@
-"""What a solve found, and why it stopped."""
+"""What a solve found, and who hears of it on the way."""
 
 from dataclasses import dataclass
-from enum import Enum, auto
 
 from pyomo_cc.algorithms.contradictions import Contradiction
 from pyomo_cc.algorithms.salm import Iterate
+from pyomo_cc.algorithms.termination import Termination
 from pyomo_cc.problem.matrices import Vector
-
-
-class Termination(Enum):
-    CONVERGED = auto()
-    NOT_CONVERGED = auto()
-    """The point is feasible, but its last local solve did not converge."""
-    ITERATION_LIMIT = auto()
-    TIME_LIMIT = auto()
-    INTERRUPTED = auto()
-    NO_FEASIBLE_POINT = auto()
-    """None was found, which proves nothing."""
-    INFEASIBLE = auto()
-    """Proven."""
-    UNBOUNDED = auto()
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,10 +23,15 @@ class Solution:
     """Without a feasible point: the least infeasible one."""
     history: tuple[Iterate, ...] = ()
 
-    def beats(self, other: "Solution") -> bool:
+    def beats(self, other: "Solution", margin: float = 0.0) -> bool:
         if self.objective is None or other.objective is None:
             return self.objective is not None
-        return self.objective < other.objective
+        return self.objective < other.objective - margin * abs(other.objective)
+
+    @property
+    def is_final(self) -> bool:
+        """No further search can change the answer."""
+        return bool(self.proof or self.contradiction) or self.termination is Termination.UNBOUNDED
 
 
 class Observer:

@@ -9,6 +9,7 @@ import numpy as np
 from pyomo_cc.algorithms import search
 from pyomo_cc.algorithms.capacity import check_capacity
 from pyomo_cc.algorithms.contradictions import Contradiction, find_contradiction
+from pyomo_cc.algorithms.descent import Descent
 from pyomo_cc.algorithms.exchange import Exchange
 from pyomo_cc.algorithms.incumbent import Incumbent
 from pyomo_cc.algorithms.polish import polish
@@ -16,8 +17,9 @@ from pyomo_cc.algorithms.relaxation import Relaxation
 from pyomo_cc.algorithms.restriction import Restrictions, UnboundedError
 from pyomo_cc.algorithms.salm import Iterate, Salm
 from pyomo_cc.algorithms.settings import Settings
-from pyomo_cc.algorithms.solution import Observer, Solution, Termination
+from pyomo_cc.algorithms.solution import Observer, Solution
 from pyomo_cc.algorithms.switches import Support, Switches
+from pyomo_cc.algorithms.termination import Termination
 from pyomo_cc.algorithms.unlimited import Unlimited, solve_unlimited
 from pyomo_cc.algorithms.working_set import WorkingSet
 from pyomo_cc.problem.convexity import is_convex
@@ -66,7 +68,9 @@ class Run:
         check_capacity(self.problem, self.switches, settings)
         solver = SmoothSolver(Ipopt(settings.nlp_options), self.clock)
         self.restrictions = Restrictions(self.problem, self.switches, solver)
-        self.exchange = Exchange(self.restrictions, np.random.default_rng(settings.seed), 5e6)
+        self.exchange = Exchange(
+            Descent(self.restrictions, 5e6), np.random.default_rng(settings.seed)
+        )
         self.incumbent = Incumbent(prepared, self.observer)
         self.history: list[Iterate] = []
         self.proof: str | None = None
@@ -120,7 +124,8 @@ class Run:
     def descend_from(self, points: list[Vector]) -> None:
         for point in points:
             x = self.prepared.reduce(point)
-            if candidate := self.exchange.settle(self.switches.round(x), x):
+            support = self.switches.round(x)
+            if candidate := self.exchange.settle(support, x) or self.exchange.repair(support, x):
                 self.incumbent.offer(self.exchange.improve(candidate, patience=5))
 
     def _is_decided_by(self, unlimited: Unlimited) -> bool:
@@ -142,7 +147,9 @@ class Run:
     def _seed(
         self, source: str, support: Support, x: Vector, *, repair: bool = True
     ) -> tuple[Support, Vector]:
-        candidate = self.exchange.settle(support, x, repair=repair)
+        candidate = self.exchange.settle(support, x)
+        if candidate is None and repair:
+            candidate = self.exchange.repair(support, x)
         self.incumbent.offer(candidate, source)
         self.incumbent.offer_infeasible(*self.exchange.least_violation)
         return (candidate.support, candidate.x) if candidate else (support, x)

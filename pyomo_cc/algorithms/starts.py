@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_cc.algorithms.descent import Descent
 from pyomo_cc.algorithms.exchange import Exchange
-from pyomo_cc.algorithms.restriction import Candidate, Restrictions
+from pyomo_cc.algorithms.restriction import Candidate, Restrictions, UnboundedError
 from pyomo_cc.algorithms.switches import Support
 from pyomo_cc.problem.matrices import Vector
 from pyomo_cc.problem.problem import Problem
@@ -42,7 +43,7 @@ def random_point(problem: Problem, rng: np.random.Generator, reach: float = 1.0)
 def run_start(shared: Restrictions, start: Start) -> Outcome:
     restrictions, switches = shared.fresh(), shared.switches
     rng = np.random.default_rng(start.seed)
-    exchange = Exchange(restrictions, rng, start.budget)
+    exchange = Exchange(Descent(restrictions, start.budget), rng)
     support, x = start.support, start.x
     with np.errstate(all="ignore"):
         if support is None:
@@ -50,9 +51,7 @@ def run_start(shared: Restrictions, start: Start) -> Outcome:
             size = int(rng.integers(1, 2 + len(switches.round(x))))
             support = switches.fill(order[:size], order)
             x = random_point(restrictions.problem, rng, 2 * np.abs(x).max(initial=0.0) or 1.0)
-        candidate = exchange.settle(support, x, repair=False)
-        if candidate is None and switches.admits(support) and restrictions.problem.row_count:
-            candidate = exchange.repair(support, x, start.patience)
+        candidate = exchange.settle(support, x) or exchange.repair(support, x, start.patience)
         if candidate:
             candidate = exchange.improve(candidate, start.patience)
     return Outcome(candidate, restrictions.work, exchange.least_violation)
@@ -71,6 +70,14 @@ def run_starts(
         for start in starts:
             futures.append(executor.submit(run_start, restrictions.fresh(), start))
         yield from (future.result() for future in futures if _arrives(future, clock))
+    except UnboundedError:
+        raise
+    except Exception as error:
+        raise RuntimeError(
+            f"A start failed on the executor ({type(error).__name__}: {error}). Check that its "
+            "workers are alive, have enough memory and can import pyomo_cc, or solve without the "
+            "option executor."
+        ) from error
     finally:
         for future in futures:
             future.cancel()

@@ -9,7 +9,6 @@ from pyomo_cc.algorithms.restriction import Restrictions
 from pyomo_cc.algorithms.switches import Support
 from pyomo_cc.problem.matrices import Vector
 from pyomo_cc.subsolvers.base import Status
-from pyomo_cc.subsolvers.smooth import least_violation
 
 
 class Unlimited(NamedTuple):
@@ -29,7 +28,7 @@ def solve_unlimited(restrictions: Restrictions, start: Vector) -> Unlimited:
     found = _grow(restrictions, working, start, stop_when_dense=True)
     if found.status is not Status.FAILED or not problem.row_count:
         return found
-    feasibility = Restrictions(least_violation(problem), switches, restrictions.solver)
+    feasibility = restrictions.softened(0.0)
     slacks = np.zeros(problem.row_count)
     nearest = _grow(feasibility, found.working_set, np.r_[start, slacks], stop_when_dense=False)
     x = nearest.x[: problem.size]

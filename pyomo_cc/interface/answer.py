@@ -6,7 +6,8 @@ import numpy as np
 from pyomo.common.collections import ComponentMap
 
 from pyomo_cc.algorithms.contradictions import Contradiction
-from pyomo_cc.algorithms.solution import Solution, Termination
+from pyomo_cc.algorithms.solution import Solution
+from pyomo_cc.algorithms.termination import Termination
 from pyomo_cc.interface.history import Iteration
 from pyomo_cc.interface.judging import Judgement
 from pyomo_cc.interface.report import StationarityReport
@@ -52,11 +53,10 @@ class Point:
 
 @dataclass(frozen=True, eq=False)
 class Answer:
-    termination: Termination
+    solution: Solution
     message: str
     point: Point | None = None
     objective: float | None = None
-    is_global: bool = False
     history: tuple[Iteration, ...] = ()
 
     @property

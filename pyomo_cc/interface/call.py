@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_cc.algorithms.solution import Solution, Termination
+from pyomo_cc.algorithms.solution import Solution
 from pyomo_cc.algorithms.solve import Resources, improve_from, solve
+from pyomo_cc.algorithms.termination import Termination
 from pyomo_cc.interface.answer import Answer, Point, describe
 from pyomo_cc.interface.external import ExternalSolver
 from pyomo_cc.interface.history import write_history
@@ -25,6 +26,11 @@ from pyomo_cc.translate.model import translate
 # Reading a small model, and judging its answer, may run this far past the time limit.
 _GRACE_SECONDS = 0.25
 _ESCAPES = 3
+
+OUT_OF_TIME = Answer(
+    Solution(Termination.TIME_LIMIT),
+    "The time limit was reached while the model was being read. Allow more time.",
+)
 
 
 class OutOfTimeError(Exception):
@@ -88,7 +94,7 @@ class Call:
         answer = self.answer(prepared, solution, clock)
         # A saddle passes for a solution until the second-order test finds the way down.
         for _ in range(_ESCAPES if self.settings.preset != "paper" else 0):
-            better = answer.point and answer.point.judgement.better_point
+            better = answer.point.judgement.better_point if answer.point else None
             if better is None or solution.proof or clock.expired():
                 break
             escaped = improve_from(prepared, [better], self.settings, resources)
@@ -110,6 +116,4 @@ class Call:
                 solution = replace(solution, termination=Termination.NOT_CONVERGED, proof=None)
         message = describe(translation, prepared, solution)
         history = write_history(translation, prepared, solution.history)
-        return Answer(
-            solution.termination, message, point, objective, bool(solution.proof), history
-        )
+        return Answer(solution, message, point, objective, history)

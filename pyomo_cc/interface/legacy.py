@@ -5,11 +5,11 @@ from typing import Any
 
 from pyomo.contrib.solver.common.base import LegacySolverWrapper
 from pyomo.contrib.solver.common.factory import SolverFactory
-from pyomo.contrib.solver.common.results import TerminationCondition as Condition
-from pyomo.opt import SolverResults, SolverStatus, TerminationCondition
+from pyomo.opt import SolverResults
 
 from pyomo_cc.interface.options import parse_text, require_known
 from pyomo_cc.interface.solver import Salm
+from pyomo_cc.interface.termination import CONDITIONS
 
 # Pyomo's scripts pass these to every solver. We write no files, and always start warm.
 _IGNORED = (
@@ -51,15 +51,9 @@ class LegacySalm(LegacySolverWrapper, Salm):
         legacy, solution = self._map_results(model, results)
         found = results.incumbent_objective is not None
         solver, extras = legacy.solver(0), results.extra_info
-        if results.termination_condition == Condition.locallyInfeasible:
-            # Pyomo would call this "infeasible", which is more than is known.
-            solver.termination_condition = TerminationCondition.noSolution
-        elif results.termination_condition == Condition.interrupted:
-            solver.termination_condition = TerminationCondition.userInterrupt
-        elif results.termination_condition == Condition.unknown:
-            solver.termination_condition = TerminationCondition.feasible
-        if solver.status in (SolverStatus.error, SolverStatus.unknown):
-            solver.status = SolverStatus.warning
+        _, solver.termination_condition, solver.status = next(
+            row for row in CONDITIONS.values() if row.current == results.termination_condition
+        )
         solver.name, solver.wallclock_time = self.name, results.timing_info.wall_time
         solver.message = solver.termination_message = extras.message
         solver.stationarity = extras.stationarity.tag if found else None

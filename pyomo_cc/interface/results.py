@@ -5,26 +5,16 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from pyomo.common.collections import ComponentMap
-from pyomo.contrib.solver.common.results import Results, SolutionStatus, TerminationCondition
+from pyomo.contrib.solver.common.results import Results, SolutionStatus
 from pyomo.contrib.solver.common.solution_loader import NoSolutionSolutionLoader, SolutionLoader
 
-from pyomo_cc.algorithms.solution import Termination
+from pyomo_cc.algorithms.termination import Termination
 from pyomo_cc.interface.answer import Answer, Point
-from pyomo_cc.interface.call import Call, OutOfTimeError
+from pyomo_cc.interface.call import OUT_OF_TIME, Call, OutOfTimeError
 from pyomo_cc.interface.log import Log
 from pyomo_cc.interface.options import Options
+from pyomo_cc.interface.termination import CONDITIONS
 from pyomo_cc.translate.screening import only_objective
-
-_CONDITIONS = {
-    Termination.CONVERGED: TerminationCondition.convergenceCriteriaSatisfied,
-    Termination.NOT_CONVERGED: TerminationCondition.unknown,
-    Termination.ITERATION_LIMIT: TerminationCondition.iterationLimit,
-    Termination.TIME_LIMIT: TerminationCondition.maxTimeLimit,
-    Termination.INTERRUPTED: TerminationCondition.interrupted,
-    Termination.NO_FEASIBLE_POINT: TerminationCondition.locallyInfeasible,
-    Termination.INFEASIBLE: TerminationCondition.provenInfeasible,
-    Termination.UNBOUNDED: TerminationCondition.unbounded,
-}
 
 
 class PointLoader(SolutionLoader):
@@ -53,8 +43,7 @@ def solve_model(model: Any, options: Options, streams: Sequence[Any], started: f
     try:
         call = Call(model, options, log, started)
     except OutOfTimeError:
-        message = "The time limit was reached while the model was being read. Allow more time."
-        answer = Answer(Termination.TIME_LIMIT, message)
+        answer = OUT_OF_TIME
     else:
         with call.running():
             answer = call.solve(call.prepared, call.resources.clock)
@@ -68,15 +57,15 @@ def solve_model(model: Any, options: Options, streams: Sequence[Any], started: f
 
 def _results(model: Any, answer: Answer, minimizing: bool) -> Results:
     results = Results()
-    results.termination_condition = _CONDITIONS[answer.termination]
+    results.termination_condition = CONDITIONS[answer.solution.termination].current
     results.incumbent_objective = answer.objective
     no_bound = -math.inf if minimizing else math.inf
-    results.objective_bound = answer.objective if answer.is_global else no_bound
+    results.objective_bound = answer.objective if answer.solution.proof else no_bound
     if answer.point is None:
         results.solution_loader = NoSolutionSolutionLoader(model, answer.message)
     else:
         results.solution_loader = PointLoader(model, answer.point)
-        converged = answer.termination is Termination.CONVERGED
+        converged = answer.solution.termination is Termination.CONVERGED
         results.solution_status = SolutionStatus.optimal if converged else SolutionStatus.feasible
     extras = {"stationarity": answer.report, "history": answer.history, "message": answer.message}
     for name, value in extras.items():

@@ -1,5 +1,7 @@
 """A problem as the algorithms see it, presolved and scaled, with the way back."""
 
+import copy
+
 import numpy as np
 
 from pyomo_cc.problem.matrices import Vector
@@ -17,6 +19,13 @@ class Prepared:
         self.scaling = Scaling.of(self.reduction.problem, start[self.reduction.columns])
         self.problem = self.scaling.apply(self.reduction.problem)
         self.start = self.reduce(start)
+
+    def with_kappa(self, position: int, kappa: int) -> "Prepared":
+        """Neither presolve nor scaling depends on kappa."""
+        twin = copy.copy(self)
+        twin.original = self.original.with_kappa(position, kappa)
+        twin.problem = self.problem.with_kappa(position, kappa)
+        return twin
 
     def reduce(self, x: Vector) -> Vector:
         return self.problem.clip(x[self.reduction.columns] / self.scaling.variables)

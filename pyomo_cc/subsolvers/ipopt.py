@@ -27,7 +27,8 @@ def ipopt_options(tolerance: float) -> dict[str, Any]:
     return {
         "tol": tolerance,
         "constr_viol_tol": tolerance,
-        "compl_inf_tol": tolerance,
+        # At a degenerate bound the error is the root of the complementarity.
+        "compl_inf_tol": max(tolerance**2, 1e-17),
         "mu_init": push,
         "bound_push": push,
         "bound_frac": push,

@@ -29,14 +29,15 @@ def is_feasible(problem: Problem, x: Vector) -> bool:
     return bool(np.isfinite(values[0]) and (problem.violations(values) <= allowed).all())
 
 
-def least_violation(problem: Problem) -> Problem:
-    """Minimise half the squared violation; the slacks follow the variables."""
+def least_violation(problem: Problem, objective_weight: float = 0.0) -> Problem:
+    """Minimise half the squared violation, plus some of the objective. Slacks come last."""
     count = problem.functions.count
-    rows_only = problem.functions.combine(np.arange(count), np.sign(np.arange(count, dtype=float)))
+    weights = np.r_[objective_weight, np.ones(count - 1)]
+    weighted = problem.functions.combine(np.arange(count), weights)
     free = np.full(problem.row_count, np.inf)
     return replace(
         problem,
-        functions=rows_only.with_squared_slacks().without_unused_forms(),
+        functions=weighted.with_squared_slacks().without_unused_forms(),
         lower=np.r_[problem.lower, -free],
         upper=np.r_[problem.upper, free],
     )

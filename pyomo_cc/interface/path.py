@@ -1,0 +1,108 @@
+"""solve_path, and the sequence that it returns."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, overload
+
+from pyomo.contrib.solver.common.config import TextIO_or_Logger
+from pyomo.core.staleflag import StaleFlagManager
+
+from pyomo_cc.interface.options import read_options
+from pyomo_cc.modeling.declaration import whole_number
+from pyomo_cc.modeling.entries import describe
+
+if TYPE_CHECKING:
+    from pyomo.opt import TerminationCondition
+
+    from pyomo_cc.interface.report import StationarityReport
+
+
+@dataclass(frozen=True, eq=False)
+class PathItem:
+    """The answer for one kappa. Without a feasible point, ``objective`` is None.
+
+    ``stationarity`` is the tag of the point; without one it is ``"infeasible"`` if that is
+    proven, and None otherwise. ``message`` says more.
+    """
+
+    kappa: int
+    objective: float | None
+    support: list[Any] = field(repr=False)
+    stationarity: str | None
+    termination_condition: TerminationCondition = field(repr=False)
+    message: str = field(repr=False)
+    report: StationarityReport | None = field(repr=False)
+    _values: Mapping[Any, float] | None = field(repr=False)
+
+    def load(self) -> None:
+        """Give the model's variables the values of this point. Its kappa stays as it is."""
+        if self._values is None:
+            raise ValueError(f"There is no point to load for kappa {self.kappa}. {self.message}")
+        for variable, value in self._values.items():
+            variable.set_value(value, skip_validation=True)
+        StaleFlagManager.mark_all_as_stale(delayed=True)
+
+
+class Path(Sequence[PathItem]):
+    """One item per kappa, in the order asked for."""
+
+    def __init__(self, items: Iterable[PathItem]) -> None:
+        self._items = list(items)
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    @overload
+    def __getitem__(self, index: int) -> PathItem: ...
+    @overload
+    def __getitem__(self, index: slice) -> Path: ...
+    def __getitem__(self, index: int | slice) -> PathItem | Path:
+        return Path(self._items[index]) if isinstance(index, slice) else self._items[index]
+
+    def __repr__(self) -> str:
+        return f"Path({self._items})"
+
+    def to_frame(self) -> Any:
+        """A pandas frame with one row per item, and the support by name."""
+        try:
+            import pandas as pd
+        except ImportError:
+            raise ImportError("to_frame() needs pandas. Run: pip install pandas") from None
+        columns = ["kappa", "objective", "nonzeros", "stationarity", "termination", "support"]
+        rows = [
+            (
+                *(item.kappa, item.objective, len(item.support), item.stationarity),
+                str(item.termination_condition),
+                tuple(map(describe, item.support)),
+            )
+            for item in self
+        ]
+        return pd.DataFrame(rows, columns=columns)
+
+    def plot(self) -> Any:
+        """A matplotlib figure of the objective and the support against kappa."""
+        from pyomo_cc.interface.path_plot import plot_path
+
+        return plot_path(self)
+
+
+def solve_path(model: Any, constraint: Any, kappas: Iterable[Any], **options: Any) -> Path:
+    """Solve the model once for each kappa of the constraint, and leave it as it was.
+
+    The options are those of cc_salm, and ``tee``. ``time_limit`` covers the whole path.
+    """
+    started = time.time()
+    streams = TextIO_or_Logger(options.pop("tee", False))
+    checked = read_options({**(options.pop("options", None) or {}), **options})
+    name = getattr(constraint, "name", repr(constraint))
+    if isinstance(kappas, str) or not isinstance(kappas, Iterable):
+        raise TypeError(f"The kappas for '{name}' must be a collection, such as range(1, 11).")
+    wanted = [whole_number(kappa, f"A kappa for '{name}'") for kappa in kappas]
+    # Imported here, so that `import pyomo_cc` stays light.
+    from pyomo_cc.interface.sweep import sweep
+
+    items = sweep(model, constraint, sorted(set(wanted)), checked, streams, started)
+    return Path(items[kappa] for kappa in wanted)
