@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pyomo_cc.algorithms.estimates import LocalModel, estimate
+from pyomo_cc.algorithms.estimates import LocalModel, Springs, estimate
 from pyomo_cc.algorithms.moves import Move, Taboo, rank_moves
 from pyomo_cc.algorithms.restriction import Candidate, Restrictions
 from pyomo_cc.algorithms.switches import Support
 from pyomo_cc.problem.matrices import Vector
 
-_FIRM, _LOOSE = 1e3, 0.1
+_FIRM, _LOOSE, _SMOOTHED = Springs(1e3), Springs(0.1), Springs(1.0, smoothed=True)
 _FEWEST_TRIES, _MOST_TRIES = 3, 40
 _REMEMBERED_VALUES = 5e6
 NO_TABOO = Taboo()
@@ -51,8 +51,11 @@ class Descent:
         inequalities = restrictions.problem.row_lower != restrictions.problem.row_upper
         on_bound = ((values == current.lower) | (values == current.upper)) & (values != 0)
         binding = current.multipliers[inequalities].any() or on_bound.any()
-        for stiffness in (_FIRM, _LOOSE) if binding else (_FIRM,):
-            estimates = estimate(restrictions, current, model, stiffness)
+        views = [_FIRM, _LOOSE] if binding else [_FIRM]
+        if not model.diagonal.any() and inequalities.sum() > 20 + 2 * len(current.support):
+            views = [_SMOOTHED]
+        for springs in views:
+            estimates = estimate(restrictions, current, model, springs)
             yield rank_moves(restrictions, current.support, estimates, count, taboo)
 
     def _try(self, origin: Candidate, moves: list[Move]) -> Candidate | None:

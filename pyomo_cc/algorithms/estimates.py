@@ -20,6 +20,7 @@ import scipy.sparse.linalg
 
 from pyomo_cc.algorithms.restriction import Candidate, Restrictions
 from pyomo_cc.problem.matrices import Indices, Matrix, Vector, dense
+from pyomo_cc.problem.problem import Problem
 
 _LARGEST_DENSE_KKT = 600
 _TABLE_CELLS = 400_000
@@ -80,26 +81,34 @@ def _finite(matrix: Matrix) -> Matrix:
     return matrix
 
 
-def estimate(
-    restrictions: Restrictions, current: Candidate, model: LocalModel, stiffness: float
-) -> Estimates:
-    """``stiffness`` says how firmly active inequalities are held, relative to the curvature.
+class Springs(NamedTuple):
+    """How firmly the model holds the active set, relative to the curvature.
 
-    Held firmly, they make a move look too dear if it would release them; held loosely, too cheap.
+    Held firmly, an inequality makes a move look too dear if it would release it; held loosely,
+    too cheap. With ``smoothed``, every inequality pushes back, the harder the nearer it is: many
+    of them together, like the scenarios of a CVaR, then give the curvature that none has alone.
     """
-    switches, x = restrictions.switches, current.x
+
+    stiffness: float
+    smoothed: bool = False
+
+
+def estimate(
+    restrictions: Restrictions, current: Candidate, model: LocalModel, springs: Springs
+) -> Estimates:
+    problem, switches, x = restrictions.problem, restrictions.switches, current.x
     is_on = np.zeros(len(switches) + 1, dtype=bool)
     is_on[list(current.support)] = True
     leaving = np.flatnonzero(is_on[switches.switch_of])
     entering = np.flatnonzero(~is_on[switches.switch_of] & (switches.switch_of >= 0))
+    room_to_bound = np.zeros(len(x))
     values = x[current.columns]
-    at_bound = np.zeros(len(x), dtype=bool)
-    at_bound[current.columns] = (values <= current.lower) | (values >= current.upper)
-    others = current.columns[~restrictions.problem.counted[current.columns]]
-    free = np.concatenate([leaving, others[~at_bound[others]]])
-    multipliers, problem = current.multipliers, restrictions.problem
+    room_to_bound[current.columns] = np.minimum(values - current.lower, current.upper - values)
+    others = current.columns[~problem.counted[current.columns]]
+    others = others[(room_to_bound[others] > 0) | springs.smoothed]
+    free = np.concatenate([leaving, others])
     is_equality = problem.row_lower == problem.row_upper
-    active = np.flatnonzero(is_equality | (np.abs(multipliers) > 1e-9))
+    active = np.flatnonzero(is_equality | (np.abs(current.multipliers) > 1e-9) | springs.smoothed)
 
     room = max(_TABLE_CELLS // (1 + len(free) + len(active)), 200)
     if len(entering) > room:
@@ -113,13 +122,19 @@ def estimate(
     # Without curvature of its own, a variable would be moved far past the next vertex.
     padding = np.where(model.diagonal == 0, 0.3 * unit * problem.counted, 0.0)
     padding += 1e-9 * np.abs(model.diagonal) + 1e-12 * unit
-    holding = stiffness * (np.abs(model.diagonal[free]) + padding[free]) * at_bound[free]
+    holding = springs.stiffness * (np.abs(model.diagonal[free]) + padding[free])
+    holding *= room_to_bound[free] <= 0
 
     hessian, rows = model.hessian_rows(free), model.rows[active]
     coupling = np.concatenate([dense(hessian[:, entering]), dense(rows[:, entering])])
     rows = rows[:, free]
-    give = np.where(is_equality[active], 1e-9, 1 / stiffness) / unit
+    give = np.where(is_equality[active], 1e-9, 1 / springs.stiffness) / unit
     give *= np.maximum(np.ravel((rows * rows).sum(axis=1)), 1e-6)
+    if springs.smoothed:
+        padding *= 0.01
+        holding[len(leaving) :], give = _smoothed(
+            problem, current, room_to_bound[others], model.slopes[others], give
+        )
     solved = _solve_kkt(
         hessian[:, free],
         rows,
@@ -144,6 +159,26 @@ def estimate(
         0.25 * np.abs(held)[:, None],
     )
     return Estimates(leaving, entering, drop, add, swap)
+
+
+def _smoothed(
+    problem: Problem, current: Candidate, room: Vector, bound_prices: Vector, give: Vector
+) -> tuple[Vector, Vector]:
+    """The stiffness of each bound and the give of each row: a kernel over their distances."""
+    rows = problem.functions.at(current.x).values[1:]
+    slack = np.maximum(np.minimum(rows - problem.row_lower, problem.row_upper - rows), 0.0)
+    inequality = problem.row_lower != problem.row_upper
+
+    def stiffness(distances: Vector, prices: Vector, among: Vector) -> Vector:
+        apart, paid = (
+            among[(among > 1e-9) & (among < np.inf)],
+            np.abs(prices[np.abs(prices) > 1e-9]),
+        )
+        width = 0.2 * np.median(apart) if len(apart) else 1.0
+        return 0.5 * (np.median(paid) if len(paid) else 0.0) * width / (distances + width) ** 2
+
+    of_rows = stiffness(slack, current.multipliers[inequality], slack[inequality])
+    return stiffness(room, bound_prices, room), np.where(inequality, 1 / (of_rows + 1e-12), give)
 
 
 class _Entering:

@@ -1,19 +1,12 @@
 """The exchange search: descend, kick, repair what the kick broke, and descend again."""
 
-import os
-
 import numpy as np
 
 from pyomo_cc.algorithms.descent import NO_TABOO, Descent
 from pyomo_cc.algorithms.moves import Taboo
-from pyomo_cc.algorithms.restriction import Candidate, Restrictions
+from pyomo_cc.algorithms.restriction import Candidate
 from pyomo_cc.algorithms.switches import Support
 from pyomo_cc.problem.matrices import Vector
-
-WK = float(os.environ.get("WK", 0.3))
-V = float(os.environ.get("V", 0.1))
-ST = int(os.environ.get("ST", 3))
-SS = int(os.environ.get("SS", 2))
 
 _NO_VIOLATION = 1e-15
 
@@ -67,11 +60,12 @@ class Exchange:
     ) -> Candidate | None:
         """Back to feasibility by way of ever stiffer penalties, so that the objective has a say."""
         price = np.abs(near.multipliers).max(initial=0.0)
-        weight = 4.0 ** np.round(np.log2(V / max(price, 1e-6)) / 2 + self._rng.uniform(-0.7, 0.7))
-        for _ in range(ST):
+        # A row gives way by about its price times the weight; few distinct weights are built.
+        weight = 4.0 ** np.round(np.log2(0.1 / max(price, 1e-6)) / 2 + self._rng.uniform(-0.7, 0.7))
+        for _ in range(3):
             if (soft := self._softly(weight, support, start, 0, taboo)) is None:
                 return None
-            support, start, weight = soft.support, soft.x[: len(start)], weight / 4**SS
+            support, start, weight = soft.support, soft.x[: len(start)], weight / 16
             if found := self.settle(support, start):
                 return found
         return self.repair(support, start, taboo=taboo)
@@ -92,7 +86,7 @@ class Exchange:
             if kicked.beats(best):
                 best, failures = kicked, 0
             # Walking on from a worse optimum now and then reaches what one kick cannot.
-            current = kicked if kicked.beats(current) or self._rng.random() < WK else best
+            current = kicked if kicked.beats(current) or self._rng.random() < 0.3 else best
         return best
 
     def _kick(self, current: Candidate, failures: int) -> Candidate | None:

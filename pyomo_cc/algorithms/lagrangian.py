@@ -18,7 +18,8 @@ class AugmentedLagrangian:
     each sum equals a variable ``s`` of its own, and (12) penalises that variable instead.
     """
 
-    def __init__(self, relaxation: Relaxation, columns: Indices) -> None:
+    def __init__(self, relaxation: Relaxation, columns: Indices, keep_rows: bool) -> None:
+        """With ``keep_rows``, the general constraints bound their ``s`` instead."""
         problem = relaxation.problem
         self._relaxation, self.columns = relaxation, columns
         self._base = base = ProblemProgram(problem.restrict(columns))
@@ -41,6 +42,9 @@ class AugmentedLagrangian:
         unbounded = np.full(len(self.entries) + row_count, np.inf)
         self.lower, self.upper = np.r_[base.lower, -unbounded], np.r_[base.upper, unbounded]
         self.row_lower = self.row_upper = np.zeros(row_count)
+        self._kept = slice(problem.row_count if keep_rows else 0)
+        self.lower[self._s][self._kept] = problem.row_lower[self._kept]
+        self.upper[self._s][self._kept] = problem.row_upper[self._kept]
 
         everything = np.arange(self._s.stop)
         y, s = everything[self._y], everything[self._s]
@@ -78,15 +82,14 @@ class AugmentedLagrangian:
         self._floor_shifts = shifts[relaxation.floors][self.entries]
         rows = slice(relaxation.sums.stop)
         moved = shifts[rows] + np.r_[np.zeros(relaxation.problem.row_count), self._outside]
-        self._s_lower, self._s_upper = (
-            relaxation.lower[rows] - moved,
-            relaxation.upper[rows] - moved,
-        )
+        self._s_lower = relaxation.lower[rows] - moved
+        self._s_upper = relaxation.upper[rows] - moved
+        self._s_lower[self._kept], self._s_upper[self._kept] = -np.inf, np.inf
 
     def pack(self, x: Vector, y: Vector) -> Vector:
         v = np.r_[x[self.columns], y[self.entries], np.zeros(len(self.row_lower))]
         v[self._s] = np.nan_to_num(self.values(v)[1:])
-        return v
+        return np.clip(v, self.lower, self.upper)
 
     def unpack(self, v: Vector) -> tuple[Vector, Vector]:
         x, y = np.zeros(self._relaxation.problem.size), np.ones(len(self._relaxation.limit_of))

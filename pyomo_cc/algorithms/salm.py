@@ -10,7 +10,7 @@ from pyomo_cc.algorithms.lagrangian import AugmentedLagrangian
 from pyomo_cc.algorithms.relaxation import Relaxation
 from pyomo_cc.algorithms.settings import Settings
 from pyomo_cc.problem.matrices import Indices, Vector
-from pyomo_cc.subsolvers.base import Clock, NlpSolver, Status
+from pyomo_cc.subsolvers.base import Clock, NlpSolver, Status, Tolerance
 from pyomo_cc.subsolvers.smooth import regular_start
 
 # Past this penalty the subproblems are too ill-conditioned to bring any progress.
@@ -30,6 +30,7 @@ class Iterate(NamedTuple):
     """The maximum in (18)."""
     residual: float
     """The left side of (14), projected on the bounds."""
+    work: float = 0.0
     ray: Vector | None = None
     """Where the subproblem ran off to, if it had no minimum. The iterate then stays put."""
 
@@ -44,14 +45,14 @@ class Salm:
     """The working set."""
     price: Callable[[Iterate, Indices], Indices] | None = None
     """Given an iterate and the working set, the next working set."""
-    insist: bool = True
-    """Solve a subproblem again if the solver's own stopping test left (14) unmet."""
+    keep_rows: bool = False
+    """Leave the general constraints to the NLP solver, and trust its own test in place of (14)."""
 
     def iterates(self, x: Vector) -> Iterator[Iterate]:
         """Steps 1 to 5, until the iterate is feasible and either stationary or settled."""
         relaxation, settings = self.relaxation, self.settings
         self._rng = np.random.default_rng(settings.seed)
-        self._subproblem = AugmentedLagrangian(relaxation, self.columns)
+        self._subproblem = AugmentedLagrangian(relaxation, self.columns, self.keep_rows)
         safeguards = relaxation.safeguards(settings)
         safeguarded = relaxation.first_multipliers(settings)
         y = relaxation.consistent_y(x)
@@ -71,7 +72,8 @@ class Salm:
             x, y, previous = iterate.x, iterate.y, iterate.infeasibility
             tolerance *= settings.epsilon_ratio
             if self.price and len(wider := self.price(iterate, self.columns)) > len(self.columns):
-                self.columns, self._subproblem = wider, AugmentedLagrangian(relaxation, wider)
+                self.columns = wider
+                self._subproblem = AugmentedLagrangian(relaxation, wider, self.keep_rows)
                 x = self._regular(x)
 
     def _regular(self, x: Vector) -> Vector:
@@ -85,6 +87,7 @@ class Salm:
         relaxation = self.relaxation
         values = relaxation.constraints(x, y, relaxation.problem.functions.at(x).values[1:])
         violations = np.nan_to_num(values - np.clip(values, relaxation.lower, relaxation.upper))
+        violations[relaxation.general] *= not self.keep_rows
         return float(np.clip(0.1 / max(1.0, violations @ violations / 2), 1e-8, 1e8))
 
     def _minimise(
@@ -101,23 +104,31 @@ class Salm:
         # On a symmetric problem Newton's method would keep the symmetry, and end in a saddle.
         undecided = (y > 0.02) & (y < 0.98)
         v = subproblem.pack(x, y + 0.01 * undecided * self._rng.uniform(-1, 1, len(y)))
-        for asked in (tolerance, tolerance * 1e-2, tolerance * 1e-4):
-            result = self.nlp.solve(subproblem, v, max(asked, 1e-13), self.clock)
+        work = 0.0
+        for asked in (
+            [Tolerance(tolerance, tolerance / 100)] if self.keep_rows else _tightening(tolerance)
+        ):
+            result = self.nlp.solve(subproblem, v, asked, self.clock)
+            work += result.work
             if result.status is Status.UNBOUNDED or not np.abs(result.x).max(initial=0.0) < 1e12:
-                stayed = self._update(number, x, y, safeguarded, penalty)
-                return stayed._replace(multipliers=safeguarded, ray=subproblem.unpack(result.x)[0])
-            iterate = self._update(number, *subproblem.unpack(result.x), safeguarded, penalty)
-            if (
-                iterate.residual <= tolerance
-                or not self.insist
-                or result.status is not Status.SOLVED
-            ):
+                stayed = self._update(number, x, y, safeguarded, penalty, result.multipliers)
+                ray = subproblem.unpack(result.x)[0]
+                return stayed._replace(multipliers=safeguarded, work=work, ray=ray)
+            point = subproblem.unpack(result.x)
+            iterate = self._update(number, *point, safeguarded, penalty, result.multipliers)
+            if iterate.residual <= tolerance or result.status is not Status.SOLVED:
                 break
             v = result.x
-        return iterate
+        return iterate._replace(work=work)
 
     def _update(
-        self, number: int, x: Vector, y: Vector, safeguarded: Vector, penalty: float
+        self,
+        number: int,
+        x: Vector,
+        y: Vector,
+        safeguarded: Vector,
+        penalty: float,
+        of_rows: Vector,
     ) -> Iterate:
         relaxation = self.relaxation
         point = relaxation.problem.functions.at(x)
@@ -125,6 +136,10 @@ class Salm:
         shifted = values + safeguarded / penalty
         nearest = np.clip(shifted, relaxation.lower, relaxation.upper)
         multipliers = penalty * (shifted - nearest)  # (15)-(17)
+        if self.keep_rows:
+            general = relaxation.general
+            multipliers[general] = of_rows[general]
+            nearest[general] = np.clip(values, relaxation.lower, relaxation.upper)[general]
         # For an inequality g <= 0 this difference is -min(-g, lambda / rho), as in Step 4.
         infeasibility = relaxation.largest_block_norm(values - nearest)
         in_x, in_y = relaxation.gradient(x, y, point.jacobian, multipliers)
@@ -144,3 +159,12 @@ class Salm:
             return True
         hopeless = not np.isfinite(iterate.infeasibility)
         return hopeless or iterate.penalty >= _LARGEST_PENALTY or self.clock.expired()
+
+
+def _tightening(tolerance: float) -> list[Tolerance]:
+    """Ipopt's test uses other norms than (14), so it may have to be asked for more.
+
+    At a degenerate bound, the error is the root of the complementarity.
+    """
+    asked = [max(tolerance * factor, 1e-13) for factor in (0.1, 1e-3)]
+    return [Tolerance(error, max(error**2, 1e-19)) for error in asked]

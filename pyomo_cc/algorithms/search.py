@@ -17,11 +17,6 @@ _ENUMERATION_WORK = 400_000
 _ROUND = 4
 _MOST_STARTS = 48
 _CONFIRMATIONS = 6
-import os
-
-TW = float(os.environ.get("TW", 10000))
-TM = float(os.environ.get("TM", 3e6))
-P0 = int(os.environ.get("P0", 8))
 
 
 def enumerate_supports(
@@ -62,9 +57,9 @@ def restart(
     The rounds have a fixed size, so that the answer does not depend on the number of workers.
     """
     switches, clock = restrictions.switches, restrictions.solver.clock
-    total = float(np.clip(TW * cost, TM, 12e6))
+    total = float(np.clip(10_000 * cost, 3e6, 9e6))
     size = len(switches.round(incumbent.x))
-    patience, rng = P0 + min(size, 30), np.random.default_rng(settings.seed)
+    patience, rng = 8 + min(size, 30), np.random.default_rng(settings.seed)
     found: list[Candidate] = []
     begun, work, most = 0, 0.0, settings.starts or _MOST_STARTS
     while begun < most and not clock.expired():
@@ -91,7 +86,7 @@ def restart(
 def _is_confirmed(found: list[Candidate], starts: int) -> bool:
     """All the starts agree, or so many that more would hardly find anything new."""
     best = min((candidate.objective for candidate in found), default=0.0)
-    agreeing = sum(c.objective <= best + 1e-8 * abs(best) + 1e-13 for c in found)
+    agreeing = sum(c.objective <= best + 1e-5 * min(abs(best), 1.0) + 1e-13 for c in found)
     return agreeing >= min(starts, _CONFIRMATIONS + (starts - agreeing) // 2)
 
 

@@ -30,7 +30,8 @@ from pyomo_cc.subsolvers.ipopt import Ipopt
 from pyomo_cc.subsolvers.smooth import SmoothSolver
 
 # A polish follows SALM, so the default preset needs no more of it than the support.
-_SUPPORT_IS_CLEAR = 1e-3
+_SUPPORT_IS_CLEAR = 1e-2
+_SALM_WORK = 700_000
 _POLISH_GRACE_SECONDS = 0.15
 
 
@@ -161,11 +162,14 @@ class Run:
     def _salm_on_working_set(self, unlimited: Unlimited) -> tuple[Support, Vector]:
         working_set = WorkingSet(self.restrictions, unlimited)
         salm = self._salm(working_set.columns, self.clock.share(0.3))
-        salm = replace(salm, price=working_set.price, insist=False)
+        salm = replace(salm, price=working_set.price, keep_rows=True)
         for iterate in salm.iterates(self.prepared.start):
             self._record(iterate)
             largest = np.abs(iterate.x[self.problem.counted]).max(initial=0.0)
-            if iterate.infeasibility <= _SUPPORT_IS_CLEAR * min(largest, 1.0):
+            clear = iterate.infeasibility <= _SUPPORT_IS_CLEAR * min(largest, 1.0)
+            recent = [earlier.infeasibility for earlier in self.history[-4:]]
+            stalled = len(recent) == 4 and recent[-1] > 0.9 * recent[0]
+            if clear or stalled or sum(earlier.work for earlier in self.history) > _SALM_WORK:
                 break
         return self._polish_salm(iterate, repair=True)
 

@@ -43,7 +43,9 @@ def random_point(problem: Problem, rng: np.random.Generator, reach: float = 1.0)
 def run_start(shared: Restrictions, start: Start) -> Outcome:
     restrictions, switches = shared.fresh(), shared.switches
     rng = np.random.default_rng(start.seed)
-    exchange = Exchange(Descent(restrictions, start.budget), rng)
+    # A first descent that is cut short is wasted, so it may overdraw.
+    descent = Descent(restrictions, 3 * start.budget)
+    exchange = Exchange(descent, rng)
     support, x = start.support, start.x
     with np.errstate(all="ignore"):
         if support is None:
@@ -53,6 +55,8 @@ def run_start(shared: Restrictions, start: Start) -> Outcome:
             x = random_point(restrictions.problem, rng, 2 * np.abs(x).max(initial=0.0) or 1.0)
         candidate = exchange.settle(support, x) or exchange.repair(support, x, start.patience)
         if candidate:
+            candidate = descent.descend(candidate)
+            descent.budget = start.budget
             candidate = exchange.improve(candidate, start.patience)
     return Outcome(candidate, restrictions.work, exchange.least_violation)
 

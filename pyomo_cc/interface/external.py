@@ -15,7 +15,7 @@ from pyomo.contrib.solver.common.results import legacy_termination_condition_map
 
 from pyomo_cc.problem.matrices import Vector
 from pyomo_cc.problem.tape import ELEMENTARY, Algebra
-from pyomo_cc.subsolvers.base import Clock, Program, Result, Status
+from pyomo_cc.subsolvers.base import Clock, Program, Result, Status, Tolerance
 from pyomo_cc.subsolvers.ipopt import ipopt_options
 
 _STATUSES = {
@@ -65,11 +65,12 @@ def build_model(program: Program, start: Vector) -> Any:
         variable.set_value(value, skip_validation=True)
     objective, *rows = program.expressions(list(model.x.values()), _PYOMO)
     model.objective = pyo.Objective(expr=objective)
-    model.rows = pyo.ConstraintList()
+    model.rows = pyo.Constraint(range(len(rows)))
+    model.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
     bounds = zip(program.row_lower.tolist(), program.row_upper.tolist(), strict=True)
-    for row, (low, high) in zip(rows, bounds, strict=True):
+    for number, (row, (low, high)) in enumerate(zip(rows, bounds, strict=True)):
         if not pyo.is_constant(row) and (low > -math.inf or high < math.inf):
-            model.rows.add(row == low if low == high else (low, row, high))
+            model.rows[number] = row == low if low == high else (low, row, high)
     return model
 
 
@@ -90,8 +91,8 @@ class ExternalSolver:
     def _has_new_interface(self) -> bool:
         return isinstance(self._solver, SolverBase)
 
-    def solve(self, program: Program, start: Vector, tolerance: float, clock: Clock) -> Result:
-        condition, x = None, start
+    def solve(self, program: Program, start: Vector, tolerance: Tolerance, clock: Clock) -> Result:
+        condition, x, multipliers = None, start, np.zeros(len(program.row_lower))
         try:
             model = build_model(program, start)
         except (ArithmeticError, ValueError):  # undefined once the zeros are substituted
@@ -108,10 +109,12 @@ class ExternalSolver:
                         "nlp_solver unset to use the Ipopt that comes with pyomo_cc."
                     ) from error
             x = np.clip([v.value for v in model.x.values()], program.lower, program.upper)
+            for number, row in model.rows.items():
+                multipliers[number] = -model.dual.get(row, 0.0)
         status = _STATUSES.get(condition, Status.FAILED)
-        return Result(status, x, float(program.values(x)[0]), np.zeros(len(program.row_lower)))
+        return Result(status, x, float(program.values(x)[0]), multipliers)
 
-    def _options_for(self, tolerance: float, clock: Clock) -> dict[str, Any]:
+    def _options_for(self, tolerance: Tolerance, clock: Clock) -> dict[str, Any]:
         ours = {}
         if self.name in ("ipopt", "ipopt_v2", "pounce"):
             ours = ipopt_options(tolerance)
@@ -138,7 +141,7 @@ class ExternalSolver:
             solver_options=options,
         )
         if results.solution_loader.get_number_of_solutions():
-            results.solution_loader.load_vars()
+            results.solution_loader.load_solution()
         elif results.termination_condition.name == "error":
             raise RuntimeError("it ended with an error and no solution")
         return legacy_termination_condition_map[results.termination_condition]

@@ -94,7 +94,6 @@ def solve_path(model: Any, constraint: Any, kappas: Iterable[Any], **options: An
 
     The options are those of cc_salm, and ``tee``. ``time_limit`` covers the whole path.
     """
-    started = time.time()
     streams = TextIO_or_Logger(options.pop("tee", False))
     checked = read_options({**(options.pop("options", None) or {}), **options})
     name = getattr(constraint, "name", repr(constraint))
@@ -104,5 +103,5 @@ def solve_path(model: Any, constraint: Any, kappas: Iterable[Any], **options: An
     # Imported here, so that `import pyomo_cc` stays light.
     from pyomo_cc.interface.sweep import sweep
 
-    items = sweep(model, constraint, sorted(set(wanted)), checked, streams, started)
+    items = sweep(model, constraint, sorted(set(wanted)), checked, streams, time.time())
     return Path(items[kappa] for kappa in wanted)

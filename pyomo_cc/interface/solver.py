@@ -1,7 +1,6 @@
 """The solver cc_salm, in the interface of pyomo.contrib.solver."""
 
 import datetime
-import importlib.util
 import time
 from typing import Any
 
@@ -35,10 +34,13 @@ class Salm(SolverBase):
     def __init__(self, **keywords: Any) -> None:
         super().__init__(**({"name": keywords.pop("name")} if "name" in keywords else {}))
         self.config = self._configured(keywords)
+        # Not at `import pyomo_cc`, which stays light, nor in solve(), where the time limit runs.
+        from pyomo_cc.interface.results import solve_model
+
+        self._solve_model = solve_model
 
     def available(self) -> Availability:
-        found = importlib.util.find_spec("casadi") is not None
-        return Availability.FullLicense if found else Availability.NotFound
+        return Availability.FullLicense
 
     def version(self) -> tuple[int, ...]:
         return tuple(map(int, VERSION.split(".")))
@@ -69,10 +71,7 @@ class Salm(SolverBase):
         started, timestamp = time.time(), datetime.datetime.now(datetime.timezone.utc)
         config = self._configured(keywords)
         options = self._options(config)
-        # Imported here, so that `import pyomo_cc` stays light.
-        from pyomo_cc.interface.results import solve_model
-
-        results = solve_model(model, options, config.tee, started)
+        results = self._solve_model(model, options, config.tee, started)
         results.solver_name, results.solver_version = self.name, self.version()
         results.solver_config = config
         found = results.solution_status != SolutionStatus.noSolution

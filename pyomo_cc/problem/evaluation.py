@@ -22,6 +22,10 @@ if TYPE_CHECKING:
     from pyomo_cc.problem.functions import Functions
 
 
+# Up to this many cells, a few rows of a Hessian are formed faster densely than sparsely.
+_DENSE_BLOCK = 1_000_000
+
+
 class Evaluation:
     """Values at once, derivatives on demand.
 
@@ -136,6 +140,8 @@ class Hessian:
         first, second, middle = self._pairs
         if is_dense(right) and len(middle) * right.shape[1] <= 20_000 and rows is columns:
             result = (left[first] * middle[:, None]).T @ right[second]
+        elif rows is not None and len(rows) * max(right.shape) <= _DENSE_BLOCK:
+            result = dense(self._bent(left)).T @ right
         else:
             result = self._bent(left).T @ right
         if self._undefined is None:

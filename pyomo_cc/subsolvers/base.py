@@ -33,6 +33,11 @@ class Result(NamedTuple):
     """Microseconds, estimated from sizes and counts so that it is the same in every run."""
 
 
+class Tolerance(NamedTuple):
+    error: float
+    complementarity: float
+
+
 class Clock:
     """Says when to stop: at a deadline, or on an interrupt."""
 
@@ -84,5 +89,6 @@ class Program(Protocol):
 
 
 class NlpSolver(Protocol):
-    def solve(self, program: Program, start: Vector, tolerance: float, clock: Clock) -> Result:
-        """Only the status, ``x`` and the work need be filled in."""
+    def solve(
+        self, program: Program, start: Vector, tolerance: Tolerance, clock: Clock
+    ) -> Result: ...

@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_cc.problem.matrices import Indices, Vector, totals
 from pyomo_cc.problem.native import CASADI_LOCK
-from pyomo_cc.subsolvers.base import Clock, Program, Result, Status
+from pyomo_cc.subsolvers.base import Clock, Program, Result, Status, Tolerance
 
 _STATUSES = {
     "Solve_Succeeded": Status.SOLVED,
@@ -21,14 +21,13 @@ _STATUSES = {
 _SILENT = {"print_level": 0, "sb": "yes"}
 
 
-def ipopt_options(tolerance: float) -> dict[str, Any]:
+def ipopt_options(tolerance: Tolerance) -> dict[str, Any]:
     """For a scaled problem and a start near the answer."""
-    push = min(1e-2, max(tolerance, 1e-4))
+    push = min(1e-2, max(tolerance.error, 1e-4))
     return {
-        "tol": tolerance,
-        "constr_viol_tol": tolerance,
-        # At a degenerate bound the error is the root of the complementarity.
-        "compl_inf_tol": max(tolerance**2, 1e-17),
+        "tol": tolerance.error,
+        "constr_viol_tol": tolerance.error,
+        "compl_inf_tol": tolerance.complementarity,
         "mu_init": push,
         "bound_push": push,
         "bound_frac": push,
@@ -138,7 +137,7 @@ class Ipopt:
                     "the value against Ipopt's list of options."
                 ) from None
 
-    def solve(self, program: Program, start: Vector, tolerance: float, clock: Clock) -> Result:
+    def solve(self, program: Program, start: Vector, tolerance: Tolerance, clock: Clock) -> Result:
         errors: list[BaseException] = []
         with CASADI_LOCK:
             callbacks = _callbacks(program, clock, errors)

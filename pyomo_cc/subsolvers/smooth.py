@@ -8,7 +8,7 @@ from pyomo_cc.problem.convexity import is_convex
 from pyomo_cc.problem.matrices import Vector
 from pyomo_cc.problem.problem import Problem
 from pyomo_cc.problem.scaling import is_regular
-from pyomo_cc.subsolvers.base import Clock, NlpSolver, Result, Status
+from pyomo_cc.subsolvers.base import Clock, NlpSolver, Result, Status, Tolerance
 from pyomo_cc.subsolvers.lp import solve_lp
 from pyomo_cc.subsolvers.program import ProblemProgram
 from pyomo_cc.subsolvers.sqp import solve_sqp
@@ -20,7 +20,7 @@ _LARGEST_DENSE_LP = 80
 
 def is_small(size: int, row_count: int) -> bool:
     """Whether dense algebra beats Ipopt."""
-    return size * size * (size + row_count) <= 400**3
+    return size * size * (size + row_count) <= 500**3
 
 
 def is_feasible(problem: Problem, x: Vector) -> bool:
@@ -136,7 +136,7 @@ class SmoothSolver:
     def by_nlp(self, problem: Problem, start: Vector) -> Result:
         """By the NLP solver, whose interior answer is then put on its active bounds."""
         program = ProblemProgram(_with_room_for_equalities(problem))
-        result = self.nlp.solve(program, start, 1e-10, self.clock)
+        result = self.nlp.solve(program, start, Tolerance(1e-10, 1e-13), self.clock)
         if result.status is Status.UNBOUNDED and not is_feasible(problem, result.x):
             return result._replace(status=Status.FAILED)
         if result.status is not Status.SOLVED:

@@ -147,6 +147,12 @@ class Builder:
             self._shifted_columns[column, shift] = self._form(Terms(shift).add_linear(1.0, column))
         return self._shifted_columns[column, shift]
 
+    def add_shifted(self, terms: Terms, weight: float, factor: int) -> None:
+        if factor < 0:
+            terms.add(weight, self._short_forms[factor])
+        else:
+            terms.add_linear(weight, factor)
+
     def _step(self, value: Value) -> int:
         if not isinstance(value, Terms):
             return self._tape.sum(value, [])

@@ -171,8 +171,8 @@ class Reader:
                 if len(columns) == 2:
                     terms.add_product(weight, *columns)
                     continue
-                if len(columns) == 1 and columns[0] >= 0:
-                    terms.add_linear(weight, columns[0])
+                if len(columns) == 1:
+                    self.builder.add_shifted(terms, weight, columns[0])
                     continue
                 if not columns:
                     terms.constant += _finite(weight)
