@@ -16,6 +16,8 @@ FEASIBLE, PATH = "#9ecae1", "#555555"
 MARKERS = {"CC-M": ("o", "#1b7837"), "CC-PAM": ("D", "#762a83"), "CC-AM": ("s", "#e08214")}
 REFUTED = ("X", "#b2182b")
 HALF_CHORD = math.sqrt(3) / 2
+# The default first penalty is weaker, and its first iterates lie far outside the disc's picture.
+OPTIONS = {"preset": "paper", "rho_0": 1}
 
 
 def nearest_to_ones(size, kappa):
@@ -46,12 +48,12 @@ def disc(axes):
     m.cost = pyo.Objective(expr=m.x[1] + 10 * m.x[2])
     m.inside = pyo.Constraint(expr=(m.x[1] - 0.5) ** 2 + (m.x[2] - 1) ** 2 <= 1)
     m.limit = CardinalityConstraint(m.x, 1)
-    axes.set(title="The disc", xlim=(-1.0, 1.7), ylim=(-0.6, 2.1))
+    axes.set(title="The disc", xlim=(-1.1, 1.8), ylim=(-0.8, 2.1))
     axes.add_patch(Circle((0.5, 1), 1, fill=False, color="grey", linestyle=":"))
     chord = [1 - HALF_CHORD, 1 + HALF_CHORD]
     axes.plot([0, 0], chord, color=FEASIBLE, linewidth=6, label="feasible set")
     axes.plot(0.5, 0, "o", color=FEASIBLE, markersize=16)
-    return m, [(0.5, 0), (0, chord[0]), (0, 1)], (1.4, 1.8)
+    return m, [(0.5, 0), (0, chord[0]), (0, 1)], (0.3, 1.6)
 
 
 def load(m, point):
@@ -69,6 +71,7 @@ def draw_point(axes, point, report):
 
 def main():
     figure = Figure(figsize=(13, 5), layout="constrained")
+    solved = []
     for axes, example in zip(figure.subplots(1, 3), (example_3_1, example_3_2, disc), strict=True):
         m, points, start = example(axes)
         print(example.__name__)
@@ -80,15 +83,17 @@ def main():
             draw_point(axes, point, report)
 
         load(m, start)
-        results = pyo.SolverFactory("cc_salm").solve(m, options={"preset": "paper"})
+        results = pyo.SolverFactory("cc_salm").solve(m, options=OPTIONS)
         path = [start[:2], *((step.x[m.x[1]], step.x[m.x[2]]) for step in results.solver.history)]
         axes.plot(*zip(*path, strict=True), ".-", color=PATH, linewidth=1, label="SALM's path")
         axes.set(xlabel="$x_1$", ylabel="$x_2$", aspect="equal")
         axes.locator_params(nbins=6)
         print(f"  SALM from {start}: {results.solver.stationarity} after {len(path) - 1} steps")
+        solved.append((m, path))
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=2)
     figure.savefig(PICTURE, dpi=110)
     print(f"Saved {PICTURE}")
+    return solved
 
 
 if __name__ == "__main__":

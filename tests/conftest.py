@@ -1,0 +1,11 @@
+"""The environment of every test. It is set on import, before NumPy and matplotlib read it."""
+
+import os
+import sysconfig
+
+# The workers of `pytest -n` fill the cores already.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ["MPLBACKEND"] = "agg"
+# `.venv/bin/pytest` finds the `pounce` and `pyomo` commands without activating the environment.
+os.environ["PATH"] = os.pathsep.join([sysconfig.get_path("scripts"), *os.get_exec_path()])
