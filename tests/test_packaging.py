@@ -1,0 +1,63 @@
+"""What the package imports, and what it ships."""
+
+import ast
+import shutil
+import subprocess
+import sys
+from importlib.util import resolve_name
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parent.parent
+NUMERIC = ("problem", "subsolvers", "algorithms", "stationarity")
+
+
+def python(*arguments, cwd):
+    done = subprocess.run([sys.executable, *arguments], cwd=cwd, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def imports(file):
+    """Every name that the file imports, inside functions too."""
+    package = ".".join(file.relative_to(ROOT).parent.parts)
+    for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            yield from (f"{module}.{alias.name}" for alias in node.names)
+
+
+def test_the_import_is_light():
+    # Every `pyomo` command imports the package, through its entry point.
+    loaded = set(python("-c", "import sys, pyomo_cc; print(*sys.modules)", cwd=ROOT).split())
+    assert "pyomo_cc" in loaded
+    assert not loaded & {"casadi", "scipy", "matplotlib", "pandas"}
+
+
+@pytest.mark.parametrize("package", NUMERIC)
+def test_numeric_packages_import_no_pyomo(package):
+    # Judged from the source, since importing any of them runs pyomo_cc/__init__.py first.
+    files = (ROOT / "pyomo_cc" / package).rglob("*.py")
+    found = [(file.name, name.split(".")) for file in files for name in imports(file)]
+    assert found
+    assert not [
+        (file, ".".join(parts))
+        for file, parts in found
+        if parts[0] == "pyomo" or (parts[0] == "pyomo_cc" and parts[1] not in NUMERIC)
+    ]
+
+
+def test_a_build_holds_every_module_and_py_typed_and_nothing_else(tmp_path):
+    source, built = tmp_path / "source", tmp_path / "built"
+    for folder in ("pyomo_cc", "benchmarks"):
+        shutil.copytree(ROOT / folder, source / folder, ignore=shutil.ignore_patterns("*.pyc"))
+    for name in ("setup.cfg", "pyproject.toml", "README.md"):
+        shutil.copy(ROOT / name, source)
+    python("-c", "import setuptools; setuptools.setup()", "build_py", "-d", built, cwd=source)
+
+    shipped = {file.relative_to(built) for file in built.rglob("*") if file.is_file()}
+    modules = {file.relative_to(source) for file in source.glob("pyomo_cc/**/*.py")}
+    assert shipped == modules | {Path("pyomo_cc/py.typed")}
