@@ -21,6 +21,11 @@ _STOPS = {
     Termination.TIME_LIMIT: "The time limit was reached.",
     Termination.INTERRUPTED: "The solve was interrupted.",
 }
+_REMEDIES = {
+    Termination.ITERATION_LIMIT: "Raise max_iterations.",
+    Termination.TIME_LIMIT: "Allow more time.",
+    Termination.INTERRUPTED: "Allow more time.",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +70,7 @@ class Answer:
 
 
 def describe(translation: Translation, prepared: Prepared, solution: Solution) -> str:
+    """Without colons, which Pyomo escapes when it prints results."""
     termination, stop = solution.termination, _STOPS.get(solution.termination, "")
     if termination is Termination.UNBOUNDED:
         return (
@@ -75,15 +81,17 @@ def describe(translation: Translation, prepared: Prepared, solution: Solution) -
         if stop:
             return f"{stop} The point is feasible, and the best that was found."
         if solution.proof:
-            return f"Global optimum: {solution.proof}."
+            return f"Global optimum, as {solution.proof}."
         return "Local solution. A better support may exist."
     violated = (
         "" if solution.nearest is None else _violated(translation, prepared, solution.nearest)
     )
     if solution.contradiction:
         reason = _named(translation, prepared, solution.contradiction)
-        return f"The model is infeasible: {reason}.{violated} Relax the limits or the constraints."
-    remedy = "Allow more time." if stop else "Try more starts, initial values or a larger kappa."
+        return (
+            f"The model is infeasible, as {reason}.{violated} Relax the limits or the constraints."
+        )
+    remedy = _REMEDIES.get(termination, "Try more starts, initial values or a larger kappa.")
     return (
         f"{stop} No feasible point was found, which does not prove that there is none.{violated} "
         + remedy
@@ -110,7 +118,7 @@ def _violated(translation: Translation, prepared: Prepared, x: Vector) -> str:
     for declaration, limit in zip(translation.declarations, prepared.original.limits, strict=True):
         if not limit.admits(x, 1e-8):
             parts.append(f"the limit '{declaration.component.name}'")
-    text = f" Most violated at the nearest point: {', '.join(parts)}." if parts else ""
+    text = f" Most violated at the nearest point are {', '.join(parts)}." if parts else ""
     if not np.isfinite(values[0]):
         text += f" The objective '{translation.objective.name}' is not defined there."
     return text

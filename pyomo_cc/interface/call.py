@@ -17,10 +17,10 @@ from pyomo_cc.interface.external import ExternalSolver
 from pyomo_cc.interface.history import write_history
 from pyomo_cc.interface.judging import judge_solution
 from pyomo_cc.interface.log import Log
+from pyomo_cc.interface.nlp_options import check_nlp_options
 from pyomo_cc.interface.options import Options
 from pyomo_cc.problem.prepared import Prepared
 from pyomo_cc.subsolvers.base import Clock
-from pyomo_cc.subsolvers.ipopt import Ipopt
 from pyomo_cc.translate.model import translate
 
 # Reading a small model, and judging its answer, may run this far past the time limit.
@@ -45,7 +45,7 @@ class Call:
             clock.deadline = started + options.time_limit
         nlp = None
         if options.nlp_solver is None:
-            Ipopt(self.settings.nlp_options).check_options()
+            check_nlp_options(self.settings.nlp_options)
         else:
             nlp = ExternalSolver(options.nlp_solver, self.settings.nlp_options)
             self.settings = replace(self.settings, nlp_options={})

@@ -1,8 +1,11 @@
 """Sends subproblems to the user's own Pyomo NLP solver."""
 
 import contextlib
+import logging
 import math
 import operator
+import os
+import shutil
 import threading
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -13,6 +16,7 @@ from pyomo.common.tempfiles import TempfileManager
 from pyomo.contrib.solver.common.base import LegacySolverWrapper, SolverBase
 from pyomo.contrib.solver.common.results import legacy_termination_condition_map
 
+from pyomo_cc.interface.report import printable
 from pyomo_cc.problem.matrices import Vector
 from pyomo_cc.problem.tape import ELEMENTARY, Algebra
 from pyomo_cc.subsolvers.base import Clock, Program, Result, Status, Tolerance
@@ -26,7 +30,8 @@ _STATUSES = {
     pyo.TerminationCondition.unbounded: Status.UNBOUNDED,
 }
 # Pyomo's stack of temporary files, and its capture of output, are not made for threads.
-_ONE_AT_A_TIME = threading.Lock()
+_ONE_AT_A_TIME = threading.RLock()
+_QUOTED = 300
 
 
 def _sum(terms: Sequence[Any], weights: Sequence[float], constant: float) -> Any:
@@ -77,10 +82,13 @@ def build_model(program: Program, start: Vector) -> Any:
 class ExternalSolver:
     def __init__(self, solver: Any, options: Mapping[str, Any]) -> None:
         self.name = solver if isinstance(solver, str) else getattr(solver, "name", repr(solver))
-        self._solver = pyo.SolverFactory(solver) if isinstance(solver, str) else solver
         self._options = options
-        is_legacy = isinstance(self._solver, LegacySolverWrapper) or not self._has_new_interface
-        if not self._solver.available(**({"exception_flag": False} if is_legacy else {})):
+        with _complaints():
+            self._solver = _named(solver) if isinstance(solver, str) else solver
+            is_legacy = isinstance(self._solver, LegacySolverWrapper) or not self._has_new_interface
+            quietly = {"exception_flag": False} if is_legacy else {}
+            available = self._solver is not None and self._solver.available(**quietly)
+        if not available:
             raise ValueError(
                 f"The nlp_solver '{self.name}' is not available. Put its executable on PATH, pass "
                 "SolverFactory(name, executable=...), or leave nlp_solver unset to use the Ipopt "
@@ -98,36 +106,45 @@ class ExternalSolver:
         except (ArithmeticError, ValueError):  # undefined once the zeros are substituted
             model = None
         if model is not None and not clock.expired():
-            try:
-                with _ONE_AT_A_TIME, _no_files_left():
-                    condition = self._run(model, self._options_for(tolerance, clock))
-            except Exception as error:
-                if not clock.interrupt.is_set():
-                    raise RuntimeError(
-                        f"The nlp_solver '{self.name}' failed on a subproblem ({error}). Check "
-                        "that it solves nonlinear models and accepts nlp_options, or leave "
-                        "nlp_solver unset to use the Ipopt that comes with pyomo_cc."
-                    ) from error
+            condition = self._attempt(model, tolerance, clock)
             x = np.clip([v.value for v in model.x.values()], program.lower, program.upper)
             for number, row in model.rows.items():
                 multipliers[number] = -model.dual.get(row, 0.0)
         status = _STATUSES.get(condition, Status.FAILED)
         return Result(status, x, float(program.values(x)[0]), multipliers)
 
-    def _options_for(self, tolerance: Tolerance, clock: Clock) -> dict[str, Any]:
+    def _attempt(self, model: Any, tolerance: Tolerance, clock: Clock) -> Any:
+        """The termination condition, or None if the clock stopped the solver."""
+        with _ONE_AT_A_TIME, _no_files_left(), _complaints() as complaints:
+            try:
+                seconds = max(clock.remaining, 0.01) if clock.remaining < math.inf else None
+                return self._run(model, self._options_for(tolerance, seconds), seconds)
+            except Exception as error:
+                if clock.expired():
+                    return None
+                said = printable(" ".join(" ".join([str(error), *complaints]).split()))
+                if len(said) > 2 * _QUOTED:
+                    said = f"{said[:_QUOTED]} ... {said[-_QUOTED:]}"
+                raise RuntimeError(
+                    f"The nlp_solver '{self.name}' failed on a subproblem ({said}). Check that it "
+                    "solves nonlinear models and accepts nlp_options, or leave nlp_solver unset "
+                    "to use the Ipopt that comes with pyomo_cc."
+                ) from error
+
+    def _options_for(self, tolerance: Tolerance, seconds: float | None) -> dict[str, Any]:
         ours = {}
-        if self.name in ("ipopt", "ipopt_v2", "pounce"):
+        if os.path.splitext(os.path.basename(self.name))[0] in ("ipopt", "ipopt_v2", "pounce"):
             ours = ipopt_options(tolerance)
-            if clock.remaining < math.inf:
-                ours["max_cpu_time"] = max(clock.remaining, 0.01)
+            if seconds is not None:
+                ours["max_cpu_time"] = seconds
         solver = self._solver
         theirs = solver.config.solver_options if self._has_new_interface else solver.options
         return {**{name: ours[name] for name in ours if name not in theirs}, **self._options}
 
-    def _run(self, model: Any, options: dict[str, Any]) -> Any:
+    def _run(self, model: Any, options: dict[str, Any], seconds: float | None) -> Any:
         solver = self._solver
         if not self._has_new_interface:
-            results = solver.solve(model, load_solutions=False, options=options)
+            results = solver.solve(model, load_solutions=False, options=options, timelimit=seconds)
             if len(results.solution):
                 results.solver.status = pyo.SolverStatus.ok  # or loading would warn, or refuse
                 model.solutions.load_from(results)
@@ -139,12 +156,40 @@ class ExternalSolver:
             load_solutions=False,
             raise_exception_on_nonoptimal_result=False,
             solver_options=options,
+            **({} if seconds is None else {"time_limit": seconds}),
         )
         if results.solution_loader.get_number_of_solutions():
             results.solution_loader.load_solution()
         elif results.termination_condition.name == "error":
             raise RuntimeError("it ended with an error and no solution")
         return legacy_termination_condition_map[results.termination_condition]
+
+
+def _named(name: str) -> Any:
+    """Pyomo takes a name that it does not know for an executable that reads NL files."""
+    return pyo.SolverFactory(name) if name in pyo.SolverFactory or shutil.which(name) else None
+
+
+@contextlib.contextmanager
+def _complaints() -> Iterator[list[str]]:
+    """Collect what Pyomo's solver interfaces would log in this thread."""
+    complaints: list[str] = []
+    thread = threading.get_ident()
+
+    def passes(record: logging.LogRecord) -> bool:
+        ours = threading.get_ident() == thread and record.levelno >= logging.WARNING
+        if ours:
+            complaints.append(record.getMessage())
+        return not ours
+
+    loggers = [logging.getLogger(name) for name in ("pyomo.opt", "pyomo.solvers")]
+    for logger in loggers:
+        logger.addFilter(passes)
+    try:
+        yield complaints
+    finally:
+        for logger in loggers:
+            logger.removeFilter(passes)
 
 
 @contextlib.contextmanager

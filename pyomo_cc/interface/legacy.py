@@ -3,13 +3,14 @@
 from collections.abc import Mapping
 from typing import Any
 
+from pyomo.common.config import Bool
 from pyomo.contrib.solver.common.base import LegacySolverWrapper
 from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.opt import SolverResults
 
-from pyomo_cc.interface.options import parse_text, require_known
+from pyomo_cc.interface.legacy_results import legacy_results
+from pyomo_cc.interface.options import as_dict, require_known
 from pyomo_cc.interface.solver import Salm
-from pyomo_cc.interface.termination import CONDITIONS
 
 # Pyomo's scripts pass these to every solver. We write no files, and always start warm.
 _IGNORED = (
@@ -24,51 +25,59 @@ class LegacySalm(LegacySolverWrapper, Salm):
     ``results.solver`` has the ``stationarity`` tag, SALM's ``history`` and a ``message``.
     """
 
+    def __init__(self, **keywords: Any) -> None:
+        # The factory would swallow an error raised here, so solve() reports a misspelt name.
+        options = as_dict(keywords.pop("solver_options", None))
+        options.update(as_dict(keywords.pop("options", None)))
+        for name in [name for name in keywords if name not in (*self.CONFIG, "name", *_IGNORED)]:
+            options[name] = keywords.pop(name)
+        super().__init__(**_without_ignored(keywords))
+        for name, value in options.items():
+            if name not in keywords:
+                self.options[name] = value
+
     def set_options(self, options: str | Mapping[str, Any]) -> None:
-        for name, value in _renamed(
-            parse_text(options) if isinstance(options, str) else options
-        ).items():
+        for name, value in _renamed(as_dict(options)).items():
             require_known(name)
             self.options[name] = value
+
+    def _standing_options(self) -> dict[str, Any]:
+        return _renamed(super()._standing_options())
 
     def warm_start_capable(self) -> bool:
         return True
 
     def solve(self, model: Any, **keywords: Any) -> SolverResults:
-        load, logfile = keywords.pop("load_solutions", True), keywords.pop("logfile", None)
-        keywords = {
-            name: value for name, value in _renamed(keywords).items() if name not in _IGNORED
-        }
-        if "options_string" in keywords:
-            keywords.update(parse_text(keywords.pop("options_string")))
+        load = Bool(keywords.pop("load_solutions", self.config.load_solutions))
+        logfile = keywords.pop("logfile", None)
+        options: dict[str, Any] = {}
+        for name in ("solver_options", "options", "options_string"):
+            options.update(_renamed(as_dict(keywords.pop(name, None))))
         results = Salm.solve(
             self,
             model,
             load_solutions=False,
             raise_exception_on_nonoptimal_result=False,
-            **keywords,
+            options=options,
+            **_renamed(_without_ignored(keywords)),
         )
-        legacy, solution = self._map_results(model, results)
-        found = results.incumbent_objective is not None
-        solver, extras = legacy.solver(0), results.extra_info
-        _, solver.termination_condition, solver.status = next(
-            row for row in CONDITIONS.values() if row.current == results.termination_condition
-        )
-        solver.name, solver.wallclock_time = self.name, results.timing_info.wall_time
-        solver.message = solver.termination_message = extras.message
-        solver.stationarity = extras.stationarity.tag if found else None
-        vars(solver)["history"] = extras.history  # undeclared, to keep it out of results files
+        legacy = legacy_results(model, results, load=load)
         if logfile:
-            with open(logfile, "w") as file:
+            with open(logfile, "w", encoding="utf-8") as file:
                 file.write(results.solver_log)
-        if found and load:
-            results.solution_loader.load_vars()
-        return self._solution_handler(found and load, model, results, legacy, solution)
+        return legacy
 
 
-def _renamed(keywords: Mapping[str, Any]) -> dict[str, Any]:
-    given = {name: value for name, value in keywords.items() if value is not None}
-    return {"time_limit" if name == "timelimit" else name: value for name, value in given.items()}
+def _without_ignored(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in keywords.items() if name not in _IGNORED}
+
+
+def _renamed(options: Mapping[str, Any]) -> dict[str, Any]:
+    """This interface calls the time limit ``timelimit``, and passes None if there is none."""
+    renamed = dict(options)
+    if (seconds := renamed.pop("timelimit", None)) is not None:
+        renamed.setdefault("time_limit", seconds)
+    return renamed
 
 
 SolverFactory.register("cc_salm", doc="Augmented Lagrangian solver for cardinality constraints")(

@@ -25,7 +25,8 @@ class Log(Observer):
 
     def iterate(self, iterate: Iterate, objective: float) -> None:
         self._row(
-            f"{'iter':>6} {'objective':>16} {'infeasible':>11} {'residual':>10} {'penalty':>9} {'y<1/2':>6}",
+            f"{'iter':>6} {'objective':>16} {'infeasible':>11} {'residual':>10} "
+            f"{'penalty':>9} {'y<1/2':>6}",
             f"{iterate.number:6d} {self.sign * objective:16.8e} {iterate.infeasibility:11.2e} "
             f"{iterate.residual:10.2e} {iterate.penalty:9.1e} {np.sum(iterate.y < 0.5):6d}",
         )

@@ -3,10 +3,13 @@
 import ast
 import difflib
 import math
+import os
 import shlex
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, fields
 from typing import Any
+
+import numpy as np
 
 from pyomo_cc.algorithms.settings import Settings
 
@@ -16,8 +19,8 @@ Checker = Callable[[Any], Any]
 def _number(accepts: Callable[[float], bool], wanted: str) -> Checker:
     def check(given: Any) -> float:
         try:
-            number = math.nan if isinstance(given, bool) else float(given)
-        except (TypeError, ValueError):
+            number = math.nan if isinstance(given, bool | np.bool_) else float(given)
+        except (TypeError, ValueError, OverflowError):
             number = math.nan
         if math.isnan(number) or not accepts(number):
             raise ValueError(f"it must be {wanted}")
@@ -32,9 +35,9 @@ def _whole(least: int) -> Checker:
 
 
 def _preset(given: Any) -> str:
-    if given not in ("default", "paper"):
+    if not isinstance(given, str) or given not in ("default", "paper"):
         raise ValueError("it must be 'default' or 'paper'")
-    return given
+    return str(given)
 
 
 def _mapping(given: Any) -> dict[str, Any]:
@@ -43,7 +46,8 @@ def _mapping(given: Any) -> dict[str, Any]:
     if not isinstance(given, Mapping):
         raise ValueError("it must be a dict of Ipopt's options, such as {'max_iter': 100}")
     plain = {
-        name: value.item() if hasattr(value, "item") else value for name, value in given.items()
+        name: value.item() if isinstance(value, np.generic) else value
+        for name, value in given.items()
     }
     return {
         name: _literal(value) if isinstance(value, str) else value for name, value in plain.items()
@@ -57,7 +61,9 @@ def _executor(given: Any) -> Any:
 
 
 def _solver(given: Any) -> Any:
-    if not (isinstance(given, str) or hasattr(given, "solve")):
+    if isinstance(given, os.PathLike):
+        return os.fspath(given)
+    if isinstance(given, type) or not (isinstance(given, str) or hasattr(given, "solve")):
         raise ValueError("it must be the name of a Pyomo solver, or a solver object")
     return given
 
@@ -96,14 +102,25 @@ class Options:
     nlp_solver: Any
 
 
-def require_known(name: Any, also: Any = ()) -> None:
+def require_known(name: Any, also: Iterable[str] = ()) -> None:
     known = [*CHECKERS, *also]
     if name not in known:
-        nearest = difflib.get_close_matches(str(name), known, n=1, cutoff=0.5)
+        nearest = difflib.get_close_matches(str(name).lower(), known, n=1)
         hint = f"Did you mean '{nearest[0]}'?" if nearest else f"It has {', '.join(CHECKERS)}."
         raise ValueError(
             f"cc_salm has no option {name!r}. {hint} Ipopt's own options go in nlp_options."
         )
+
+
+def as_dict(options: Any) -> dict[str, Any]:
+    """A collection of options, which may be text or missing."""
+    if options is None or isinstance(options, str):
+        return parse_text(options or "")
+    if not isinstance(options, Mapping):
+        raise TypeError(
+            f"The options of cc_salm must be a dict, such as {{'time_limit': 10}}, not {options!r}."
+        )
+    return dict(options)
 
 
 def read_options(given: Mapping[str, Any]) -> Options:
@@ -121,19 +138,16 @@ def read_options(given: Mapping[str, Any]) -> Options:
         first, high = getattr(settings, f"{symbol}_0"), getattr(settings, f"{symbol}_max")
         low = getattr(settings, f"{symbol}_min", 0.0)
         if not (low <= first <= high and low < high):
-            bounds = (
-                f"{symbol}_min < {symbol}_max"
-                if symbol in ("mu", "gamma")
-                else f"0 and {symbol}_max"
-            )
+            floor = f"{symbol}_min" if symbol in ("mu", "gamma") else "0"
             raise ValueError(
-                f"The option {symbol}_0 of cc_salm must lie between {bounds}, but it is {first:g} "
-                f"and they are {low:g} and {high:g}. Change one of them."
+                f"The options of cc_salm must satisfy {floor} <= {symbol}_0 <= {symbol}_max and "
+                f"{floor} < {symbol}_max, but these are {low:g}, {first:g} and {high:g}. "
+                "Change one of them."
             )
     return Options(settings, *map(checked.get, ("time_limit", "executor", "nlp_solver")))
 
 
-def parse_text(text: str) -> dict[str, str]:
+def parse_text(text: str) -> dict[str, Any]:
     """``name=value name=value``, as on a command line."""
     words = shlex.split(text)
     if not all("=" in word for word in words):

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, overload
 from pyomo.contrib.solver.common.config import TextIO_or_Logger
 from pyomo.core.staleflag import StaleFlagManager
 
-from pyomo_cc.interface.options import read_options
+from pyomo_cc.interface.options import as_dict, read_options
 from pyomo_cc.modeling.declaration import whole_number
 from pyomo_cc.modeling.entries import describe
 
@@ -41,6 +41,7 @@ class PathItem:
         """Give the model's variables the values of this point. Its kappa stays as it is."""
         if self._values is None:
             raise ValueError(f"There is no point to load for kappa {self.kappa}. {self.message}")
+        StaleFlagManager.mark_all_as_stale()
         for variable, value in self._values.items():
             variable.set_value(value, skip_validation=True)
         StaleFlagManager.mark_all_as_stale(delayed=True)
@@ -80,7 +81,7 @@ class Path(Sequence[PathItem]):
             )
             for item in self
         ]
-        return pd.DataFrame(rows, columns=columns)
+        return pd.DataFrame(rows, columns=columns).astype({"objective": float})
 
     def plot(self) -> Any:
         """A matplotlib figure of the objective and the support against kappa."""
@@ -95,7 +96,7 @@ def solve_path(model: Any, constraint: Any, kappas: Iterable[Any], **options: An
     The options are those of cc_salm, and ``tee``. ``time_limit`` covers the whole path.
     """
     streams = TextIO_or_Logger(options.pop("tee", False))
-    checked = read_options({**(options.pop("options", None) or {}), **options})
+    checked = read_options({**as_dict(options.pop("options", None)), **options})
     name = getattr(constraint, "name", repr(constraint))
     if isinstance(kappas, str) or not isinstance(kappas, Iterable):
         raise TypeError(f"The kappas for '{name}' must be a collection, such as range(1, 11).")

@@ -7,6 +7,7 @@ from typing import Any
 from pyomo.common.collections import ComponentMap
 from pyomo.contrib.solver.common.results import Results, SolutionStatus
 from pyomo.contrib.solver.common.solution_loader import NoSolutionSolutionLoader, SolutionLoader
+from pyomo.core.staleflag import StaleFlagManager
 
 from pyomo_cc.algorithms.termination import Termination
 from pyomo_cc.interface.answer import Answer, Point
@@ -23,6 +24,11 @@ class PointLoader(SolutionLoader):
 
     def get_number_of_solutions(self) -> int:
         return 1
+
+    def load_vars(self, vars_to_load: Sequence[Any] | None = None) -> None:
+        if vars_to_load is None:
+            StaleFlagManager.mark_all_as_stale()  # so that those the solve did not see stay so
+        super().load_vars(vars_to_load)
 
     def get_vars(self, vars_to_load: Sequence[Any] | None = None) -> Mapping[Any, float]:
         return _chosen(self._point.values(), vars_to_load)
