@@ -15,7 +15,7 @@ from pyomo_cc.algorithms.termination import Termination
 from pyomo_cc.interface.answer import Answer, Point, describe
 from pyomo_cc.interface.external import ExternalSolver
 from pyomo_cc.interface.history import write_history
-from pyomo_cc.interface.judging import judge_solution
+from pyomo_cc.interface.judging import Judgement, judge_solution
 from pyomo_cc.interface.log import Log
 from pyomo_cc.interface.nlp_options import check_nlp_options
 from pyomo_cc.interface.options import Options
@@ -104,11 +104,19 @@ class Call:
             answer = self.answer(prepared, solution, clock)
         return answer
 
-    def answer(self, prepared: Prepared, solution: Solution, clock: Clock) -> Answer:
+    def answer(
+        self,
+        prepared: Prepared,
+        solution: Solution,
+        clock: Clock,
+        judgement: Judgement | None = None,
+    ) -> Answer:
         translation = replace(self.translation, problem=prepared.original)
         point = objective = None
         if solution.x is not None and solution.objective is not None:
-            judgement = judge_solution(translation, solution.x, should_stop=clock.expired)
+            judgement = judgement or judge_solution(
+                translation, solution.x, should_stop=clock.expired
+            )
             point = Point(translation, solution.x, judgement)
             objective = translation.sign * solution.objective
             refuted = judgement.report.tag in ("not stationary", "infeasible")

@@ -6,6 +6,7 @@ import math
 import operator
 import os
 import shutil
+import tempfile
 import threading
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -20,7 +21,7 @@ from pyomo_cc.interface.report import printable
 from pyomo_cc.problem.matrices import Vector
 from pyomo_cc.problem.tape import ELEMENTARY, Algebra
 from pyomo_cc.subsolvers.base import Clock, Program, Result, Status, Tolerance
-from pyomo_cc.subsolvers.ipopt import ipopt_options
+from pyomo_cc.subsolvers.ipopt import Ipopt, ipopt_options
 
 _STATUSES = {
     pyo.TerminationCondition.optimal: Status.SOLVED,
@@ -29,9 +30,10 @@ _STATUSES = {
     pyo.TerminationCondition.infeasible: Status.INFEASIBLE,
     pyo.TerminationCondition.unbounded: Status.UNBOUNDED,
 }
-# Pyomo's stack of temporary files, and its capture of output, are not made for threads.
+# A Pyomo solver object, and Pyomo's capture of output, are not made for threads.
 _ONE_AT_A_TIME = threading.RLock()
 _QUOTED = 300
+_FAR = 1e12
 
 
 def _sum(terms: Sequence[Any], weights: Sequence[float], constant: float) -> Any:
@@ -111,6 +113,9 @@ class ExternalSolver:
             for number, row in model.rows.items():
                 multipliers[number] = -model.dual.get(row, 0.0)
         status = _STATUSES.get(condition, Status.FAILED)
+        if status is Status.UNBOUNDED and np.abs(x).max(initial=0.0) < _FAR:
+            # Pyomo's older interface drops such a point, and SALM needs its direction.
+            return Ipopt().solve(program, start, tolerance, clock)
         return Result(status, x, float(program.values(x)[0]), multipliers)
 
     def _attempt(self, model: Any, tolerance: Tolerance, clock: Clock) -> Any:
@@ -148,6 +153,8 @@ class ExternalSolver:
             if len(results.solution):
                 results.solver.status = pyo.SolverStatus.ok  # or loading would warn, or refuse
                 model.solutions.load_from(results)
+            elif results.solver.termination_condition in ("unknown", "other"):
+                _require_excuse(str(results.solver.message))
             return results.solver.termination_condition
         if isinstance(solver, LegacySolverWrapper):
             solver = super(LegacySolverWrapper, solver)  # the wrapper would keep our options
@@ -161,8 +168,14 @@ class ExternalSolver:
         if results.solution_loader.get_number_of_solutions():
             results.solution_loader.load_solution()
         elif results.termination_condition.name == "error":
-            raise RuntimeError("it ended with an error and no solution")
+            _require_excuse(str(results.solver_log))
         return legacy_termination_condition_map[results.termination_condition]
+
+
+def _require_excuse(said: str) -> None:
+    """Ipopt writes no solution when equalities outnumber variables, and that is no crash."""
+    if "too few degrees of freedom" not in said.lower():
+        raise RuntimeError("it ended without a solution")
 
 
 def _named(name: str) -> Any:
@@ -194,10 +207,13 @@ def _complaints() -> Iterator[list[str]]:
 
 @contextlib.contextmanager
 def _no_files_left() -> Iterator[None]:
-    """A solver that crashes leaves its context of temporary files open."""
-    ours = TempfileManager.push()
-    try:
-        yield
-    finally:
-        while TempfileManager.pop() is not ours:
-            pass
+    """After a crash Pyomo leaves its context of files open, and forgets the solution file."""
+    usual = TempfileManager.tempdir
+    with tempfile.TemporaryDirectory(dir=usual) as folder:
+        ours, TempfileManager.tempdir = TempfileManager.push(), folder
+        try:
+            yield
+        finally:
+            TempfileManager.tempdir = usual
+            while TempfileManager.pop() is not ours:
+                pass

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, overload
 
@@ -17,6 +17,7 @@ from pyomo_cc.modeling.entries import describe
 if TYPE_CHECKING:
     from pyomo.opt import TerminationCondition
 
+    from pyomo_cc.interface.answer import Point
     from pyomo_cc.interface.report import StationarityReport
 
 
@@ -35,14 +36,14 @@ class PathItem:
     termination_condition: TerminationCondition = field(repr=False)
     message: str = field(repr=False)
     report: StationarityReport | None = field(repr=False)
-    _values: Mapping[Any, float] | None = field(repr=False)
+    _point: Point | None = field(repr=False)
 
     def load(self) -> None:
         """Give the model's variables the values of this point. Its kappa stays as it is."""
-        if self._values is None:
+        if self._point is None:
             raise ValueError(f"There is no point to load for kappa {self.kappa}. {self.message}")
         StaleFlagManager.mark_all_as_stale()
-        for variable, value in self._values.items():
+        for variable, value in self._point.values().items():
             variable.set_value(value, skip_validation=True)
         StaleFlagManager.mark_all_as_stale(delayed=True)
 
