@@ -27,7 +27,7 @@ def find_contradiction(problem: Problem, switches: Switches) -> Contradiction | 
         return Contradiction("the lower bound of {row} is above its upper bound", row=int(row))
     possible = switches.counts(range(len(switches)))
     for number, limit in enumerate(problem.limits):
-        forced = int(limit.entry_sizes(1.0 * switches.must_be_nonzero).sum())
+        forced = int(limit.entry_sizes(switches.must_be_nonzero.astype(float)).sum())
         if forced > limit.kappa:
             text = (
                 f"{forced} entries of {{limit}} are forced to be nonzero, by their bounds or by "

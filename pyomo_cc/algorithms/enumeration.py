@@ -1,9 +1,38 @@
-"""Lists every support worth solving, when there are few."""
+"""Solves every support, when there are few."""
 
 import itertools
 import math
 
+import numpy as np
+
+from pyomo_cc.algorithms.incumbent import Incumbent
+from pyomo_cc.algorithms.restriction import Restrictions
+from pyomo_cc.algorithms.starts import random_point
 from pyomo_cc.algorithms.switches import Support, Switches
+
+_WORK = 600_000
+
+
+def solve_all_supports(
+    restrictions: Restrictions, incumbent: Incumbent, cost: float, convex: bool
+) -> bool:
+    """Only if that is cheap, at ``cost`` for each. True if all were solved or found infeasible."""
+    affordable = int(_WORK / cost)
+    supports = all_supports(restrictions.switches, max(affordable, 40))
+    if supports is None:
+        return False
+    incumbent.observer.note(f"Solving all {len(supports)} supports.")
+    rng, undecided = np.random.default_rng(0), restrictions.undecided
+    allowed = restrictions.work + 5 * max(_WORK, cost * len(supports))
+    # Without convexity a support can hold several local optima.
+    tries = 1 if convex else int(np.clip(affordable // max(len(supports), 1), 1, 12))
+    for attempt, support in itertools.product(range(tries), supports):
+        if restrictions.solver.clock.expired() or restrictions.work > allowed:
+            return False
+        start = incumbent.x if convex else random_point(restrictions.problem, rng, 1 + attempt % 3)
+        incumbent.offer(restrictions.solve(support, start, exhaustive=True))
+    incumbent.report("enumeration", incumbent.best)
+    return restrictions.undecided == undecided
 
 
 def all_supports(switches: Switches, most: int) -> list[Support] | None:

@@ -70,7 +70,8 @@ class LocalModel:
 
     def gains(self, lower: Vector, upper: Vector) -> Vector:
         """Per variable at zero: how much it alone, within these bounds, would bring."""
-        curvature = np.maximum(self.diagonal, 1e-3 * np.abs(self.diagonal).mean() + 1e-9)
+        typical = np.abs(self.diagonal).sum() / max(len(self.diagonal), 1)
+        curvature = np.maximum(self.diagonal, 1e-3 * typical + 1e-9)
         step = np.clip(-self.slopes / curvature, lower, upper)
         return -step * (self.slopes + 0.5 * curvature * step)
 

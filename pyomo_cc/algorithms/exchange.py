@@ -12,16 +12,23 @@ _NO_VIOLATION = 1e-15
 
 
 class Exchange:
-    def __init__(self, descent: Descent, rng: np.random.Generator) -> None:
-        self._descent, self._rng = descent, rng
+    def __init__(
+        self, descent: Descent, rng: np.random.Generator, *, is_soft: bool = False
+    ) -> None:
+        """In a soft problem the constraints are penalties, so no support needs repair."""
+        self._descent, self._rng, self._is_soft = descent, rng, is_soft
         self.restrictions, self.switches = descent.restrictions, descent.restrictions.switches
         self._soft: dict[float, Exchange] = {}
         self.least_violation: tuple[float, Vector | None] = (np.inf, None)
         """The nearest that a repair came to feasibility: half the squared violation, and where."""
 
-    def settle(self, support: Support, start: Vector) -> Candidate | None:
+    def settle(
+        self, support: Support, start: Vector, multipliers: Vector | None = None
+    ) -> Candidate | None:
         """The best point on this support."""
-        return self.restrictions.solve(support, start) if self.switches.admits(support) else None
+        if not self.switches.admits(support):
+            return None
+        return self.restrictions.solve(support, start, multipliers)
 
     def repair(
         self, support: Support, start: Vector, patience: int = 0, taboo: Taboo = NO_TABOO
@@ -45,7 +52,7 @@ class Exchange:
         if weight not in self._soft:
             target = -np.inf if weight else _NO_VIOLATION
             descent = Descent(own.softened(weight), self._descent.budget, target)
-            self._soft[weight] = Exchange(descent, self._rng)
+            self._soft[weight] = Exchange(descent, self._rng, is_soft=True)
         search = self._soft[weight]
         search.restrictions.work = own.work
         found = search.settle(support, np.r_[start, np.zeros(own.problem.row_count)])
@@ -66,7 +73,7 @@ class Exchange:
             if (soft := self._softly(weight, support, start, 0, taboo)) is None:
                 return None
             support, start, weight = soft.support, soft.x[: len(start)], weight / 16
-            if found := self.settle(support, start):
+            if found := self.settle(support, start, near.multipliers):
                 return found
         return self.repair(support, start, taboo=taboo)
 
@@ -106,8 +113,8 @@ class Exchange:
         entering = switches.columns_of(support - current.support)
         start = current.x.copy()
         start[entering] = rng.uniform(-0.5, 0.5, len(entering)) * np.abs(start).max(initial=0.0)
-        kicked = self.settle(support, start)
-        if kicked is None and self._descent.target == -np.inf:
+        kicked = self.settle(support, start, current.multipliers)
+        if kicked is None and not self._is_soft:
             taboo = Taboo(current.support - support, len(support) > len(current.support))
             return self._detour(current, support, start, taboo)
         return kicked

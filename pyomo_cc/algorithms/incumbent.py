@@ -22,6 +22,9 @@ class Incumbent:
         if source:
             self.report(source, candidate)
 
+    def reaches(self, target: float) -> bool:
+        return self.best is not None and self.best.objective <= target
+
     def offer_infeasible(self, violation: float, x: Vector | None) -> None:
         if self.best is None and x is not None and violation < self._violation:
             self._violation, self.x = violation, x

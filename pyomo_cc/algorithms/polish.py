@@ -13,6 +13,8 @@ _TINY = 1e-6
 def polish(restrictions: Restrictions, best: Candidate, clock: Clock) -> Candidate:
     precise = restrictions.fresh()
     precise.solver = replace(precise.solver, clock=clock, tolerance=1e-9)
+    # Newton steps from true residuals mend what the normal equations of a QP lose.
+    precise.quadratic = None
     best = _solved_again(precise, best, np.ones(len(best.columns), dtype=bool), 1e-7) or best
     # An entry that creeps towards zero, as under a square root, never quite arrives by itself.
     values = np.abs(best.x[best.columns])

@@ -38,7 +38,7 @@ class Candidate(NamedTuple):
     @property
     def threshold(self) -> float:
         """An objective must be below this to be better by more than rounding."""
-        return self.objective - 1e-10 * abs(self.objective) - 1e-15
+        return self.objective - 1e-10 * abs(self.objective) - 1e-14
 
 
 class UnboundedError(Exception):
@@ -49,9 +49,7 @@ class Restrictions:
     def __init__(self, problem: Problem, switches: Switches, solver: SmoothSolver) -> None:
         self.problem, self.switches, self.solver = problem, switches, solver
         self.quadratic = None
-        base = len(switches.uncounted)
-        curved = not problem.functions.is_affine[0]
-        if problem.is_quadratic_program and curved and is_small(base, problem.row_count):
+        if problem.is_quadratic_program and is_small(problem, int((~problem.counted).sum())):
             self.quadratic = QuadraticData(problem)
         self._softened: dict[float, Restrictions] = {}
         self.work = 0.0
@@ -140,7 +138,7 @@ class Restrictions:
         cutoff: float = np.inf,
     ) -> Result | None:
         """A feasible point over these variables, or the news that there is no lowest one."""
-        result = self._solve_directly(columns, lower, upper)
+        result = self._solve_directly(columns, lower, upper, start, cutoff)
         if result is None:
             restricted = replace(self.problem.restrict(columns), lower=lower, upper=upper)
             result = self.solver.solve(restricted, start, multipliers, cutoff=cutoff)
@@ -158,18 +156,32 @@ class Restrictions:
             result.x[noise & (lower <= 0) & (upper >= 0) & self.problem.counted[columns]] = 0.0
         return result
 
-    def _solve_directly(self, columns: Indices, lower: Vector, upper: Vector) -> Result | None:
-        """In one step, if the restriction is a strictly convex QP."""
-        if not (self.quadratic and len(columns) and is_small(len(columns), self.problem.row_count)):
+    def _solve_directly(
+        self, columns: Indices, lower: Vector, upper: Vector, start: Vector, cutoff: float
+    ) -> Result | None:
+        """In one step, if the restriction is a strictly convex QP, or a convex one with no hope."""
+        if not (self.quadratic and len(columns) and is_small(self.problem, len(columns))):
             return None
         qp = self.quadratic.restrict(columns, lower, upper)
-        if (factor := cholesky(qp.hessian)) is None:
+        factor = cholesky(qp.hessian)
+        is_exact = factor is not None
+        if not is_exact and cutoff < np.inf:
+            # A faint pull towards the start makes it strictly convex, and nearly the same.
+            pull = 1e-7 * (qp.hessian.diagonal() + 1e-2)
+            pulled = qp._replace(
+                hessian=qp.hessian + np.diag(pull), gradient=qp.gradient - pull * start
+            )
+            qp, factor = pulled, cholesky(pulled.hessian)
+        if factor is None:
             return None
         result = solve_qp(qp, factor)
-        self.work += 30 + result.work
-        if result.status is Status.FAILED:
-            return None
-        return result._replace(objective=result.objective + self.quadratic.constant)
+        self.work += (50 if is_exact else 150) + result.work
+        objective = result.objective + self.quadratic.constant
+        if result.status is Status.INFEASIBLE or (is_exact and result.status is Status.SOLVED):
+            return result._replace(objective=objective)
+        if result.status is Status.SOLVED and objective > cutoff:
+            return result._replace(status=Status.CUT_OFF)
+        return None
 
     def _short_entry(
         self,

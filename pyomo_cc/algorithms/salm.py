@@ -88,7 +88,7 @@ class Salm:
         values = relaxation.constraints(x, y, relaxation.problem.functions.at(x).values[1:])
         violations = np.nan_to_num(values - np.clip(values, relaxation.lower, relaxation.upper))
         violations[relaxation.general] *= not self.keep_rows
-        return float(np.clip(0.1 / max(1.0, violations @ violations / 2), 1e-8, 1e8))
+        return float(np.clip(0.1 / max(1.0, float(violations @ violations) / 2), 1e-8, 1e8))
 
     def _minimise(
         self,

@@ -11,6 +11,7 @@ from pyomo_cc.algorithms.exchange import Exchange
 from pyomo_cc.algorithms.restriction import Candidate, Restrictions, UnboundedError
 from pyomo_cc.algorithms.switches import Support
 from pyomo_cc.problem.matrices import Vector
+from pyomo_cc.problem.native import SINGLE_THREADED_BLAS
 from pyomo_cc.problem.problem import Problem
 from pyomo_cc.subsolvers.base import Clock
 
@@ -27,6 +28,7 @@ class Start(NamedTuple):
     x: Vector
     patience: int
     budget: float
+    target: float
 
 
 class Outcome(NamedTuple):
@@ -44,10 +46,10 @@ def run_start(shared: Restrictions, start: Start) -> Outcome:
     restrictions, switches = shared.fresh(), shared.switches
     rng = np.random.default_rng(start.seed)
     # A first descent that is cut short is wasted, so it may overdraw.
-    descent = Descent(restrictions, 3 * start.budget)
+    descent = Descent(restrictions, 3 * start.budget, start.target)
     exchange = Exchange(descent, rng)
     support, x = start.support, start.x
-    with np.errstate(all="ignore"):
+    with np.errstate(all="ignore"), SINGLE_THREADED_BLAS:
         if support is None:
             order = rng.permutation(len(switches)).tolist()
             size = int(rng.integers(1, 2 + len(switches.round(x))))

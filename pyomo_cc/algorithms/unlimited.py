@@ -56,22 +56,19 @@ def _grow(
         model = LocalModel(restrictions, x, multipliers)
         gains = model.gains(problem.lower, problem.upper)
         gains[columns] = 0.0
-        gains[
-            np.abs(model.slopes) <= 1e-9 * (1 if stop_when_dense else np.abs(multipliers).max())
-        ] = 0.0
+        noise = 1e-9 * (1.0 if stop_when_dense else np.abs(multipliers).max())
+        gains[np.abs(model.slopes) <= noise] = 0.0
         asking = switches.sizes(gains[:known])
         if not asking.any():
-            certain = result.status is Status.SOLVED and (
-                model.is_exact or len(working) == len(switches)
-            )
-            return Unlimited(Status.SOLVED if certain else Status.CUT_OFF, x, multipliers, working)
+            priced = model.is_exact or len(working) == len(switches)
+            status = Status.SOLVED if priced and result.status is Status.SOLVED else Status.CUT_OFF
+            return Unlimited(status, x, multipliers, working)
         nonzero = switches.nonzero(x[:known])
         too_dense = len(nonzero) > 2 * len(switches.round(x[:known])) + 10
         if (stop_when_dense and too_dense) or restrictions.solver.clock.expired():
             break
         best = np.argsort(-asking, kind="stable")[: 10 + len(nonzero) // 2]
         # Letting go of idle variables keeps the set small, but could cycle if done for ever.
-        working = (nonzero if attempt < 30 and attempt % 2 else working) | frozenset(
-            best[asking[best] > 0].tolist()
-        )
+        kept = nonzero if attempt < 30 and attempt % 2 else working
+        working = kept.union(best[asking[best] > 0].tolist())
     return Unlimited(Status.CUT_OFF, x, multipliers, working)

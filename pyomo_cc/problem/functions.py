@@ -16,6 +16,7 @@ from pyomo_cc.problem.matrices import (
     Matrix,
     Vector,
     add,
+    assemble,
     compact,
     diagonal,
     is_dense,
@@ -109,13 +110,13 @@ class Functions:
         row, left, right, _ = self.products
         height, forms = len(self.constants), pattern(self.forms)
         factors = _ones(np.r_[row, row], np.r_[left, right], height, len(self.offsets))
-        result = pattern(self.linear) + factors @ forms
+        result = add(pattern(self.linear), factors @ forms)
         for outer, inputs, row, weight in self.stages:
             outputs, arguments = outer.jacobian_positions
             used = weight[outputs] != 0
             basis = stack(forms, result[self.count :])
             uses = _ones(row[outputs[used]], inputs[arguments[used]], height, basis.shape[0])
-            result = result + uses @ basis
+            result = add(result, uses @ basis)
         return result
 
     @cached_property
@@ -126,7 +127,7 @@ class Functions:
     @cached_property
     def jacobian_pattern(self) -> Matrix:
         """Positive where a function holds a variable."""
-        return self._row_pattern[: self.count]
+        return sp.csr_array(self._row_pattern[: self.count])
 
     @cached_property
     def curvature_pairs(self) -> tuple[Indices, Indices]:
@@ -253,4 +254,4 @@ class Functions:
 
 
 def _ones(rows: Indices, columns: Indices, height: int, width: int) -> Matrix:
-    return sp.csr_array((np.ones(len(rows)), (rows, columns)), shape=(height, width))
+    return assemble(rows, columns, np.ones(len(rows)), (height, width))

@@ -65,7 +65,9 @@ def diagonal(values: Vector) -> Matrix:
 
 
 def pattern(matrix: Matrix) -> Matrix:
-    """A sparse matrix with a one for each nonzero."""
+    """A one for each nonzero."""
+    if is_dense(matrix) and matrix.size <= _SMALL:
+        return (matrix != 0).astype(float)
     return sp.csr_array(matrix != 0, dtype=float)
 
 

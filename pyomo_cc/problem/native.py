@@ -1,14 +1,42 @@
-"""Calls into CasADi's native code: one at a time, and without copying."""
+"""Calls into native code: CasADi one at a time and without copying, BLAS on one thread."""
 
 import threading
 from typing import Any
 
 import numpy as np
+import scipy.linalg  # noqa: F401 (its BLAS must be loaded before the controller looks for it)
+from threadpoolctl import ThreadpoolController
 
 from pyomo_cc.problem.matrices import Vector
 
 CASADI_LOCK = threading.RLock()
 """Held while graphs are built and while Ipopt runs: MUMPS is not thread-safe."""
+
+
+class _SingleThreadedBlas:
+    """A context in which BLAS uses one thread; the last thread to leave restores the setting.
+
+    On matrices of our sizes more threads are slower, and their number would change the rounding.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+        self._controller = ThreadpoolController()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limiter = self._controller.limit(limits=1, user_api="blas")
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limiter.restore_original_limits()
+
+
+SINGLE_THREADED_BLAS = _SingleThreadedBlas()
 
 
 class BufferedCall:

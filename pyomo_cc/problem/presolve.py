@@ -102,7 +102,7 @@ def _choose_pivots(problem: Problem) -> tuple[Indices, Indices]:
     """Linear equalities, and the uncounted variable that each defines; none holds another's."""
     functions = problem.functions
     equalities = np.flatnonzero(functions.is_affine[1:] & (problem.row_lower == problem.row_upper))
-    holds = pattern(functions.linear)[equalities + 1]
+    holds = sp.csr_array(pattern(functions.linear))[equalities + 1]
     lengths = np.diff(holds.indptr)
     appearances = np.bincount(holds.indices, minlength=problem.size)
     uses = row_counts(functions.forms.T) + row_counts(functions.linear.T) - 1

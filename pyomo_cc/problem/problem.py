@@ -79,6 +79,10 @@ class Problem:
     def is_quadratic_program(self) -> bool:
         return bool(self.functions.is_quadratic[0] and self.functions.is_affine[1:].all())
 
+    @cached_property
+    def is_linear_program(self) -> bool:
+        return bool(self.functions.is_affine.all())
+
     def violations(self, values: Vector) -> Vector:
         """Per constraint, the distance from its bounds, given the values of all functions."""
         rows = values[1:]

@@ -41,10 +41,10 @@ class _Callback(ca.Callback):
 
     def __init__(
         self,
+        errors: list[BaseException],
         inputs: Sequence[Any],
         outputs: Sequence[Any],
         compute: Callable[..., Sequence[Any]],
-        errors: list[BaseException],
     ) -> None:
         super().__init__()
         self._inputs, self._outputs = inputs, outputs
@@ -116,26 +116,13 @@ def _callbacks(program: Program, clock: Clock, errors: list[BaseException]) -> d
         "hess_lag": ([point, nothing, scalar, constraints], [hessian], curvature),
         "iteration_callback": (iterate, [scalar], lambda *_: [bool(errors) or clock.expired()]),
     }
-    return {name: _Callback(*parts, errors) for name, parts in specifications.items()}
+    return {name: _Callback(errors, *parts) for name, parts in specifications.items()}
 
 
 @dataclass(frozen=True)
 class Ipopt:
     options: Mapping[str, Any] = field(default_factory=dict)
     """The user's, which override ours."""
-
-    def check_options(self) -> None:
-        x = ca.SX.sym("x")
-        for name, setting in self.options.items():
-            try:
-                with CASADI_LOCK:
-                    options = {"ipopt": {**_SILENT, name: setting}}
-                    ca.nlpsol("check", "ipopt", {"x": x, "f": x * x}, options)
-            except (RuntimeError, NotImplementedError):
-                raise ValueError(
-                    f"nlp_options: Ipopt does not accept {name}={setting!r}. Check the name and "
-                    "the value against Ipopt's list of options."
-                ) from None
 
     def solve(self, program: Program, start: Vector, tolerance: Tolerance, clock: Clock) -> Result:
         errors: list[BaseException] = []
@@ -164,7 +151,7 @@ class Ipopt:
             raise errors[0]
         point = np.clip(point, program.lower, program.upper)
         entries = len(program.jacobian_positions[0]) + len(program.hessian_positions[0])
-        per_iteration = 500 + 2 * (len(point) + len(multipliers)) + entries / 4
+        per_iteration = 700 + 2 * (len(point) + len(multipliers)) + entries / 4
         return Result(
             _STATUSES.get(stats["return_status"], Status.FAILED),
             point,

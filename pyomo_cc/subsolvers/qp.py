@@ -13,6 +13,7 @@ from pyomo_cc.subsolvers.base import Result, Status
 
 _DAQP_OPTIMAL, _DAQP_INFEASIBLE = 1, -1
 _CACHED_CELLS = 2_000_000
+_NARROW = 3e-11
 
 
 class QuadraticProgram(NamedTuple):
@@ -74,24 +75,59 @@ def solve_qp(qp: QuadraticProgram, factor: Vector) -> Result:
     np.divide(hessian.ravel(), unit, out=inputs[0])
     np.divide(gradient, unit, out=inputs[1])
     inputs[2][:] = rows.ravel("F")
-    # Given as equalities, dependent rows make DAQP report success without solving anything.
-    inputs[3][:], inputs[4][:] = row_lower, np.nextafter(row_upper, np.inf)
-    inputs[5][:], inputs[6][:] = lower, np.nextafter(upper, np.inf)
+    inputs[3][:], inputs[4][:], inputs[5][:], inputs[6][:] = row_lower, row_upper, lower, upper
     call.outputs[0][:] = np.nan
     call.run()
+    if np.isnan(call.outputs[0][0]):
+        # Dependent equalities make DAQP return without a word. As narrow ranges they are fine.
+        inputs[4] += _NARROW
+        inputs[6] += _NARROW
+        call.run()
     x, _, row_multipliers, bound_multipliers = call.outputs
     flag = call.stats()["return_status"]
     if flag != _DAQP_OPTIMAL:
-        status = Status.INFEASIBLE if flag == _DAQP_INFEASIBLE else Status.FAILED
+        infeasible = flag == _DAQP_INFEASIBLE and _is_credible_infeasibility(qp, factor)
+        status = Status.INFEASIBLE if infeasible else Status.FAILED
         return Result(status, np.zeros(size), np.inf, multipliers, work)
 
     x = np.where(bound_multipliers < 0, lower, np.where(bound_multipliers > 0, upper, x))
     x = np.minimum(np.maximum(x, lower), upper)
-    activity = rows @ x
-    excess = np.maximum(row_lower - activity, activity - row_upper)
+    status = Status.SOLVED
+    if count:
+        x, status = _onto_rows(qp, x, row_multipliers)
     objective = float(x @ (0.5 * (hessian @ x) + gradient))
-    status = Status.SOLVED if objective < np.inf else Status.FAILED
-    if count and excess.max() > 1e-10 + 1e-9 * np.abs(x).max():
-        # DAQP passes over a row that is all zeros.
-        status = Status.FAILED if rows[excess.argmax()].any() else Status.INFEASIBLE
+    if not objective < np.inf:
+        status = Status.FAILED
     return Result(status, x, objective, row_multipliers * unit, work)
+
+
+def _is_credible_infeasibility(qp: QuadraticProgram, factor: Vector) -> bool:
+    """A badly conditioned QP can look infeasible; the projection on its constraints cannot."""
+    pivots = factor.diagonal()
+    if pivots.min() >= 1e-2 * pivots.max() and np.abs(qp.gradient).max() <= 1e3 * pivots.max() ** 2:
+        return True
+    identity = np.eye(len(pivots))
+    projection = qp._replace(hessian=identity, gradient=np.zeros(len(pivots)))
+    return solve_qp(projection, identity).status is Status.INFEASIBLE
+
+
+def _onto_rows(qp: QuadraticProgram, x: Vector, multipliers: Vector) -> tuple[Vector, Status]:
+    """Mend the rounding that a nearly singular Hessian leaves in the active rows."""
+    activity = qp.rows @ x
+    target = np.minimum(np.maximum(activity, qp.row_lower), qp.row_upper)
+    target = np.where(
+        multipliers < 0, qp.row_lower, np.where(multipliers > 0, qp.row_upper, target)
+    )
+    errors = target - activity
+    worst, size = np.abs(errors).max(), 1 + np.abs(x).max()
+    if worst <= 1e-14 * size:
+        return x, Status.SOLVED
+    if worst <= 1e-6 * size:
+        active, inside = (multipliers != 0) | (errors != 0), (x > qp.lower) & (x < qp.upper)
+        x[inside] += np.linalg.lstsq(qp.rows[active][:, inside], errors[active], rcond=1e-8)[0]
+        x = np.minimum(np.maximum(x, qp.lower), qp.upper)
+        errors = target - qp.rows @ x
+    if np.abs(errors).max() <= 1e-10 * size:
+        return x, Status.SOLVED
+    # DAQP passes over a row that is all zeros.
+    return x, Status.FAILED if qp.rows[np.abs(errors).argmax()].any() else Status.INFEASIBLE

@@ -18,9 +18,11 @@ FEASIBLE = 1e-9
 _LARGEST_DENSE_LP = 80
 
 
-def is_small(size: int, row_count: int) -> bool:
-    """Whether dense algebra beats Ipopt."""
-    return size * size * (size + row_count) <= 500**3
+def is_small(problem: Problem, size: int) -> bool:
+    """Whether, with this many of its variables free, dense algebra beats HiGHS and Ipopt."""
+    if problem.is_linear_program:
+        return size <= _LARGEST_DENSE_LP
+    return size * size * (size + problem.row_count) <= 500**3
 
 
 def is_feasible(problem: Problem, x: Vector) -> bool:
@@ -76,31 +78,28 @@ class SmoothSolver:
         cutoff: float = np.inf,
     ) -> Result:
         """With a finite cutoff, a hard case is given up early rather than passed to Ipopt."""
-        if multipliers is None:
-            multipliers = np.zeros(problem.row_count)
         if not problem.size:
             status = Status.SOLVED if is_feasible(problem, start) else Status.INFEASIBLE
-            return Result(status, start, problem.functions.at(start).values[0], multipliers, 50)
-        is_lp = problem.functions.is_affine.all()
-        if is_lp and problem.size > _LARGEST_DENSE_LP:
-            return solve_lp(problem, self.clock)
+            objective = problem.functions.at(start).values[0]
+            return Result(status, start, objective, np.zeros(problem.row_count), 50)
         start, work = regular_start(problem, start), 0.0
-        if is_small(problem.size, problem.row_count):
+        if is_small(problem, problem.size):
             result = self._newton(problem, start, multipliers, cutoff)
             if result.status is not Status.FAILED or self.clock.expired():
                 return result
-            if cutoff < np.inf and not (
-                result.objective < cutoff and is_feasible(problem, result.x)
-            ):
+            promising = result.objective < cutoff and is_feasible(problem, result.x)
+            if cutoff < np.inf and not promising:
                 return result
-            work = result.work
-            if not is_lp:
+            if not problem.is_linear_program:
                 return self._rescue(problem, start, result)
-        result = solve_lp(problem, self.clock) if is_lp else self.by_nlp(problem, start)
-        return result._replace(work=work + result.work)
+            work = result.work
+        if problem.is_linear_program:
+            result = solve_lp(problem, self.clock)
+            return result._replace(work=work + result.work)
+        return self.by_nlp(problem, start)
 
     def _newton(
-        self, problem: Problem, start: Vector, multipliers: Vector, cutoff: float
+        self, problem: Problem, start: Vector, multipliers: Vector | None, cutoff: float
     ) -> Result:
         first = solve_sqp(
             problem, start, multipliers, self.clock, tolerance=self.tolerance, cutoff=cutoff
@@ -120,7 +119,7 @@ class SmoothSolver:
             stuck = nearest.status is Status.SOLVED or is_convex(problem, objective=False)
             return first._replace(status=Status.INFEASIBLE if stuck else Status.FAILED, work=work)
         second = solve_sqp(
-            problem, nearest.x[: problem.size], none, self.clock, tolerance=self.tolerance
+            problem, nearest.x[: problem.size], None, self.clock, tolerance=self.tolerance
         )
         status = Status.FAILED if second.status is Status.INFEASIBLE else second.status
         return second._replace(status=status, work=work + second.work)
@@ -137,11 +136,12 @@ class SmoothSolver:
         """By the NLP solver, whose interior answer is then put on its active bounds."""
         program = ProblemProgram(_with_room_for_equalities(problem))
         result = self.nlp.solve(program, start, Tolerance(1e-10, 1e-13), self.clock)
-        if result.status is Status.UNBOUNDED and not is_feasible(problem, result.x):
+        plunged = result.objective < -1e9 and is_feasible(problem, result.x)
+        if result.status is Status.UNBOUNDED and not plunged:
             return result._replace(status=Status.FAILED)
         if result.status is not Status.SOLVED:
             return result
-        if is_small(problem.size, problem.row_count):
+        if is_small(problem, problem.size):
             refined = solve_sqp(
                 problem, result.x, result.multipliers, self.clock, tolerance=self.tolerance
             )

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pyomo_cc.problem.evaluation import Evaluation
-from pyomo_cc.problem.matrices import Mask, Vector, dense
+from pyomo_cc.problem.matrices import Mask, Vector, dense, row_maxima
 from pyomo_cc.problem.problem import Problem
 from pyomo_cc.problem.scaling import is_regular
 from pyomo_cc.subsolvers.base import Clock, Result, Status
@@ -17,7 +17,7 @@ _HUGE = 1e12
 def solve_sqp(
     problem: Problem,
     start: Vector,
-    multipliers: Vector,
+    multipliers: Vector | None,
     clock: Clock,
     *,
     tolerance: float,
@@ -26,15 +26,19 @@ def solve_sqp(
     """Stops at a step below ``tolerance``. INFEASIBLE means that a linearisation was."""
     functions = problem.functions
     cells = functions.forms.size + functions.linear.size
-    per_iteration = 130 + cells * (20 + problem.size) / 8000
+    per_iteration = 220 + cells * (20 + problem.size) / 8000
     per_iteration += sum(30 + len(stage.outer.tape.steps) / 20 for stage in functions.stages)
     point, work = functions.at(start), per_iteration
+    if multipliers is None:
+        multipliers = _first_multipliers(problem, point)
     damping, penalty = 1e-4, 0.0
     recent: list[tuple[float, float]] = []
     status = Status.FAILED
     for _ in range(_ITERATIONS if is_regular(point) else 0):
+        if clock.expired() or not np.abs(np.concatenate([point.x, multipliers])).max() < _HUGE:
+            break
         qp, factor = _convex_model(problem, point, multipliers, damping)
-        if factor is None or clock.expired() or np.abs(point.x).max() > _HUGE:
+        if factor is None:
             break
         step = solve_qp(qp, factor)
         work += per_iteration + step.work
@@ -69,6 +73,16 @@ def solve_sqp(
             break
         damping = max(damping / 10, 1e-7) if length == 1 else min(damping * 4 / length, 1e2)
     return Result(status, point.x, float(point.values[0]), multipliers, work)
+
+
+def _first_multipliers(problem: Problem, point: Evaluation) -> Vector:
+    """Of the right sign and size: a linear objective gets all its curvature through them."""
+    sides = 1.0 * np.isfinite(problem.row_upper) - np.isfinite(problem.row_lower)
+    sides *= ~problem.functions.is_affine[1:]
+    if not (problem.functions.is_affine[0] and sides.any()):
+        return np.zeros(problem.row_count)
+    slopes = np.nan_to_num(row_maxima(point.jacobian), posinf=0.0)
+    return sides * slopes[0] / np.maximum(slopes[1:], 1e-2) / np.abs(sides).sum()
 
 
 def _line_search(
@@ -118,6 +132,8 @@ def _convex_model(
     if factor is not None:
         return qp, factor
     size = np.abs(hessian).max()
+    if max(size, np.abs(jacobian).max()) > 1e50:
+        return qp, None
     shift = damping * (
         np.abs(hessian.diagonal()) + 1e-2 * max(size, np.abs(jacobian[0]).max(), 1e-4)
     )

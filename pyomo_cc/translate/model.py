@@ -239,7 +239,8 @@ def _blaming(reader: Reader, kind: str, component: Any) -> Iterator[None]:
 def _no_garbage_collection() -> Iterator[None]:
     # Each collection would walk the whole model, and reading makes no cycles.
     was_enabled = gc.isenabled()
-    gc.disable()
+    if was_enabled:
+        gc.disable()
     try:
         yield
     finally:

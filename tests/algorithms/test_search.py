@@ -1,0 +1,146 @@
+"""The parts of the search, each against a direct computation."""
+
+import itertools
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+
+from pyomo_cc import CardinalityConstraint
+from pyomo_cc.algorithms.estimates import LocalModel, Springs, estimate
+from pyomo_cc.algorithms.restriction import Restrictions
+from pyomo_cc.algorithms.switches import Switches
+from pyomo_cc.algorithms.unlimited import solve_unlimited
+from pyomo_cc.subsolvers.base import Clock, Status
+from pyomo_cc.subsolvers.ipopt import Ipopt
+from pyomo_cc.subsolvers.smooth import SmoothSolver
+from pyomo_cc.translate.model import translate
+
+
+def covariance(size, seed=0):
+    rng = np.random.default_rng(seed)
+    loadings = rng.normal(0.5, 1, size=(size, 3))
+    return loadings, rng.uniform(0.5, 1.5, size)
+
+
+def least_variance(size, kappa, form="plain", bounds=(None, None), **limit):
+    loadings, specific = covariance(size)
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(size), bounds=bounds)
+    x = list(m.x.values())
+    exposures = loadings.T @ x
+    if form != "plain":
+        m.exposure = pyo.Var(range(3))
+        m.defined = pyo.Constraint(range(3), rule=lambda m, k: m.exposure[k] == exposures[k])
+        exposures = m.exposure.values()
+    variance = sum(e**2 for e in exposures) + sum(
+        d * v**2 for d, v in zip(specific, x, strict=True)
+    )
+    if form == "epigraph":
+        m.level = pyo.Var()
+        m.epigraph = pyo.Constraint(expr=variance == m.level)
+    m.objective = pyo.Objective(expr=m.level if form == "epigraph" else variance)
+    m.budget = pyo.Constraint(expr=sum(x) == 1)
+    m.limit = CardinalityConstraint(m.x, kappa, **limit)
+    return m
+
+
+def variance_on(size, support):
+    loadings, specific = covariance(size)
+    chosen = sorted(support)
+    matrix = loadings[chosen] @ loadings[chosen].T + np.diag(specific[chosen])
+    return 1 / np.linalg.inv(matrix).sum()
+
+
+def restrictions_of(m):
+    problem = translate(m).problem
+    return Restrictions(problem, Switches(problem), SmoothSolver(Ipopt(), Clock()))
+
+
+@pytest.mark.parametrize("form", ["plain", "defined", "epigraph"])
+def test_estimates_are_exact_for_a_quadratic_however_it_is_written(form):
+    restrictions, support = restrictions_of(least_variance(9, 4, form)), {0, 2, 5, 7}
+    current = restrictions.solve(frozenset(support), np.zeros(restrictions.problem.size))
+    model = LocalModel(restrictions, current.x, current.multipliers)
+    estimates = estimate(restrictions, current, model, Springs(1e3))
+    base = variance_on(9, support)
+    drops = [variance_on(9, support - {i}) - base for i in estimates.leaving]
+    adds = [variance_on(9, support | {j}) - base for j in estimates.entering]
+    swaps = [
+        [variance_on(9, support - {i} | {j}) - base for j in estimates.entering]
+        for i in estimates.leaving
+    ]
+    assert estimates.drop == pytest.approx(drops, abs=1e-6)
+    assert estimates.add == pytest.approx(adds, abs=1e-6)
+    assert estimates.swap == pytest.approx(np.array(swaps), abs=1e-6)
+
+
+def test_pricing_solves_the_unlimited_problem_on_few_variables():
+    rng = np.random.default_rng(0)
+    costs = rng.uniform(0, 40, 300)
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(300), bounds=(0, None))
+    m.objective = pyo.Objective(
+        expr=sum(v**2 + c * v for c, v in zip(costs, m.x.values(), strict=True))
+    )
+    m.budget = pyo.Constraint(expr=sum(m.x.values()) == 1)
+    m.limit = CardinalityConstraint(m.x, 50)
+    found = solve_unlimited(restrictions_of(m), np.zeros(300))
+    level = min((2 + np.sort(costs)[:k].sum()) / k for k in range(1, 301))  # water filling
+    assert found.status is Status.SOLVED
+    assert found.x == pytest.approx(np.maximum(level - costs, 0) / 2, abs=1e-9)
+    assert len(found.working_set) < 60
+    results = pyo.SolverFactory("cc_salm").solve(m)
+    assert results.problem.lower_bound == results.problem.upper_bound
+
+
+def test_the_search_finds_the_best_of_too_many_supports_to_list():
+    m = least_variance(28, 4)
+    results = pyo.SolverFactory("cc_salm").solve(m)
+    best = min(variance_on(28, support) for support in itertools.combinations(range(28), 4))
+    assert pyo.value(m.objective) == pytest.approx(best)
+    assert results.problem.lower_bound == -np.inf
+
+
+def test_the_same_seed_gives_the_same_answer():
+    answers = []
+    for _ in range(2):
+        m = least_variance(60, 6)
+        pyo.SolverFactory("cc_salm").solve(m, seed=7, starts=2)
+        answers.append([v.value for v in m.x.values()])
+    assert answers[0] == answers[1]
+
+
+def mip_optimum(m):
+    mip = pyo.TransformationFactory("cc.bigm").create_using(m)
+    pyo.SolverFactory("highs").solve(mip, options={"mip_rel_gap": 0})
+    return pyo.value(mip.objective)
+
+
+@pytest.mark.parametrize(
+    "feature", ["buy-in", "exact", "long-short", "sectors", "groups", "trades"]
+)
+def test_larger_linear_models_agree_with_a_mip_solver(feature):
+    rng, size = np.random.default_rng(11), 48
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(size), bounds=(-0.2 if feature == "long-short" else 0, 0.3))
+    x = list(m.x.values())
+    m.objective = pyo.Objective(expr=rng.normal(size=size) @ x)
+    m.budget = pyo.Constraint(expr=sum(x) == 1)
+    m.bands = pyo.Constraint(range(3), rule=lambda m, _: (-0.1, rng.normal(size=size) @ x, 0.1))
+    sectors = [x[first::6] for first in range(6)]
+    if feature == "buy-in":
+        m.limit = CardinalityConstraint(x, size, min_magnitude=rng.uniform(0.1, 0.25, size))
+    elif feature in ("exact", "long-short"):
+        m.limit = CardinalityConstraint(x, 8, at_least=8, min_magnitude=0.07)
+    elif feature == "trades":
+        m.limit = CardinalityConstraint([v - 1 / size for v in x], 7)
+    else:
+        m.limit = CardinalityConstraint(x, 5)
+        m.spread = CardinalityConstraint(
+            range(6), rule=lambda m, s: (sectors[s], 1 if feature == "sectors" else 8)
+        )
+        m.few = CardinalityConstraint(sectors, 2 if feature == "groups" else 6)
+    optimum = mip_optimum(m)
+    pyo.assert_optimal_termination(pyo.SolverFactory("cc_salm").solve(m))
+    assert pyo.value(m.objective) == pytest.approx(optimum, abs=1e-6)

@@ -1,0 +1,50 @@
+"""Presolve and scaling leave an equivalent problem, by Pyomo's own arithmetic."""
+
+import pickle
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+
+from pyomo_cc import CardinalityConstraint
+from pyomo_cc.problem.prepared import Prepared
+from pyomo_cc.translate.model import translate
+
+
+def obscured():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(3), bounds=(0, 4000))
+    m.exposure, m.doubled, m.level = pyo.Var(bounds=(None, 9000)), pyo.Var(), pyo.Var()
+    m.exposed = pyo.Constraint(expr=m.exposure == m.x[0] + 2 * m.x[1] - m.x[2] + 5)
+    m.double = pyo.Constraint(expr=m.doubled / 2 == m.exposure)
+    m.cap = pyo.Constraint(expr=-2 * m.x[1] >= -3000)
+    m.epigraph = pyo.Constraint(expr=m.doubled**2 + pyo.exp(m.x[2] / 1000) <= 3 * m.level + 1)
+    m.objective = pyo.Objective(expr=2 * m.level + m.x[0])
+    m.trades = CardinalityConstraint([m.x[0] - 0.1, m.x[1] - 700, m.x[2]], 1)
+    translation = translate(m)
+    held = np.full(translation.problem.size, np.nan)
+    return m, translation, Prepared(translation.problem, held, simplify=True)
+
+
+def test_only_the_counted_entries_and_the_real_constraint_remain():
+    _, _, prepared = obscured()
+    assert (prepared.problem.size, prepared.problem.row_count) == (3, 1)
+    assert prepared.problem.counted.all()
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_restored_point_has_the_same_objective_and_feasibility(seed):
+    m, translation, prepared = obscured()
+    problem = pickle.loads(pickle.dumps(prepared.problem))
+    point = np.random.default_rng(seed).uniform(problem.lower, problem.upper)
+    for variable, value in zip(translation.variables, prepared.restore(point), strict=False):
+        variable.value = value
+    objective = prepared.objective(problem.functions.at(point).values[0])
+    assert objective == pytest.approx(pyo.value(m.objective))
+    for constraint in (m.exposed, m.double, m.cap, m.epigraph):
+        assert constraint.slack() >= -1e-6
+
+
+def test_an_entry_at_zero_restores_the_holding_exactly():
+    _, _, prepared = obscured()
+    assert prepared.restore(np.zeros(3))[:3].tolist() == [0.1, 700, 0]
