@@ -1,6 +1,7 @@
 """One solve, from a prepared problem to a solution that is checked on the original."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -19,7 +20,19 @@ _POLISH_GRACE_SECONDS = 0.15
 
 def solve(prepared: Prepared, settings: Settings, resources: Resources) -> Solution:
     run = Run(prepared, settings, resources)
-    return _conclude(run, run.paper if settings.preset == "paper" else run.default)
+    if settings.preset == "paper":
+        return _conclude(run, run.paper)
+    solution = _conclude(run, run.default)
+    rescaled = None if solution.x is None else prepared.rescaled_to(solution.x)
+    if rescaled is None:
+        return solution
+    # Tolerances in the wrong units decide nothing, and least of all prove anything.
+    resources.observer.note("Solving again, in the units of this answer.")
+    run = Run(rescaled, settings, resources)
+    again = _conclude(run, run.default)
+    if again.x is None and again.termination is not Termination.UNBOUNDED:
+        again = replace(solution, proof=None)
+    return replace(again, history=solution.history)
 
 
 def improve_from(

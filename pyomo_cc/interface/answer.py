@@ -16,7 +16,7 @@ from pyomo_cc.problem.prepared import Prepared
 from pyomo_cc.translate.model import Translation
 
 _STOPS = {
-    Termination.NOT_CONVERGED: "The last local solve did not reach a stationary point.",
+    Termination.NOT_CONVERGED: "The last local solve did not reach a local solution.",
     Termination.ITERATION_LIMIT: "SALM reached max_iterations.",
     Termination.TIME_LIMIT: "The time limit was reached.",
     Termination.INTERRUPTED: "The solve was interrupted.",
@@ -69,7 +69,9 @@ class Answer:
         return self.point.judgement.report if self.point else None
 
 
-def describe(translation: Translation, prepared: Prepared, solution: Solution) -> str:
+def describe(
+    translation: Translation, prepared: Prepared, solution: Solution, point: Point | None
+) -> str:
     """Without colons, which Pyomo escapes when it prints results."""
     termination, stop = solution.termination, _STOPS.get(solution.termination, "")
     if termination is Termination.UNBOUNDED:
@@ -77,11 +79,13 @@ def describe(translation: Translation, prepared: Prepared, solution: Solution) -
             f"The objective '{translation.objective.name}' improves without limit on a support "
             "that the limits allow. Bound the variables, or check the objective's sense."
         )
-    if solution.x is not None:
+    if point:
         if stop:
             return f"{stop} The point is feasible, and the best that was found."
         if solution.proof:
             return f"Global optimum, as {solution.proof}."
+        if point.judgement.report.local_minimizer is False:
+            return "Stationary point, but no local minimizer. The default preset would go on."
         return "Local solution. A better support may exist."
     violated = (
         "" if solution.nearest is None else _violated(translation, prepared, solution.nearest)

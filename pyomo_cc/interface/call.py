@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_cc.algorithms.presets import Resources
 from pyomo_cc.algorithms.solution import Solution
-from pyomo_cc.algorithms.solve import Resources, improve_from, solve
+from pyomo_cc.algorithms.solve import improve_from, solve
 from pyomo_cc.algorithms.termination import Termination
 from pyomo_cc.interface.answer import Answer, Point, describe
 from pyomo_cc.interface.external import ExternalSolver
@@ -19,6 +20,7 @@ from pyomo_cc.interface.judging import Judgement, judge_solution
 from pyomo_cc.interface.log import Log
 from pyomo_cc.interface.nlp_options import check_nlp_options
 from pyomo_cc.interface.options import Options
+from pyomo_cc.problem.native import SINGLE_THREADED_BLAS
 from pyomo_cc.problem.prepared import Prepared
 from pyomo_cc.subsolvers.base import Clock
 from pyomo_cc.translate.model import translate
@@ -59,7 +61,7 @@ class Call:
             model, memory_limit=self.settings.memory_limit, checkpoint=checkpoint
         )
         problem, log.sign = translation.problem, translation.sign
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), SINGLE_THREADED_BLAS:
             held = translation.lift(translation.held_values())
             self.prepared = Prepared(problem, held, simplify=self.settings.preset != "paper")
         log.note(
@@ -82,7 +84,7 @@ class Call:
         if ours:
             signal.signal(signal.SIGINT, on_interrupt)
         try:
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), SINGLE_THREADED_BLAS:
                 yield
         finally:
             if ours:
@@ -95,7 +97,7 @@ class Call:
         # A saddle passes for a solution until the second-order test finds the way down.
         for _ in range(_ESCAPES if self.settings.preset != "paper" else 0):
             better = answer.point.judgement.better_point if answer.point else None
-            if better is None or solution.proof or clock.expired():
+            if better is None or clock.expired():
                 break
             escaped = improve_from(prepared, [better], self.settings, resources)
             if not (escaped.beats(solution) or escaped.termination is Termination.UNBOUNDED):
@@ -119,9 +121,13 @@ class Call:
             )
             point = Point(translation, solution.x, judgement)
             objective = translation.sign * solution.objective
-            refuted = judgement.report.tag in ("not stationary", "infeasible")
+            report = judgement.report
+            # The paper preset promises a stationary point, and the default one a minimiser.
+            refuted = report.tag in ("not stationary", "infeasible") or (
+                report.local_minimizer is False and self.settings.preset != "paper"
+            )
             if refuted and solution.termination is Termination.CONVERGED:
                 solution = replace(solution, termination=Termination.NOT_CONVERGED, proof=None)
-        message = describe(translation, prepared, solution)
+        message = describe(translation, prepared, solution, point)
         history = write_history(translation, prepared, solution.history)
         return Answer(solution, message, point, objective, history)

@@ -86,10 +86,12 @@ def _gamma(prepared: Prepared, iterate: Iterate) -> Vector:
 
 
 def _row_multipliers(prepared: Prepared, iterate: Iterate) -> Vector:
-    """SALM's own and, for the active rows that presolve removed, those that fit best."""
+    """SALM's own and, for the active rows that presolve changed, those that fit best."""
     original, kept, units = prepared.original, prepared.reduction.rows, prepared.scaling.functions
     multipliers = np.zeros(original.row_count)
     multipliers[kept] = iterate.multipliers[: len(kept)] * units[0] / units[1:]
+    cones = np.array(prepared.reduction.cones, dtype=np.intp)
+    multipliers[cones], kept = 0.0, np.setdiff1d(kept, cones)
     x = prepared.restore(iterate.x)
     point = original.functions.at(x)
     slack = np.minimum(point.values[1:] - original.row_lower, original.row_upper - point.values[1:])

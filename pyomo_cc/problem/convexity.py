@@ -81,13 +81,13 @@ _RULES: Algebra = {
 def is_convex(problem: Problem, *, objective: bool = True) -> bool:
     """Whether the constraints, and the objective if asked, are shown to be convex."""
     functions = problem.functions
-    form_count, signs = len(functions.offsets), _form_minima(problem) >= 0
+    form_count, signs = len(functions.offsets), form_minima(problem) >= 0
     nonlinear: dict[int, list[tuple[float, Any]]] = {}
 
     @cache
     def shape_of(row: int) -> Any:
         weights, terms = zip(
-            (1.0, _polynomial(functions, row)), *nonlinear.get(row, ()), strict=True
+            (1.0, polynomial_shape(functions, row)), *nonlinear.get(row, ()), strict=True
         )
         return _sum(terms, weights, 0.0)
 
@@ -109,7 +109,7 @@ def is_convex(problem: Problem, *, objective: bool = True) -> bool:
     )
 
 
-def _form_minima(problem: Problem) -> Vector:
+def form_minima(problem: Problem) -> Vector:
     rows, columns, slopes = triplets(problem.functions.forms)
     ends = np.where(slopes > 0, problem.lower[columns], problem.upper[columns])
     minima = problem.functions.offsets.copy()
@@ -117,7 +117,7 @@ def _form_minima(problem: Problem) -> Vector:
     return minima
 
 
-def _polynomial(functions: Functions, row: int) -> Shape:
+def polynomial_shape(functions: Functions, row: int) -> Shape:
     products = functions.products.select(functions.products.row == row)
     convex = concave = through_zero = True
     squares = products.left == products.right

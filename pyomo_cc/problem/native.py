@@ -1,4 +1,4 @@
-"""Calls into native code: CasADi one at a time and without copying, BLAS on one thread."""
+"""Calls into native code: CasADi without copying, BLAS on one thread."""
 
 import threading
 from typing import Any
@@ -10,7 +10,7 @@ from threadpoolctl import ThreadpoolController
 from pyomo_cc.problem.matrices import Vector
 
 CASADI_LOCK = threading.RLock()
-"""Held while graphs are built and while Ipopt runs: MUMPS is not thread-safe."""
+"""Held while graphs and solvers are built."""
 
 
 class _SingleThreadedBlas:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
+from pyomo_cc.problem.cones import root_cones
 from pyomo_cc.problem.matrices import Indices, Mask, Vector, add, assemble, pattern, row_counts
 from pyomo_cc.problem.problem import Problem
 
@@ -22,6 +23,8 @@ class Reduction:
     rows: Indices
     restore: Callable[[Vector], Vector]
     """From a point of ``problem`` to the point of the original."""
+    cones: tuple[int, ...] = ()
+    """Constraints of the original whose square root was taken."""
 
     @classmethod
     def identity(cls, problem: Problem) -> "Reduction":
@@ -33,12 +36,15 @@ class Reduction:
             self.columns[step.columns],
             self.rows[step.rows],
             lambda x: self.restore(step.restore(x)),
+            self.cones,
         )
 
 
 def presolve(problem: Problem) -> Reduction:
     """Counted variables always stay, so the limits keep their meaning."""
     reduction = absorb_simple_rows(problem)
+    rooted, cones = root_cones(reduction.problem)
+    reduction = replace(reduction, problem=rooted, cones=tuple(reduction.rows[cones].tolist()))
     for _ in range(_PASSES):
         size = reduction.problem.size
         for eliminate in (_eliminate_defined_variables, _eliminate_epigraph):

@@ -11,9 +11,12 @@ from pyomo_cc.problem.matrices import (
     dense,
     diagonal,
     row_maxima,
+    totals,
     triplets,
 )
 from pyomo_cc.problem.problem import Problem
+
+_WIDE = 100.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,11 +30,13 @@ class Scaling:
     functions: Vector
 
     @classmethod
-    def of(cls, problem: Problem, hint: Vector) -> "Scaling":
+    def of(cls, problem: Problem, hint: Vector, variables: Vector | None = None) -> "Scaling":
         """``hint`` is a point that helps where the problem is undefined near zero."""
-        reference = _reference(problem, hint)
-        variables = _variable_units(problem, reference)
-        return cls(variables, _function_units(problem, reference, variables))
+        with np.errstate(all="ignore"):
+            reference = _reference(problem, hint)
+            if variables is None:
+                variables = _variable_units(problem, reference)
+            return cls(variables, _function_units(problem, reference, variables))
 
     def apply(self, problem: Problem) -> Problem:
         functions = problem.functions
@@ -76,24 +81,32 @@ def _objective_curvature(point: Evaluation) -> Vector:
 def _variable_units(problem: Problem, reference: Evaluation) -> Vector:
     """Each variable's likely size, by the first of these that says anything about it.
 
-    A linear row that makes it move; the curvature of the objective; its bounds and the slack of
-    linear rows; the variables that it shares a row with.
+    Linear rows that make it move; the curvature of the objective; the other linear rows;
+    the curvature of the rows; its bounds; the variables that it shares a row with.
     """
     rows, columns, slopes = triplets(reference.jacobian)
     usable = np.isfinite(slopes) & (slopes != 0)
     rows, columns, slopes = rows[usable], columns[usable], np.abs(slopes[usable])
+    box = np.maximum(np.abs(problem.lower), np.abs(problem.upper))
+    box[box == 0] = np.inf
 
-    def extents(distances: Vector) -> Vector:
-        per_entry = np.r_[0.0, distances][rows] / slopes
-        result = np.full(problem.size, np.inf)
-        np.minimum.at(result, columns, np.where(per_entry > 0, per_entry, np.inf))
-        return result
+    def extents(row_sizes: Vector) -> Vector:
+        """The geometric mean of the values at which a variable alone would fill its rows."""
+        per_entry = np.r_[0.0, row_sizes][rows] / slopes
+        # A row's size can be mere rounding, as in holdings that sum to the budget.
+        told = per_entry > np.nan_to_num(1e-10 * box[columns], posinf=1e-13)
+        logarithms = totals(columns[told], np.log(per_entry[told]), problem.size)
+        counts = np.bincount(columns[told], minlength=problem.size)
+        return np.where(counts > 0, np.exp(logarithms / np.maximum(counts, 1)), np.inf)
 
-    values, affine = reference.values[1:], problem.functions.is_affine[1:]
-    violations = np.nan_to_num(problem.violations(reference.values)) * affine
-    equalities = problem.row_lower == problem.row_upper
-    units = extents(violations * equalities)
-    units = _or_else(units, extents(violations))
+    origin = problem.clip(np.zeros(problem.size))
+    at_origin = problem.functions.linear @ origin + problem.functions.constants
+    at_origin = at_origin[: problem.functions.count]
+    sizes = (
+        np.maximum(_bound_sizes(problem), np.abs(at_origin[1:])) * problem.functions.is_affine[1:]
+    )
+    units = extents(sizes * (problem.row_lower == problem.row_upper))
+    units = _or_else(units, extents(sizes * (problem.violations(at_origin) > 0)))
 
     curvature = _objective_curvature(reference)
     curved = curvature > 0
@@ -101,17 +114,28 @@ def _variable_units(problem: Problem, reference: Evaluation) -> Vector:
     decrease = np.max(gradient[curved] ** 2 / curvature[curved], initial=0.0)
     if decrease > 0:
         units = _or_else(units, np.sqrt(decrease / np.where(curved, curvature, np.nan)))
-
-    slack = np.minimum(values - problem.row_lower, problem.row_upper - values)
-    units = _or_else(units, extents(np.where(affine & np.isfinite(slack), slack, 0.0)))
-    box = np.maximum(np.abs(problem.lower), np.abs(problem.upper))
-    units = np.minimum(units, np.where(box > 0, box, np.inf))
+    units = _or_else(units, extents(sizes))
+    units = _or_else(units, _radii(problem, reference))
+    # A wide bound is often no more than a stand-in for infinity.
+    units = np.minimum(_or_else(units, np.where(box < np.inf, _WIDE, np.inf)), box)
 
     row_sizes = np.zeros(problem.row_count + 1)
     np.maximum.at(row_sizes, rows, slopes * np.where(np.isfinite(units), units, 0.0)[columns])
-    units = _or_else(units, extents(row_sizes[1:]))
-    smallest = np.abs(problem.clip(np.zeros(problem.size)))
-    return _tidy(problem, np.maximum(_or_else(units, np.ones(problem.size)), smallest))
+    units = _or_else(_or_else(units, extents(row_sizes[1:])), np.ones(problem.size))
+    return _tidy(problem, np.maximum(units, np.abs(origin)))
+
+
+def _radii(problem: Problem, reference: Evaluation) -> Vector:
+    """How far each variable can go before curvature alone takes the rows to their bounds."""
+    rows = reference.values[1:]
+    gaps = np.abs(np.minimum(rows - problem.row_lower, problem.row_upper - rows))
+    weights = np.where(gaps > 1e-10 * _bound_sizes(problem), 1 / gaps, 0.0)
+    curvature = np.abs(reference.hessian(np.r_[0.0, weights]).diagonal())
+    return np.where(np.isfinite(curvature), np.sqrt(2 / curvature), np.inf)
+
+
+def _bound_sizes(problem: Problem) -> Vector:
+    return np.nan_to_num(np.abs([problem.row_lower, problem.row_upper]), posinf=0.0).max(axis=0)
 
 
 def _or_else(units: Vector, fallback: Vector) -> Vector:
@@ -149,6 +173,6 @@ def _function_units(problem: Problem, reference: Evaluation, variables: Vector) 
     # Away from the reference an exponential can be of any size; a polynomial cannot.
     steep = ~problem.functions.is_quadratic & (here > 0)
     units = np.maximum(here, np.where(steep, np.minimum(nearby, 100 * here), nearby))
-    bounds = np.nan_to_num(np.abs([problem.row_lower, problem.row_upper]), posinf=0.0).max(axis=0)
-    fallback = np.maximum(np.nan_to_num(np.abs(reference.values), posinf=0.0), np.r_[0.0, bounds])
+    values = np.nan_to_num(np.abs(reference.values), posinf=0.0)
+    fallback = np.maximum(values, np.r_[0.0, _bound_sizes(problem)])
     return np.where(units > 0, units, np.where(fallback > 0, fallback, 1.0))

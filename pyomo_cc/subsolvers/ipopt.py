@@ -1,5 +1,6 @@
 """Ipopt in this process, through the CasADi wheel, with the Program's own derivatives."""
 
+import threading
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -18,6 +19,8 @@ _STATUSES = {
     "Infeasible_Problem_Detected": Status.INFEASIBLE,
     "Diverging_Iterates": Status.UNBOUNDED,
 }
+_MUMPS_LOCK = threading.Lock()  # MUMPS is not thread-safe
+_LONG_ITERATION = 20_000
 _SILENT = {"print_level": 0, "sb": "yes"}
 
 
@@ -85,7 +88,9 @@ def _compress(rows: Indices, columns: Indices, shape: tuple[int, int]) -> tuple[
     return ca.Sparsity(*shape, starts.tolist(), (cells % height).tolist()), slots
 
 
-def _callbacks(program: Program, clock: Clock, errors: list[BaseException]) -> dict[str, Any]:
+def _callbacks(
+    program: Program, after_iteration: Callable[..., Any], errors: list[BaseException]
+) -> dict[str, Any]:
     size, count = len(program.lower), len(program.row_lower)
     rows, columns = program.jacobian_positions
     top = rows == 0
@@ -114,9 +119,10 @@ def _callbacks(program: Program, clock: Clock, errors: list[BaseException]) -> d
         "grad_f": ([point, nothing], [scalar, point], gradient),
         "jac_g": ([point, nothing], [constraints, jacobian], slopes),
         "hess_lag": ([point, nothing, scalar, constraints], [hessian], curvature),
-        "iteration_callback": (iterate, [scalar], lambda *_: [bool(errors) or clock.expired()]),
+        "iteration_callback": (iterate, [scalar], after_iteration),
     }
-    return {name: _Callback(errors, *parts) for name, parts in specifications.items()}
+    with CASADI_LOCK:
+        return {name: _Callback(errors, *parts) for name, parts in specifications.items()}
 
 
 @dataclass(frozen=True)
@@ -125,37 +131,73 @@ class Ipopt:
     """The user's, which override ours."""
 
     def solve(self, program: Program, start: Vector, tolerance: Tolerance, clock: Clock) -> Result:
-        errors: list[BaseException] = []
+        entries = len(program.jacobian_positions[0]) + len(program.hessian_positions[0])
+        per_iteration = 700 + 2 * (len(start) + len(program.row_lower)) + entries / 4
+        run = _Run(program, start, clock)
+        options = {**_SILENT, **ipopt_options(tolerance), **self.options}
+        if per_iteration < _LONG_ITERATION:
+            run.execute(options)
+        else:
+            # Ipopt hears of a stop only between iterations, so we must be able to walk away.
+            worker = threading.Thread(target=run.execute, args=(options,), name="pyomo_cc Ipopt")
+            worker.start()
+            while worker.is_alive() and not clock.expired():
+                worker.join(0.02)
+            worker.join(0.05)
+        if run.errors:
+            raise run.errors[0]
+        x = np.clip(run.x, program.lower, program.upper)
+        objective = float(program.values(x)[0])  # Ipopt's own is wrong after a NaN
+        work = 3000 + per_iteration * run.iterations
+        return Result(run.status, x, objective, run.multipliers, work)
+
+
+class _Run:
+    """One call of Ipopt. Its attributes always hold the latest iterate."""
+
+    def __init__(self, program: Program, start: Vector, clock: Clock) -> None:
+        self._program, self._clock = program, clock
+        self.x, self.multipliers = start, np.zeros(len(program.row_lower))
+        self.status, self.iterations = Status.FAILED, 0
+        self.errors: list[BaseException] = []
+
+    def _after_iteration(self, x: Vector, *others: Vector) -> list[bool]:
+        self.x, self.multipliers = x.copy(), others[3].copy()
+        self.iterations += 1
+        return [bool(self.errors) or self._clock.expired()]
+
+    def execute(self, options: dict[str, Any]) -> None:
+        try:
+            with np.errstate(all="ignore"):
+                self._execute(options)
+        except Exception as error:
+            self.errors.append(error)
+
+    def _execute(self, options: dict[str, Any]) -> None:
+        program = self._program
+        callbacks = _callbacks(program, self._after_iteration, self.errors)
         with CASADI_LOCK:
-            callbacks = _callbacks(program, clock, errors)
-            values = callbacks.pop("nlp")
-            x, parameters = ca.MX.sym("x", len(start)), ca.MX.sym("p", 0)
-            objective, constraints = values(x, parameters)
+            x, parameters = ca.MX.sym("x", len(self.x)), ca.MX.sym("p", 0)
+            objective, constraints = callbacks["nlp"](x, parameters)
             solver = ca.nlpsol(
                 "subproblem",
                 "ipopt",
                 {"x": x, "f": objective, "g": constraints},
                 {
-                    **callbacks,
-                    "ipopt": {**_SILENT, **ipopt_options(tolerance), **self.options},
+                    **{name: callback for name, callback in callbacks.items() if name != "nlp"},
                     **dict.fromkeys(("print_time", "show_eval_warnings", "calc_lam_p"), False),
+                    "ipopt": options,
                     "inputs_check": False,  # it prints a warning for redundant equalities
                     "no_nlp_grad": True,
                 },
             )
+        while not _MUMPS_LOCK.acquire(timeout=0.02):
+            if self._clock.expired():
+                return
+        try:
             bounds = {"lbx": program.lower, "ubx": program.upper}
-            answer = solver(x0=start, lbg=program.row_lower, ubg=program.row_upper, **bounds)
-            stats = solver.stats()
-            point, multipliers = (answer[name].full().ravel() for name in ("x", "lam_g"))
-        if errors:
-            raise errors[0]
-        point = np.clip(point, program.lower, program.upper)
-        entries = len(program.jacobian_positions[0]) + len(program.hessian_positions[0])
-        per_iteration = 700 + 2 * (len(point) + len(multipliers)) + entries / 4
-        return Result(
-            _STATUSES.get(stats["return_status"], Status.FAILED),
-            point,
-            float(program.values(point)[0]),  # Ipopt's own is wrong after a NaN
-            multipliers,
-            3000 + per_iteration * stats["iter_count"],
-        )
+            answer = solver(x0=self.x, lbg=program.row_lower, ubg=program.row_upper, **bounds)
+        finally:
+            _MUMPS_LOCK.release()
+        self.x, self.multipliers = (answer[name].full().ravel() for name in ("x", "lam_g"))
+        self.status = _STATUSES.get(solver.stats()["return_status"], Status.FAILED)

@@ -26,9 +26,10 @@ class ProblemProgram:
             self._constant_hessian = self.hessian(np.zeros(problem.size), only_objective)
 
     def _at(self, x: Vector) -> Evaluation:
-        if self._last is None or not (self._last.x == x).all():
-            self._last = self.functions.at(x.copy())
-        return self._last
+        last = self._last  # read once, as an abandoned Ipopt may still be evaluating
+        if last is None or not (last.x == x).all():
+            last = self._last = self.functions.at(x.copy())
+        return last
 
     def values(self, x: Vector) -> Vector:
         return self._at(x).values

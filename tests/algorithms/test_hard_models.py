@@ -53,10 +53,14 @@ def samples(rows, columns, seed=0):
     return features, features[:, :6] @ rng.normal(size=6) + 0.5 * rng.normal(size=rows)
 
 
-def portfolio(size, kappa, objective_scale=1.0, row_scale=1.0, wealth=1.0):
+def market(size):
     rng = np.random.default_rng(3)
     loadings, gains = rng.normal(size=(size, 4)), rng.uniform(0, 1, size)
-    covariance = loadings @ loadings.T + np.diag(rng.uniform(0.5, 2, size))
+    return loadings @ loadings.T + np.diag(rng.uniform(0.5, 2, size)), gains
+
+
+def portfolio(size, kappa, objective_scale=1.0, row_scale=1.0, wealth=1.0):
+    covariance, gains = market(size)
     m, x = model(size, kappa, (0, None))
     pairs = itertools.product(range(size), repeat=2)
     m.objective = pyo.Objective(
@@ -72,13 +76,20 @@ def portfolio(size, kappa, objective_scale=1.0, row_scale=1.0, wealth=1.0):
 
 @pytest.fixture(scope="module")
 def proven_portfolio():
-    m = portfolio(24, 4)
-    pyo.TransformationFactory("cc.bigm").apply_to(m)
-    m.level = pyo.Var()
-    m.epigraph = pyo.Constraint(expr=m.objective.expr <= m.level)
-    m.objective.set_value(m.level)
-    pyo.SolverFactory("scip_direct").solve(m)
-    return [i for i in m.x if m.x[i].value > 1e-6], m.level.value
+    """From the KKT system of every support, with the gain binding and not."""
+    covariance, gains = market(24)
+    points = []
+    for size, binding in [(1, 1), *itertools.product((2, 3, 4), (1, 2))]:
+        for chosen in map(list, itertools.combinations(range(24), size)):
+            block, rows = (
+                covariance[np.ix_(chosen, chosen)],
+                np.array([np.ones(size), gains[chosen]]),
+            )
+            directions = np.linalg.solve(block, rows[:binding].T)
+            x = directions @ np.linalg.solve(rows[:binding] @ directions, [1, 0.7][:binding])
+            if x.min() > 0 and rows[1] @ x >= 0.7 - 1e-12:
+                points.append((chosen, x @ block @ x))
+    return min(points, key=lambda point: point[1])
 
 
 @pytest.mark.parametrize(
@@ -90,7 +101,7 @@ def test_units_do_not_change_the_answer(proven_portfolio, objective_scale, row_s
     solve(m)
     assert support(m) == proven_portfolio[0]
     objective = pyo.value(m.objective) / objective_scale / wealth**2
-    assert objective == pytest.approx(proven_portfolio[1], rel=1e-4)
+    assert objective == pytest.approx(proven_portfolio[1], rel=1e-8)
     assert sum(v.value for v in m.x.values()) == pytest.approx(wealth, rel=1e-12)
 
 
@@ -355,3 +366,31 @@ def test_a_limit_can_bound_what_would_be_unbounded_without_it():
     m.objective = pyo.Objective(expr=(x[0] - x[1]) ** 2 - 2 * x[0] - 4 * x[1])
     solve(m)
     assert [v.value for v in x] == pytest.approx([0, 2])
+
+
+@pytest.mark.parametrize("cash", [0, 1e-16, 1e-9, 1e-5])
+@pytest.mark.parametrize("cap", [1, None])
+def test_a_budget_that_is_all_but_met_says_nothing_of_the_size_of_trades(cash, cap):
+    rng = np.random.default_rng(0)
+    held, targets = rng.dirichlet(np.ones(30)), rng.dirichlet(np.ones(30))
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(30), bounds=(None if cap is None else -1, cap))
+    trades = [m.x[i] - held[i] for i in m.x]
+    m.objective = pyo.Objective(expr=sum((m.x[i] - targets[i]) ** 2 for i in m.x))
+    m.budget = pyo.Constraint(expr=sum(trades) == cash)
+    m.limit = CardinalityConstraint(trades, 4)
+    solve(m)
+    gaps = np.array(list(itertools.combinations(targets - held, 4)))
+    closed = (gaps**2).sum(axis=1) - (gaps.sum(axis=1) - cash) ** 2 / 4
+    assert pyo.value(m.objective) == pytest.approx(np.sum((targets - held) ** 2) - closed.max())
+    assert sum(m.x[i].value == held[i] for i in m.x) == 26
+
+
+@pytest.mark.parametrize("radius", [1e-7, 1, 1e7])
+@pytest.mark.parametrize("bound", [None, 1e9])
+def test_a_size_that_only_a_nonlinear_row_reveals(radius, bound):
+    m, x = model(30, 2, (0, bound))
+    m.objective = pyo.Objective(expr=sum(i * v for i, v in enumerate(x)), sense=pyo.maximize)
+    m.ball = pyo.Constraint(expr=sum(v**2 for v in x) <= radius**2)
+    solve(m)
+    assert pyo.value(m.objective) / radius == pytest.approx(math.hypot(28, 29))

@@ -7,7 +7,9 @@ import pyomo.environ as pyo
 import pytest
 
 from pyomo_cc import CardinalityConstraint
+from pyomo_cc.problem.convexity import is_convex
 from pyomo_cc.problem.prepared import Prepared
+from pyomo_cc.problem.presolve import presolve
 from pyomo_cc.translate.model import translate
 
 
@@ -48,3 +50,21 @@ def test_a_restored_point_has_the_same_objective_and_feasibility(seed):
 def test_an_entry_at_zero_restores_the_holding_exactly():
     _, _, prepared = obscured()
     assert prepared.restore(np.zeros(3))[:3].tolist() == [0.1, 700, 0]
+
+
+@pytest.mark.parametrize("flipped", [False, True])
+@pytest.mark.parametrize("floor", [0, -5])
+def test_a_cone_becomes_a_norm_only_if_its_height_cannot_be_negative(flipped, floor):
+    m = pyo.ConcreteModel()
+    m.a, m.b, m.height = pyo.Var(), pyo.Var(), pyo.Var(bounds=(floor, 9))
+    m.objective = pyo.Objective(expr=pyo.sqrt(1 + m.a**2 + m.b**2) + m.height**2)
+    inside, outside = m.a**2 + m.a * m.b + m.b**2 + 2, 4 * (m.height + 1) ** 2
+    m.cone = pyo.Constraint(expr=outside - inside >= 1 if flipped else inside - outside <= -1)
+    problem = translate(m).problem
+    reduced = presolve(problem).problem
+    assert is_convex(reduced) == (floor == 0)
+    for point in np.random.default_rng(0).uniform([-4, -4, floor], [4, 4, 2], (30, 3)):
+        m.a.value, m.b.value, m.height.value = point
+        values = reduced.functions.at(point).values
+        assert values[0] == pytest.approx(pyo.value(m.objective))
+        assert (reduced.violations(values)[0] == 0) == (m.cone.slack() >= 0)
