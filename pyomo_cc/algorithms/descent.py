@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pyomo_cc.algorithms.estimates import LocalModel, Springs, estimate
-from pyomo_cc.algorithms.moves import Move, Taboo, rank_moves
+from pyomo_cc.algorithms.moves import Move, Taboo, rank_double_moves, rank_moves
 from pyomo_cc.algorithms.restriction import Candidate, Restrictions
 from pyomo_cc.algorithms.switches import Support
 from pyomo_cc.problem.matrices import Vector
@@ -57,6 +57,10 @@ class Descent:
         for springs in views:
             estimates = estimate(restrictions, current, model, springs)
             yield rank_moves(restrictions, current.support, estimates, count, taboo)
+        if len(restrictions.problem.limits) > 1:
+            restrictions.work += 500 + min(len(current.support), 64) ** 2
+            switches = restrictions.switches
+            yield rank_double_moves(switches, current.support, estimates, count, taboo)
 
     def _try(self, origin: Candidate, moves: list[Move]) -> Candidate | None:
         """Work down the list for as long as the estimates, by their record so far, leave hope."""

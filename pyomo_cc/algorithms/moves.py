@@ -10,6 +10,8 @@ from pyomo_cc.algorithms.restriction import Restrictions
 from pyomo_cc.algorithms.switches import Support, Switches
 from pyomo_cc.problem.matrices import Indices, Mask, Vector, dense
 
+_DOUBLE_EXITS, _DOUBLE_ENTERING = 2000, 200
+
 
 class Move(NamedTuple):
     estimate: float
@@ -56,6 +58,46 @@ def rank_moves(
         for value, row, column in zip(
             flat[best].tolist(), rows.tolist(), columns.tolist(), strict=True
         )
+    ]
+
+
+def rank_double_moves(
+    switches: Switches, support: Support, estimates: Estimates, count: int, taboo: Taboo
+) -> list[Move]:
+    """Two out and up to two in, for entries that no single exit makes room for.
+
+    With a limit on each row and each column of a matrix, that is all of them. The estimates of
+    the parts are simply added.
+    """
+    exits = _exits(switches, support)
+    entering, table = _table(switches, exits, estimates)
+    counts, taken, freed = _loads(switches, support, exits, entering)
+    drop, add, taken = table[:-1, -1], table[-1, :-1], taken[:-1]
+    add[np.isin(entering, list(taboo.entering))] = np.inf
+    best = np.argsort(add, kind="stable")[:_DOUBLE_ENTERING]
+    entering, add, taken = entering[best], add[best], taken[best]
+    needed = counts + taken > switches.kappa
+    blocked = ~_covers(freed > 0, needed).any(axis=0)
+    if len(exits) < 2 or not blocked.any():
+        return []
+    first, second = np.triu_indices(len(exits), 1)
+    cheapest = np.argsort(drop[first] + drop[second], kind="stable")[:_DOUBLE_EXITS]
+    first, second = first[cheapest], second[cheapest]
+    room = switches.kappa - counts + freed[first] + freed[second]
+    gains = np.where(_covers(room > 0, needed) & blocked, add, np.inf)
+    opener = gains.argmin(axis=1)
+    more = np.where(_covers(room > taken[opener], taken > 0), add, np.inf)
+    more[np.arange(len(opener)), opener] = np.inf
+    closer, extra = more.argmin(axis=1), np.minimum(more.min(axis=1), 0.0)
+    totals = drop[first] + drop[second] + gains.min(axis=1) + extra
+    return [
+        Move(
+            float(totals[at]),
+            exits[first[at]] | exits[second[at]],
+            frozenset(entering[[opener[at], closer[at] if extra[at] else opener[at]]].tolist()),
+        )
+        for at in np.argsort(totals, kind="stable")[:count]
+        if totals[at] < np.inf
     ]
 
 
@@ -109,24 +151,30 @@ def _allowed(switches: Switches, support: Support, exits: list[Support], enterin
         allowed[-1, :] = len(support) < switches.kappa[0]
         allowed[:, -1] &= len(support) > switches.at_least[0]
         return allowed
-    users = np.ravel(switches.incidence[sorted(support)].sum(axis=0))
-    counts = (users > 0) @ switches.membership
-    taken = np.zeros((len(entering) + 1, len(counts)))
-    taken[:-1] = dense(switches.incidence[entering].multiply(users == 0) @ switches.membership)
-    freed = np.zeros((len(exits) + 1, len(counts)))
-    for row, group in enumerate(exits):
-        entries = [entry for switch in group for entry in switches.entries[switch]]
-        for entry in set(entries):
-            freed[row, switches.limit_of[entry]] += entries.count(entry) == users[entry]
-    overfull = counts + taken > switches.kappa
-    allowed &= _covers(freed > 0, overfull)
+    counts, taken, freed = _loads(switches, support, exits, entering)
+    allowed &= _covers(freed > 0, counts + taken > switches.kappa)
     if not switches.shares_entries:
         allowed &= _covers(taken > 0, counts - freed < switches.at_least).T
     return allowed
 
 
+def _loads(
+    switches: Switches, support: Support, exits: list[Support], entering: Indices
+) -> tuple[Vector, Vector, Vector]:
+    """Per limit: the entries on, those that each switch would add, and those each exit frees."""
+    users = np.ravel(switches.incidence[sorted(support)].sum(axis=0))
+    taken = np.zeros((len(entering) + 1, len(switches.kappa)))
+    taken[:-1] = dense(switches.incidence[entering].multiply(users == 0) @ switches.membership)
+    freed = np.zeros((len(exits) + 1, len(switches.kappa)))
+    for row, group in enumerate(exits):
+        entries = [entry for switch in group for entry in switches.entries[switch]]
+        for entry in set(entries):
+            freed[row, switches.limit_of[entry]] += entries.count(entry) == users[entry]
+    return (users > 0) @ switches.membership, taken, freed
+
+
 def _covers(offered: Mask, needed: Mask) -> Mask:
     """Per pair of rows: every limit that is needed is offered."""
-    if offered.shape[1] > 50:
+    if offered.shape[1] > 200:
         return ~offered @ sp.csr_array(needed.T, dtype=float) == 0
-    return ~offered @ needed.T.astype(float) == 0
+    return (~offered).astype(np.float32) @ needed.T.astype(np.float32) == 0

@@ -101,6 +101,7 @@ class Run:
                 self.proof = "the model is convex, and every support was solved"
             else:
                 executor = self.resources.executor
+                effort = effort._replace(total=effort.total / 10) if decided else effort
                 restart(
                     self.restrictions, incumbent, seeds, effort, target, self.settings, executor
                 )

@@ -129,6 +129,9 @@ class Hessian:
         self._middle: Matrix = None
 
     def _bent(self, basis: Matrix) -> Matrix:
+        first, second, middle = self._pairs
+        if is_dense(basis) and (first == second).all():  # a separable loss, or a sum of squares
+            return totals(first, middle, len(basis))[:, None] * basis
         if self._middle is None:
             self._middle = assemble(*self._pairs, (basis.shape[0], basis.shape[0]))
         return self._middle @ basis
