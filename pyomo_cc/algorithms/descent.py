@@ -10,7 +10,8 @@ from pyomo_cc.algorithms.restriction import Candidate, Restrictions
 from pyomo_cc.algorithms.switches import Support
 from pyomo_cc.problem.matrices import Vector
 
-_FIRM, _LOOSE, _SMOOTHED = Springs(1e3), Springs(0.1), Springs(1.0, smoothed=True)
+_FIRM, _LOOSE, _SMOOTHED = Springs(1e3), Springs(0.1), Springs(1.0, 0.003, smoothed=True)
+_PIVOTS = Springs(1e5, 0.003)
 _FEWEST_TRIES, _MOST_TRIES = 3, 40
 _REMEMBERED_VALUES = 5e6
 NO_TABOO = Taboo()
@@ -52,8 +53,9 @@ class Descent:
         on_bound = ((values == current.lower) | (values == current.upper)) & (values != 0)
         binding = current.multipliers[inequalities].any() or on_bound.any()
         views = [_FIRM, _LOOSE] if binding else [_FIRM]
-        if not model.diagonal.any() and inequalities.sum() > 20 + 2 * len(current.support):
-            views = [_SMOOTHED]
+        if not model.diagonal[restrictions.problem.counted].any():
+            many_rows = inequalities.sum() > 20 + 2 * len(current.support)
+            views = [_SMOOTHED] if many_rows and not model.diagonal.any() else [*views, _PIVOTS]
         for springs in views:
             estimates = estimate(restrictions, current, model, springs)
             yield rank_moves(restrictions, current.support, estimates, count, taboo)

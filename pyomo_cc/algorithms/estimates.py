@@ -91,6 +91,8 @@ class Springs(NamedTuple):
     """
 
     stiffness: float
+    padding: float = 0.3
+    """The curvature lent to a variable that has none, lest it move far past the next vertex."""
     smoothed: bool = False
 
 
@@ -120,8 +122,7 @@ def estimate(
     typical = np.abs(model.diagonal[leaving if len(leaving) else entering])
     slope = np.abs(model.slopes[entering]).mean() if len(entering) else 0.0
     unit = (typical.mean() if len(typical) else 0.0) or slope / reach or 1.0
-    # Without curvature of its own, a variable would be moved far past the next vertex.
-    padding = np.where(model.diagonal == 0, 0.3 * unit * problem.counted, 0.0)
+    padding = np.where(model.diagonal == 0, springs.padding * unit * problem.counted, 0.0)
     padding += 1e-9 * np.abs(model.diagonal) + 1e-12 * unit
     holding = springs.stiffness * (np.abs(model.diagonal[free]) + padding[free])
     holding *= room_to_bound[free] <= 0
@@ -132,7 +133,6 @@ def estimate(
     give = np.where(is_equality[active], 1e-9, 1 / springs.stiffness) / unit
     give *= np.maximum(np.ravel((rows * rows).sum(axis=1)), 1e-6)
     if springs.smoothed:
-        padding *= 0.01
         holding[len(leaving) :], give = _smoothed(
             problem, current, room_to_bound[others], model.slopes[others], give
         )

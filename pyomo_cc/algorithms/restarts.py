@@ -54,7 +54,7 @@ def restart(
     found: list[Candidate] = []
     begun, work, most = 0, 0.0, settings.starts or _MOST_STARTS
     while begun < most and not (restrictions.solver.clock.expired() or incumbent.reaches(target)):
-        starts = []
+        starts, before = [], incumbent.best
         for number in range(begun, min(begun + _ROUND, most)):
             seed = seeds[number] if number < len(seeds) else Seed(None, incumbent.x)
             if found and number % _ROUND:
@@ -68,7 +68,8 @@ def restart(
             found += [outcome.candidate] if outcome.candidate else []
             if incumbent.reaches(target):
                 break
-        if settings.starts is None and (work > effort.total or _is_confirmed(found, begun)):
+        spent = work > effort.total * (1 if incumbent.best is before else 2)
+        if settings.starts is None and (spent or _is_confirmed(found, begun)):
             break
 
 
@@ -83,6 +84,7 @@ def _crossed(switches: Switches, found: list[Candidate], rng: np.random.Generato
     """What two of the best supports share, and a random choice of what they do not."""
     distinct = sorted({c.support: c for c in found}.values(), key=lambda c: c.objective)[:6]
     first, second = (distinct[at] for at in np.resize(rng.permutation(len(distinct)), 2))
+    first = distinct[0] if rng.random() < 0.5 else first
     others = rng.permutation(sorted(first.support ^ second.support)).tolist()
     wanted = sorted(first.support & second.support) + others
     size = max(len(first.support), len(second.support))

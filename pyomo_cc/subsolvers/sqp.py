@@ -31,6 +31,7 @@ def solve_sqp(
     point, work = functions.at(start), per_iteration
     if multipliers is None:
         multipliers = _first_multipliers(problem, point)
+    has_curved_rows = not functions.is_affine[1:].all()
     damping, penalty = 1e-4, 0.0
     recent: list[tuple[float, float]] = []
     status = Status.FAILED
@@ -40,7 +41,7 @@ def solve_sqp(
         qp, factor = _convex_model(problem, point, multipliers, damping)
         if factor is None:
             break
-        step = solve_qp(qp, factor)
+        step = _solve_step(qp, factor) if has_curved_rows else solve_qp(qp, factor)
         work += per_iteration + step.work
         if step.status is Status.FAILED and damping < 1:
             damping *= 1e3
@@ -73,6 +74,17 @@ def solve_sqp(
             break
         damping = max(damping / 10, 1e-7) if length == 1 else min(damping * 4 / length, 1e2)
     return Result(status, point.x, float(point.values[0]), multipliers, work)
+
+
+def _solve_step(qp: QuadraticProgram, factor: Vector) -> Result:
+    """With rows of size one: where a gradient vanishes, DAQP would lose sight of its row."""
+    sizes = row_maxima(qp.rows)
+    sizes = np.where(sizes > 0, np.maximum(sizes, 1e-5), 1.0)
+    lower, upper = qp.row_lower / sizes, qp.row_upper / sizes
+    step = solve_qp(
+        qp._replace(rows=qp.rows / sizes[:, None], row_lower=lower, row_upper=upper), factor
+    )
+    return step._replace(multipliers=step.multipliers / sizes)
 
 
 def _first_multipliers(problem: Problem, point: Evaluation) -> Vector:

@@ -156,9 +156,11 @@ def test_example_3_2_breaks_the_tie(preset):
 
 
 @both_presets
-def test_the_disc(preset):
-    m = model(2, 1, lambda x: x[0] + 10 * x[1])
-    m.disc = pyo.Constraint(expr=(m.x[0] - 0.5) ** 2 + (m.x[1] - 1) ** 2 <= 1)
+@pytest.mark.parametrize("start", [None, (1, 1), (0, 1), (-3, 0.2)])
+@pytest.mark.parametrize(("cost", "row"), [(1, 1), (1e-9, 1e9), (1e6, 1e-7)])
+def test_the_disc(preset, start, cost, row):
+    m = model(2, 1, lambda x: cost * (x[0] + 10 * x[1]), start)
+    m.disc = pyo.Constraint(expr=row * ((m.x[0] - 0.5) ** 2 + (m.x[1] - 1) ** 2) <= row)
     answer = solve(m, preset)
     best = (pytest.approx([0.5, 0], abs=1e-6), "CC-PAM")
     local = (pytest.approx([0, 1 - math.sqrt(3) / 2]), "CC-S")
