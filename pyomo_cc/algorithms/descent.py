@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pyomo_cc.algorithms.estimates import LocalModel, Springs, estimate
+from pyomo_cc.algorithms.estimates import Springs, estimate
+from pyomo_cc.algorithms.local_model import LocalModel
 from pyomo_cc.algorithms.moves import Move, Taboo, rank_double_moves, rank_moves
 from pyomo_cc.algorithms.restriction import Candidate, Restrictions
 from pyomo_cc.algorithms.switches import Support

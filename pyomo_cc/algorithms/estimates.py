@@ -18,6 +18,7 @@ import scipy.linalg
 import scipy.sparse as sp
 import scipy.sparse.linalg
 
+from pyomo_cc.algorithms.local_model import LocalModel
 from pyomo_cc.algorithms.restriction import Candidate, Restrictions
 from pyomo_cc.problem.matrices import Indices, Matrix, Vector, dense
 from pyomo_cc.problem.problem import Problem
@@ -33,53 +34,6 @@ class Estimates(NamedTuple):
     add: Vector
     swap: Vector
     """Leaving by entering."""
-
-
-class LocalModel:
-    """First and second derivatives of the Lagrangian at a point, over all variables."""
-
-    def __init__(self, restrictions: Restrictions, x: Vector, multipliers: Vector) -> None:
-        problem, self._quadratic = restrictions.problem, restrictions.quadratic
-        self.is_exact = True
-        """False if some derivatives had to be taken beside the point."""
-        if self._quadratic:
-            nonzero = np.flatnonzero(x)
-            self.rows, self.diagonal = self._quadratic.rows, self._quadratic.diagonal
-            gradient = self._quadratic.gradient + x[nonzero] @ self._quadratic.hessian_rows(nonzero)
-            self.slopes: Vector = gradient + multipliers @ self.rows
-            return
-        functions, weights = problem.functions, np.concatenate([[1.0], multipliers])
-        point = functions.at(x)
-        self._hessian = point.hessian(weights)
-        self.diagonal = self._hessian.diagonal()
-        if (undefined := np.isnan(self.diagonal + weights @ point.jacobian)).any():
-            self.is_exact = False
-            # Look at sqrt(x) and its like from a little way inside.
-            inward = np.where(x < problem.upper, 1.0, -1.0) * 0.1 / max(undefined.sum(), 10)
-            point = functions.at(problem.clip(x + inward * undefined))
-            self._hessian = point.hessian(weights)
-            self.diagonal = _finite(self._hessian.diagonal())
-        self.rows = _finite(point.jacobian[1:])
-        self.slopes = _finite(weights @ point.jacobian)
-        restrictions.work += 200 + functions.forms.size / 200
-
-    def hessian_rows(self, columns: Indices) -> Matrix:
-        if self._quadratic:
-            return self._quadratic.hessian_rows(columns)
-        return _finite(self._hessian.block(columns))
-
-    def gains(self, lower: Vector, upper: Vector) -> Vector:
-        """Per variable at zero: how much it alone, within these bounds, would bring."""
-        typical = np.abs(self.diagonal).sum() / max(len(self.diagonal), 1)
-        curvature = np.maximum(self.diagonal, 1e-3 * typical + 1e-9)
-        step = np.clip(-self.slopes / curvature, lower, upper)
-        return -step * (self.slopes + 0.5 * curvature * step)
-
-
-def _finite(matrix: Matrix) -> Matrix:
-    values = matrix if isinstance(matrix, np.ndarray) else matrix.data
-    values[~np.isfinite(values)] = 0.0
-    return matrix
 
 
 class Springs(NamedTuple):
@@ -171,10 +125,8 @@ def _smoothed(
     inequality = problem.row_lower != problem.row_upper
 
     def stiffness(distances: Vector, prices: Vector, among: Vector) -> Vector:
-        apart, paid = (
-            among[(among > 1e-9) & (among < np.inf)],
-            np.abs(prices[np.abs(prices) > 1e-9]),
-        )
+        apart = among[(among > 1e-9) & (among < np.inf)]
+        paid = np.abs(prices[np.abs(prices) > 1e-9])
         width = 0.2 * np.median(apart) if len(apart) else 1.0
         return 0.5 * (np.median(paid) if len(paid) else 0.0) * width / (distances + width) ** 2
 

@@ -1,12 +1,13 @@
 """Subproblem (13): the augmented Lagrangian (12), over a working set of variables."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from pyomo_cc.algorithms.relaxation import Relaxation
-from pyomo_cc.problem.matrices import Indices, Vector, totals
+from pyomo_cc.problem.matrices import Indices, Mask, Vector, totals
 from pyomo_cc.problem.tape import Algebra
 from pyomo_cc.subsolvers.program import ProblemProgram
 
@@ -53,25 +54,11 @@ class AugmentedLagrangian:
             np.r_[base.jacobian_positions[0], 0 * everything, sum_rows, 1 + np.arange(row_count)],
             np.r_[base.jacobian_positions[1], everything, y, s],
         )
-        # Members of a group meet in its magnitude's constraint.
-        curved = np.flatnonzero(self._floor_curvatures)
-        first, second = (
-            np.nonzero(np.equal.outer(*[self._owner[curved]] * 2))
-            if len(set(self._owner[curved])) < len(curved)
-            else (curved[:0],) * 2
-        )
-        ordered = self._member[curved[first]] < self._member[curved[second]]
-        self._fellows = curved[first[ordered]], curved[second[ordered]]
+        self._fellows = first, second = _fellows(self._owner, self._floor_curvatures > 0)
+        fellows = np.sort([self._member[first], self._member[second]], axis=0)
         self.hessian_positions = (
-            np.r_[
-                base.hessian_positions[0], everything, self._member, self._member[self._fellows[0]]
-            ],
-            np.r_[
-                base.hessian_positions[1],
-                everything,
-                y[self._owner],
-                self._member[self._fellows[1]],
-            ],
+            np.r_[base.hessian_positions[0], everything, self._member, fellows[0]],
+            np.r_[base.hessian_positions[1], everything, y[self._owner], fellows[1]],
         )
 
     def set_parameters(self, multipliers: Vector, penalty: float) -> None:
@@ -174,3 +161,11 @@ class AugmentedLagrangian:
         rows += list(add_up(self._limit_of, v[self._y], self._limit_count))
         objective = objective + 0.5 * self._penalty * sum(term**2 for term in squared)
         return [objective, *(row - slack for row, slack in zip(rows, v[self._s], strict=True))]
+
+
+def _fellows(owners: Indices, chosen: Mask) -> tuple[Indices, Indices]:
+    """The pairs of chosen members of one group, which meet in its magnitude's constraint."""
+    groups = itertools.groupby(np.flatnonzero(chosen), key=owners.__getitem__)
+    pairs = [pair for _, group in groups for pair in itertools.combinations(group, 2)]
+    first, second = np.array(pairs, dtype=np.intp).reshape(-1, 2).T
+    return first, second

@@ -28,7 +28,7 @@ class QuadraticData:
         forms = problem.functions.forms
         self._complete = is_dense(forms) and problem.size**2 <= min(3 * forms.size, _STORED_CELLS)
         if self._complete:
-            self.load(np.arange(problem.size))
+            self._load(np.arange(problem.size))
 
     def fresh(self) -> "QuadraticData":
         """A copy that has no rows yet, as their rounding depends on how they were batched."""
@@ -38,12 +38,16 @@ class QuadraticData:
         twin._forget(0)
         return twin
 
+    def affords(self, count: int) -> bool:
+        """Whether this many rows of the Hessian are few enough to keep."""
+        return count * len(self.gradient) <= _STORED_CELLS
+
     def _forget(self, capacity: int) -> None:
         size = len(self.gradient)
         self._table, self._used = np.empty((capacity, size)), 0
         self._slots = np.full(size, -1, dtype=np.intp)
 
-    def load(self, columns: Indices) -> Indices:
+    def _load(self, columns: Indices) -> Indices:
         """Make these rows available, and say where they are."""
         slots = self._slots[columns]
         if slots.min(initial=0) >= 0:
@@ -58,11 +62,11 @@ class QuadraticData:
         return self._slots[columns]
 
     def hessian_rows(self, columns: Indices) -> Vector:
-        slots = self.load(columns)
+        slots = self._load(columns)
         return self._table[slots]
 
     def restrict(self, columns: Indices, lower: Vector, upper: Vector) -> QuadraticProgram:
-        slots = self.load(columns)
+        slots = self._load(columns)
         return QuadraticProgram(
             self._table[slots[:, None], columns],
             self.gradient[columns],

@@ -107,9 +107,8 @@ class Restrictions:
                 continue
             x = np.zeros(self.problem.size)
             x[columns] = result.x
-            if (
-                entry := self._short_entry(sided, x, result.status, columns, lower, upper)
-            ) is not None:
+            entry = self._short_entry(sided, x, result.status, columns, lower, upper)
+            if entry is not None:
                 guess = guess if result.status is Status.UNBOUNDED else result.x
                 pending += self._sides(entry, x, columns, lower, upper, guess)
             elif result.status is Status.UNBOUNDED:
@@ -160,7 +159,13 @@ class Restrictions:
         self, columns: Indices, lower: Vector, upper: Vector, start: Vector, cutoff: float
     ) -> Result | None:
         """In one step, if the restriction is a strictly convex QP, or a convex one with no hope."""
-        if not (self.quadratic and len(columns) and is_small(self.problem, len(columns))):
+        size = len(columns)
+        if not (
+            size
+            and self.quadratic
+            and self.quadratic.affords(size)
+            and is_small(self.problem, size)
+        ):
             return None
         qp = self.quadratic.restrict(columns, lower, upper)
         factor = cholesky(qp.hessian)

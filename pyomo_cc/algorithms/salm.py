@@ -104,10 +104,8 @@ class Salm:
         # On a symmetric problem Newton's method would keep the symmetry, and end in a saddle.
         undecided = (y > 0.02) & (y < 0.98)
         v = subproblem.pack(x, y + 0.01 * undecided * self._rng.uniform(-1, 1, len(y)))
-        work = 0.0
-        for asked in (
-            [Tolerance(tolerance, tolerance / 100)] if self.keep_rows else _tightening(tolerance)
-        ):
+        work, once = 0.0, [Tolerance(tolerance, tolerance / 100)]
+        for asked in once if self.keep_rows else _tightening(tolerance):
             result = self.nlp.solve(subproblem, v, asked, self.clock)
             work += result.work
             if result.status is Status.UNBOUNDED or not np.abs(result.x).max(initial=0.0) < 1e12:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_cc.algorithms.estimates import LocalModel
+from pyomo_cc.algorithms.local_model import LocalModel
 from pyomo_cc.algorithms.restriction import Restrictions
 from pyomo_cc.algorithms.switches import Support
 from pyomo_cc.problem.matrices import Vector

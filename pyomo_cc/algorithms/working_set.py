@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pyomo_cc.algorithms.estimates import LocalModel
+from pyomo_cc.algorithms.local_model import LocalModel
 from pyomo_cc.algorithms.restriction import Restrictions
 from pyomo_cc.algorithms.salm import Iterate
 from pyomo_cc.algorithms.unlimited import Unlimited

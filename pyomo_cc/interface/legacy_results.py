@@ -40,7 +40,6 @@ def legacy_results(model: Any, results: Results, *, load: bool) -> SolverResults
 
 
 def _describe_problem(problem: Any, model: Any, results: Results) -> None:
-
     objective = get_objective(model)
     problem.name, problem.sense, problem.number_of_objectives = model.name, objective.sense, 1
     problem.number_of_constraints = sum(1 for _ in own_constraints(model))

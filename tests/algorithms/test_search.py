@@ -7,7 +7,8 @@ import pyomo.environ as pyo
 import pytest
 
 from pyomo_cc import CardinalityConstraint
-from pyomo_cc.algorithms.estimates import LocalModel, Springs, estimate
+from pyomo_cc.algorithms.estimates import Springs, estimate
+from pyomo_cc.algorithms.local_model import LocalModel
 from pyomo_cc.algorithms.restriction import Restrictions
 from pyomo_cc.algorithms.switches import Switches
 from pyomo_cc.algorithms.unlimited import solve_unlimited
