@@ -37,7 +37,9 @@ class Effort(NamedTuple):
         before, support = restrictions.work, restrictions.switches.round(x)
         restrictions.solve(support, restrictions.problem.clip(np.zeros(len(x))))
         cost = max(restrictions.work - before, 50.0)
-        return cls(cost, float(np.clip(5000 * cost, 4e6, 9e6)), 8 + min(len(support), 30))
+        # Magnitudes under a budget make a knapsack problem, which has many more local optima.
+        least = 7e6 if restrictions.switches.magnitudes.any() else 4e6
+        return cls(cost, float(np.clip(5000 * cost, least, 9e6)), 8 + min(len(support), 30))
 
 
 def restart(

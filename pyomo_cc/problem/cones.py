@@ -10,7 +10,7 @@ import numpy as np
 
 from pyomo_cc.problem.convexity import form_minima, polynomial_shape
 from pyomo_cc.problem.functions import Stage
-from pyomo_cc.problem.matrices import Indices, add, assemble, compact, row_counts, stack
+from pyomo_cc.problem.matrices import Indices, add, assemble, compact, product, row_counts, stack
 from pyomo_cc.problem.outer import Outer
 from pyomo_cc.problem.problem import Problem
 from pyomo_cc.problem.tape import Step, Tape
@@ -33,7 +33,7 @@ def root_cones(problem: Problem) -> tuple[Problem, Indices]:
     moved = products._replace(row=target[row], weight=weight * factor[row])
     slopes = -np.sqrt(np.abs(weight[apexes]))
     picks = assemble(rows + 1, left[apexes], slopes, (height, len(functions.offsets)))
-    linear = add(functions.linear, picks @ functions.forms)
+    linear = add(functions.linear, product(picks, functions.forms))
     constants = np.r_[functions.constants, signs * functions.constants[rows + 1]]
     constants[height:] -= signs * np.where(
         signs > 0, problem.row_upper[rows], problem.row_lower[rows]

@@ -14,6 +14,7 @@ from pyomo_cc.problem.matrices import (
     assemble,
     dense,
     is_dense,
+    product,
     stack,
     totals,
 )
@@ -66,7 +67,7 @@ class Evaluation:
                 np.concatenate([weight * z[right], weight * z[left]]),
                 (len(functions.constants), len(z)),
             )
-            rows = add(rows, slopes @ functions.forms)
+            rows = add(rows, product(slopes, functions.forms))
         has_inner = len(functions.constants) > functions.count
         self._basis = functions.forms
         self._slopes = []
@@ -83,7 +84,7 @@ class Evaluation:
         shape = (len(self.functions.constants), self._basis.shape[0])
         finite = np.isfinite(slopes)
         if finite.all():
-            return assemble(rows, inputs, slopes, shape) @ self._basis
+            return product(assemble(rows, inputs, slopes, shape), self._basis)
         usable = assemble(rows[finite], inputs[finite], slopes[finite], shape) @ self._basis
         lost = assemble(rows[~finite], inputs[~finite], np.ones((~finite).sum()), shape)
         lost_rows, lost_columns = (lost @ self.functions.basis_pattern).nonzero()

@@ -53,6 +53,14 @@ def add(first: Matrix, second: Matrix) -> Matrix:
     return first + second
 
 
+def product(left: Matrix, right: Matrix) -> Matrix:
+    """Sparse if most rows of a large product are empty, and would be stored all the same."""
+    is_large = left.shape[0] * right.shape[1] > 25 * _SMALL
+    if is_large and is_dense(right) and 6 * np.count_nonzero(row_counts(left)) < left.shape[0]:
+        return sp.csr_array(left) @ sp.csr_array(right)
+    return left @ right
+
+
 def stack(upper: Matrix, lower: Matrix) -> Matrix:
     if is_dense(upper) and is_dense(lower):
         return np.concatenate([upper, lower])

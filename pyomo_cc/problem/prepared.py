@@ -28,7 +28,8 @@ class Prepared:
         """In the units of this answer, if it shows the first guess at them to be far off."""
         sizes = np.abs(self.reduce(x))
         size = float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
-        if size == 1 or (sizes.max() > 1e-5 and size < 1e5):
+        # A point that is still larger has run off, and new units would only hide the slope.
+        if size == 1 or (sizes.max() > 1e-5 and size < 1e5) or sizes.max() > 1e9:
             return None
         twin = copy.copy(self)
         twin.held = x
@@ -58,6 +59,7 @@ class Prepared:
         """Per constraint of the original, at a point of it: the violation over the terms' size."""
         point = self.original.functions.at(x)
         sizes = np.nan_to_num(abs(point.jacobian[1:]) @ np.abs(x), posinf=0.0)
+        sizes = np.maximum(sizes, np.abs(point.values[1:]))
         rows, units = self.reduction.rows, self.scaling.functions[1:]
         units = np.where(np.isin(rows, self.reduction.cones), units**2, units)
         sizes[rows] = np.maximum(sizes[rows], units)

@@ -36,6 +36,7 @@ class Result(NamedTuple):
 class Tolerance(NamedTuple):
     error: float
     complementarity: float
+    iterations: int = 500
 
 
 class Clock:

@@ -35,7 +35,7 @@ def ipopt_options(tolerance: Tolerance) -> dict[str, Any]:
         "bound_push": push,
         "bound_frac": push,
         "bound_relax_factor": 0.0,  # a root or a logarithm may be undefined past a bound
-        "max_iter": 500,
+        "max_iter": tolerance.iterations,
     }
 
 

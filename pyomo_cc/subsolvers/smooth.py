@@ -11,7 +11,8 @@ from pyomo_cc.problem.scaling import is_regular
 from pyomo_cc.subsolvers.base import Clock, NlpSolver, Result, Status, Tolerance
 from pyomo_cc.subsolvers.lp import solve_lp
 from pyomo_cc.subsolvers.program import ProblemProgram
-from pyomo_cc.subsolvers.sqp import solve_sqp
+from pyomo_cc.subsolvers.rays import has_falling_ray
+from pyomo_cc.subsolvers.sqp import HUGE, solve_sqp
 
 FEASIBLE = 1e-9
 """The violation of a scaled row that counts as none."""
@@ -125,6 +126,9 @@ class SmoothSolver:
         return second._replace(status=status, work=work + second.work)
 
     def _rescue(self, problem: Problem, start: Vector, failed: Result) -> Result:
+        is_qp = problem.is_quadratic_program
+        if is_qp and is_feasible(problem, failed.x) and has_falling_ray(problem):
+            return failed._replace(status=Status.UNBOUNDED)
         result = self.by_nlp(problem, start)
         settled = result.status in (Status.SOLVED, Status.UNBOUNDED)
         if not settled and is_feasible(problem, failed.x):
@@ -135,9 +139,12 @@ class SmoothSolver:
     def by_nlp(self, problem: Problem, start: Vector) -> Result:
         """By the NLP solver, whose interior answer is then put on its active bounds."""
         program = ProblemProgram(_with_room_for_equalities(problem))
-        result = self.nlp.solve(program, start, Tolerance(1e-10, 1e-13), self.clock)
+        # On a kink Ipopt never converges, however long it runs.
+        tolerance = Tolerance(1e-10, 1e-13, 500 if problem.functions.is_smooth else 50)
+        result = self.nlp.solve(program, start, tolerance, self.clock)
         plunged = result.objective < -1e9 and is_feasible(problem, result.x)
-        if result.status is Status.UNBOUNDED and not plunged:
+        adrift = result.status is Status.SOLVED and np.abs(result.x).max() > HUGE
+        if adrift or (result.status is Status.UNBOUNDED and not plunged):
             return result._replace(status=Status.FAILED)
         if result.status is not Status.SOLVED:
             return result

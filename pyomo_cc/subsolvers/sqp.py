@@ -11,7 +11,8 @@ from pyomo_cc.subsolvers.qp import QuadraticProgram, cholesky, solve_qp
 
 _ITERATIONS = 60
 _FEASIBLE = 1e-10
-_HUGE = 1e12
+HUGE = 1e12
+"""Beyond this, in a scaled problem, rounding decides what looks like convergence."""
 
 
 def solve_sqp(
@@ -36,7 +37,7 @@ def solve_sqp(
     recent: list[tuple[float, float]] = []
     status = Status.FAILED
     for _ in range(_ITERATIONS if is_regular(point) else 0):
-        if clock.expired() or not np.abs(np.concatenate([point.x, multipliers])).max() < _HUGE:
+        if clock.expired() or not np.abs(np.concatenate([point.x, multipliers])).max() < HUGE:
             break
         qp, factor = _convex_model(problem, point, multipliers, damping)
         if factor is None:

@@ -8,7 +8,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_cc.problem.functions import Functions, Products, Stage
-from pyomo_cc.problem.matrices import Indices, Matrix, Vector, assemble, compact, stack
+from pyomo_cc.problem.matrices import (
+    Indices,
+    Matrix,
+    Vector,
+    add,
+    assemble,
+    compact,
+    product,
+    stack,
+)
 from pyomo_cc.problem.memory import require_memory
 from pyomo_cc.problem.outer import Outer
 from pyomo_cc.translate.recording import Recording
@@ -273,7 +282,7 @@ def _gather(
         (values, (rows, np.r_[kept, mixed.right])), shape=(len(kept) + len(groups), total)
     )
     of_forms, of_variables = mixing[:, :form_count], mixing[:, form_count:]
-    matrix = of_forms @ forms + of_variables if form_count else of_variables
+    matrix = add(product(of_forms, forms), of_variables) if form_count else of_variables
     gathered = Products(
         np.r_[squares.row, groups // total],
         np.r_[square_at, left_at],

@@ -194,8 +194,14 @@ def _limit(declaration: Declaration, members: Indices) -> Limit:
 def _read_constraint(reader: Reader, constraint: Any) -> tuple[float, float]:
     with _blaming(reader, "Constraint", constraint):
         lower, body, upper = constraint.to_bounded_expression()
-        reader.builder.add_row(reader.read(body))
-        return _interval(*(pyo.value(bound) for bound in (lower, upper)))
+        value = reader.read(body)
+        low, high = _interval(*(pyo.value(bound) for bound in (lower, upper)))
+    if not isinstance(value, Terms):
+        # Nothing can mend the rounding in a constraint whose variables are all fixed.
+        nearest = min(max(value, low), high)
+        value = nearest if math.isclose(value, nearest, rel_tol=1e-8, abs_tol=1e-12) else value
+    reader.builder.add_row(value)
+    return low, high
 
 
 def _variable_bounds(variable: Any, root: Any) -> tuple[float, float]:

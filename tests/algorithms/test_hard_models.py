@@ -345,13 +345,14 @@ def test_abs_is_solved_with_a_warning(caplog):
 
 @pytest.mark.parametrize("preset", ["default", "paper"])
 @pytest.mark.parametrize("size", [3, 40])
-@pytest.mark.parametrize("shape", ["linear", "flat", "concave", "cubic"])
+@pytest.mark.parametrize("shape", ["linear", "flat", "valley", "concave", "cubic"])
 def test_unbounded_models(shape, size, preset):
     m, x = model(size, 2)
     rest = sum(v**2 for v in x[1:])
     loss = {
         "linear": -sum(x),
         "flat": rest - x[0],
+        "valley": (x[0] + x[1]) ** 2 + sum(v**2 for v in x[2:]) - 2 * x[1] - x[0],
         "concave": rest - x[0] ** 2 - x[0],
         "cubic": rest - x[0] ** 3 - x[0],
     }
@@ -359,6 +360,17 @@ def test_unbounded_models(shape, size, preset):
     results = pyo.SolverFactory("cc_salm").solve(m, preset=preset)
     assert results.solver.termination_condition == pyo.TerminationCondition.unbounded
     assert all(v.value is None for v in x)
+
+
+@pytest.mark.parametrize("size", [3, 40])
+@pytest.mark.parametrize("slope", [1, 1e-3])
+def test_an_endless_valley_that_is_not_quadratic_is_never_called_optimal(size, slope):
+    m, x = model(size, 2)
+    rest = sum(pyo.cosh(v) for v in x[2:])
+    m.objective = pyo.Objective(expr=(x[0] + 3 * x[1]) ** 2 + rest - slope * x[1])
+    results = pyo.SolverFactory("cc_salm").solve(m, starts=1)
+    assert results.solver.termination_condition in ("unbounded", "feasible")
+    assert results.problem.lower_bound == -math.inf
 
 
 def test_a_limit_can_bound_what_would_be_unbounded_without_it():
@@ -394,3 +406,15 @@ def test_a_size_that_only_a_nonlinear_row_reveals(radius, bound):
     m.ball = pyo.Constraint(expr=sum(v**2 for v in x) <= radius**2)
     solve(m)
     assert pyo.value(m.objective) / radius == pytest.approx(math.hypot(28, 29))
+
+
+@pytest.mark.parametrize("preset", ["default", "paper"])
+def test_rounding_in_constraints_on_fixed_variables(preset):
+    m, x = model(3, 1)
+    m.objective = pyo.Objective(expr=sum((v - i) ** 2 for i, v in enumerate(x)))
+    m.given = pyo.Var(range(4), initialize=dict(enumerate([0.1, 0.2, 0.3, 0.3333333333])))
+    m.given.fix()
+    m.balance = pyo.Constraint(expr=m.given[0] + m.given[1] == m.given[2])
+    m.third = pyo.Constraint(expr=3 * m.given[3] == 1)
+    solve(m, preset=preset)
+    assert [v.value for v in x] == pytest.approx([0, 0, 2])

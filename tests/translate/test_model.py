@@ -92,6 +92,17 @@ def test_a_sum_of_squares_and_a_factor_model_are_not_multiplied_out():
     assert at_held_point(m).values[0] == pytest.approx(pyo.value(m.objective))
 
 
+def test_a_few_dense_factors_do_not_make_the_rest_dense():
+    rng, m = np.random.default_rng(0), pyo.ConcreteModel()
+    m.x = pyo.Var(range(2000), initialize=0.01)
+    x = list(m.x.values())
+    m.objective = pyo.Objective(expr=sum((row @ x) ** 2 for row in rng.normal(size=(3, 2000))))
+    m.ordered = pyo.Constraint(range(1999), rule=lambda _, i: x[i] <= x[i + 1])
+    assert at_held_point(m).jacobian.nnz == 2000 + 2 * 1999
+    m.objective.expr += sum(v**2 for v in x)
+    assert translate(m).problem.functions.forms.nnz == 4 * 2000
+
+
 def test_a_missing_derivative_spoils_only_its_own_column(m):
     m.x[0] = 0
     m.objective.expr += (pyo.sqrt(m.x[0]) + m.x[0] * pyo.log(m.x[0] / m.x[2]) + m.x[1]) ** 2
