@@ -17,7 +17,7 @@ def check_capacity(problem: Problem, switches: Switches, settings: Settings) -> 
     order = np.argsort([-len(columns) for columns in switches.columns], kind="stable").tolist()
     counted = len(switches.columns_of(switches.fill(order)))
     if switches.magnitudes.any():
-        counted = min(counted, 1000)  # magnitudes keep a support small whatever kappa is
+        counted = min(counted, 1000)  # a guess, as kappa says little under magnitudes
     free = min(problem.size, len(switches.uncounted) + 4 * counted + 20)
     remedy = "Lower kappa, or give long sums a Var and a Constraint of their own"
     if settings.preset == "paper":

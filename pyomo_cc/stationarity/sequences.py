@@ -11,8 +11,6 @@ from pyomo_cc.problem.matrices import Mask, Vector
 from pyomo_cc.stationarity.algebra import finite_part, row_peaks
 from pyomo_cc.stationarity.tnlp import Tnlp
 
-SEQUENCE_TOLERANCE = 1e-4
-
 
 class Term(NamedTuple):
     x: Vector
