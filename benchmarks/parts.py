@@ -12,7 +12,7 @@ from benchmarks.cases import Builder
 from benchmarks.isolation import Measurement, peak_mib, run_isolated
 from benchmarks.records import Record
 from benchmarks.timing import measure_solve, solve_with_cc_salm, timed, warm_up
-from pyomo_cc.interface.judging import judge_solution
+from pyomo_cc.interface.diagnostics.diagnosis import diagnose
 from pyomo_cc.translate.model import translate
 
 HARD_STOP = 180.0
@@ -96,6 +96,6 @@ def _measure_tagging(blank: Record) -> Record:
     if not record.is_feasible:
         return record
     translation = translate(model)
-    x = translation.lift(translation.held_values())
-    times = [timed(lambda: judge_solution(translation, x))[1] for _ in range(REPEATS)]
+    x = translation.lift(translation.current_values())
+    times = [timed(lambda: diagnose(translation, x))[1] for _ in range(REPEATS)]
     return replace(record, tagging_seconds=statistics.median(times))

@@ -1,10 +1,11 @@
 """Cardinality constraints for Pyomo. The import registers the solver and the transformations."""
 
-from pyomo_cc.interface import legacy as _legacy  # noqa: F401
-from pyomo_cc.interface.classify import check_sequence, classify, in_theta
-from pyomo_cc.interface.path import solve_path
-from pyomo_cc.interface.report import StationarityReport
+from pyomo_cc.interface.diagnostics.classify import check_sequence, classify, in_theta
+from pyomo_cc.interface.diagnostics.report import StationarityReport
+from pyomo_cc.interface.path.solve import solve_path
+from pyomo_cc.interface.solver import legacy as _legacy  # noqa: F401
 from pyomo_cc.modeling import CardinalityConstraint
+from pyomo_cc.renamed import keep_former_names as _keep_former_names
 from pyomo_cc.version import VERSION as __version__
 
 __all__ = [
@@ -16,3 +17,5 @@ __all__ = [
     "in_theta",
     "solve_path",
 ]
+
+_keep_former_names()

@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parent.parent
-NUMERIC = ("problem", "subsolvers", "algorithms", "stationarity")
+NUMERIC = ("numerics", "problem", "reductions", "subsolvers", "algorithms", "stationarity")
 
 
 def python(*arguments, cwd):

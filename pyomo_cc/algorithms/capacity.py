@@ -3,8 +3,8 @@
 import numpy as np
 
 from pyomo_cc.algorithms.settings import Settings
-from pyomo_cc.algorithms.switches import Switches
-from pyomo_cc.problem.memory import require_memory
+from pyomo_cc.algorithms.supports.switches import Switches
+from pyomo_cc.numerics.memory import require_memory
 from pyomo_cc.problem.problem import Problem
 
 # Values and indices, here and in Ipopt, and the factor that MUMPS makes of them.

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from pyomo_cc.algorithms.restriction import Candidate
 from pyomo_cc.algorithms.solution import Observer
-from pyomo_cc.problem.matrices import Vector
-from pyomo_cc.problem.prepared import Prepared
+from pyomo_cc.algorithms.supports.restriction import Candidate
+from pyomo_cc.numerics.matrices import Vector
+from pyomo_cc.reductions.prepared import Prepared
 
 
 class Incumbent:

@@ -6,25 +6,26 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pyomo_cc.algorithms.capacity import check_capacity
-from pyomo_cc.algorithms.contradictions import Contradiction
-from pyomo_cc.algorithms.descent import Descent
-from pyomo_cc.algorithms.enumeration import solve_all_supports
-from pyomo_cc.algorithms.exchange import Exchange
 from pyomo_cc.algorithms.incumbent import Incumbent
-from pyomo_cc.algorithms.relaxation import Relaxation
-from pyomo_cc.algorithms.restarts import Effort, Seed, restart
-from pyomo_cc.algorithms.restriction import Restrictions
-from pyomo_cc.algorithms.salm import Iterate, Salm
+from pyomo_cc.algorithms.proof.contradictions import Contradiction
+from pyomo_cc.algorithms.salm.algorithm import Iterate, Salm
+from pyomo_cc.algorithms.salm.relaxation import Relaxation
+from pyomo_cc.algorithms.salm.working_set import WorkingSet
+from pyomo_cc.algorithms.search.descent import Descent
+from pyomo_cc.algorithms.search.enumeration import solve_all_supports
+from pyomo_cc.algorithms.search.local_search import LocalSearch
+from pyomo_cc.algorithms.search.multistart import Effort, StartingPoint, restart
 from pyomo_cc.algorithms.settings import Settings
 from pyomo_cc.algorithms.solution import Observer
-from pyomo_cc.algorithms.switches import Support, Switches
+from pyomo_cc.algorithms.supports.restriction import Restrictions
+from pyomo_cc.algorithms.supports.switches import Support, Switches
+from pyomo_cc.algorithms.supports.unlimited import Unlimited, solve_unlimited
 from pyomo_cc.algorithms.termination import Termination
-from pyomo_cc.algorithms.unlimited import Unlimited, solve_unlimited
-from pyomo_cc.algorithms.working_set import WorkingSet
+from pyomo_cc.numerics.clock import Clock
+from pyomo_cc.numerics.matrices import Indices, Vector
 from pyomo_cc.problem.convexity import is_convex
-from pyomo_cc.problem.matrices import Indices, Vector
-from pyomo_cc.problem.prepared import Prepared
-from pyomo_cc.subsolvers.base import Clock, NlpSolver, Status
+from pyomo_cc.reductions.prepared import Prepared
+from pyomo_cc.subsolvers.base import NlpSolver, Status
 from pyomo_cc.subsolvers.ipopt import Ipopt
 from pyomo_cc.subsolvers.smooth import SmoothSolver
 
@@ -54,7 +55,7 @@ class Run:
         solver = SmoothSolver(Ipopt(settings.nlp_options), self._clock)
         self.restrictions = Restrictions(self._problem, self.switches, solver)
         rng = np.random.default_rng(settings.seed)
-        self._exchange = Exchange(Descent(self.restrictions, _REPAIR_WORK), rng)
+        self._exchange = LocalSearch(Descent(self.restrictions, _REPAIR_WORK), rng)
         self.incumbent = Incumbent(prepared, resources.observer)
         self.history: list[Iterate] = []
         self.proof: str | None = None
@@ -117,7 +118,7 @@ class Run:
 
     def _seed(
         self, source: str, x: Vector, support: Support | None = None, *, repair: bool = True
-    ) -> Seed:
+    ) -> StartingPoint:
         """Round the point, offer the result, and keep it for a start of the search."""
         support = self.switches.round(x) if support is None else support
         candidate = self._exchange.settle(support, x)
@@ -125,13 +126,17 @@ class Run:
             candidate = self._exchange.repair(support, x)
         self.incumbent.offer(candidate, source)
         self.incumbent.offer_infeasible(*self._exchange.least_violation)
-        return Seed(candidate.support, candidate.x) if candidate else Seed(support, x)
+        return (
+            StartingPoint(candidate.support, candidate.x)
+            if candidate
+            else StartingPoint(support, x)
+        )
 
     def _salm(self, columns: Indices, clock: Clock) -> Salm:
         nlp = self.resources.nlp or self.restrictions.solver.nlp
         return Salm(Relaxation(self._problem), self.settings, nlp, clock, columns)
 
-    def _salm_on_working_set(self, unlimited: Unlimited) -> Seed:
+    def _salm_on_working_set(self, unlimited: Unlimited) -> StartingPoint:
         working_set = WorkingSet(self.restrictions, unlimited)
         salm = self._salm(working_set.columns, self._clock.share(0.3))
         salm = replace(salm, price=working_set.price, keep_rows=True)
@@ -149,7 +154,7 @@ class Run:
         self.history.append(iterate)
         self.resources.observer.iterate(iterate, self.prepared.objective(iterate.objective))
 
-    def _polish_salm(self, iterate: Iterate, *, repair: bool) -> Seed:
+    def _polish_salm(self, iterate: Iterate, *, repair: bool) -> StartingPoint:
         x = iterate.x.copy()
         support = self.switches.round(x if iterate.ray is None else iterate.ray)
         if self.resources.nlp and len(columns := self.switches.free_columns(support)):

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from pyomo_cc.problem.memory import DEFAULT_MEMORY_LIMIT
+from pyomo_cc.numerics.memory import DEFAULT_MEMORY_LIMIT
 
 
 @dataclass(frozen=True)

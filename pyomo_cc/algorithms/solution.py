@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
-from pyomo_cc.algorithms.contradictions import Contradiction
-from pyomo_cc.algorithms.salm import Iterate
+from pyomo_cc.algorithms.proof.contradictions import Contradiction
+from pyomo_cc.algorithms.salm.algorithm import Iterate
 from pyomo_cc.algorithms.termination import Termination
-from pyomo_cc.problem.matrices import Vector
+from pyomo_cc.numerics.matrices import Vector
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,15 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_cc.algorithms.contradictions import find_contradiction
-from pyomo_cc.algorithms.polish import polish
 from pyomo_cc.algorithms.presets import Resources, Run
-from pyomo_cc.algorithms.restriction import UnboundedError
+from pyomo_cc.algorithms.proof.contradictions import find_contradiction
 from pyomo_cc.algorithms.settings import Settings
 from pyomo_cc.algorithms.solution import Solution
+from pyomo_cc.algorithms.supports.polish import polish
+from pyomo_cc.algorithms.supports.restriction import UnboundedError
 from pyomo_cc.algorithms.termination import Termination
-from pyomo_cc.problem.matrices import Vector
-from pyomo_cc.problem.prepared import Prepared
+from pyomo_cc.numerics.matrices import Vector
+from pyomo_cc.reductions.prepared import Prepared
 
 _POLISH_GRACE_SECONDS = 0.15
 

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
+from pyomo_cc.numerics.matrices import Vector, dense, triplets
 from pyomo_cc.problem.functions import Functions
-from pyomo_cc.problem.matrices import Vector, dense, triplets
 from pyomo_cc.problem.problem import Problem
 from pyomo_cc.problem.tape import ELEMENTARY, NONSMOOTH, Algebra
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pyomo_cc.problem.matrices import (
+from pyomo_cc.numerics.matrices import (
     Indices,
     Matrix,
     Vector,

@@ -9,8 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_cc.problem.evaluation import Evaluation
-from pyomo_cc.problem.matrices import (
+from pyomo_cc.numerics.matrices import (
     Indices,
     Mask,
     Matrix,
@@ -25,6 +24,7 @@ from pyomo_cc.problem.matrices import (
     stack,
     totals,
 )
+from pyomo_cc.problem.evaluation import Evaluation
 from pyomo_cc.problem.outer import Outer
 
 

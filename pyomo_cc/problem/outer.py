@@ -8,8 +8,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pyomo_cc.problem.matrices import Indices, Vector
-from pyomo_cc.problem.native import CASADI_LOCK, BufferedCall
+from pyomo_cc.numerics.matrices import Indices, Vector
+from pyomo_cc.numerics.native import CASADI_LOCK, BufferedCall
 from pyomo_cc.problem.tape import ELEMENTARY, Algebra, Tape
 
 # Beyond this, log(1 + exp(t)) equals t in double precision.

@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
+from pyomo_cc.numerics.matrices import Indices, Mask, Vector
 from pyomo_cc.problem.functions import Functions
-from pyomo_cc.problem.matrices import Indices, Mask, Vector
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from pyomo_cc.problem.matrices import Matrix, Vector, dense, diagonal, is_dense, row_maxima
+from pyomo_cc.numerics.matrices import Matrix, Vector, dense, diagonal, is_dense, row_maxima
 
 _DENSE_SIDE = 250
 _WIDEST_NULL_SPACE = 600

@@ -7,12 +7,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pyomo_cc.problem.matrices import Mask, Vector
-from pyomo_cc.stationarity.minimality import LARGE_MULTIPLIERS, judge_minimality
+from pyomo_cc.numerics.matrices import Mask, Vector
+from pyomo_cc.stationarity.minimality import LARGE_MULTIPLIERS, decide_minimality
 from pyomo_cc.stationarity.multipliers import Fit, fit_multipliers
 from pyomo_cc.stationarity.point import Point, Violation
 from pyomo_cc.stationarity.regularity import constraint_qualification
-from pyomo_cc.stationarity.tnlp import Tnlp, held_columns
+from pyomo_cc.stationarity.tnlp import Tnlp, zero_columns
 from pyomo_cc.stationarity.witnesses import Witness, am_witness, pam_witness
 
 CLASSES = ("CC-S", "CC-M", "CC-PAM", "CC-AM")
@@ -52,7 +52,7 @@ def assess(
     should_stop: Callable[[], bool] = lambda: False,
 ) -> Assessment:
     """``nonzero_y`` marks, for each limit, the entries whose y is not zero."""
-    tnlp = Tnlp(point, held_columns(point))
+    tnlp = Tnlp(point, zero_columns(point))
     fit = fit_multipliers(tnlp)
     result = Assessment(tnlp, fit, point.violations())
     if result.violations:
@@ -67,15 +67,15 @@ def assess(
     result.residuals["CC-M"] = fit.residual
     result.qualification = constraint_qualification(tnlp)
     if not should_stop():
-        result.local_minimizer, result.better_point = judge_minimality(tnlp, fit, should_stop)
+        result.local_minimizer, result.better_point = decide_minimality(tnlp, fit, should_stop)
     if verdicts["CC-M"]:
         verdicts["CC-PAM"] = verdicts["CC-AM"] = True
         result.has_large_multipliers = tnlp.amplification(fit.rows) > LARGE_MULTIPLIERS
         if nonzero_y is not None:
-            _judge_strong(result, held_columns(point, nonzero_y))
+            _decide_strong(result, zero_columns(point, nonzero_y))
     elif verdicts["CC-M"] is False:
         verdicts["CC-S"] = False
-        _judge_sequential(result, should_stop)
+        _decide_sequential(result, should_stop)
     return result
 
 
@@ -85,7 +85,7 @@ def _is_stationary(tnlp: Tnlp, fit: Fit) -> bool | None:
     return False if fit.is_best and fit.residual < float("inf") else None
 
 
-def _judge_strong(result: Assessment, zeros: Mask) -> None:
+def _decide_strong(result: Assessment, zeros: Mask) -> None:
     tnlp, fit = result.tnlp, result.fit
     if (zeros != tnlp.zeros).any():
         tnlp = Tnlp(tnlp.point, zeros)
@@ -98,7 +98,7 @@ def _judge_strong(result: Assessment, zeros: Mask) -> None:
         result.fit = fit
 
 
-def _judge_sequential(result: Assessment, should_stop: Callable[[], bool]) -> None:
+def _decide_sequential(result: Assessment, should_stop: Callable[[], bool]) -> None:
     tnlp, verdicts = result.tnlp, result.verdicts
     if result.qualification or _fails_away_from_curved_rows(tnlp):
         verdicts["CC-PAM"] = verdicts["CC-AM"] = False

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_cc.problem.matrices import Indices, Mask, Matrix, Vector, all_finite, dense, totals
+from pyomo_cc.numerics.matrices import Indices, Mask, Matrix, Vector, all_finite, dense, totals
 from pyomo_cc.stationarity.algebra import null_space, row_peaks, scaled, with_unit_rows
 from pyomo_cc.stationarity.multipliers import Fit
 from pyomo_cc.stationarity.tnlp import Tnlp
@@ -23,7 +23,7 @@ class SecondOrder(NamedTuple):
 
 def binding_rows(tnlp: Tnlp, fit: Fit) -> Mask:
     """Of the active rows: equalities, and those whose multiplier is clearly not zero."""
-    effects = np.abs(fit.rows) * row_peaks(tnlp.gradients, ~tnlp.held / fit.scale)
+    effects = np.abs(fit.rows) * row_peaks(tnlp.gradients, ~tnlp.fixed / fit.scale)
     return (tnlp.row_signs == 0) | (effects > 100 * tnlp.point.tolerances.stationarity)
 
 
@@ -36,7 +36,7 @@ def second_order(tnlp: Tnlp, fit: Fit) -> SecondOrder:
         return SecondOrder(True)
 
     pressed = np.abs(fit.columns) > 100 * point.tolerances.stationarity * fit.scale
-    columns = np.flatnonzero(~tnlp.held & ~pressed)
+    columns = np.flatnonzero(~tnlp.fixed & ~pressed)
     if not len(columns):
         return SecondOrder(True)
     if len(columns) ** 2 > _MOST_ENTRIES < functions.hessian_entries(len(columns)):
@@ -72,7 +72,7 @@ def second_order(tnlp: Tnlp, fit: Fit) -> SecondOrder:
 
 def is_isolated(tnlp: Tnlp) -> bool:
     """Whether a row with no slope curves away in every direction, leaving only this point."""
-    point, columns = tnlp.point, np.flatnonzero(~tnlp.held)
+    point, columns = tnlp.point, np.flatnonzero(~tnlp.fixed)
     if len(columns) ** 2 > _MOST_ENTRIES:
         return False
     for position in np.flatnonzero(tnlp.is_flat)[:_DIRECTIONS]:
@@ -98,7 +98,7 @@ def _is_sum_of_squares(tnlp: Tnlp, weights: Vector) -> bool:
 
 
 def _is_convex(tnlp: Tnlp, weights: Vector) -> bool:
-    columns = np.flatnonzero(~tnlp.held)
+    columns = np.flatnonzero(~tnlp.fixed)
     if len(columns) ** 2 > _MOST_ENTRIES:
         return False
     hessian = tnlp.point.evaluation.hessian(weights).block(columns, columns)

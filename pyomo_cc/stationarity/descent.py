@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_cc.problem.matrices import Mask, Vector, all_finite, compact
+from pyomo_cc.numerics.matrices import Mask, Vector, all_finite, compact
 from pyomo_cc.stationarity.algebra import LeastSquares, scaled, with_unit_rows
 from pyomo_cc.stationarity.tnlp import Tnlp
 
@@ -73,7 +73,7 @@ class Arc:
                 return (x, float(evaluation.values[0])) if is_near and admitted else None
             corrected |= np.abs(gaps) > _ROUNDING * sizes
             chosen = np.flatnonzero(corrected)
-            free = np.flatnonzero(~tnlp.held & (x > lower) & (x < upper))
+            free = np.flatnonzero(~tnlp.fixed & (x > lower) & (x < upper))
             block = compact(sp.csr_array(evaluation.jacobian)[chosen + 1][:, free])
             if not all_finite(block):
                 return None

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_cc.problem.matrices import Indices, Mask, Vector
+from pyomo_cc.numerics.matrices import Indices, Mask, Vector
 from pyomo_cc.stationarity.curvature import binding_rows, is_isolated, second_order
 from pyomo_cc.stationarity.descent import Arc
 from pyomo_cc.stationarity.multipliers import Fit, fit_multipliers
@@ -27,13 +27,13 @@ class Minimality(NamedTuple):
     better_point: Vector | None = None
 
 
-def judge_minimality(tight: Tnlp, fit: Fit, should_stop: Callable[[], bool]) -> Minimality:
+def decide_minimality(tight: Tnlp, fit: Fit, should_stop: Callable[[], bool]) -> Minimality:
     """Nearby feasible points lie in one of several tightened problems, one for each way to
     fill the spare places. The point must be a minimiser of them all."""
     point = tight.point
     openable = _openable(point, tight.zeros)
     has_ties = bool(tight.tied.any())
-    on_support = _judge_branch(tight, fit)
+    on_support = _decide_branch(tight, fit)
     if on_support.verdict is False or not (openable.any() or has_ties):
         return on_support
 
@@ -41,13 +41,13 @@ def judge_minimality(tight: Tnlp, fit: Fit, should_stop: Callable[[], bool]) -> 
     loose = Tnlp(point, tight.zeros & ~openable, tight.tied)
     loose_fit = fit_multipliers(loose)
     fits_at_once = _has_room(point, openable) and not has_ties
-    overall = _judge_branch(loose, loose_fit, is_feasible=fits_at_once)
+    overall = _decide_branch(loose, loose_fit, is_feasible=fits_at_once)
     if overall.verdict is not None:
         return overall
 
     for column in np.flatnonzero(tight.tied)[:_LEADERS]:
         branch = Tnlp(point, tight.zeros, np.arange(len(point.x)) == column)
-        if (result := _judge_branch(branch, fit_multipliers(branch))).verdict is False:
+        if (result := _decide_branch(branch, fit_multipliers(branch))).verdict is False:
             return result
 
     columns = np.flatnonzero(openable & ~loose.undefined)
@@ -58,14 +58,14 @@ def judge_minimality(tight: Tnlp, fit: Fit, should_stop: Callable[[], bool]) -> 
         if should_stop():
             return Minimality(None)
         branch = Tnlp(point, tight.zeros & ~opened, tight.tied)
-        result = _judge_branch(branch, fit_multipliers(branch), is_feasible=not has_ties)
+        result = _decide_branch(branch, fit_multipliers(branch), is_feasible=not has_ties)
         if result.verdict is False:
             return result
         is_complete &= result.verdict is True
     return Minimality(True if is_complete else None)
 
 
-def _judge_branch(tnlp: Tnlp, fit: Fit, *, is_feasible: bool = True) -> Minimality:
+def _decide_branch(tnlp: Tnlp, fit: Fit, *, is_feasible: bool = True) -> Minimality:
     """``is_feasible`` says that every point of the branch keeps the limits."""
     if not tnlp.is_differentiable:
         return Minimality(None)

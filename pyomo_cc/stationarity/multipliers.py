@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import linprog, nnls
 
-from pyomo_cc.problem.matrices import Matrix, Vector, dense
+from pyomo_cc.numerics.matrices import Matrix, Vector, dense
 from pyomo_cc.stationarity.algebra import LeastSquares, scaled, with_unit_rows
 from pyomo_cc.stationarity.tnlp import Tnlp
 
@@ -59,7 +59,7 @@ def fit_multipliers(tnlp: Tnlp) -> Fit:
 def _measure(tnlp: Tnlp, rows: Vector, descent: Vector | None = None) -> Fit:
     rows = np.where(rows * tnlp.row_signs < 0, 0.0, rows)
     slopes = tnlp.point.combination(tnlp.spread(rows))
-    absorbed = tnlp.held | tnlp.undefined | (slopes * tnlp.bound_signs < 0)
+    absorbed = tnlp.fixed | tnlp.undefined | (slopes * tnlp.bound_signs < 0)
     columns = np.where(absorbed, -slopes, 0.0)
     scale = tnlp.scale_with(rows)
     return Fit(rows, columns, (slopes + columns) / scale, scale, descent)
@@ -75,7 +75,7 @@ def _plain_fit(tnlp: Tnlp, scale: Vector) -> Fit:
 
 
 def _signed_fit(tnlp: Tnlp, scale: Vector) -> Fit | None:
-    moving = np.flatnonzero(~tnlp.held & ~tnlp.undefined)
+    moving = np.flatnonzero(~tnlp.fixed & ~tnlp.undefined)
     weights = 1 / scale[moving]
     matrix, factors = with_unit_rows(scaled(tnlp.gradients[:, moving], columns=weights))
     target, bound_signs = -tnlp.point.gradient[moving] * weights, tnlp.bound_signs[moving]

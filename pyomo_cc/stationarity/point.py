@@ -9,7 +9,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_cc.problem.matrices import Mask, Matrix, Vector, is_dense, totals
+from pyomo_cc.numerics.matrices import Mask, Matrix, Vector, is_dense, totals
 from pyomo_cc.problem.problem import Problem
 from pyomo_cc.stationarity.algebra import finite_part, quotient, row_peaks
 

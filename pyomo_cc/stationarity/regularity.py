@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import linprog
 
-from pyomo_cc.problem.matrices import Mask, Matrix, Vector
+from pyomo_cc.numerics.matrices import Mask, Matrix, Vector
 from pyomo_cc.stationarity.algebra import has_independent_rows, quotient, row_peaks, scaled
 from pyomo_cc.stationarity.multipliers import LP_OPTIONS, sign_bounds
 from pyomo_cc.stationarity.tnlp import Tnlp
@@ -14,16 +14,16 @@ def constraint_qualification(tnlp: Tnlp) -> str | None:
     """The name of one that holds with a margin, or None."""
     if not tnlp.is_curved.any():
         return "affine"
-    if tnlp.is_flat.any() or tnlp.undefined[~tnlp.held].any():
+    if tnlp.is_flat.any() or tnlp.undefined[~tnlp.fixed].any():
         return None
     margin = 10 * tnlp.point.tolerances.stationarity
-    lengths = tnlp.point.lengths * ~tnlp.held
+    lengths = tnlp.point.lengths * ~tnlp.fixed
     # Rows are measured by their terms, so that a gradient which nearly cancels stays short.
     factors = quotient(np.ones(len(tnlp.rows)), row_peaks(tnlp.terms, lengths))
     matrix = scaled(tnlp.gradients, factors, lengths)
     if has_independent_rows(matrix[:, np.flatnonzero(tnlp.interior)], margin):
         return "CC-LICQ"
-    moving = np.flatnonzero(~tnlp.held)
+    moving = np.flatnonzero(~tnlp.fixed)
     matrix, bound_signs = matrix[:, moving], tnlp.bound_signs[moving]
     is_equality = tnlp.row_signs == 0
     if has_independent_rows(matrix[np.flatnonzero(is_equality)], margin):

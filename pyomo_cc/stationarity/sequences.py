@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from pyomo_cc.problem.matrices import Mask, Vector
+from pyomo_cc.numerics.matrices import Mask, Vector
 from pyomo_cc.stationarity.algebra import finite_part, row_peaks
 from pyomo_cc.stationarity.tnlp import Tnlp
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.optimize import linprog
 
-from pyomo_cc.problem.matrices import Vector, dense
+from pyomo_cc.numerics.matrices import Vector, dense
 from pyomo_cc.stationarity.algebra import quotient
 from pyomo_cc.stationarity.multipliers import LP_OPTIONS, sign_bounds
 from pyomo_cc.stationarity.sequences import signed_gaps

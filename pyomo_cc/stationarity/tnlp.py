@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_cc.problem.matrices import Mask, Matrix, Vector, add, is_dense, pattern, row_maxima
+from pyomo_cc.numerics.matrices import Mask, Matrix, Vector, add, is_dense, pattern, row_maxima
 from pyomo_cc.stationarity.algebra import finite_part, quotient, scaled
 from pyomo_cc.stationarity.point import Point
 
@@ -16,7 +16,7 @@ _PROBE = 2e-6
 _SPREADING_PASSES = 30
 
 
-def held_columns(point: Point, entries: Sequence[Mask] | None = None) -> Mask:
+def zero_columns(point: Point, entries: Sequence[Mask] | None = None) -> Mask:
     """The members of these entries of each limit; by default, of the entries that are zero."""
     held = np.zeros(len(point.x), dtype=bool)
     for position, limit in enumerate(point.problem.limits):
@@ -54,9 +54,9 @@ class Tnlp:
             np.minimum.at(self.upper, columns[~positive], -least[~positive])
         self.at_lower: Mask = x - self.lower <= point.bound_allowance
         self.at_upper: Mask = self.upper - x <= point.bound_allowance
-        self.held: Mask = zeros | (self.at_lower & self.at_upper)
-        self.interior: Mask = ~(self.held | self.at_lower | self.at_upper)
-        self.bound_signs: Vector = (1.0 * self.at_upper - self.at_lower) * ~self.held
+        self.fixed: Mask = zeros | (self.at_lower & self.at_upper)
+        self.interior: Mask = ~(self.fixed | self.at_lower | self.at_upper)
+        self.bound_signs: Vector = (1.0 * self.at_upper - self.at_lower) * ~self.fixed
         """The sign that a bound's multiplier may have."""
         self.rows = np.flatnonzero(point.row_at_lower | point.row_at_upper)
         self.row_signs: Vector = (1.0 * point.row_at_upper - point.row_at_lower)[self.rows]
@@ -77,7 +77,7 @@ class Tnlp:
 
     def probe(self, seed: int, sign: float = 1.0) -> Vector:
         """A step of the size of the variables, which leaves no bound and moves no zero."""
-        generator, count = np.random.default_rng(seed), len(self.held)
+        generator, count = np.random.default_rng(seed), len(self.fixed)
         sides = sign * generator.choice([-1.0, 1.0], count) * self.interior - self.bound_signs
         return sides * generator.uniform(0.5, 1.0, count) * self.point.reach
 
@@ -113,7 +113,7 @@ class Tnlp:
 
     @cached_property
     def is_differentiable(self) -> bool:
-        return not ((self.undefined & ~self.held).any() or self.is_at_kink)
+        return not ((self.undefined & ~self.fixed).any() or self.is_at_kink)
 
     @cached_property
     def _sway(self) -> Matrix:
@@ -121,7 +121,7 @@ class Tnlp:
         here = self.point.jacobian[self.function_rows]
         is_objective_measured = (
             self.point.problem.functions.is_affine[0]
-            or (self.held | (self.point.objective_curvature > 0)).all()
+            or (self.fixed | (self.point.objective_curvature > 0)).all()
         )
         if (is_objective_measured and not self.is_curved.any()) or self.is_at_kink:
             return 0 * here
@@ -138,7 +138,7 @@ class Tnlp:
             return self.is_curved
         slopes = abs(self.point.jacobian[self.rows + 1])
         excess = add(slopes, -self.point.tolerances.stationarity * self._sway[1:])
-        return self.is_curved & ((excess > 0) @ (1.0 * ~self.held) == 0)
+        return self.is_curved & ((excess > 0) @ (1.0 * ~self.fixed) == 0)
 
     @cached_property
     def gradients(self) -> Matrix:
@@ -166,8 +166,8 @@ class Tnlp:
         it independent of units.
         """
         if not len(self.rows):
-            return np.zeros(len(self.held))
-        links = sp.csr_array(scaled(self.terms, columns=(~self.held).astype(float)))
+            return np.zeros(len(self.fixed))
+        links = sp.csr_array(scaled(self.terms, columns=(~self.fixed).astype(float)))
         links.eliminate_zeros()
         ones, logs = pattern(links), links.copy()
         logs.data = np.log(logs.data)
@@ -217,7 +217,7 @@ class Tnlp:
         """By what factor some row's term exceeds the objective's, in every variable it holds."""
         if not len(self.rows):
             return 0.0
-        links = sp.csr_array(scaled(self.terms, columns=~self.held / self.ceiling))
+        links = sp.csr_array(scaled(self.terms, columns=~self.fixed / self.ceiling))
         links.eliminate_zeros()
         links.data = 1 / links.data
         return float(quotient(np.abs(multipliers), row_maxima(links)).max())

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import lsq_linear
 
-from pyomo_cc.problem.matrices import Vector, dense
+from pyomo_cc.numerics.matrices import Vector, dense
 from pyomo_cc.stationarity.algebra import quotient, row_peaks
 from pyomo_cc.stationarity.multipliers import sign_bounds, signed_least_squares
 from pyomo_cc.stationarity.sequences import Term, check_terms, objective_unit, signed_gaps
@@ -43,7 +43,7 @@ class _Neighbourhood:
         self.tnlp, point = tnlp, tnlp.point
         in_rows = point.problem.functions.jacobian_pattern[tnlp.rows + 1].sum(axis=0)
         # A zero that no active row holds gains nothing by moving.
-        self.columns = np.flatnonzero(~tnlp.held | ((np.ravel(in_rows) > 0) & ~tnlp.undefined))
+        self.columns = np.flatnonzero(~tnlp.fixed | ((np.ravel(in_rows) > 0) & ~tnlp.undefined))
         self.walls = np.flatnonzero(~tnlp.interior[self.columns])
         self.signs = np.r_[tnlp.row_signs, tnlp.bound_signs[self.columns[self.walls]]]
         self.lengths = point.lengths[self.columns]
@@ -181,7 +181,7 @@ def _least_residual(
 ) -> tuple[Vector, Vector, float] | None:
     """Gauss-Newton on the point ``radius * way`` in the ball, with the multipliers refitted."""
     tnlp, count = near.tnlp, len(near.row_factors)
-    moving = ~tnlp.held[near.columns]
+    moving = ~tnlp.fixed[near.columns]
     weights, bound_signs = 1 / near.scale[moving], tnlp.bound_signs[near.columns][moving]
     best = None
     for _ in range(6):

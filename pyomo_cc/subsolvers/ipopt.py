@@ -8,9 +8,10 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pyomo_cc.problem.matrices import Indices, Vector, totals
-from pyomo_cc.problem.native import CASADI_LOCK
-from pyomo_cc.subsolvers.base import Clock, Program, Result, Status, Tolerance
+from pyomo_cc.numerics.clock import Clock
+from pyomo_cc.numerics.matrices import Indices, Vector, totals
+from pyomo_cc.numerics.native import CASADI_LOCK
+from pyomo_cc.subsolvers.base import Program, Result, Status, Tolerance
 
 _STATUSES = {
     "Solve_Succeeded": Status.SOLVED,

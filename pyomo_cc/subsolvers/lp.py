@@ -4,8 +4,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import linprog
 
+from pyomo_cc.numerics.clock import Clock
 from pyomo_cc.problem.problem import Problem
-from pyomo_cc.subsolvers.base import Clock, Result, Status
+from pyomo_cc.subsolvers.base import Result, Status
 
 _STATUSES = {0: Status.SOLVED, 2: Status.INFEASIBLE, 3: Status.UNBOUNDED}
 

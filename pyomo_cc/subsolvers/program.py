@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from pyomo_cc.numerics.matrices import Matrix, Vector, pick, triplets
 from pyomo_cc.problem.evaluation import Evaluation
-from pyomo_cc.problem.matrices import Matrix, Vector, pick, triplets
 from pyomo_cc.problem.problem import Problem
 from pyomo_cc.problem.tape import Algebra
 

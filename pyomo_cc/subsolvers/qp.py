@@ -7,8 +7,8 @@ import casadi as ca
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotrs
 
-from pyomo_cc.problem.matrices import Vector
-from pyomo_cc.problem.native import CASADI_LOCK, BufferedCall
+from pyomo_cc.numerics.matrices import Vector
+from pyomo_cc.numerics.native import CASADI_LOCK, BufferedCall
 from pyomo_cc.subsolvers.base import Result, Status
 
 _DAQP_OPTIMAL, _DAQP_INFEASIBLE = 1, -1

@@ -6,7 +6,7 @@ Iterating cannot: far out along it, rounding hides the slope, and the point look
 import numpy as np
 from scipy.optimize import linprog
 
-from pyomo_cc.problem.matrices import dense
+from pyomo_cc.numerics.matrices import dense
 from pyomo_cc.problem.problem import Problem
 
 

@@ -4,11 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pyomo_cc.numerics.clock import Clock
+from pyomo_cc.numerics.matrices import Vector
 from pyomo_cc.problem.convexity import is_convex
-from pyomo_cc.problem.matrices import Vector
 from pyomo_cc.problem.problem import Problem
-from pyomo_cc.problem.scaling import is_regular
-from pyomo_cc.subsolvers.base import Clock, NlpSolver, Result, Status, Tolerance
+from pyomo_cc.reductions.scaling import is_regular
+from pyomo_cc.subsolvers.base import NlpSolver, Result, Status, Tolerance
 from pyomo_cc.subsolvers.lp import solve_lp
 from pyomo_cc.subsolvers.program import ProblemProgram
 from pyomo_cc.subsolvers.rays import has_falling_ray

@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from pyomo_cc.numerics.clock import Clock
+from pyomo_cc.numerics.matrices import Mask, Vector, dense, row_maxima
 from pyomo_cc.problem.evaluation import Evaluation
-from pyomo_cc.problem.matrices import Mask, Vector, dense, row_maxima
 from pyomo_cc.problem.problem import Problem
-from pyomo_cc.problem.scaling import is_regular
-from pyomo_cc.subsolvers.base import Clock, Result, Status
+from pyomo_cc.reductions.scaling import is_regular
+from pyomo_cc.subsolvers.base import Result, Status
 from pyomo_cc.subsolvers.qp import QuadraticProgram, cholesky, solve_qp
 
 _ITERATIONS = 60

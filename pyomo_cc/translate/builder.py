@@ -7,8 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_cc.problem.functions import Functions, Products, Stage
-from pyomo_cc.problem.matrices import (
+from pyomo_cc.numerics.matrices import (
     Indices,
     Matrix,
     Vector,
@@ -18,7 +17,8 @@ from pyomo_cc.problem.matrices import (
     product,
     stack,
 )
-from pyomo_cc.problem.memory import require_memory
+from pyomo_cc.numerics.memory import require_memory
+from pyomo_cc.problem.functions import Functions, Products, Stage
 from pyomo_cc.problem.outer import Outer
 from pyomo_cc.translate.recording import Recording
 from pyomo_cc.translate.terms import Terms

@@ -17,8 +17,8 @@ from pyomo_cc.modeling.declaration import (
     own_constraints,
     read_declarations,
 )
-from pyomo_cc.problem.matrices import Indices, Vector
-from pyomo_cc.problem.memory import DEFAULT_MEMORY_LIMIT
+from pyomo_cc.numerics.matrices import Indices, Vector
+from pyomo_cc.numerics.memory import DEFAULT_MEMORY_LIMIT
 from pyomo_cc.problem.problem import Limit, Problem
 from pyomo_cc.translate import screening
 from pyomo_cc.translate.builder import Value
@@ -69,7 +69,7 @@ class Translation:
             return self.constraints[row].name
         return next(item.name for item in self.lifted if item.row == row)
 
-    def held_values(self) -> Vector:
+    def current_values(self) -> Vector:
         """The values of ``variables``; NaN where there is none."""
         return np.array([variable.value for variable in self.variables], dtype=float)
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from pyomo_cc.problem.matrices import Indices
+from pyomo_cc.numerics.matrices import Indices
 from pyomo_cc.problem.tape import Step, Tape
 
 Weighted = Sequence[tuple[float, int]]

@@ -8,7 +8,7 @@ import pytest
 from scipy.optimize import lsq_linear
 
 from pyomo_cc import classify
-from pyomo_cc.algorithms import enumeration
+from pyomo_cc.algorithms.search import enumeration
 from tests.modeling.conftest import COMBINATIONS, SIZE, Case
 
 every_combination = pytest.mark.parametrize(

@@ -7,11 +7,11 @@ import pyomo.environ as pyo
 import pytest
 
 from pyomo_cc import CardinalityConstraint
-from pyomo_cc.algorithms.lagrangian import AugmentedLagrangian
-from pyomo_cc.algorithms.relaxation import Relaxation
-from pyomo_cc.algorithms.salm import Salm
+from pyomo_cc.algorithms.salm.algorithm import Salm
+from pyomo_cc.algorithms.salm.lagrangian import AugmentedLagrangian
+from pyomo_cc.algorithms.salm.relaxation import Relaxation
 from pyomo_cc.algorithms.settings import Settings
-from pyomo_cc.subsolvers.base import Clock
+from pyomo_cc.numerics.clock import Clock
 from pyomo_cc.subsolvers.ipopt import Ipopt
 from pyomo_cc.translate.model import translate
 

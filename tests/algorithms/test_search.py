@@ -7,12 +7,13 @@ import pyomo.environ as pyo
 import pytest
 
 from pyomo_cc import CardinalityConstraint
-from pyomo_cc.algorithms.estimates import Springs, estimate
-from pyomo_cc.algorithms.local_model import LocalModel
-from pyomo_cc.algorithms.restriction import Restrictions
-from pyomo_cc.algorithms.switches import Switches
-from pyomo_cc.algorithms.unlimited import solve_unlimited
-from pyomo_cc.subsolvers.base import Clock, Status
+from pyomo_cc.algorithms.search.estimates import ActiveSetPenalty, estimate
+from pyomo_cc.algorithms.supports.pricing import LocalModel
+from pyomo_cc.algorithms.supports.restriction import Restrictions
+from pyomo_cc.algorithms.supports.switches import Switches
+from pyomo_cc.algorithms.supports.unlimited import solve_unlimited
+from pyomo_cc.numerics.clock import Clock
+from pyomo_cc.subsolvers.base import Status
 from pyomo_cc.subsolvers.ipopt import Ipopt
 from pyomo_cc.subsolvers.smooth import SmoothSolver
 from pyomo_cc.translate.model import translate
@@ -63,7 +64,7 @@ def test_estimates_are_exact_for_a_quadratic_however_it_is_written(form):
     restrictions, support = restrictions_of(least_variance(9, 4, form)), {0, 2, 5, 7}
     current = restrictions.solve(frozenset(support), np.zeros(restrictions.problem.size))
     model = LocalModel(restrictions, current.x, current.multipliers)
-    estimates = estimate(restrictions, current, model, Springs(1e3))
+    estimates = estimate(restrictions, current, model, ActiveSetPenalty(1e3))
     base = variance_on(9, support)
     drops = [variance_on(9, support - {i}) - base for i in estimates.leaving]
     adds = [variance_on(9, support | {j}) - base for j in estimates.entering]

@@ -9,7 +9,7 @@ import pytest
 
 from pyomo_cc import solve_path
 from pyomo_cc.algorithms.settings import Settings
-from pyomo_cc.interface.options import CHECKERS
+from pyomo_cc.interface.solver.options import CHECKERS
 from tests.interface.models import NEAREST, ROOT, current, legacy, nearest, printed, values
 
 both = pytest.mark.parametrize("factory", [legacy, current])

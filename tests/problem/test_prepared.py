@@ -8,8 +8,8 @@ import pytest
 
 from pyomo_cc import CardinalityConstraint
 from pyomo_cc.problem.convexity import is_convex
-from pyomo_cc.problem.prepared import Prepared
-from pyomo_cc.problem.presolve import presolve
+from pyomo_cc.reductions.prepared import Prepared
+from pyomo_cc.reductions.presolve import presolve
 from pyomo_cc.translate.model import translate
 
 

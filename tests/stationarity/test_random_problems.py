@@ -8,7 +8,7 @@ import pytest
 from scipy.optimize import linprog
 
 from pyomo_cc import CardinalityConstraint, classify
-from pyomo_cc.interface.judging import judge_solution
+from pyomo_cc.interface.diagnostics.diagnosis import diagnose
 from pyomo_cc.translate.model import translate
 from tests.stationarity.models import (
     assert_better,
@@ -169,12 +169,12 @@ def test_the_solver_gets_multipliers_even_when_it_must_stop():
     m = build((1, 1, 0), lambda x: -x[0] - 3 * x[1] + x[2], 2, lambda x: sum(x) <= 2, bounds=(0, 1))
     translation = translate(m)
     for stop in (False, True):
-        judgement = judge_solution(translation, np.array([1.0, 1, 0]), should_stop=lambda s=stop: s)
-        assert judgement.report.tag == "CC-S"
-        assert judgement.report.local_minimizer is (None if stop else True)
-        total = judgement.row_multipliers[0] + judgement.column_multipliers
+        diagnosis = diagnose(translation, np.array([1.0, 1, 0]), should_stop=lambda s=stop: s)
+        assert diagnosis.report.tag == "CC-S"
+        assert diagnosis.report.local_minimizer is (None if stop else True)
+        total = diagnosis.row_multipliers[0] + diagnosis.column_multipliers
         assert total == pytest.approx([1, 3, -1])
-        assert min(*judgement.row_multipliers, *judgement.column_multipliers[:2]) >= 0
+        assert min(*diagnosis.row_multipliers, *diagnosis.column_multipliers[:2]) >= 0
 
 
 @pytest.mark.parametrize("penalty", [1, 1e6, 1e12])

@@ -4,7 +4,8 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
-from pyomo_cc.subsolvers.base import Clock, Status, Tolerance
+from pyomo_cc.numerics.clock import Clock
+from pyomo_cc.subsolvers.base import Status, Tolerance
 from pyomo_cc.subsolvers.ipopt import Ipopt
 from pyomo_cc.subsolvers.lp import solve_lp
 from pyomo_cc.subsolvers.program import ProblemProgram

@@ -9,7 +9,7 @@ from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 from pyomo.gdp import Disjunction
 from pyomo.mpec import Complementarity, complements
 
-from pyomo_cc.problem.matrices import dense
+from pyomo_cc.numerics.matrices import dense
 from pyomo_cc.translate.model import translate
 
 
@@ -23,7 +23,7 @@ def m():
 
 def at_held_point(m):
     translation = translate(m)
-    return translation.problem.functions.at(translation.held_values())
+    return translation.problem.functions.at(translation.current_values())
 
 
 def finite_differences(m, step=1e-6):

@@ -5,7 +5,7 @@ import pyomo.environ as pyo
 import pytest
 from pyomo.core.expr.calculus.derivatives import Modes, differentiate
 
-from pyomo_cc.problem.matrices import dense
+from pyomo_cc.numerics.matrices import dense
 from pyomo_cc.translate.model import translate
 
 
@@ -71,7 +71,7 @@ def test_values_and_derivatives_match_pyomo(seed):
     rng = np.random.default_rng(seed)
     m, expressions = random_model(rng)
     translation = translate(m)
-    variables, x = translation.variables, translation.held_values()
+    variables, x = translation.variables, translation.current_values()
     point = translation.problem.functions.at(x)
     assert point.values == pytest.approx([pyo.value(e) for e in expressions], rel=1e-10, abs=1e-12)
     expected = pyomo_jacobian(expressions, variables)
@@ -100,6 +100,6 @@ def test_a_restriction_equals_the_model_with_zeros(seed):
     m.x[0].value = m.x[2].value = 0.0
     translation = translate(m)
     kept = np.array([1, 3])
-    point = translation.problem.functions.restrict(kept).at(translation.held_values()[kept])
+    point = translation.problem.functions.restrict(kept).at(translation.current_values()[kept])
     assert point.values == pytest.approx([pyo.value(e) for e in expressions])
     assert dense(point.jacobian) == pytest.approx(pyomo_jacobian(expressions, [m.x[1], m.x[3]]))

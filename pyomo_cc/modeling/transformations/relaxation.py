@@ -22,7 +22,7 @@ from pyomo_cc.modeling.zeros import largest_member, nonzero_flags
 @TransformationFactory.register(
     "cc.relaxation", doc="Cardinality constraints as smooth complementarity constraints."
 )
-class Relaxation(CardinalityTransformation):
+class RelaxationTransformation(CardinalityTransformation):
     """With e[i,j] member j of entry i, for n entries:
 
         e[i,j] * y[i] == 0,   y[i] <= 1,   sum_i y[i] >= n - kappa

@@ -28,7 +28,7 @@ _POINT_USAGE = (
 @TransformationFactory.register(
     "cc.tnlp", doc="Cardinality constraints as the zeros of the current point."
 )
-class Tnlp(CardinalityTransformation):
+class TnlpTransformation(CardinalityTransformation):
     """With e[i,j] member j of entry i, and L[i] its magnitude:
 
         e[i,j] == 0            for every member of each entry that is zero at the point

@@ -1,0 +1,1 @@
+"""Certificates: bounds, the tree, infeasibility and unboundedness."""

@@ -1,0 +1,1 @@
+"""The search for a better support: descent, perturbation, repair and multistart."""

@@ -1,0 +1,87 @@
+"""Solves every support, when there are few."""
+
+import itertools
+import math
+
+import numpy as np
+
+from pyomo_cc.algorithms.incumbent import Incumbent
+from pyomo_cc.algorithms.search.starts import random_point
+from pyomo_cc.algorithms.supports.restriction import Restrictions
+from pyomo_cc.algorithms.supports.switches import Support, Switches
+
+_WORK = 600_000
+
+
+def solve_all_supports(
+    restrictions: Restrictions, incumbent: Incumbent, cost: float, convex: bool
+) -> bool:
+    """Only if that is cheap, at ``cost`` for each. True if all were solved or found infeasible."""
+    affordable = int(_WORK / cost)
+    supports = all_supports(restrictions.switches, max(affordable, 40))
+    if supports is None:
+        return False
+    incumbent.observer.note(f"Solving all {len(supports)} supports.")
+    rng, undecided = np.random.default_rng(0), restrictions.undecided
+    allowed = restrictions.work + 5 * max(_WORK, cost * len(supports))
+    # Without convexity a support can hold several local optima.
+    tries = 1 if convex else int(np.clip(affordable // max(len(supports), 1), 1, 12))
+    for attempt, support in itertools.product(range(tries), supports):
+        if restrictions.solver.clock.expired() or restrictions.work > allowed:
+            return False
+        start = incumbent.x if convex else random_point(restrictions.problem, rng, 1 + attempt % 3)
+        incumbent.offer(restrictions.solve(support, start, exhaustive=True))
+    incumbent.report("enumeration", incumbent.best)
+    return restrictions.undecided == undecided
+
+
+def all_supports(switches: Switches, most: int) -> list[Support] | None:
+    """Supports that between them hold every feasible point; None if that takes more than ``most``.
+
+    A switch without a magnitude may rest at zero, so no support needs to leave out one that fits.
+    """
+    counts = switches.counts(range(len(switches)))
+    has_magnitude = [bool(switches.magnitudes[list(entries)].any()) for entries in switches.entries]
+    contested = [
+        switch
+        for switch, entries in enumerate(switches.entries)
+        if switch not in switches.forced
+        and (
+            has_magnitude[switch]
+            or any(counts[limit := switches.limit_of[e]] > switches.kappa[limit] for e in entries)
+        )
+    ]
+    given = frozenset(range(len(switches))).difference(contested)
+    if switches.is_plain:
+        places = min(int(switches.kappa[0]) - len(given), len(contested))
+        fewest = max(int(switches.at_least[0]) - len(given), 0) if any(has_magnitude) else places
+        sizes = range(max(fewest, 0), places + 1)
+        totals = itertools.accumulate(math.comb(len(contested), size) for size in sizes)
+        if any(total > most for total in totals):
+            return None
+        return [given.union(c) for size in sizes for c in itertools.combinations(contested, size)]
+
+    if len(contested) > 40:
+        return None
+    found, pending = [], [(given, 0)]
+    for _ in range(8 * most):
+        support, first = pending.pop()
+        fitting = [
+            position
+            for position, switch in enumerate(contested)
+            if switch not in support
+            and (position >= first or not has_magnitude[switch])
+            and _fits(switches, support | {switch})
+        ]
+        if all(has_magnitude[contested[at]] for at in fitting) and switches.admits(support):
+            found.append(support)
+        pending += [(support | {contested[at]}, at + 1) for at in fitting if at >= first]
+        if len(found) > most:
+            break
+        if not pending:
+            return found
+    return None
+
+
+def _fits(switches: Switches, support: Support) -> bool:
+    return bool((switches.counts(support) <= switches.kappa).all())

@@ -1,0 +1,1 @@
+"""The best point on a support: problem (2), its prices and its polish."""

@@ -1,0 +1,57 @@
+"""The derivatives of the Lagrangian by which variables at zero are priced."""
+
+import numpy as np
+
+from pyomo_cc.algorithms.supports.restriction import Restrictions
+from pyomo_cc.numerics.matrices import Indices, Matrix, Vector
+
+
+class LocalModel:
+    """First and second derivatives of the Lagrangian at a point, over all variables."""
+
+    def __init__(self, restrictions: Restrictions, x: Vector, multipliers: Vector) -> None:
+        problem, quadratic, nonzero = (
+            restrictions.problem,
+            restrictions.quadratic,
+            np.flatnonzero(x),
+        )
+        self._quadratic = quadratic if quadratic and quadratic.affords(len(nonzero)) else None
+        self.is_exact = True
+        """False if some derivatives had to be taken beside the point."""
+        if self._quadratic:
+            self.rows, self.diagonal = self._quadratic.rows, self._quadratic.diagonal
+            gradient = self._quadratic.gradient + x[nonzero] @ self._quadratic.hessian_rows(nonzero)
+            self.slopes: Vector = gradient + multipliers @ self.rows
+            return
+        functions, weights = problem.functions, np.concatenate([[1.0], multipliers])
+        point = functions.at(x)
+        self._hessian = point.hessian(weights)
+        self.diagonal = self._hessian.diagonal()
+        if (undefined := np.isnan(self.diagonal + weights @ point.jacobian)).any():
+            self.is_exact = False
+            # Look at sqrt(x) and its like from a little way inside.
+            inward = np.where(x < problem.upper, 1.0, -1.0) * 0.1 / max(undefined.sum(), 10)
+            point = functions.at(problem.clip(x + inward * undefined))
+            self._hessian = point.hessian(weights)
+            self.diagonal = _finite(self._hessian.diagonal())
+        self.rows = _finite(point.jacobian[1:])
+        self.slopes = _finite(weights @ point.jacobian)
+        restrictions.work += 200 + functions.forms.size / 200
+
+    def hessian_rows(self, columns: Indices) -> Matrix:
+        if self._quadratic:
+            return self._quadratic.hessian_rows(columns)
+        return _finite(self._hessian.block(columns))
+
+    def gains(self, lower: Vector, upper: Vector) -> Vector:
+        """Per variable at zero: how much it alone, within these bounds, would bring."""
+        typical = np.abs(self.diagonal).sum() / max(len(self.diagonal), 1)
+        curvature = np.maximum(self.diagonal, 1e-3 * typical + 1e-9)
+        step = np.clip(-self.slopes / curvature, lower, upper)
+        return -step * (self.slopes + 0.5 * curvature * step)
+
+
+def _finite(matrix: Matrix) -> Matrix:
+    values = matrix if isinstance(matrix, np.ndarray) else matrix.data
+    values[~np.isfinite(values)] = 0.0
+    return matrix

@@ -1,0 +1,1 @@
+"""classify and the other stationarity tests, in the user's terms."""

@@ -1,0 +1,67 @@
+"""The public stationarity tests. Each imports the numerics when it is called."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+from pyomo_cc.interface.diagnostics.report import SequenceCheck, StationarityReport
+
+
+def classify(
+    model: Any,
+    *,
+    stationarity_tol: float = 1e-6,
+    feasibility_tol: float = 1e-6,
+    zero_tol: float | None = None,
+) -> StationarityReport:
+    """Judge the point that the model holds, before or after a transformation. Nothing changes.
+
+    Parameters
+    ----------
+    stationarity_tol
+        How much of each derivative of the Lagrangian may be left, relative to its terms.
+    feasibility_tol
+        Within this distance, relative to its terms, a constraint is met and is active.
+    zero_tol
+        An entry this close to zero is zero. The default is that of `support()`, widened for
+        what an interior-point solver leaves of a zero.
+    """
+    from pyomo_cc.interface.diagnostics.current_point import classify_current_point
+
+    return classify_current_point(model, stationarity_tol, feasibility_tol, zero_tol)
+
+
+def check_sequence(
+    model: Any, sequence: Iterable[Any], *, tol: float = 1e-4, zero_tol: float | None = None
+) -> SequenceCheck:
+    """Check (a) to (e) of Definition 3.1 on a sequence that tends to the point the model holds.
+
+    Each term has `x`, `multipliers` and `gamma`, as attributes or keys. These give numbers to
+    variables, constraints and counted members, as a ComponentMap or a list of pairs; an indexed
+    component takes a sequence or a dict. What is left out is zero, except that the multipliers
+    of variable bounds are fitted. A quantity tends to zero if it ends below the relative `tol`,
+    or if its trend extrapolates to zero.
+    """
+    from pyomo_cc.interface.diagnostics.sequence_input import check_given_sequence
+
+    return check_given_sequence(model, sequence, tol, zero_tol)
+
+
+def in_theta(
+    model: Any,
+    vector: Any,
+    *,
+    x: Any = None,
+    alpha: float = 0.0,
+    beta: float = 0.0,
+    zero_tol: float | None = None,
+) -> bool | None:
+    """Whether `vector` lies in Theta(x, alpha, beta), for the point x* that the model holds.
+
+    `vector` and `x` give numbers to variables as in `check_sequence`, and `x` defaults to x*.
+    The answer is None if the search over the multipliers is too long to finish.
+    """
+    from pyomo_cc.interface.diagnostics.sequence_input import check_theta
+
+    return check_theta(model, vector, x, alpha, beta, zero_tol)

@@ -1,0 +1,170 @@
+"""Judges a point of a translated model, and words the result in the model's components."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pyomo.common.collections import ComponentMap
+
+from pyomo_cc.interface.diagnostics.report import SequenceTerm, StationarityReport
+from pyomo_cc.numerics.matrices import Mask, Vector
+from pyomo_cc.stationarity.assessment import Assessment, assess
+from pyomo_cc.stationarity.point import Point, Tolerances, Violation
+from pyomo_cc.translate.model import Translation
+
+_SHOWN_VIOLATIONS = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Diagnosis:
+    """``gradient + jacobian' row_multipliers + column_multipliers`` is as small as it can be."""
+
+    report: StationarityReport
+    row_multipliers: Vector
+    column_multipliers: Vector
+    """Bound multiplier plus gamma. A derivative that does not exist counts as zero."""
+    better_point: Vector | None
+
+
+def diagnose(
+    translation: Translation, x: Vector, *, should_stop: Callable[[], bool] = lambda: False
+) -> Diagnosis:
+    """Judge a point with exact zeros, whose y is the z of Proposition 2.2."""
+    problem = translation.problem
+    with np.errstate(all="ignore"):
+        point = Point(problem, x, Tolerances())
+        require_finite(translation, point.values, "at the point")
+        result = assess(point, [limit.entry_sizes(x) == 0 for limit in problem.limits], should_stop)
+    rows = result.tnlp.spread(result.fit.rows)
+    return Diagnosis(
+        write_report(translation, result), rows, result.fit.columns, result.better_point
+    )
+
+
+def require_finite(translation: Translation, values: Vector, where: str) -> None:
+    for position in np.flatnonzero(~np.isfinite(values))[:1]:
+        if position == 0:
+            subject = f"Objective '{translation.objective.name}'"
+        else:
+            kind = "Constraint" if position <= len(translation.constraints) else "Entry"
+            subject = f"{kind} '{translation.constraint_name(position - 1)}'"
+        raise ValueError(
+            f"{subject} is not finite {where}. Give its variables values inside its domain."
+        )
+
+
+def counted_members(translation: Translation) -> Iterator[tuple[Any, int]]:
+    """Each member of each entry, with its column."""
+    limits = translation.problem.limits
+    for declaration, limit in zip(translation.declarations, limits, strict=True):
+        members = (member for group in declaration.members for member in group)
+        yield from zip(members, limit.members.tolist(), strict=True)
+
+
+def write_report(
+    translation: Translation, result: Assessment, notes: Sequence[str] = ()
+) -> StationarityReport:
+    if result.violations:
+        worst = result.violations[:_SHOWN_VIOLATIONS]
+        named = tuple((_name(translation, item), float(item.amount)) for item in worst)
+        summary = "Only a feasible point can be stationary."
+        if len(result.violations) > len(worst):
+            summary += f" These are the worst of {len(result.violations)} violations."
+        return StationarityReport(
+            result.tag, result.verdicts, False, violations=named, notes=(summary, *notes)
+        )
+    tnlp, fit = result.tnlp, result.fit
+    zeros, variables = tnlp.zeros, translation.variables
+    on_bound = ~tnlp.interior & ~zeros
+    bounds = _by_member(translation, fit.columns, on_bound)
+    bounds.update(
+        (variables[j], float(fit.columns[j])) for j in np.flatnonzero(on_bound[: len(variables)])
+    )
+    pairs = zip(translation.declarations, translation.problem.limits, strict=True)
+    better = result.better_point
+    return StationarityReport(
+        result.tag,
+        result.verdicts,
+        result.local_minimizer,
+        result.residuals,
+        multipliers=_mapped(translation.constraints, tnlp.spread(fit.rows)),
+        bound_multipliers=bounds,
+        gamma=_by_member(translation, np.where(tnlp.undefined, np.nan, fit.columns), zeros),
+        large_multipliers=result.has_large_multipliers,
+        z=ComponentMap(
+            (declaration.component, tuple((1.0 * (limit.entry_sizes(tnlp.point.x) == 0)).tolist()))
+            for declaration, limit in pairs
+        ),
+        constraint_qualification=result.qualification,
+        pam_regular=result.pam_regular,
+        witness=tuple(
+            SequenceTerm(
+                _mapped(variables, term.x),
+                _mapped(translation.constraints, term.rows),
+                _by_member(translation, term.gamma, zeros),
+            )
+            for term in (result.witness.terms if result.witness else ())
+        ),
+        better_point=None if better is None else _mapped(variables, better),
+        notes=(*_implications(translation, result), *notes),
+        _model=translation.objective.model(),
+    )
+
+
+def _mapped(components: Sequence[Any], values: Vector) -> ComponentMap:
+    """Lifted rows and columns, which come last, are left out."""
+    return ComponentMap(zip(components, values.tolist(), strict=False))
+
+
+def _by_member(translation: Translation, values: Vector, chosen: Mask) -> ComponentMap:
+    """A column that stands for several members is reported once, so that the values add up."""
+    members = {j: member for member, j in reversed(list(counted_members(translation)))}
+    columns = (j for j in np.flatnonzero(chosen).tolist() if j in members)
+    return ComponentMap((members[j], float(values[j])) for j in columns)
+
+
+def _name(translation: Translation, violation: Violation) -> str:
+    if violation.kind == "row":
+        return translation.constraint_name(violation.position)
+    if violation.kind == "bound":
+        return f"bounds of {translation.variable_name(violation.position)}"
+    declaration = translation.declarations[violation.position]
+    if violation.kind == "count":
+        return f"count of {declaration.component.name}"
+    return f"min_magnitude of {declaration.label(violation.entry)} in {declaration.component.name}"
+
+
+def _implications(translation: Translation, result: Assessment) -> Iterator[str]:
+    tnlp, fit, verdicts = result.tnlp, result.fit, result.verdicts
+    if not tnlp.is_differentiable:
+        columns = np.flatnonzero(tnlp.undefined & ~tnlp.fixed)
+        cause = "The point lies on a kink of abs, min, max or a condition"
+        if len(columns):
+            cause = f"A derivative in '{translation.variable_name(columns[0])}' does not exist"
+        yield f"{cause}, and all these conditions need derivatives."
+        return
+    if result.has_large_multipliers:
+        yield (
+            f"The multipliers are very large (up to {np.abs(fit.rows).max():.1e}). The constraints "
+            "are nearly degenerate here, and the exact point nearby may have none."
+        )
+    if verdicts["CC-M"] is False:
+        name = translation.variable_name(int(np.abs(fit.errors).argmax()))
+        note = f"No multipliers cancel the gradient; most is left in '{name}'."
+        if fit.residual < 1e3 * tnlp.point.tolerances.stationarity:
+            note += " It is a near miss: solve more accurately, or raise stationarity_tol."
+        yield note
+    if result.witness:
+        yield (
+            f"{result.tag} rests on a sequence that comes within {result.witness.distance:.0e} of "
+            "the point. That is numerical evidence, not a proof."
+        )
+    if result.local_minimizer is False:
+        opening = "Stationary, but not" if verdicts["CC-AM"] else "Not"
+        found = "" if result.better_point is None else ": better_point is feasible and better"
+        yield f"{opening} a local optimum{found}."
+    elif verdicts["CC-AM"]:
+        yield "This says nothing of other supports: one of them may have a better objective."

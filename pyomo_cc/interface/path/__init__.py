@@ -1,0 +1,1 @@
+"""solve_path, and what it returns."""

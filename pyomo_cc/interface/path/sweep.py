@@ -1,0 +1,185 @@
+"""The work of solve_path: a full solve per kappa, then warm starts from both neighbours."""
+
+import contextlib
+import itertools
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pyomo_cc.algorithms.solution import Solution
+from pyomo_cc.algorithms.solve import improve_from
+from pyomo_cc.algorithms.termination import Termination
+from pyomo_cc.interface.path.item import PathItem
+from pyomo_cc.interface.results.answer import Answer
+from pyomo_cc.interface.results.termination import CONDITIONS
+from pyomo_cc.interface.solver.call import OUT_OF_TIME, Call, OutOfTimeError
+from pyomo_cc.interface.solver.log import Log
+from pyomo_cc.interface.solver.options import Options
+from pyomo_cc.modeling.declaration import read_declarations
+from pyomo_cc.numerics.clock import Clock
+from pyomo_cc.translate.screening import check_components
+
+_BAR_WIDTH = 30
+# Of a time limit. The rest is for warm starts, which achieve more when time is short.
+_FIRST_PASS = 0.7
+_CUT_SHORT = (Termination.TIME_LIMIT, Termination.INTERRUPTED)
+
+
+def sweep(
+    model: Any,
+    constraint: Any,
+    kappas: list[int],
+    options: Options,
+    streams: Sequence[Any],
+    started: float,
+) -> dict[int, PathItem]:
+    """``kappas`` ascend."""
+    position = _position(model, constraint)
+    try:
+        call = Call(model, options, Log(streams), started)
+    except OutOfTimeError:
+        return {kappa: _item(kappa, OUT_OF_TIME, position) for kappa in kappas}
+    path = _Sweep(call, position, kappas)
+    with call.running(), _progress(len(kappas), shown=not streams) as show:
+        path.solve_each(show)
+        show(len(kappas), "warm starts")
+        path.warm_start()
+        path.finish_those_cut_short()
+        path.carry_upwards()
+    return {kappa: _item(kappa, answer, position) for kappa, answer in path.answers.items()}
+
+
+class _Sweep:
+    def __init__(self, call: Call, position: int, kappas: list[int]) -> None:
+        self.call, self.clock, self.position = call, call.resources.clock, position
+        self.problems = {kappa: call.prepared.with_kappa(position, kappa) for kappa in kappas}
+        self.answers: dict[int, Answer] = {}
+        self._seconds_had = dict.fromkeys(kappas, 0.0)
+
+    def solve_each(self, show: Callable[[int, str], None]) -> None:
+        """In equal shares of the time, which double while they are too short to find a point."""
+        clock, least = self.clock.share(_FIRST_PASS), 0.0
+        # The first kappa that admits the model's own point is solved even when time is up.
+        held = self.call.prepared.held
+        limits = ((k, p.original.limits[self.position]) for k, p in self.problems.items())
+        admitting = next((k for k, limit in limits if limit.admits(held, 1e-12)), None)
+        for done, kappa in enumerate(self.problems):
+            show(done, f"kappa {kappa}")
+            if done and kappa != admitting and clock.expired():
+                self.answers[kappa] = self._not_begun()
+                continue
+            seconds = max(least, clock.remaining / (len(self.problems) - done))
+            answer = self.answers[kappa] = self._solve(kappa, seconds)
+            if answer.point is None and answer.solution.termination is Termination.TIME_LIMIT:
+                least = 2 * seconds
+
+    def warm_start(self) -> None:
+        call, upwards = self.call, list(itertools.pairwise(self.problems))
+        neighbours = upwards + [pair[::-1] for pair in reversed(upwards)]
+        for source, target in neighbours if call.settings.preset != "paper" else ():
+            x, known = self.answers[source].solution.x, self.answers[target].solution
+            if x is None or known.is_final or self.clock.expired():
+                continue
+            found = improve_from(self.problems[target], [x], call.settings, call.resources)
+            if found.beats(known, margin=1e-10):
+                self.answers[target] = self._diagnosed(target, _stopped_as(found, known))
+
+    def finish_those_cut_short(self) -> None:
+        """With the time that the others left, where that is more than they had."""
+        waiting = [k for k, a in self.answers.items() if a.solution.termination in _CUT_SHORT]
+        for done, kappa in enumerate(waiting):
+            seconds = self.clock.remaining / (len(waiting) - done)
+            if self.clock.expired() or seconds < 1.5 * self._seconds_had[kappa]:
+                continue
+            known, again = self.answers[kappa].solution, self._solve(kappa, seconds)
+            if again.solution.is_final or not known.beats(again.solution, margin=1e-10):
+                self.answers[kappa] = again
+
+    def carry_upwards(self) -> None:
+        """Whatever a smaller kappa allows, a larger one allows too."""
+        for smaller, larger in itertools.pairwise(self.problems):
+            below, known = self.answers[smaller], self.answers[larger].solution
+            if below.solution.termination is Termination.UNBOUNDED:
+                self.answers[larger] = below
+            elif known.termination is not Termination.UNBOUNDED and below.solution.beats(known):
+                carried = replace(_stopped_as(below.solution, known), proof=known.proof)
+                self.answers[larger] = self._diagnosed(larger, carried, below)
+
+    def _solve(self, kappa: int, seconds: float) -> Answer:
+        self.call.log.note(f"kappa {kappa}")
+        self._seconds_had[kappa], clock = seconds, self.clock.share(1.0)
+        clock.deadline = min(clock.deadline, Clock(seconds).deadline)
+        return self.call.solve(self.problems[kappa], clock)
+
+    def _not_begun(self) -> Answer:
+        if self.clock.interrupt.is_set():
+            return Answer(Solution(Termination.INTERRUPTED), "The path was interrupted earlier.")
+        return Answer(
+            Solution(Termination.TIME_LIMIT), "No time was left for this kappa. Allow more time."
+        )
+
+    def _diagnosed(
+        self, kappa: int, solution: Solution, same_point: Answer | None = None
+    ) -> Answer:
+        diagnosis = None
+        if same_point and same_point.point and self.clock.expired():
+            # The tag does not depend on kappa, but a spare place may spoil a local minimiser.
+            diagnosis = same_point.point.diagnosis
+            if diagnosis.report.local_minimizer:
+                report = replace(diagnosis.report, local_minimizer=None)
+                diagnosis = replace(diagnosis, report=report)
+        return self.call.answer(self.problems[kappa], solution, self.clock, diagnosis)
+
+
+def _stopped_as(solution: Solution, known: Solution) -> Solution:
+    """A better point does not make up for a solve that was cut short."""
+    cut_short = known.termination in _CUT_SHORT
+    return replace(solution, termination=known.termination) if cut_short else solution
+
+
+def _position(model: Any, constraint: Any) -> int:
+    check_components(model)
+    for position, declaration in enumerate(read_declarations(model)):
+        if declaration.component is constraint:
+            return position
+    raise ValueError(
+        f"'{getattr(constraint, 'name', constraint)}' is not an active, untransformed "
+        f"CardinalityConstraint of model '{model.name}'. Pass one that is; of an indexed "
+        "constraint, pass one index."
+    )
+
+
+def _item(kappa: int, answer: Answer, position: int) -> PathItem:
+    solution, point = answer.solution, answer.point
+    condition = CONDITIONS[solution.termination].legacy
+    if point is None:
+        tag = "infeasible" if solution.termination is Termination.INFEASIBLE else None
+        return PathItem(kappa, None, [], tag, condition, answer.message, None, None)
+    entries = point.translation.declarations[position].entries
+    nonzero = np.flatnonzero(point.translation.problem.limits[position].entry_sizes(point.x))
+    support, report = [entries[entry] for entry in nonzero], point.diagnosis.report
+    return PathItem(
+        kappa, answer.objective, support, report.tag, condition, answer.message, report, point
+    )
+
+
+@contextlib.contextmanager
+def _progress(total: int, *, shown: bool) -> Iterator[Callable[[int, str], None]]:
+    """A bar, on a terminal only."""
+    stream = sys.stderr
+    shown = shown and total > 0 and stream is not None and stream.isatty()
+
+    def show(done: int, activity: str) -> None:
+        if shown:
+            bar = "#" * (_BAR_WIDTH * done // total)
+            stream.write(f"\rsolve_path [{bar:<{_BAR_WIDTH}}] {done}/{total} {activity:<16}")
+            stream.flush()
+
+    try:
+        yield show
+    finally:
+        if shown:
+            stream.write("\n")

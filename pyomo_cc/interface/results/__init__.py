@@ -1,0 +1,1 @@
+"""A solution in the user's terms."""

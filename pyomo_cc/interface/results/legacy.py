@@ -1,0 +1,83 @@
+"""The Results of a solve as the SolverResults that pyomo.environ.SolverFactory returns."""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from pyomo.contrib.solver.common.results import Results
+from pyomo.contrib.solver.common.util import get_objective
+from pyomo.core import Suffix, Var
+from pyomo.core.base.label import NumericLabeler
+from pyomo.core.expr.symbol_map import SymbolMap
+from pyomo.opt import Solution, SolutionStatus, SolverResults, TerminationCondition
+
+from pyomo_cc.interface.results.termination import CONDITIONS
+from pyomo_cc.modeling.declaration import own_constraints
+
+
+def legacy_results(model: Any, results: Results, *, load: bool) -> SolverResults:
+    """A point is either loaded, or left in ``solution`` for ``model.solutions.load_from``."""
+    legacy, extras = SolverResults(), results.extra_info
+    solver, found = legacy.solver, results.incumbent_objective is not None
+    _, solver.termination_condition, solver.status = next(
+        row for row in CONDITIONS.values() if row.current == results.termination_condition
+    )
+    solver.name, solver.wallclock_time = results.solver_name, results.timing_info.wall_time
+    solver.message = solver.termination_message = extras.message
+    solver.stationarity = extras.stationarity.tag if found else None
+    vars(solver(0))["history"] = extras.history  # undeclared, to keep it out of results files
+    legacy.timing_info = results.timing_info.value()
+    _describe_problem(legacy.problem, model, results)
+    legacy._smap_id = None
+    if found and load:
+        results.solution_loader.load_solution()
+        _remember(model, results, solver.termination_condition)
+    elif found:
+        # By name, so that these results pickle without the model, and load into a clone.
+        name = operator.attrgetter("name")
+        legacy.solution.insert(_solution(model, results, solver.termination_condition, name))
+    return legacy
+
+
+def _describe_problem(problem: Any, model: Any, results: Results) -> None:
+    objective = get_objective(model)
+    problem.name, problem.sense, problem.number_of_objectives = model.name, objective.sense, 1
+    problem.number_of_constraints = sum(1 for _ in own_constraints(model))
+    problem.number_of_variables = sum(not v.fixed for v in model.component_data_objects(Var))
+    sides = ("lower_bound", "upper_bound")[:: 1 if objective.is_minimizing() else -1]
+    setattr(problem, sides[0], results.objective_bound)
+    if results.incumbent_objective is not None:
+        setattr(problem, sides[1], results.incumbent_objective)
+
+
+def _solution(
+    model: Any, results: Results, condition: TerminationCondition, label: Callable[[Any], str]
+) -> Solution:
+    loader, solution = results.solution_loader, Solution()
+    optimal = condition == TerminationCondition.optimal
+    solution.status = SolutionStatus.optimal if optimal else SolutionStatus.feasible
+    solution.gap = 0.0 if results.objective_bound == results.incumbent_objective else None
+    solution._cuid = False
+    suffixes = model.model().component_objects(Suffix, active=True)
+    imported = {suffix.local_name for suffix in suffixes if suffix.import_enabled()}
+    costs = loader.get_reduced_costs() if "rc" in imported else None
+    for variable, value in loader.get_vars().items():
+        entry = {"Value": value} if costs is None else {"Value": value, "Rc": costs[variable]}
+        solution.variable[label(variable)] = entry
+    if "dual" in imported:
+        for constraint, dual in loader.get_duals().items():
+            solution.constraint[label(constraint)] = {"Dual": dual}
+    return solution
+
+
+def _remember(model: Any, results: Results, condition: TerminationCondition) -> None:
+    """``pyomo solve`` writes the solution that ``model.solutions`` holds to its results file."""
+    if not hasattr(model, "solutions"):
+        return
+    model.solutions.clear(clear_symbol_maps=False)
+    # Pyomo would fail to write it if a variable that nothing uses has no value.
+    if all(variable.value is not None for variable in model.component_data_objects(Var)):
+        symbols = SymbolMap(NumericLabeler("x"))
+        solution = _solution(model, results, condition, symbols.getSymbol)
+        model.solutions.add_symbol_map(symbols)
+        model.solutions.add_solution(solution, id(symbols))

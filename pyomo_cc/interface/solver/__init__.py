@@ -1,0 +1,1 @@
+"""The solver cc_salm: its two interfaces, its options and its log."""

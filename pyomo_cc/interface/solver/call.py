@@ -1,0 +1,131 @@
+"""One call of cc_salm or solve_path: its clock, its translation and its answers."""
+
+import contextlib
+import signal
+import threading
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pyomo_cc.algorithms.presets import Resources
+from pyomo_cc.algorithms.solution import Solution
+from pyomo_cc.algorithms.solve import improve_from, solve
+from pyomo_cc.algorithms.termination import Termination
+from pyomo_cc.interface.diagnostics.diagnosis import Diagnosis, diagnose
+from pyomo_cc.interface.results.answer import Answer, ModelPoint, describe
+from pyomo_cc.interface.results.history import write_history
+from pyomo_cc.interface.solver.external import ExternalSolver
+from pyomo_cc.interface.solver.log import Log
+from pyomo_cc.interface.solver.nlp_options import check_nlp_options
+from pyomo_cc.interface.solver.options import Options
+from pyomo_cc.numerics.clock import Clock
+from pyomo_cc.numerics.native import SINGLE_THREADED_BLAS
+from pyomo_cc.reductions.prepared import Prepared
+from pyomo_cc.translate.model import translate
+
+# Reading a small model, and judging its answer, may run this far past the time limit.
+_GRACE_SECONDS = 0.25
+_ESCAPES = 3
+
+OUT_OF_TIME = Answer(
+    Solution(Termination.TIME_LIMIT),
+    "The time limit was reached while the model was being read. Allow more time.",
+)
+
+
+class OutOfTimeError(Exception):
+    """The time limit passed while the model was being read."""
+
+
+class Call:
+    def __init__(self, model: Any, options: Options, log: Log, started: float) -> None:
+        """``started`` is the ``time.time()`` from which the time limit counts."""
+        self.settings, self.log, clock = options.settings, log, Clock()
+        if options.time_limit is not None:
+            clock.deadline = started + options.time_limit
+        nlp = None
+        if options.nlp_solver is None:
+            check_nlp_options(self.settings.nlp_options)
+        else:
+            nlp = ExternalSolver(options.nlp_solver, self.settings.nlp_options)
+            self.settings = replace(self.settings, nlp_options={})
+        self.resources = Resources(clock, log, options.executor, nlp)
+
+        def checkpoint() -> None:
+            if clock.remaining < -_GRACE_SECONDS:
+                raise OutOfTimeError
+
+        self.translation = translation = translate(
+            model, memory_limit=self.settings.memory_limit, checkpoint=checkpoint
+        )
+        problem, log.sign = translation.problem, translation.sign
+        with np.errstate(all="ignore"), SINGLE_THREADED_BLAS:
+            held = translation.lift(translation.current_values())
+            self.prepared = Prepared(problem, held, simplify=self.settings.preset != "paper")
+        log.note(
+            f"cc_salm, preset {self.settings.preset}: {len(translation.variables)} variables, "
+            f"{len(translation.constraints)} constraints, {len(problem.limits)} cardinality limits"
+        )
+
+    @contextlib.contextmanager
+    def running(self) -> Iterator[None]:
+        """Turn Ctrl-C into a request to stop, as CasADi would swallow the exception."""
+        interrupt = self.resources.clock.interrupt
+
+        def on_interrupt(*_: Any) -> None:
+            if interrupt.is_set():
+                raise KeyboardInterrupt
+            interrupt.set()
+
+        ours = threading.current_thread() is threading.main_thread()
+        ours = ours and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        if ours:
+            signal.signal(signal.SIGINT, on_interrupt)
+        try:
+            with np.errstate(all="ignore"), SINGLE_THREADED_BLAS:
+                yield
+        finally:
+            if ours:
+                signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    def solve(self, prepared: Prepared, clock: Clock) -> Answer:
+        resources = replace(self.resources, clock=clock)
+        solution = solve(prepared, self.settings, resources)
+        answer = self.answer(prepared, solution, clock)
+        # A saddle passes for a solution until the second-order test finds the way down.
+        for _ in range(_ESCAPES if self.settings.preset != "paper" else 0):
+            better = answer.point.diagnosis.better_point if answer.point else None
+            if better is None or clock.expired():
+                break
+            escaped = improve_from(prepared, [better], self.settings, resources)
+            if not (escaped.beats(solution) or escaped.termination is Termination.UNBOUNDED):
+                break
+            solution = replace(escaped, history=solution.history)
+            answer = self.answer(prepared, solution, clock)
+        return answer
+
+    def answer(
+        self,
+        prepared: Prepared,
+        solution: Solution,
+        clock: Clock,
+        diagnosis: Diagnosis | None = None,
+    ) -> Answer:
+        translation = replace(self.translation, problem=prepared.original)
+        point = objective = None
+        if solution.x is not None and solution.objective is not None:
+            diagnosis = diagnosis or diagnose(translation, solution.x, should_stop=clock.expired)
+            point = ModelPoint(translation, solution.x, diagnosis)
+            objective = translation.sign * solution.objective
+            report = diagnosis.report
+            # The paper preset promises a stationary point, and the default one a minimiser.
+            refuted = report.tag in ("not stationary", "infeasible") or (
+                report.local_minimizer is False and self.settings.preset != "paper"
+            )
+            if refuted and solution.termination is Termination.CONVERGED:
+                solution = replace(solution, termination=Termination.NOT_CONVERGED, proof=None)
+        message = describe(translation, prepared, solution, point)
+        history = write_history(translation, prepared, solution.history)
+        return Answer(solution, message, point, objective, history)

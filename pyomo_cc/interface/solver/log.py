@@ -1,0 +1,51 @@
+"""The log that tee=True shows."""
+
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pyomo_cc.algorithms.salm.algorithm import Iterate
+from pyomo_cc.algorithms.solution import Observer
+from pyomo_cc.interface.diagnostics.report import printable
+
+
+class Log(Observer):
+    def __init__(self, streams: Sequence[Any] = ()) -> None:
+        self._streams = streams
+        self._begun = time.perf_counter()
+        self._header: str | None = None
+        self.lines: list[str] = []
+        self.sign = 1.0
+
+    def note(self, text: str) -> None:
+        self._header = None
+        self._write(text)
+
+    def iterate(self, iterate: Iterate, objective: float) -> None:
+        self._row(
+            f"{'iter':>6} {'objective':>16} {'infeasible':>11} {'residual':>10} "
+            f"{'penalty':>9} {'y<1/2':>6}",
+            f"{iterate.number:6d} {self.sign * objective:16.8e} {iterate.infeasibility:11.2e} "
+            f"{iterate.residual:10.2e} {iterate.penalty:9.1e} {np.sum(iterate.y < 0.5):6d}",
+        )
+
+    def found(self, source: str, objective: float | None, best: float | None) -> None:
+        cells = ("none" if v is None else f"{self.sign * v:.8e}" for v in (objective, best))
+        self._row(
+            f"{'point from':>18} {'objective':>16} {'best':>16}",
+            "{:>18} {:>16} {:>16}".format(source, *cells),
+        )
+
+    def _row(self, header: str, row: str) -> None:
+        if header != self._header:
+            self._header = header
+            self._write(f"{header} {'seconds':>8}")
+        self._write(f"{row} {time.perf_counter() - self._begun:8.2f}")
+
+    def _write(self, line: str) -> None:
+        self.lines.append(printable(line))
+        for stream in self._streams:
+            stream.write(self.lines[-1] + "\n")
+            stream.flush()

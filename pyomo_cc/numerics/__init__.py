@@ -1,0 +1,1 @@
+"""Matrices, native code, memory, the clock, tolerances and the count of work."""

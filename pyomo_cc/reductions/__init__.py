@@ -1,0 +1,1 @@
+"""Equivalent forms of a problem, each with its way back for points and multipliers."""
