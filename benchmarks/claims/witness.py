@@ -1,0 +1,142 @@
+"""Turns a nearly feasible point into a witness: exact zeros, and rows that hold to rounding.
+
+A solver's tolerance is worth whole units of objective beside log(x + 1e-6) or a penalty of 1e6,
+so no claim is judged against a point as a solver left it.
+"""
+
+import math
+import warnings
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import qr
+from scipy.optimize import Bounds, minimize
+
+from benchmarks.claims.description import Description, Row
+from benchmarks.claims.functions import Affine, Function, Point, linear
+
+TOLERANCE = 1e-14
+
+
+class Restriction(NamedTuple):
+    """What a choice of support asks of one member: to be zero, or large on one side."""
+
+    form: Affine
+    lower: float
+    upper: float
+
+
+def restrictions_at(description: Description, x: Point, tolerance: float) -> list[Restriction]:
+    restrictions = []
+    for entry in (entry for limit in description.limits for entry in limit.entries):
+        if not entry.is_nonzero(x, tolerance):
+            restrictions += [Restriction(member, 0.0, 0.0) for member in entry.members]
+        elif entry.magnitude:
+            largest = max(entry.members, key=lambda member: abs(member.at(x)))
+            above = largest.at(x) > 0
+            sides = (entry.magnitude, math.inf) if above else (-math.inf, -entry.magnitude)
+            restrictions.append(Restriction(largest, *sides))
+    return restrictions
+
+
+def best_witness(description: Description, points: Iterable[Point | None]) -> Point | None:
+    """The best of the points that the model allows. Every witness passes through here."""
+    allowed = (x for x in points if x is not None and description.allows(x, TOLERANCE))
+    return min(allowed, key=description.objective.value, default=None)
+
+
+def witness_near(
+    description: Description, x: Point, restrictions: Iterable[Restriction]
+) -> Point | None:
+    lower = np.array([variable.lower for variable in description.variables], dtype=float)
+    upper = np.array([variable.upper for variable in description.variables], dtype=float)
+    rows = list(description.rows)
+    for form, least, most in restrictions:
+        (i, coefficient), *others = form.coefficients.items()
+        if others or coefficient != 1:
+            rows.append(Row(linear(form.coefficients, form.constant), least, most))
+        else:
+            lower[i] = max(lower[i], least - form.constant)
+            upper[i] = min(upper[i], most - form.constant)
+    if np.any(lower > upper):
+        return None
+    start = np.clip(x, lower, upper)
+    points = [start, _polished(description.objective, rows, lower, upper, start)]
+    cleaned = (_cleaned(rows, lower, upper, point) for point in points if point is not None)
+    return best_witness(description, cleaned)
+
+
+def _polished(
+    objective: Function, rows: list[Row], lower: np.ndarray, upper: np.ndarray, start: np.ndarray
+) -> np.ndarray | None:
+    free = lower < upper
+    if not free.any():
+        return None
+
+    def whole(values: np.ndarray) -> list[float]:
+        x = start.copy()
+        x[free] = values
+        return np.clip(x, lower, upper).tolist()
+
+    def constraint(kind: str, row: Row, sign: int, side: float) -> dict:
+        return {
+            "type": kind,
+            "fun": lambda values: sign * (row.body.value(whole(values)) - side),
+            "jac": lambda values: sign * row.body.gradient(whole(values))[free],
+        }
+
+    equalities = _independent([row for row in rows if row.lower == row.upper], start, free)
+    constraints = [constraint("eq", row, 1, row.lower) for row in equalities] + [
+        constraint("ineq", row, sign, side)
+        for row in rows
+        for sign, side in ((1, row.lower), (-1, row.upper))
+        if row.lower < row.upper and math.isfinite(side)
+    ]
+    scale = max(abs(objective.value(start)), 1e-6)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            result = minimize(
+                lambda values: objective.value(whole(values)) / scale,
+                start[free],
+                jac=lambda values: objective.gradient(whole(values))[free] / scale,
+                method="SLSQP",
+                bounds=Bounds(lower[free], upper[free]),
+                constraints=constraints,
+                options={"ftol": 1e-14, "maxiter": 60},
+            )
+        except OverflowError:
+            return None
+    return np.array(whole(result.x)) if np.all(np.abs(result.x) < 1e9) else None
+
+
+def _independent(equalities: list[Row], x: np.ndarray, free: np.ndarray) -> list[Row]:
+    """SLSQP refuses redundant equalities."""
+    if not equalities:
+        return []
+    normals = np.array([row.body.gradient(x)[free] for row in equalities])
+    triangle, order = qr(normals.T, mode="r", pivoting=True)
+    return [equalities[k] for k in order[: np.sum(np.abs(np.diag(triangle)) > 1e-9)]]
+
+
+def _cleaned(rows: list[Row], lower: np.ndarray, upper: np.ndarray, x: np.ndarray) -> Point | None:
+    """Newton steps of least length onto the sides that are broken, with bounds held exactly."""
+    sides = {k: row.lower for k, row in enumerate(rows) if row.lower == row.upper}
+    for _ in range(10):
+        x = np.where(np.abs(x) < 1e-12, 0.0, x)
+        x = np.where(x < lower + 1e-12, lower, np.where(x > upper - 1e-12, upper, x))
+        point = x.tolist()
+        try:
+            values = [row.body.value(point) for row in rows]
+        except OverflowError:
+            return None
+        broken = [k for k, row in enumerate(rows) if not row.holds(values[k], point, TOLERANCE / 4)]
+        free = (lower < x) & (x < upper)
+        if not broken or not free.any():
+            break
+        sides |= {k: min(max(values[k], rows[k].lower), rows[k].upper) for k in broken}
+        normals = np.array([rows[k].body.gradient(point)[free] for k in sides])
+        errors = [side - values[k] for k, side in sides.items()]
+        x[free] += np.linalg.lstsq(normals, errors, rcond=1e-12)[0]
+    return point
