@@ -10,6 +10,10 @@ from pyomo_cc.problem.problem import Problem
 # Values and indices, here and in Ipopt, and the factor that MUMPS makes of them.
 _BYTES_PER_HESSIAN_ENTRY = 100
 _BYTES_PER_COUPLING_ENTRY = 24
+# A guess, as kappa says little under magnitudes.
+_MOST_UNDER_MAGNITUDES = 1000
+# The largest working set is about this many times the support and a few spare entries.
+_WORKING_SET, _SPARE = 4, 5
 
 
 def check_capacity(problem: Problem, switches: Switches, settings: Settings) -> None:
@@ -17,8 +21,8 @@ def check_capacity(problem: Problem, switches: Switches, settings: Settings) -> 
     order = np.argsort([-len(columns) for columns in switches.columns], kind="stable").tolist()
     counted = len(switches.columns_of(switches.fill(order)))
     if switches.magnitudes.any():
-        counted = min(counted, 1000)  # a guess, as kappa says little under magnitudes
-    free = min(problem.size, len(switches.uncounted) + 4 * counted + 20)
+        counted = min(counted, _MOST_UNDER_MAGNITUDES)
+    free = min(problem.size, len(switches.uncounted) + _WORKING_SET * (counted + _SPARE))
     remedy = "Lower kappa, or give long sums a Var and a Constraint of their own"
     if settings.preset == "paper":
         free, remedy = problem.size, "Use the default preset, which works on few variables at once"

@@ -5,10 +5,16 @@ import numpy as np
 from pyomo_cc.algorithms.solution import Observer
 from pyomo_cc.algorithms.supports.restriction import Candidate
 from pyomo_cc.numerics.matrices import Vector
+from pyomo_cc.problem.unboundedness import falls_without_limit
 from pyomo_cc.reductions.prepared import Prepared
 
 
 class Incumbent:
+    """It takes only what passes its check on the original problem.
+
+    On an unbounded problem, the best candidate has an objective of minus infinity.
+    """
+
     def __init__(self, prepared: Prepared, observer: Observer) -> None:
         self._prepared, self.observer = prepared, observer
         self.best: Candidate | None = None
@@ -18,9 +24,21 @@ class Incumbent:
 
     def offer(self, candidate: Candidate | None, source: str | None = None) -> None:
         if candidate and candidate.beats(self.best):
-            self.best, self.x = candidate, candidate.x
+            if self.passes(candidate):
+                self.best, self.x = candidate, candidate.x
+            else:
+                self.offer_infeasible(0.0, candidate.x)
+                candidate = None
         if source:
             self.report(source, candidate)
+
+    def passes(self, candidate: Candidate) -> bool:
+        prepared = self._prepared
+        if not candidate.is_unbounded:
+            return prepared.checked(candidate.x) is not None
+        points = [x for x in map(prepared.checked, candidate.path) if x is not None]
+        is_whole = len(points) == len(candidate.path)
+        return is_whole and falls_without_limit(prepared.original, points, prepared.tolerance)
 
     def reaches(self, target: float) -> bool:
         return self.best is not None and self.best.objective <= target

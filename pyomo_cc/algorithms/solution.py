@@ -1,11 +1,20 @@
 """What a solve found, and who hears of it on the way."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from pyomo_cc.algorithms.proof.contradictions import Contradiction
 from pyomo_cc.algorithms.salm.algorithm import Iterate
 from pyomo_cc.algorithms.termination import Termination
 from pyomo_cc.numerics.matrices import Vector
+from pyomo_cc.reductions.prepared import Prepared
+
+
+class History(NamedTuple):
+    """SALM's iterates, and the problem that they belong to."""
+
+    iterates: tuple[Iterate, ...] = ()
+    prepared: Prepared | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +30,9 @@ class Solution:
     contradiction: Contradiction | None = None
     nearest: Vector | None = None
     """Without a feasible point: the least infeasible one."""
-    history: tuple[Iterate, ...] = ()
+    multipliers: Vector | None = None
+    """Of the rows, as the subsolver found them."""
+    history: History = field(default_factory=History)
 
     def beats(self, other: "Solution", margin: float = 0.0) -> bool:
         if self.objective is None or other.objective is None:

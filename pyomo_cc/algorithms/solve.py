@@ -1,86 +1,111 @@
 """One solve, from a prepared problem to a solution that is checked on the original."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from pyomo_cc.algorithms.presets import Resources, Run
+from pyomo_cc.algorithms import presets
+from pyomo_cc.algorithms.presets import Findings
 from pyomo_cc.algorithms.proof.contradictions import find_contradiction
+from pyomo_cc.algorithms.run import Resources, Run
 from pyomo_cc.algorithms.settings import Settings
-from pyomo_cc.algorithms.solution import Solution
+from pyomo_cc.algorithms.solution import History, Solution
 from pyomo_cc.algorithms.supports.polish import polish
-from pyomo_cc.algorithms.supports.restriction import UnboundedError
+from pyomo_cc.algorithms.supports.restriction import Candidate
 from pyomo_cc.algorithms.termination import Termination
+from pyomo_cc.numerics.clock import GRACE_SECONDS
 from pyomo_cc.numerics.matrices import Vector
+from pyomo_cc.numerics.tolerances import RESOLUTION, ROUNDING
+from pyomo_cc.problem.feasibility import is_feasible
+from pyomo_cc.reductions.cleaning import with_exact_zero_entries
 from pyomo_cc.reductions.prepared import Prepared
-
-_POLISH_GRACE_SECONDS = 0.15
+from pyomo_cc.reductions.reduction import Multipliers
 
 
 def solve(prepared: Prepared, settings: Settings, resources: Resources) -> Solution:
-    run = Run(prepared, settings, resources)
-    if settings.preset == "paper":
-        return _conclude(run, run.paper)
-    solution = _conclude(run, run.default)
-    rescaled = None if solution.x is None else prepared.rescaled_to(solution.x)
-    if rescaled is None:
+    preset = presets.paper if settings.preset == "paper" else presets.default
+    solution = _solve(preset, Run.of(prepared, settings, resources))
+    if solution.termination is not Termination.NO_FEASIBLE_POINT or solution.nearest is None:
         return solution
-    # Tolerances in the wrong units decide nothing, and least of all prove anything.
-    resources.observer.note("Solving again, in the units of this answer.")
-    run = Run(rescaled, settings, resources)
-    again = _conclude(run, run.default)
-    if again.x is None and again.termination is not Termination.UNBOUNDED:
-        again = replace(solution, proof=None)
-    return replace(again, history=solution.history)
+    # The subsolvers want the rows met exactly, which is more than the user asks.
+    if (widened := prepared.widened_to(prepared.reduce(solution.nearest))) is None:
+        return solution
+    resources.observer.note("Solving again, with the constraints met only to the tolerance.")
+    return _solve(preset, Run.of(widened, settings, resources))
 
 
 def improve_from(
-    prepared: Prepared, points: list[Vector], settings: Settings, resources: Resources
+    prepared: Prepared, x: Vector, settings: Settings, resources: Resources
 ) -> Solution:
-    """A short search from these points of the original problem, which may break the limits."""
-    run = Run(prepared, settings, resources)
-    return _conclude(run, lambda: run.descend_from(points))
+    """A short search from this point of the original problem, which may break the limits."""
+    return _solve(partial(presets.warm_start, x=x), Run.of(prepared, settings, resources))
 
 
-def _conclude(run: Run, method: Callable[[], None]) -> Solution:
-    prepared, clock = run.prepared, run.resources.clock
-    run.contradiction = find_contradiction(prepared.problem, run.switches)
-    try:
-        if run.contradiction is None:
-            method()
-        stop = Termination.TIME_LIMIT if clock.expired() and not run.proof else run.cut_short
-        best = run.incumbent.best
-        best = best and polish(run.restrictions, best, clock.share(1.0, _POLISH_GRACE_SECONDS))
-    except UnboundedError:
-        return Solution(Termination.UNBOUNDED, history=tuple(run.history))
+def _solve(preset: Callable[[Run], Findings], run: Run) -> Solution:
+    contradiction = find_contradiction(run.problem, run.switches, run.prepared.tolerance)
+    return _conclude(Findings(run, contradiction=contradiction) if contradiction else preset(run))
+
+
+def _conclude(findings: Findings) -> Solution:
+    run, history = findings.run, History(findings.history, findings.run.prepared)
+    prepared, clock = run.prepared, run.clock
+    stop = Termination.TIME_LIMIT if clock.expired() and not findings.proof else findings.cut_short
+    best = _polished(run)
+    if best and best.is_unbounded:
+        return Solution(Termination.UNBOUNDED, history=history)
     stop = Termination.INTERRUPTED if clock.interrupt.is_set() else stop
-    history, converged = tuple(run.history), bool(best and best.converged)
 
-    x = prepared.restore(best.x) if best else None
-    objective = _objective_if_feasible(run, x)
-    held = None if run.settings.preset == "paper" else _objective_if_feasible(run, prepared.held)
-    if held is not None and (objective is None or held < objective - 1e-14 * abs(objective)):
-        converged &= objective is not None and objective - held <= prepared.objective(1e-6)
-        x, objective = prepared.held, held
-    if objective is not None:
-        termination = stop or (Termination.CONVERGED if converged else Termination.NOT_CONVERGED)
+    x, objective = _point_of(prepared, best)
+    converged = bool(best and best.converged)
+    current = np.inf if run.settings.preset == "paper" else _value(prepared, prepared.current)
+    if current + ROUNDING * abs(current) < objective:
+        converged &= objective - current <= RESOLUTION * prepared.objective_unit
+        x, objective = prepared.current, current
+    if x is None:
+        contradiction = findings.contradiction
+        termination = Termination.INFEASIBLE if contradiction else stop
         return Solution(
-            termination, x, objective, run.proof if converged else None, history=history
+            termination or Termination.NO_FEASIBLE_POINT,
+            contradiction=contradiction,
+            nearest=prepared.restore(run.incumbent.x),
+            history=history,
         )
     return Solution(
-        Termination.INFEASIBLE if run.contradiction else stop or Termination.NO_FEASIBLE_POINT,
-        contradiction=run.contradiction,
-        nearest=prepared.restore(run.incumbent.x),
+        stop or (Termination.CONVERGED if converged else Termination.NOT_CONVERGED),
+        x,
+        objective,
+        findings.proof if converged else None,
+        multipliers=_multipliers_of(prepared, best) if best else None,
         history=history,
     )
 
 
-def _objective_if_feasible(run: Run, x: Vector | None) -> float | None:
-    original = run.prepared.original
-    if x is None or not np.isfinite(x).all() or (original.clip(x) != x).any():
-        return None
-    objective = float(original.functions.at(x).values[0])
-    within = run.prepared.relative_violations(x) <= run.settings.feasibility_tolerance
-    admitted = all(limit.admits(x, 1e-12) for limit in original.limits)
-    return objective if np.isfinite(objective) and within.all() and admitted else None
+def _polished(run: Run) -> Candidate | None:
+    best = run.incumbent.best
+    if best is None or best.is_unbounded:
+        return best
+    polished = polish(run.restrictions, best, run.clock.share(1.0, GRACE_SECONDS / 2))
+    return polished if run.incumbent.passes(polished) else best
+
+
+def _point_of(prepared: Prepared, best: Candidate | None) -> tuple[Vector | None, float]:
+    """In the original problem, with its objective."""
+    if best is None or (x := prepared.checked(best.x)) is None:
+        return None, np.inf
+    exact = with_exact_zero_entries(prepared.original, x)
+    if (exact != x).any() and (value := _value(prepared, exact)) < np.inf:
+        return exact, value
+    return x, float(prepared.original.functions.at(x).values[0])
+
+
+def _multipliers_of(prepared: Prepared, best: Candidate) -> Vector:
+    multipliers = Multipliers(best.multipliers, np.zeros(len(best.x)))
+    return prepared.restore_multipliers(best.x, multipliers).rows
+
+
+def _value(prepared: Prepared, x: Vector) -> float:
+    """Of the original objective; infinite unless the point passes the feasibility check."""
+    if not is_feasible(prepared.original, x, prepared.tolerance):
+        return np.inf
+    return float(prepared.original.functions.at(x).values[0])

@@ -6,6 +6,12 @@ import math
 import threading
 import time
 
+GRACE_SECONDS = 0.25
+"""How far past the deadline the steps may run without which there would be no answer at all."""
+
+POLL_SECONDS = 0.005
+"""How often to look at the clock while waiting for something else."""
+
 
 class Clock:
     def __init__(self, seconds: float | None = None) -> None:

@@ -14,6 +14,9 @@ Matrix: TypeAlias = Any
 
 # Below this many cells, SciPy's overhead per call outweighs the arithmetic that it saves.
 _SMALL = 40_000
+_LARGE = 25 * _SMALL
+# With one nonzero in this many cells, dense arithmetic is the faster.
+_FULL = 6
 
 
 def is_dense(matrix: Matrix) -> bool:
@@ -29,7 +32,7 @@ def compact(matrix: Matrix) -> Matrix:
     if is_dense(matrix):
         return matrix
     cells = matrix.shape[0] * matrix.shape[1]
-    if cells <= _SMALL or cells <= 6 * matrix.nnz:
+    if cells <= _SMALL or cells <= _FULL * matrix.nnz:
         return matrix.toarray()
     return sp.csc_array(matrix)
 
@@ -37,7 +40,7 @@ def compact(matrix: Matrix) -> Matrix:
 def assemble(rows: Indices, columns: Indices, values: Vector, shape: tuple[int, int]) -> Matrix:
     """The matrix with these entries; repeated ones add up."""
     cells = shape[0] * shape[1]
-    if cells <= _SMALL or cells <= 6 * len(values):
+    if cells <= _SMALL or cells <= _FULL * len(values):
         return totals(rows * shape[1] + columns, values, cells).reshape(shape)
     return sp.csr_array((values, (rows, columns)), shape=shape)
 
@@ -55,8 +58,8 @@ def add(first: Matrix, second: Matrix) -> Matrix:
 
 def product(left: Matrix, right: Matrix) -> Matrix:
     """Sparse if most rows of a large product are empty, and would be stored all the same."""
-    is_large = left.shape[0] * right.shape[1] > 25 * _SMALL
-    if is_large and is_dense(right) and 6 * np.count_nonzero(row_counts(left)) < left.shape[0]:
+    is_large = left.shape[0] * right.shape[1] > _LARGE
+    if is_large and is_dense(right) and _FULL * np.count_nonzero(row_counts(left)) < left.shape[0]:
         return sp.csr_array(left) @ sp.csr_array(right)
     return left @ right
 
@@ -70,6 +73,35 @@ def stack(upper: Matrix, lower: Matrix) -> Matrix:
 def diagonal(values: Vector) -> Matrix:
     positions = np.arange(len(values))
     return sp.csr_array((values, (positions, positions)), shape=(len(values), len(values)))
+
+
+def scaled(matrix: Matrix, rows: Vector | None = None, columns: Vector | None = None) -> Matrix:
+    if rows is not None:
+        matrix = matrix * rows[:, None] if is_dense(matrix) else diagonal(rows) @ matrix
+    if columns is not None:
+        matrix = matrix * columns if is_dense(matrix) else matrix @ diagonal(columns)
+    return matrix
+
+
+def with_more_columns(matrix: Matrix, count: int) -> Matrix:
+    shape = (matrix.shape[0], count)
+    if is_dense(matrix) and (count <= matrix.shape[1] or shape[0] * count <= _SMALL):
+        return np.hstack([matrix, np.zeros(shape)])
+    return sp.hstack([sp.csc_array(matrix), sp.csc_array(shape)], format="csc")
+
+
+def finite_part(matrix: Matrix) -> Matrix:
+    """With zero in place of what is not finite."""
+    if is_dense(matrix):
+        return np.where(np.isfinite(matrix), matrix, 0.0)
+    result = matrix.copy()
+    result.data = finite_part(result.data)
+    return result
+
+
+def quotient(above: Vector, below: Vector) -> Vector:
+    """Zero where the denominator is."""
+    return np.divide(above, below, out=np.zeros(np.shape(below)), where=below != 0)
 
 
 def pattern(matrix: Matrix) -> Matrix:

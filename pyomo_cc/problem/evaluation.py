@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,6 +12,7 @@ from pyomo_cc.numerics.matrices import (
     Matrix,
     Vector,
     add,
+    all_finite,
     assemble,
     dense,
     is_dense,
@@ -25,6 +27,8 @@ if TYPE_CHECKING:
 
 # Up to this many cells, a few rows of a Hessian are formed faster densely than sparsely.
 _DENSE_BLOCK = 1_000_000
+# Up to this many, picking out the pairs is faster than forming the matrix between them.
+_FEW_PAIR_CELLS = 20_000
 
 
 class Evaluation:
@@ -49,12 +53,33 @@ class Evaluation:
         self.values: Vector = rows[: functions.count]
         self._jacobian: Matrix = None
 
+    @cached_property
+    def term_sizes(self) -> Vector:
+        """Per function, the size that its value would have if none of its terms cancelled."""
+        functions, magnitudes = self.functions, np.abs(self.x)
+        sizes = abs(functions.linear) @ magnitudes + np.abs(functions.constants)
+        if not len(self._z) and not functions.stages:
+            return sizes[: functions.count]
+        z, of_forms = np.abs(self._z), abs(functions.forms) @ magnitudes + np.abs(functions.offsets)
+        row, left, right, weight = functions.products
+        products = np.maximum(z[left] * of_forms[right], z[right] * of_forms[left])
+        sizes += totals(row, np.abs(weight) * products, len(sizes))
+        for (outer, inputs, row, weight), at in zip(functions.stages, self._inputs, strict=True):
+            of_inputs = np.concatenate([of_forms, sizes[functions.count :]])[inputs]
+            sizes += totals(row, _scaled(np.abs(weight), outer.sizes(at, of_inputs)), len(sizes))
+        return sizes[: functions.count]
+
     @property
     def jacobian(self) -> Matrix:
         """One row per function."""
         if self._jacobian is None:
             self._differentiate()
         return self._jacobian
+
+    @property
+    def is_regular(self) -> bool:
+        """All values and first derivatives exist."""
+        return all_finite(self.values) and all_finite(self.jacobian)
 
     def _differentiate(self) -> None:
         functions, z = self.functions, self._z
@@ -142,7 +167,7 @@ class Hessian:
         left = self._basis if rows is None else self._basis[:, rows]
         right = self._basis if columns is None else self._basis[:, columns]
         first, second, middle = self._pairs
-        if is_dense(right) and len(middle) * right.shape[1] <= 20_000 and rows is columns:
+        if is_dense(right) and len(middle) * right.shape[1] <= _FEW_PAIR_CELLS and rows is columns:
             result = (left[first] * middle[:, None]).T @ right[second]
         elif rows is not None and len(rows) * max(right.shape) <= _DENSE_BLOCK:
             result = dense(self._bent(left)).T @ right
@@ -159,6 +184,14 @@ class Hessian:
         lost = np.isin(shared, self._undefined)
         undefined = np.full(lost.sum(), np.nan)
         return add(result, assemble(at_row[lost], at_column[lost], undefined, result.shape))
+
+    def square_root(self) -> Vector | None:
+        """The dense ``A`` for which this is ``A'A``, if it is a sum of squares by its form."""
+        first, second, middle = self._pairs
+        if self._undefined is not None or (first != second).any():
+            return None
+        weights = totals(first, middle, self._basis.shape[0])
+        return np.sqrt(weights)[:, None] * dense(self._basis) if (weights >= 0).all() else None
 
     def diagonal(self) -> Vector:
         bent = self._bent(self._basis)

@@ -17,13 +17,15 @@ from pyomo_cc.numerics.matrices import (
     add,
     assemble,
     compact,
-    diagonal,
     is_dense,
     pattern,
     row_counts,
+    scaled,
     stack,
     totals,
+    with_more_columns,
 )
+from pyomo_cc.numerics.tolerances import without_rounding
 from pyomo_cc.problem.evaluation import Evaluation
 from pyomo_cc.problem.outer import Outer
 
@@ -104,6 +106,14 @@ class Functions:
     def is_smooth(self) -> bool:
         """No abs, min, max or condition occurs."""
         return all(stage.outer.tape.is_smooth for stage in self.stages)
+
+    @cached_property
+    def is_in_nonpolynomial(self) -> Mask:
+        """Per variable: it occurs in ``phi``."""
+        mask = np.zeros(self.size, dtype=bool)
+        for stage in self.stages:
+            mask |= np.ravel(self.basis_pattern[stage.inputs].sum(axis=0)) > 0
+        return mask
 
     @cached_property
     def _row_pattern(self) -> Matrix:
@@ -188,13 +198,14 @@ class Functions:
 
     def substitute(self, matrix: Matrix, shift: Vector) -> Functions:
         """The functions of ``v``, where ``x = matrix @ v + shift``."""
-        return replace(
-            self,
-            forms=compact(self.forms @ matrix),
-            offsets=self.offsets + self.forms @ shift,
-            linear=compact(self.linear @ matrix),
-            constants=self.constants + self.linear @ shift,
-        )
+        forms, offsets = _substituted(self.forms, self.offsets, matrix, shift)
+        linear, constants = _substituted(self.linear, self.constants, matrix, shift)
+        return replace(self, forms=forms, offsets=offsets, linear=linear, constants=constants)
+
+    def in_units(self, units: Vector) -> Functions:
+        """The functions of ``v``, where ``x = units * v``."""
+        forms, linear = (compact(scaled(part, columns=units)) for part in (self.forms, self.linear))
+        return replace(self, forms=forms, linear=linear)
 
     def combine(self, target: Indices, factor: Vector) -> Functions:
         """New rows: row ``i``, times ``factor[i]``, is added to row ``target[i]``.
@@ -226,16 +237,16 @@ class Functions:
         """A new variable is subtracted from each later row; half its square joins row zero."""
         added, size, form_count = self.count - 1, self.size, len(self.offsets)
         slacks = np.arange(added)
-        widened = self.substitute(diagonal(np.ones(size + added))[:size], np.zeros(size))
+        forms, linear = (with_more_columns(part, added) for part in (self.forms, self.linear))
         in_rows = _ones(slacks + 1, size + slacks, len(self.constants), size + added)
         squares = Products(
             0 * slacks, form_count + slacks, form_count + slacks, np.full(added, 0.5)
         )
         return replace(
-            widened,
-            forms=compact(stack(widened.forms, in_rows[1 : self.count])),
+            self,
+            forms=compact(stack(forms, in_rows[1 : self.count])),
             offsets=np.r_[self.offsets, np.zeros(added)],
-            linear=compact(add(widened.linear, -in_rows)),
+            linear=compact(add(linear, -in_rows)),
             products=self.products.joined(squares),
             stages=tuple(
                 stage._replace(inputs=stage.inputs + added * (stage.inputs >= form_count))
@@ -251,6 +262,17 @@ class Functions:
             lengths = np.r_[lengths, np.minimum(inner, variables)]
         first, second = self.curvature_pairs
         return min(float(lengths[first] @ lengths[second]), float(variables) ** 2)
+
+
+def _substituted(
+    slopes: Matrix, constants: Vector, matrix: Matrix, shift: Vector
+) -> tuple[Matrix, Vector]:
+    """What rounding leaves of terms that cancel is dropped, or scaling would enlarge it."""
+    sizes = abs(slopes)
+    return (
+        compact(without_rounding(slopes @ matrix, sizes @ abs(matrix))),
+        without_rounding(constants + slopes @ shift, np.abs(constants) + sizes @ np.abs(shift)),
+    )
 
 
 def _ones(rows: Indices, columns: Indices, height: int, width: int) -> Matrix:

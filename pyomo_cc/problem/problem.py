@@ -9,38 +9,7 @@ import numpy as np
 
 from pyomo_cc.numerics.matrices import Indices, Mask, Vector
 from pyomo_cc.problem.functions import Functions
-
-
-@dataclass(frozen=True, eq=False)
-class Limit:
-    """Between ``at_least`` and ``kappa`` entries are nonzero.
-
-    Variable ``members[i]`` belongs to entry ``owners[i]``; ``owners`` ascends. The largest
-    member of a nonzero entry ``e`` reaches ``magnitudes[e]`` in absolute value.
-    """
-
-    kappa: int
-    at_least: int
-    members: Indices
-    owners: Indices
-    magnitudes: Vector
-
-    @property
-    def entry_count(self) -> int:
-        return len(self.magnitudes)
-
-    def entry_sizes(self, x: Vector) -> Vector:
-        """Per entry, the largest absolute value of a member."""
-        sizes = np.zeros(self.entry_count)
-        np.maximum.at(sizes, self.owners, np.abs(x[self.members]))
-        return sizes
-
-    def admits(self, x: Vector, tolerance: float = 0.0) -> bool:
-        """Zeros must be exact; magnitudes may fall short by the relative tolerance."""
-        sizes = self.entry_sizes(x)
-        nonzero = sizes > 0
-        reached = sizes[nonzero] >= self.magnitudes[nonzero] * (1 - tolerance)
-        return bool(self.at_least <= nonzero.sum() <= self.kappa and reached.all())
+from pyomo_cc.problem.limits import Entries, Limit
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,11 +37,14 @@ class Problem:
         return len(self.row_lower)
 
     @cached_property
+    def entries(self) -> Entries:
+        return Entries(self.limits)
+
+    @cached_property
     def counted(self) -> Mask:
         """Per variable: some limit counts it."""
         mask = np.zeros(self.size, dtype=bool)
-        for limit in self.limits:
-            mask[limit.members] = True
+        mask[self.entries.members] = True
         return mask
 
     @cached_property

@@ -8,21 +8,32 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_cc.numerics.matrices import Indices, add, assemble, compact, product, row_counts, stack
+from pyomo_cc.numerics.matrices import (
+    Indices,
+    Vector,
+    add,
+    assemble,
+    compact,
+    product,
+    quotient,
+    row_counts,
+    stack,
+)
 from pyomo_cc.problem.convexity import form_minima, polynomial_shape
 from pyomo_cc.problem.functions import Stage
 from pyomo_cc.problem.outer import Outer
 from pyomo_cc.problem.problem import Problem
 from pyomo_cc.problem.tape import Step, Tape
+from pyomo_cc.reductions.reduction import Multipliers, Reduction
 
+# Each cone takes a test of convexity of its own.
 _MOST_CONES = 200
 
 
-def root_cones(problem: Problem) -> tuple[Problem, Indices]:
-    """The problem with its cones rewritten in place, and which constraints those are."""
+def root_cones(problem: Problem) -> Reduction:
     rows, signs, apexes = _find_cones(problem)
     if not len(rows):
-        return problem, rows
+        return Reduction.identity(problem)
     functions, count = problem.functions, len(rows)
     height, added = len(functions.constants), np.arange(count)
     row, left, _, weight = products = functions.products
@@ -54,7 +65,16 @@ def root_cones(problem: Problem) -> tuple[Problem, Indices]:
     ).without_unused_forms()
     lower, upper = problem.row_lower.copy(), problem.row_upper.copy()
     lower[rows], upper[rows] = -np.inf, 0.0
-    return replace(problem, functions=functions, row_lower=lower, row_upper=upper), rows
+    rooted = replace(problem, functions=functions, row_lower=lower, row_upper=upper)
+
+    def restore_multipliers(x: Vector, multipliers: Multipliers) -> Multipliers:
+        """On the cone, the gradient of the squared form is ``2 t`` times that of the root."""
+        heights = -(functions.linear @ x + functions.constants)[rows + 1]
+        of_rows = multipliers.rows.copy()
+        of_rows[rows] = quotient(signs * of_rows[rows], 2 * heights)
+        return multipliers._replace(rows=of_rows)
+
+    return replace(Reduction.identity(rooted), restore_multipliers=restore_multipliers)
 
 
 def _find_cones(problem: Problem) -> tuple[Indices, Indices, Indices]:

@@ -1,67 +1,109 @@
 """A problem as the algorithms see it, presolved and scaled, with the way back."""
 
-import copy
-from dataclasses import replace
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from pyomo_cc.numerics.matrices import Vector
+from pyomo_cc.numerics.matrices import Vector, finite_part
+from pyomo_cc.numerics.tolerances import FEASIBILITY
+from pyomo_cc.problem.feasibility import is_feasible, row_sizes
 from pyomo_cc.problem.problem import Problem
-from pyomo_cc.reductions.presolve import Reduction, presolve
+from pyomo_cc.reductions.cleaning import cleaned
+from pyomo_cc.reductions.presolve import presolve
+from pyomo_cc.reductions.reduction import Multipliers, Reduction, spread
 from pyomo_cc.reductions.scaling import Scaling
+from pyomo_cc.reductions.units import corrected_scaling, guess_scaling
 
 
+@dataclass(frozen=True, eq=False)
 class Prepared:
-    def __init__(self, original: Problem, held: Vector, *, simplify: bool) -> None:
-        """``held`` is the point that the model holds, with NaN for each missing value."""
-        self.original, self.held = original, held
-        self.reduction = presolve(original) if simplify else Reduction.identity(original)
-        self._scale()
+    original: Problem
+    current: Vector
+    """The point of the original that the model holds, with NaN for each missing value."""
+    tolerance: float
+    """Of the feasibility check."""
+    presolved: Reduction
+    scaling: Scaling
+    reduction: Reduction
+    """Both steps in one."""
 
-    def _scale(self, variables: Vector | None = None) -> None:
-        start = np.nan_to_num(self.held, posinf=0.0, neginf=0.0)
-        self.scaling = Scaling.of(self.reduction.problem, start[self.reduction.columns], variables)
-        self.problem = self.scaling.apply(self.reduction.problem)
-        self.start = self.reduce(start)
+    @classmethod
+    def of(
+        cls, original: Problem, current: Vector, *, simplify: bool, tolerance: float = FEASIBILITY
+    ) -> Prepared:
+        presolved = presolve(original, tolerance) if simplify else Reduction.identity(original)
+        scaling = guess_scaling(presolved.problem, finite_part(current)[presolved.columns])
+        reduction = presolved.then(scaling.apply(presolved.problem))
+        return cls(original, current, tolerance, presolved, scaling, reduction)
 
-    def rescaled_to(self, x: Vector) -> "Prepared | None":
-        """In the units of this answer, if it shows the first guess at them to be far off."""
-        sizes = np.abs(self.reduce(x))
-        size = float(np.median(sizes[sizes > 0])) if sizes.any() else 1.0
-        # A point that is still larger has run off, and new units would only hide the slope.
-        if size == 1 or (sizes.max() > 1e-5 and size < 1e5) or sizes.max() > 1e9:
+    @property
+    def problem(self) -> Problem:
+        return self.reduction.problem
+
+    @cached_property
+    def start(self) -> Vector:
+        return self.reduce(finite_part(self.current))
+
+    def rescaled_to(self, x: Vector) -> Prepared | None:
+        """In the units of this scaled point, if it shows the present ones to be far off."""
+        scaling = corrected_scaling(
+            self.presolved.problem, self.scaling, x * self.scaling.variables
+        )
+        return None if scaling is None else self._with(self.presolved, scaling)
+
+    def widened_to(self, x: Vector) -> Prepared | None:
+        """With rows that admit this scaled point, if the original does within the tolerance."""
+        if self.checked(x) is None:
             return None
-        twin = copy.copy(self)
-        twin.held = x
-        twin._scale(self.scaling.variables * 2.0 ** np.round(np.log2(size)))
-        return twin
+        problem = self.presolved.problem
+        point = problem.functions.at(x * self.scaling.variables)
+        violations = problem.violations(point.values)
+        # Halfway to the tolerance, which leaves room both for the subsolvers and for the check.
+        room = np.maximum((violations + self.tolerance * row_sizes(problem, point)) / 2, violations)
+        room = np.minimum(room, 2 * violations)
+        lower, upper = problem.row_lower - room, problem.row_upper + room
+        widened = replace(problem, row_lower=lower, row_upper=upper)
+        return self._with(replace(self.presolved, problem=widened), self.scaling)
 
-    def with_kappa(self, position: int, kappa: int) -> "Prepared":
+    def with_kappa(self, position: int, kappa: int) -> Prepared:
         """Neither presolve nor scaling depends on kappa."""
-        twin = copy.copy(self)
-        twin.original = self.original.with_kappa(position, kappa)
-        twin.problem = self.problem.with_kappa(position, kappa)
-        reduced = self.reduction.problem.with_kappa(position, kappa)
-        twin.reduction = replace(self.reduction, problem=reduced)
-        return twin
+        presolved, reduction = (
+            replace(step, problem=step.problem.with_kappa(position, kappa))
+            for step in (self.presolved, self.reduction)
+        )
+        original = self.original.with_kappa(position, kappa)
+        return replace(self, original=original, presolved=presolved, reduction=reduction)
+
+    def _with(self, presolved: Reduction, scaling: Scaling) -> Prepared:
+        reduction = presolved.then(scaling.apply(presolved.problem))
+        return replace(self, presolved=presolved, scaling=scaling, reduction=reduction)
 
     def reduce(self, x: Vector) -> Vector:
         return self.problem.clip(x[self.reduction.columns] / self.scaling.variables)
 
     def restore(self, x: Vector) -> Vector:
         # Adding zero turns a negative zero into a plain one.
-        return self.original.clip(self.reduction.restore(x * self.scaling.variables)) + 0.0
+        return self.original.clip(self.reduction.restore(x)) + 0.0
+
+    def restore_multipliers(self, x: Vector, multipliers: Multipliers) -> Multipliers:
+        return self.reduction.restore_multipliers(x, multipliers)
+
+    def checked(self, x: Vector) -> Vector | None:
+        """The point of the original, if it passes the feasibility check once it is cleaned."""
+        restored = self.restore(x)
+        if is_feasible(self.original, restored, self.tolerance):
+            return restored
+        units = spread(self.scaling.variables, self.reduction.columns, self.original.size)
+        return cleaned(self.original, restored, units, self.tolerance)
+
+    @property
+    def objective_unit(self) -> float:
+        """What a difference of one in the scaled objective is in the original."""
+        return float(self.scaling.functions[0])
 
     def objective(self, scaled: float) -> float:
-        return float(scaled * self.scaling.functions[0])
-
-    def relative_violations(self, x: Vector) -> Vector:
-        """Per constraint of the original, at a point of it: the violation over the terms' size."""
-        point = self.original.functions.at(x)
-        sizes = np.nan_to_num(abs(point.jacobian[1:]) @ np.abs(x), posinf=0.0)
-        sizes = np.maximum(sizes, np.abs(point.values[1:]))
-        rows, units = self.reduction.rows, self.scaling.functions[1:]
-        units = np.where(np.isin(rows, self.reduction.cones), units**2, units)
-        sizes[rows] = np.maximum(sizes[rows], units)
-        relative = self.original.violations(point.values) / np.maximum(sizes, np.finfo(float).tiny)
-        return np.nan_to_num(relative, nan=np.inf)
+        """The value of the original objective, whose constant the scaled one lacks."""
+        return float(scaled * self.objective_unit + self.presolved.problem.functions.constants[0])

@@ -1,88 +1,103 @@
 """Removes what only obscures a problem: defined variables, epigraphs, bounds written as rows."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_cc.numerics.matrices import Indices, Mask, Vector, add, assemble, pattern, row_counts
+from pyomo_cc.numerics.matrices import (
+    Indices,
+    Mask,
+    Vector,
+    add,
+    assemble,
+    finite_part,
+    pattern,
+    row_counts,
+    totals,
+)
+from pyomo_cc.numerics.tolerances import FEASIBILITY, RESOLUTION, without_rounding
 from pyomo_cc.problem.problem import Problem
 from pyomo_cc.reductions.cones import root_cones
+from pyomo_cc.reductions.reduction import Multipliers, Reduction, spread
 
-_ROUNDING = 8 * np.finfo(float).eps
+# Each pass resolves one link of a chain of definitions, and longer chains would fill the rows.
 _PASSES = 3
+# A row with more uncounted variables is a law among states, and no definition of one of them.
+_MOST_UNCOUNTED = 3
+# The nonzeros that one pass may add: some hundred MiB.
+_FILL_ALLOWED = 2e7
 
 
-@dataclass(frozen=True, eq=False)
-class Reduction:
-    """An equivalent problem over some of the original's columns and rows."""
-
-    problem: Problem
-    columns: Indices
-    rows: Indices
-    restore: Callable[[Vector], Vector]
-    """From a point of ``problem`` to the point of the original."""
-    cones: tuple[int, ...] = ()
-    """Constraints of the original whose square root was taken."""
-
-    @classmethod
-    def identity(cls, problem: Problem) -> "Reduction":
-        return cls(problem, np.arange(problem.size), np.arange(problem.row_count), lambda x: x)
-
-    def then(self, step: "Reduction") -> "Reduction":
-        return Reduction(
-            step.problem,
-            self.columns[step.columns],
-            self.rows[step.rows],
-            lambda x: self.restore(step.restore(x)),
-            self.cones,
-        )
-
-
-def presolve(problem: Problem) -> Reduction:
+def presolve(problem: Problem, tolerance: float = FEASIBILITY) -> Reduction:
     """Counted variables always stay, so the limits keep their meaning."""
-    reduction = absorb_simple_rows(problem)
-    rooted, cones = root_cones(reduction.problem)
-    reduction = replace(reduction, problem=rooted, cones=tuple(reduction.rows[cones].tolist()))
+    reduction = _absorb_simple_rows(problem, tolerance)
+    reduction = reduction.then(root_cones(reduction.problem))
     for _ in range(_PASSES):
         size = reduction.problem.size
         for eliminate in (_eliminate_defined_variables, _eliminate_epigraph):
             if step := eliminate(reduction.problem):
-                reduction = reduction.then(step).then(absorb_simple_rows(step.problem))
+                reduction = reduction.then(step).then(_absorb_simple_rows(step.problem, tolerance))
         if reduction.problem.size == size:
             break
     return reduction
 
 
-def absorb_simple_rows(problem: Problem) -> Reduction:
-    """Turn linear rows on one variable into bounds, and drop rows that cannot bind."""
+def _absorb_simple_rows(problem: Problem, tolerance: float) -> Reduction:
+    """Turn linear rows on one variable into bounds, and drop rows that cannot bind.
+
+    Rows that cross each other or a bound by less than the tolerance stay, as they can be met.
+    """
     functions, lower, upper = problem.functions, problem.lower.copy(), problem.upper.copy()
-    linear, constants = sp.csr_array(functions.linear)[1:], functions.constants[1:]
+    linear = sp.csr_array(functions.linear)[1:]
     linear.eliminate_zeros()
     lengths = np.where(functions.is_affine[1:], np.diff(linear.indptr)[: problem.row_count], -1)
-    low = _difference(problem.row_lower, constants[: problem.row_count])
-    high = _difference(problem.row_upper, constants[: problem.row_count])
+    constants = functions.constants[1 : functions.count]
+    low = _difference(problem.row_lower, constants)
+    high = _difference(problem.row_upper, constants)
 
     single = np.flatnonzero(lengths == 1)
     columns, slopes = linear.indices[linear.indptr[single]], linear.data[linear.indptr[single]]
     ends = np.array([low[single], high[single]]) / slopes
-    np.maximum.at(lower, columns, np.where(slopes > 0, ends[0], ends[1]))
-    np.minimum.at(upper, columns, np.where(slopes > 0, ends[1], ends[0]))
+    floors, caps = np.where(slopes > 0, ends, ends[::-1])
+    np.maximum.at(lower, columns, floors)
+    np.minimum.at(upper, columns, caps)
     touching = (lower > upper) & (_difference(lower, upper) == 0)
-    lower[touching] = upper[touching]
+    lower[touching] = upper[touching] = problem.clip(upper)[touching]
+    terms = np.abs(constants[single] / slopes)
+    allowed = tolerance * (np.abs(lower) + np.abs(upper) + totals(columns, terms, problem.size))
+    crossed = (lower > upper) & (lower - upper <= allowed)
+    lower[crossed], upper[crossed] = problem.lower[crossed], problem.upper[crossed]
 
-    unbounded = np.isneginf(low) & np.isposinf(high)
-    satisfied = (lengths == 0) & (low <= 0) & (high >= 0)
-    kept = ~(unbounded | satisfied | (lengths == 1))
+    allowance = tolerance * np.abs(constants)
+    satisfied = (lengths == 0) & (low <= allowance) & (high >= -allowance)
+    kept = ~(satisfied | (np.isneginf(low) & np.isposinf(high)))
+    kept[single] = crossed[columns]
+    rows = np.flatnonzero(kept)
+
+    def restore_multipliers(x: Vector, multipliers: Multipliers) -> Multipliers:
+        """What presses a variable on its bound goes to the row that set this bound."""
+        of_rows = spread(multipliers.rows, rows, problem.row_count)
+        if not len(single):
+            return multipliers._replace(rows=of_rows)
+        pressure = (_slopes(problem, x, of_rows) + multipliers.gamma)[columns]
+        bounds = np.where(pressure > 0, floors, caps)
+        binding = ~kept[single] & np.isclose(x[columns], bounds, RESOLUTION, RESOLUTION)
+        first = np.flatnonzero(binding)[np.unique(columns[binding], return_index=True)[1]]
+        of_rows[single[first]] = -pressure[first] / slopes[first]
+        return multipliers._replace(rows=of_rows)
+
     reduced = _keep_rows(replace(problem, lower=lower, upper=upper), kept)
-    return replace(Reduction.identity(reduced), rows=np.flatnonzero(kept))
+    return Reduction(reduced, np.arange(problem.size), rows, lambda x: x, restore_multipliers)
+
+
+def _slopes(problem: Problem, x: Vector, multipliers: Vector) -> Vector:
+    return np.r_[1.0, multipliers] @ finite_part(problem.functions.at(x).jacobian)
 
 
 def _difference(first: Vector, second: Vector) -> Vector:
     # What rounding leaves of a zero would otherwise force an entry to be nonzero.
-    difference = first - second
-    return np.where(np.abs(difference) < _ROUNDING * np.abs(second), 0.0, difference)
+    return without_rounding(first - second, np.abs(second))
 
 
 def _keep_rows(problem: Problem, kept: Mask, into_objective: Vector | None = None) -> Problem:
@@ -114,19 +129,16 @@ def _choose_pivots(problem: Problem) -> tuple[Indices, Indices]:
     uses = row_counts(functions.forms.T) + row_counts(functions.linear.T) - 1
     bounded = np.isfinite(problem.lower) | np.isfinite(problem.upper)
     # Solvers keep to bounds at every iterate, but not to rows; log(v) depends on that.
-    guarded = np.zeros(problem.size, dtype=bool)
-    for stage in functions.stages:
-        guarded[functions.basis_pattern[stage.inputs].nonzero()[1]] = True
-    guarded &= bounded
+    guarded = bounded & functions.is_in_nonpolynomial
 
-    fill_allowed = 2e7
+    fill_allowed = _FILL_ALLOWED
     seen, is_pivot = np.zeros((2, problem.size), dtype=bool)
     rows, pivots = [], []
     for row in np.argsort(lengths, kind="stable"):
         columns = holds.indices[holds.indptr[row] : holds.indptr[row + 1]]
         uncounted = columns[~problem.counted[columns]]
         eligible = uncounted[~seen[uncounted] & ~(guarded[uncounted] & (lengths[row] > 2))]
-        if len(uncounted) > 3 or not len(eligible) or is_pivot[uncounted].any():
+        if len(uncounted) > _MOST_UNCOUNTED or not len(eligible) or is_pivot[uncounted].any():
             continue
         pivot = eligible[np.lexsort((bounded[eligible], appearances[eligible]))[0]]
         fill = (int(lengths[row]) - 2) * int(uses[pivot])
@@ -155,22 +167,33 @@ def _eliminate_defined_variables(problem: Problem) -> Reduction | None:
         ),
         shape=(problem.size, len(columns)),
     )
-    shift = np.zeros(problem.size)
-    shift[pivots] = (problem.row_lower[rows] - functions.constants[rows + 1]) / slopes
+    sides = _difference(problem.row_lower[rows], functions.constants[rows + 1])
+    shift = spread(sides / slopes, pivots, problem.size)
 
     without_pivots = add(
         functions.linear, assemble(rows + 1, pivots, -slopes, functions.linear.shape)
     )
     functions = replace(functions, linear=without_pivots).substitute(expansion, shift)
-    ends = problem.row_lower[rows] - slopes * np.array([problem.lower, problem.upper])[:, pivots]
+    bounds = np.array([problem.lower, problem.upper])[:, pivots]
+    ends = _difference(problem.row_lower[rows], slopes * bounds)
     lower, upper = problem.row_lower.copy(), problem.row_upper.copy()
     lower[rows], upper[rows] = np.where(slopes > 0, ends[::-1], ends)
     reduced = replace(problem, functions=functions, row_lower=lower, row_upper=upper)
+
+    def restore(x: Vector) -> Vector:
+        return without_rounding(expansion @ x + shift, abs(expansion) @ np.abs(x) + np.abs(shift))
+
+    def restore_multipliers(x: Vector, multipliers: Multipliers) -> Multipliers:
+        """A defining row also cancels the slope of all else in the variable that it defines."""
+        of_rows = multipliers.rows.copy()
+        of_rows[rows] = 0.0
+        pull = _slopes(problem, restore(x), of_rows)[pivots]
+        of_rows[rows] = multipliers.rows[rows] - pull / slopes
+        return Multipliers(of_rows, spread(multipliers.gamma, columns, problem.size))
+
+    every_row = np.arange(problem.row_count)
     return Reduction(
-        _keep_columns(reduced, columns),
-        columns,
-        np.arange(problem.row_count),
-        lambda x: expansion @ x + shift,
+        _keep_columns(reduced, columns), columns, every_row, restore, restore_multipliers
     )
 
 
@@ -181,6 +204,7 @@ def _eliminate_epigraph(problem: Problem) -> Reduction | None:
     linear.eliminate_zeros()
     candidates = ~problem.counted & (np.diff(linear.indptr) == 2)
     candidates &= row_counts(functions.forms.T) == 0
+    candidates &= np.isneginf(problem.lower) & np.isposinf(problem.upper)
     folded: dict[int, tuple[int, float, float, float]] = {}
     for column in np.flatnonzero(candidates):
         span = slice(linear.indptr[column], linear.indptr[column + 1])
@@ -190,10 +214,8 @@ def _eliminate_epigraph(problem: Problem) -> Reduction | None:
         if top != 0 or below >= functions.count:
             continue
         row = int(below) - 1
-        low, high = problem.row_lower[row], problem.row_upper[row]
-        binding = low if cost * slope > 0 else high
-        free = np.isneginf(problem.lower[column]) and np.isposinf(problem.upper[column])
-        if free and np.isfinite(binding):
+        binding = problem.row_lower[row] if cost * slope > 0 else problem.row_upper[row]
+        if np.isfinite(binding):
             folded.setdefault(row, (int(column), cost, slope, binding))
     if not folded:
         return None
@@ -204,15 +226,19 @@ def _eliminate_epigraph(problem: Problem) -> Reduction | None:
     constants = without.constants.copy()
     constants[rows + 1] -= bindings
     without = replace(without, constants=constants)
-    kept, multiples = np.ones(problem.row_count, dtype=bool), np.zeros(problem.row_count)
-    kept[rows], multiples[rows] = False, -costs / slopes
+    multiples = spread(-costs / slopes, rows, problem.row_count)
+    kept = multiples == 0
 
     def restore(x: Vector) -> Vector:
-        full = np.zeros(problem.size)
-        full[columns], full[removed] = x, -without.at(x).values[rows + 1] / slopes
+        full = spread(x, columns, problem.size)
+        full[removed] = -without.at(x).values[rows + 1] / slopes
         return full
+
+    def restore_multipliers(_: Vector, multipliers: Multipliers) -> Multipliers:
+        of_rows = multiples + spread(multipliers.rows, np.flatnonzero(kept), problem.row_count)
+        return Multipliers(of_rows, spread(multipliers.gamma, columns, problem.size))
 
     reduced = _keep_rows(
         _keep_columns(replace(problem, functions=without), columns), kept, multiples
     )
-    return Reduction(reduced, columns, np.flatnonzero(kept), restore)
+    return Reduction(reduced, columns, np.flatnonzero(kept), restore, restore_multipliers)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from pyomo_cc.numerics.matrices import Mask, Vector
 from pyomo_cc.stationarity.minimality import LARGE_MULTIPLIERS, decide_minimality
 from pyomo_cc.stationarity.multipliers import Fit, fit_multipliers
-from pyomo_cc.stationarity.point import Point, Violation
+from pyomo_cc.stationarity.point import CLEARLY, Point, Violation
 from pyomo_cc.stationarity.regularity import constraint_qualification
 from pyomo_cc.stationarity.tnlp import Tnlp, zero_columns
 from pyomo_cc.stationarity.witnesses import Witness, am_witness, pam_witness
@@ -48,12 +48,13 @@ class Assessment:
 
 def assess(
     point: Point,
-    nonzero_y: Sequence[Mask] | None = None,
+    nonzero_y: Mask | None = None,
     should_stop: Callable[[], bool] = lambda: False,
+    multipliers: Vector | None = None,
 ) -> Assessment:
-    """``nonzero_y`` marks, for each limit, the entries whose y is not zero."""
+    """``nonzero_y`` marks the entries whose y is not zero. ``multipliers`` are a solver's."""
     tnlp = Tnlp(point, zero_columns(point))
-    fit = fit_multipliers(tnlp)
+    fit = fit_multipliers(tnlp, multipliers, quickly=should_stop())
     result = Assessment(tnlp, fit, point.violations())
     if result.violations:
         result.verdicts = dict.fromkeys(CLASSES, False)
@@ -122,4 +123,4 @@ def _fails_away_from_curved_rows(tnlp: Tnlp) -> bool:
     rest = Tnlp(tnlp.point, tnlp.zeros | (np.ravel(holds.sum(axis=0)) > 0))
     fit = fit_multipliers(rest)
     # Holding variables shrinks the scale of the others, so only a clear failure counts.
-    return fit.is_best and fit.residual > 100 * tnlp.point.tolerances.stationarity
+    return fit.is_best and fit.residual > CLEARLY * tnlp.point.tolerances.stationarity

@@ -4,14 +4,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_cc.numerics.matrices import Indices, Mask, Matrix, Vector, all_finite, dense, totals
-from pyomo_cc.stationarity.algebra import null_space, row_peaks, scaled, with_unit_rows
+from pyomo_cc.numerics.least_squares import null_space, row_peaks, with_unit_rows
+from pyomo_cc.numerics.matrices import (
+    Indices,
+    Mask,
+    Matrix,
+    Vector,
+    all_finite,
+    dense,
+    scaled,
+    totals,
+)
+from pyomo_cc.numerics.tolerances import RESOLUTION
 from pyomo_cc.stationarity.multipliers import Fit
-from pyomo_cc.stationarity.tnlp import Tnlp
+from pyomo_cc.stationarity.point import CLEARLY
+from pyomo_cc.stationarity.tnlp import MOST_HESSIAN_ENTRIES, Tnlp
 
-_DEFINITE = 1e-8
-_SEMIDEFINITE = -1e-11
-_MOST_ENTRIES = 4e6
+# Eigenvalues at a unit diagonal: surely positive, and no more negative than rounding.
+_DEFINITE, _SEMIDEFINITE = 1e-8, -1e-11
+# How many of the least curved directions are followed.
 _DIRECTIONS = 3
 
 
@@ -24,7 +35,7 @@ class SecondOrder(NamedTuple):
 def binding_rows(tnlp: Tnlp, fit: Fit) -> Mask:
     """Of the active rows: equalities, and those whose multiplier is clearly not zero."""
     effects = np.abs(fit.rows) * row_peaks(tnlp.gradients, ~tnlp.fixed / fit.scale)
-    return (tnlp.row_signs == 0) | (effects > 100 * tnlp.point.tolerances.stationarity)
+    return (tnlp.row_signs == 0) | (effects > CLEARLY * tnlp.point.tolerances.stationarity)
 
 
 def second_order(tnlp: Tnlp, fit: Fit) -> SecondOrder:
@@ -35,11 +46,11 @@ def second_order(tnlp: Tnlp, fit: Fit) -> SecondOrder:
     if is_quadratic and _is_sum_of_squares(tnlp, weights):
         return SecondOrder(True)
 
-    pressed = np.abs(fit.columns) > 100 * point.tolerances.stationarity * fit.scale
+    pressed = np.abs(fit.columns) > CLEARLY * point.tolerances.stationarity * fit.scale
     columns = np.flatnonzero(~tnlp.fixed & ~pressed)
     if not len(columns):
         return SecondOrder(True)
-    if len(columns) ** 2 > _MOST_ENTRIES < functions.hessian_entries(len(columns)):
+    if len(columns) ** 2 > MOST_HESSIAN_ENTRIES < functions.hessian_entries(len(columns)):
         return SecondOrder(False)
     hessian = point.evaluation.hessian(weights).block(columns, columns)
     if not all_finite(hessian):
@@ -47,7 +58,7 @@ def second_order(tnlp: Tnlp, fit: Fit) -> SecondOrder:
     # The floor keeps curvature that cancelled to rounding from being scaled up to one.
     natural = (fit.scale / point.lengths)[columns]
     diagonal = np.abs(hessian.diagonal())
-    units = 1 / np.sqrt(np.where(diagonal > 1e-6 * natural, diagonal, natural))
+    units = 1 / np.sqrt(np.where(diagonal > RESOLUTION * natural, diagonal, natural))
     binding = np.flatnonzero(binding_rows(tnlp, fit))
     basis = null_space(with_unit_rows(scaled(tnlp.gradients[binding][:, columns], None, units))[0])
     if basis is None:
@@ -73,7 +84,7 @@ def second_order(tnlp: Tnlp, fit: Fit) -> SecondOrder:
 def is_isolated(tnlp: Tnlp) -> bool:
     """Whether a row with no slope curves away in every direction, leaving only this point."""
     point, columns = tnlp.point, np.flatnonzero(~tnlp.fixed)
-    if len(columns) ** 2 > _MOST_ENTRIES:
+    if len(columns) ** 2 > MOST_HESSIAN_ENTRIES:
         return False
     for position in np.flatnonzero(tnlp.is_flat)[:_DIRECTIONS]:
         weights = np.zeros(point.problem.row_count + 1)
@@ -99,7 +110,7 @@ def _is_sum_of_squares(tnlp: Tnlp, weights: Vector) -> bool:
 
 def _is_convex(tnlp: Tnlp, weights: Vector) -> bool:
     columns = np.flatnonzero(~tnlp.fixed)
-    if len(columns) ** 2 > _MOST_ENTRIES:
+    if len(columns) ** 2 > MOST_HESSIAN_ENTRIES:
         return False
     hessian = tnlp.point.evaluation.hessian(weights).block(columns, columns)
     return _exceeds(_equilibrated(hessian), _SEMIDEFINITE)

@@ -3,12 +3,17 @@
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_cc.numerics.matrices import Mask, Vector, all_finite, compact
-from pyomo_cc.stationarity.algebra import LeastSquares, scaled, with_unit_rows
+from pyomo_cc.numerics.least_squares import LeastSquares, with_unit_rows
+from pyomo_cc.numerics.matrices import Mask, Vector, all_finite, compact, scaled
+from pyomo_cc.numerics.tolerances import HUGE, ROUNDING
 from pyomo_cc.stationarity.tnlp import Tnlp
 
-_ROUNDING = 1e-13
+_ROUNDING = 10 * ROUNDING
+# Newton's method is back on the rows after this many steps, or will not get there.
 _CORRECTIONS = 8
+# The objective must fall at the first distances, and not rise at the last, which rounding blurs.
+_TRIALS = ((1e-2, 1.0), (1e-3, 1.0), (1e-4, -1.0))
+_DISTANCES = 10.0 ** -np.arange(0, 10, 0.5)
 
 
 class Arc:
@@ -24,7 +29,7 @@ class Arc:
         point, problem = tnlp.point, tnlp.point.problem
         relative = np.abs(direction / point.lengths)
         longest = relative.max(initial=0.0)
-        self._direction = np.where(relative > 1e-12 * longest, direction / (longest or 1.0), 0.0)
+        self._direction = np.where(relative > longest / HUGE, direction / (longest or 1.0), 0.0)
         rows = point.values[1:]
         self._lower = np.minimum(problem.row_lower, rows)
         self._upper = np.maximum(problem.row_upper, rows)
@@ -36,7 +41,7 @@ class Arc:
         point = self._point
         slope = point.tolerances.stationarity * (self._tnlp.scale @ np.abs(self._direction))
         rounding = _ROUNDING * max(point.sizes[0], abs(point.values[0]))
-        for t, least in ((1e-2, 1.0), (1e-3, 1.0), (1e-4, -1.0)):
+        for t, least in _TRIALS:
             found = self._at(t)
             if found is None or not point.values[0] - found[1] > least * (t * slope + rounding):
                 return False
@@ -45,7 +50,7 @@ class Arc:
     def lowest_point(self) -> Vector | None:
         best, lowest = None, self._point.values[0]
         lowest -= 4 * np.spacing(abs(lowest))
-        for t in 10.0 ** -np.arange(0, 10, 0.5):
+        for t in _DISTANCES:
             found = self._at(t)
             if found is not None and found[1] < lowest:
                 best, lowest = found
@@ -68,8 +73,7 @@ class Arc:
             sizes = np.maximum(point.sizes, abs(point.jacobian) @ np.abs(x))[1:]
             if (np.abs(gaps) <= _ROUNDING * sizes).all():
                 is_near = (np.abs(x - point.x) <= 10 * t * point.lengths).all()
-                slack = point.tolerances.feasibility
-                admitted = all(limit.admits(x, slack) for limit in problem.limits)
+                admitted = problem.entries.admits(x, point.tolerances.feasibility)
                 return (x, float(evaluation.values[0])) if is_near and admitted else None
             corrected |= np.abs(gaps) > _ROUNDING * sizes
             chosen = np.flatnonzero(corrected)

@@ -17,9 +17,8 @@ from pyomo_cc.stationarity.tnlp import Tnlp
 LARGE_MULTIPLIERS = 500.0
 """The amplification above which multipliers say more about rounding than about the point."""
 
-_ALL_ORDERS_UP_TO = 4
-_LEADERS = 8
-_MOST_OPENED = 20
+# Few zeros are opened in every order. Of more, the steepest few lead, each with the next steepest.
+_ALL_ORDERS_UP_TO, _LEADERS, _MOST_OPENED = 4, 8, 20
 
 
 class Minimality(NamedTuple):
@@ -39,7 +38,7 @@ def decide_minimality(tight: Tnlp, fit: Fit, should_stop: Callable[[], bool]) ->
 
     # One problem that contains them all usually settles it.
     loose = Tnlp(point, tight.zeros & ~openable, tight.tied)
-    loose_fit = fit_multipliers(loose)
+    loose_fit = fit_multipliers(loose, tight.spread(fit.rows), quickly=should_stop())
     fits_at_once = _has_room(point, openable) and not has_ties
     overall = _decide_branch(loose, loose_fit, is_feasible=fits_at_once)
     if overall.verdict is not None:
@@ -96,17 +95,18 @@ def _openable(point: Point, zeros: Mask) -> Mask:
     """The zeros that no limit keeps from moving a little."""
     problem = point.problem
     openable = zeros & (problem.lower < problem.upper)
-    for limit in problem.limits:
-        is_zero = limit.entry_sizes(point.x) == 0
-        is_full = np.count_nonzero(~is_zero) >= limit.kappa
-        closed = is_zero & (is_full | (limit.magnitudes > 0))
-        openable[limit.members[closed[limit.owners]]] = False
+    entries = problem.entries
+    is_zero = entries.sizes(point.x) == 0
+    is_full = entries.counts(~is_zero) >= entries.kappa
+    closed = is_zero & (is_full[entries.limit_of] | (entries.magnitudes > 0))
+    openable[entries.members[closed[entries.owners]]] = False
     return openable
 
 
 def _has_room(point: Point, opened: Mask) -> bool:
-    x = np.where(opened, 1.0, point.x)
-    return all(np.count_nonzero(lim.entry_sizes(x)) <= lim.kappa for lim in point.problem.limits)
+    entries = point.problem.entries
+    counts = entries.counts(entries.sizes(np.where(opened, 1.0, point.x)) > 0)
+    return bool((counts <= entries.kappa).all())
 
 
 def _branches(point: Point, columns: Indices) -> tuple[list[Mask], bool]:

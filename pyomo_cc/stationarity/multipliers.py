@@ -3,17 +3,25 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import linprog, nnls
 
-from pyomo_cc.numerics.matrices import Matrix, Vector, dense
-from pyomo_cc.stationarity.algebra import LeastSquares, scaled, with_unit_rows
+from pyomo_cc.numerics.least_squares import LeastSquares, with_unit_rows
+from pyomo_cc.numerics.matrices import Matrix, Vector, dense, finite_part, scaled
+from pyomo_cc.stationarity.displacement import unexplained_slopes
+from pyomo_cc.stationarity.point import CLEARLY
 from pyomo_cc.stationarity.tnlp import Tnlp
 
+# Beyond this size an LP is faster than dense nonnegative least squares.
 _NNLS_CELLS = 60_000
+_NNLS_ITERATIONS_PER_COLUMN = 50
+# Keeps rounding errors in dependent rows from passing for directions.
 _RIDGE = 1e-9
+# A fit that leaves less than this may pass in its own scale; no scale mends a worse one.
+_NEAR = 0.1
 LP_OPTIONS = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
 
 
@@ -22,7 +30,7 @@ class Fit:
     rows: Vector
     """Of the active rows."""
     columns: Vector
-    """Bound multipliers, and gamma where the variable is held."""
+    """Bound multipliers, and gamma where the variable is fixed."""
     errors: Vector
     """What is left of each derivative, relative to ``scale``."""
     scale: Vector
@@ -36,14 +44,28 @@ class Fit:
         return float(np.abs(self.errors).max(initial=0.0))
 
 
-def fit_multipliers(tnlp: Tnlp) -> Fit:
+def fit_multipliers(tnlp: Tnlp, known: Vector | None = None, *, quickly: bool = False) -> Fit:
+    """``known`` are a solver's, for all rows. ``quickly`` gives up before a large LP."""
+    fit = _closest_fit(tnlp, known, quickly)
+    if fit.residual > tnlp.point.tolerances.stationarity:
+        return fit
+    if (left := unexplained_slopes(tnlp, fit.rows, fit.scale)) is None:
+        return fit
+    return replace(fit, errors=left.errors, descent=left.descent, is_best=left.descent is not None)
+
+
+def _closest_fit(tnlp: Tnlp, known: Vector | None, quickly: bool) -> Fit:
     tolerance = tnlp.point.tolerances.stationarity
     fits: list[Fit] = []
     # A variable's true scale depends on the multipliers, and lies between these two.
-    for method in (_plain_fit, _signed_fit):
+    for method in (_plain_fit, partial(_signed_fit, quickly=quickly)):
+        if fits and known is not None:
+            given = _measure(tnlp, finite_part(known[tnlp.rows]))
+            if given.residual <= tolerance:
+                return given
         for scale in (tnlp.ceiling, tnlp.scale) if len(tnlp.rows) else (tnlp.scale,):
             fit = method(tnlp, scale)
-            if fit is not None and tolerance < fit.residual < 0.1 and len(tnlp.rows):
+            if fit is not None and tolerance < fit.residual < _NEAR and len(tnlp.rows):
                 fits.append(fit)
                 fit = method(tnlp, fit.scale)
             if fit is None:
@@ -51,7 +73,7 @@ def fit_multipliers(tnlp: Tnlp) -> Fit:
             if fit.residual <= tolerance:
                 return fit
             fits.append(fit)
-            if fit.descent is not None and (np.abs(fit.errors) * fit.scale > 1e-2 * scale).any():
+            if fit.descent is not None and (np.abs(fit.errors) * fit.scale > scale / CLEARLY).any():
                 break
     return min((fit for fit in fits if fit.descent is not None), key=lambda fit: fit.residual)
 
@@ -74,7 +96,7 @@ def _plain_fit(tnlp: Tnlp, scale: Vector) -> Fit:
     return _measure(tnlp, factors * rows)
 
 
-def _signed_fit(tnlp: Tnlp, scale: Vector) -> Fit | None:
+def _signed_fit(tnlp: Tnlp, scale: Vector, quickly: bool) -> Fit | None:
     moving = np.flatnonzero(~tnlp.fixed & ~tnlp.undefined)
     weights = 1 / scale[moving]
     matrix, factors = with_unit_rows(scaled(tnlp.gradients[:, moving], columns=weights))
@@ -84,6 +106,8 @@ def _signed_fit(tnlp: Tnlp, scale: Vector) -> Fit | None:
         found = np.zeros(0), np.where(target * bound_signs > 0, 0.0, target)
     else:
         is_small = (2 * height + width) * (2 * height + np.count_nonzero(bound_signs)) < _NNLS_CELLS
+        if quickly and not is_small:
+            return None
         solve = signed_least_squares if is_small else _least_deviations
         if (solved := solve(matrix.T, target, tnlp.row_signs, bound_signs)) is None:
             return None
@@ -107,10 +131,13 @@ def signed_least_squares(
     count = generators.shape[1]
     if not cone.size:
         return np.zeros(len(signs)), target
-    # The ridge keeps rounding errors in dependent rows from passing for directions.
     ridged = np.vstack([cone, _RIDGE * np.eye(count, cone.shape[1])])
     try:
-        amounts, _ = nnls(ridged, np.r_[target, np.zeros(count)], maxiter=50 * cone.shape[1])
+        amounts, _ = nnls(
+            ridged,
+            np.r_[target, np.zeros(count)],
+            maxiter=_NNLS_ITERATIONS_PER_COLUMN * cone.shape[1],
+        )
     except (RuntimeError, np.linalg.LinAlgError):
         return None
     return generators @ amounts[:count], target - cone @ amounts

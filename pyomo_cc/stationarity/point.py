@@ -9,13 +9,20 @@ from typing import Literal, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_cc.numerics.matrices import Mask, Matrix, Vector, is_dense, totals
+from pyomo_cc.numerics.least_squares import row_peaks
+from pyomo_cc.numerics.matrices import Mask, Matrix, Vector, finite_part, is_dense, quotient
+from pyomo_cc.problem.feasibility import relative_violations, row_sizes
 from pyomo_cc.problem.problem import Problem
-from pyomo_cc.stationarity.algebra import finite_part, quotient, row_peaks
 
 # A variable that is nearly zero is resolved to this share of its natural length.
 _SHARE = 1e-2
 _LEAST_REACH = 1e-8
+
+CLEARLY = 100.0
+"""Something is clearly above a tolerance if it exceeds it by this factor."""
+
+NEGLIGIBLE = 1e-3
+"""A share of the objective, or of a scale, that does not matter."""
 
 
 @dataclass(frozen=True)
@@ -36,16 +43,17 @@ class Violation(NamedTuple):
 
 
 class Point:
-    """Zeros of counted variables are exact; ``moved`` is how far each was rounded to get there.
+    """Zeros of counted variables are exact; ``given`` is the point before they were rounded.
 
     Every size has the units of what it measures, so rescaling a function changes no verdict.
     """
 
     def __init__(
-        self, problem: Problem, x: Vector, tolerances: Tolerances, moved: Vector | None = None
+        self, problem: Problem, x: Vector, tolerances: Tolerances, given: Vector | None = None
     ) -> None:
         self.problem, self.x, self.tolerances = problem, x, tolerances
-        self.moved = np.zeros(len(x)) if moved is None else moved
+        self._given = x if given is None else given
+        self.moved = finite_part(np.abs(x - self._given))
         self.evaluation = problem.functions.at(x)
         self.values = self.evaluation.values
         jacobian = self.evaluation.jacobian
@@ -76,29 +84,24 @@ class Point:
     @cached_property
     def sizes(self) -> Vector:
         """Per function, the size of the terms that make up its value."""
-        problem, functions = self.problem, self.problem.functions
-        constants = functions.constants[: functions.count]
-        row, left, right, weight = functions.products
+        functions = self.problem.functions
+        _, left, right, weight = functions.products.select(functions.products.row == 0)
         z = functions.forms @ self.x + functions.offsets
-        products = totals(row, np.abs(weight * z[left] * z[right]), len(functions.constants))
-        sizes = np.maximum(products[: functions.count], np.abs(self.values - constants))
-        sizes[0] = max(sizes[0], self._stakes.sum())
-        rows = self.values[1:]
-        above = np.abs(problem.row_upper - rows) < np.abs(problem.row_lower - rows)
-        nearest = finite_part(np.where(above, problem.row_upper, problem.row_lower))
-        slopes = (abs(self.jacobian) @ np.abs(self.x))[1:]
-        sizes[1:] = np.maximum.reduce([sizes[1:], slopes, np.abs(nearest), np.abs(constants[1:])])
-        return sizes
+        varying = abs(self.values[0] - functions.constants[0])
+        objective = max(np.abs(weight * z[left] * z[right]).sum(), varying, self._stakes.sum())
+        if not self.problem.row_count:
+            return np.array([objective])
+        return np.r_[objective, finite_part(row_sizes(self.problem, self.evaluation))]
 
     @cached_property
     def _noise(self) -> Vector:
         """The value of each variable that is only a solver's way of writing zero; else zero."""
         bounds = np.abs(finite_part(np.array([self.problem.lower, self.problem.upper])))
         unit = np.minimum(1.0, np.maximum(self.largest, bounds.max(axis=0)))
-        tiny = np.abs(self.x) <= 0.1 * self.tolerances.feasibility * unit
+        tiny = np.abs(self.x) <= self.tolerances.feasibility * unit / 10
         # A tiny value that matters to the objective is a value in tiny units.
         if (rest := self._stakes[~tiny].sum()) > 0:
-            tiny &= self._stakes <= 1e-3 * rest
+            tiny &= self._stakes <= NEGLIGIBLE * rest
         return np.where(tiny, np.abs(self.x), 0.0)
 
     @cached_property
@@ -150,27 +153,28 @@ class Point:
 
     def violations(self) -> list[Violation]:
         """Those beyond the tolerance, the worst first."""
-        problem, x = self.problem, self.x
-        rows = problem.violations(self.values)
+        problem, x, tolerance = self.problem, self.x, self.tolerances.feasibility
+        amounts = problem.violations(self.values)
+        relative = relative_violations(problem, self.evaluation)
+        # A row may also hold as the point was given, or once its noise is written as zero.
+        for reading in (self._given, np.where(self._noise > 0, 0.0, x)):
+            if (relative > tolerance).any() and (reading != x).any():
+                other = relative_violations(problem, problem.functions.at(reading))
+                relative[other <= tolerance] = 0.0
         found = [
-            Violation("row", int(i), rows[i], rows[i] / self.sizes[i + 1])
-            for i in np.flatnonzero(rows > self.row_allowance)
+            Violation("row", int(i), amounts[i], relative[i])
+            for i in np.flatnonzero(relative > tolerance)
         ]
-        nearest = problem.clip(x)
         gaps = np.maximum(problem.lower - x, x - problem.upper)
+        sizes = np.maximum(np.abs(x), np.abs(problem.clip(x)))
         found += [
-            Violation("bound", int(j), gaps[j], gaps[j] / max(abs(x[j]), abs(nearest[j]), gaps[j]))
-            for j in np.flatnonzero(gaps > self.bound_allowance)
+            Violation("bound", int(j), gaps[j], gaps[j] / max(sizes[j], gaps[j]))
+            for j in np.flatnonzero(gaps > tolerance * sizes)
         ]
-        for position, limit in enumerate(problem.limits):
-            sizes = limit.entry_sizes(x)
-            count = np.count_nonzero(sizes)
-            if (excess := max(count - limit.kappa, limit.at_least - count)) > 0:
-                found.append(Violation("count", position, float(excess), 1.0))
-            short = limit.magnitudes - sizes
-            too_small = (sizes > 0) & (short > self.tolerances.feasibility * limit.magnitudes)
-            found += [
-                Violation("magnitude", position, short[e], short[e] / limit.magnitudes[e], int(e))
-                for e in np.flatnonzero(too_small)
-            ]
+        entries = problem.entries
+        excess, short = entries.excess(x), entries.magnitudes - entries.sizes(x)
+        found += [Violation("count", int(k), float(excess[k]), 1.0) for k in np.flatnonzero(excess)]
+        for e in np.flatnonzero(entries.falling_short(x, tolerance)):
+            limit, share = int(entries.limit_of[e]), short[e] / entries.magnitudes[e]
+            found.append(Violation("magnitude", limit, short[e], share, e - entries.firsts[limit]))
         return sorted(found, key=lambda violation: -violation.relative)

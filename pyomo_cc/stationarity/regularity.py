@@ -4,8 +4,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import linprog
 
-from pyomo_cc.numerics.matrices import Mask, Matrix, Vector
-from pyomo_cc.stationarity.algebra import has_independent_rows, quotient, row_peaks, scaled
+from pyomo_cc.numerics.least_squares import has_independent_rows, row_peaks
+from pyomo_cc.numerics.matrices import Mask, Matrix, Vector, quotient, scaled
 from pyomo_cc.stationarity.multipliers import LP_OPTIONS, sign_bounds
 from pyomo_cc.stationarity.tnlp import Tnlp
 

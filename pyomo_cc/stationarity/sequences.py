@@ -7,9 +7,15 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from pyomo_cc.numerics.matrices import Mask, Vector
-from pyomo_cc.stationarity.algebra import finite_part, row_peaks
+from pyomo_cc.numerics.least_squares import row_peaks
+from pyomo_cc.numerics.matrices import Mask, Vector, finite_part
+from pyomo_cc.numerics.tolerances import ROUNDING
 from pyomo_cc.stationarity.tnlp import Tnlp
+
+FALLING, STALLING = 0.7, 0.9
+"""A sequence falls if it comes to the first share of an earlier term, and stalls above the last."""
+# Its limit counts as zero if that extrapolates to this share of the last term.
+_VANISHING = 0.2
 
 
 class Term(NamedTuple):
@@ -28,7 +34,7 @@ class Failure(NamedTuple):
     reason: str
 
 
-class Findings(NamedTuple):
+class SequenceFindings(NamedTuple):
     failures: list[Failure]
     distances: Vector
     residuals: Vector
@@ -44,12 +50,12 @@ def tends_to_zero(values: Vector, tolerance: float) -> bool:
     count, last = len(values), values[-1]
     if last <= tolerance:
         return True
-    if count < 4 or not last <= 0.7 * values[count // 4 - 1]:
+    if count < 4 or not last <= FALLING * values[count // 4 - 1]:
         return False
     quarter = count // 4
     spaced = values[[quarter - 1, 2 * quarter - 1, 4 * quarter - 1]]
-    still_falls = last <= 0.7 * values[-3] or _aitken(*values[-3:]) <= 0.9 * last
-    return still_falls and _aitken(*spaced) <= 0.2 * last
+    still_falls = last <= FALLING * values[-3] or _aitken(*values[-3:]) <= STALLING * last
+    return still_falls and _aitken(*spaced) <= _VANISHING * last
 
 
 def _aitken(first: float, second: float, third: float) -> float:
@@ -68,7 +74,7 @@ def signed_gaps(tnlp: Tnlp, values: Vector) -> Vector:
 
 def check_terms(
     tnlp: Tnlp, terms: Sequence[Term], tolerance: float, exempt: Mask | None = None
-) -> Findings:
+) -> SequenceFindings:
     """Multipliers of the bounds that are active at the limit point are fitted, and need not
     meet (c). Nor need the ``exempt`` rows meet (d)."""
     point = tnlp.point
@@ -104,7 +110,9 @@ def check_terms(
     failures += _persistent("d", "row", wrong & is_equality, reason)
     wrong = _lasting(gamma_shares / pi, tolerance) & ~(gamma * x > 0)
     failures += _persistent("e", "column", wrong, "has a gamma that does not share its sign")
-    return Findings(failures, distances.max(axis=1, initial=0.0), errors.max(axis=1, initial=0.0))
+    return SequenceFindings(
+        failures, distances.max(axis=1, initial=0.0), errors.max(axis=1, initial=0.0)
+    )
 
 
 def objective_unit(tnlp: Tnlp) -> float:
@@ -118,7 +126,7 @@ def _evaluate(tnlp: Tnlp, term: Term) -> tuple[Vector, Vector]:
     jacobian = evaluation.jacobian[used]
     slopes = jacobian.T @ weights[used] + term.gamma
     # Huge multipliers can cancel by luck, so their rounding error counts against them.
-    rounding = 1e-15 * (abs(finite_part(jacobian)).T @ np.abs(weights[used]))
+    rounding = ROUNDING / 10 * (abs(finite_part(jacobian)).T @ np.abs(weights[used]))
     absorbed = (tnlp.at_lower & (slopes > 0)) | (tnlp.at_upper & (slopes < 0))
     absorbed |= np.isnan(slopes) & tnlp.zeros & (term.x == 0)
     errors = np.where(absorbed, 0.0, (np.abs(slopes) + rounding) / tnlp.scale)

@@ -3,14 +3,15 @@
 import numpy as np
 from scipy.optimize import linprog
 
-from pyomo_cc.numerics.matrices import Vector, dense
-from pyomo_cc.stationarity.algebra import quotient
+from pyomo_cc.numerics.matrices import Vector, dense, quotient
 from pyomo_cc.stationarity.multipliers import LP_OPTIONS, sign_bounds
 from pyomo_cc.stationarity.sequences import signed_gaps
 from pyomo_cc.stationarity.tnlp import Tnlp
 
+# A few seconds' worth.
 _MOST_PROGRAMS = 2000
-_SLACK = 1e-9
+# What the LP may leave of a comparison.
+_SLACK = LP_OPTIONS["primal_feasibility_tolerance"]
 
 
 def theta_contains(tnlp: Tnlp, vector: Vector, x: Vector, alpha: float, beta: float) -> bool | None:

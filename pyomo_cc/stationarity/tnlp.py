@@ -1,32 +1,52 @@
-"""Problem (2) at a point: what is held, what is active, and the scale of each derivative."""
+"""Problem (2) at a point: what is fixed, what is active, and the scale of each derivative."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_cc.numerics.matrices import Mask, Matrix, Vector, add, is_dense, pattern, row_maxima
-from pyomo_cc.stationarity.algebra import finite_part, quotient, scaled
-from pyomo_cc.stationarity.point import Point
+from pyomo_cc.numerics.matrices import (
+    Mask,
+    Matrix,
+    Vector,
+    add,
+    finite_part,
+    is_dense,
+    pattern,
+    quotient,
+    row_maxima,
+    scaled,
+)
+from pyomo_cc.stationarity.point import NEGLIGIBLE, Point
 
+MOST_HESSIAN_ENTRIES = 4e6
+"""A test that needs more is not made."""
+
+# The relative step at which derivatives are compared: just past the default tolerance.
 _PROBE = 2e-6
+# A smooth change grows this many times over a step as many times longer; a jump does not.
+_FARTHER = 8
+# Below this share of its size, a change over a probe is rounding.
+_UNCHANGED = 1e-9
+# A scale passes along chains of rows up to this long.
 _SPREADING_PASSES = 30
+# What a variable's neighbours lend to its scale, as a share of theirs, and at most of its own.
+_LENT, _MOST_LENT = 1e-2, 10.0
 
 
-def zero_columns(point: Point, entries: Sequence[Mask] | None = None) -> Mask:
-    """The members of these entries of each limit; by default, of the entries that are zero."""
-    held = np.zeros(len(point.x), dtype=bool)
-    for position, limit in enumerate(point.problem.limits):
-        chosen = limit.entry_sizes(point.x) == 0 if entries is None else entries[position]
-        held[limit.members[chosen[limit.owners]]] = True
-    return held
+def zero_columns(point: Point, chosen: Mask | None = None) -> Mask:
+    """The members of these entries, numbered over all limits; by default, of the zero ones."""
+    entries = point.problem.entries
+    chosen = entries.sizes(point.x) == 0 if chosen is None else chosen
+    zeros = np.zeros(len(point.x), dtype=bool)
+    zeros[entries.members[chosen[entries.owners]]] = True
+    return zeros
 
 
 class Tnlp:
-    """The variables in ``zeros`` are held at zero, and magnitudes become bounds.
+    """The variables in ``zeros`` are fixed at zero, and magnitudes become bounds.
 
     Where several members of a group sit on its magnitude, any one of them may leave it. They
     are ``tied``, and all are bounded except those that are ``released``.
@@ -37,21 +57,20 @@ class Tnlp:
         problem, x = point.problem, point.x
         self.lower, self.upper = problem.lower.copy(), problem.upper.copy()
         self.tied = np.zeros(len(x), dtype=bool)
-        for limit in problem.limits:
-            least = limit.magnitudes[limit.owners]
-            reached = np.abs(x[limit.members]) >= least * (1 - point.tolerances.feasibility)
-            reached &= least > 0
-            shared = reached & (np.bincount(limit.owners, reached)[limit.owners] > 1)
-            on_it = limit.entry_sizes(x) <= limit.magnitudes * (1 + point.tolerances.feasibility)
-            tied = shared & on_it[limit.owners]
-            self.tied[limit.members[tied]] = True
-            if released is not None:
-                tied &= ~released[limit.members]
-            bound = (reached & ~shared) | tied
-            columns, least = limit.members[bound], least[bound]
-            positive = x[columns] > 0
-            np.maximum.at(self.lower, columns[positive], least[positive])
-            np.minimum.at(self.upper, columns[~positive], -least[~positive])
+        entries, tolerance = problem.entries, point.tolerances.feasibility
+        members, owners = entries.members, entries.owners
+        least = entries.magnitudes[owners]
+        reached = (least > 0) & (np.abs(x[members]) >= least * (1 - tolerance))
+        shared = reached & (np.bincount(owners, reached)[owners] > 1)
+        tied = shared & (entries.sizes(x)[owners] <= least * (1 + tolerance))
+        self.tied[members[tied]] = True
+        if released is not None:
+            tied &= ~released[members]
+        bound = (reached & ~shared) | tied
+        columns, least = members[bound], least[bound]
+        positive = x[columns] > 0
+        np.maximum.at(self.lower, columns[positive], least[positive])
+        np.minimum.at(self.upper, columns[~positive], -least[~positive])
         self.at_lower: Mask = x - self.lower <= point.bound_allowance
         self.at_upper: Mask = self.upper - x <= point.bound_allowance
         self.fixed: Mask = zeros | (self.at_lower & self.at_upper)
@@ -89,25 +108,25 @@ class Tnlp:
 
     @cached_property
     def is_at_kink(self) -> bool:
-        """Whether a value or a slope jumps nearby, as some variable that is not held moves."""
+        """Whether a value or a slope jumps nearby, as some variable that is not fixed moves."""
         point = self.point
         if point.problem.functions.is_smooth:
             return False
         here = point.jacobian[self.function_rows]
         values, sizes = point.values[self.function_rows], point.sizes[self.function_rows]
         # A variable at zero has no size of its own to say what is near.
-        widening = np.maximum(1.0, 0.1 * point.lengths / point.reach)
+        widening = np.maximum(1.0, point.lengths / point.reach / 10)
         for seed, sign in ((0, 1), (0, -1), (1, 1), (1, -1)):
             step = _PROBE * widening * self.probe(seed, sign)
-            near, far = point.x + step, point.x + 8 * step
+            near, far = point.x + step, point.x + _FARTHER * step
             slopes = [abs(finite_part(self.jacobian_at(at)) - here) for at in (near, far)]
-            if (slopes[0] - 0.5 * slopes[1] - 1e-9 * abs(here)).max() > 0:
+            if (slopes[0] - 0.5 * slopes[1] - _UNCHANGED * abs(here)).max() > 0:
                 return True
             changes = [
                 np.abs(point.problem.functions.at(at).values[self.function_rows] - values)
                 for at in (near, far)
             ]
-            if (changes[0] > 0.5 * changes[1] + 1e-9 * sizes).any():
+            if (changes[0] > 0.5 * changes[1] + _UNCHANGED * sizes).any():
                 return True
         return False
 
@@ -156,7 +175,7 @@ class Tnlp:
         """The same for the gradient of the objective."""
         point = self.point
         coupled = np.ravel(self._sway[:1].sum(axis=0))
-        return np.abs(point.gradient) + point.objective_curvature * point.reach + 1e-2 * coupled
+        return np.abs(point.gradient) + point.objective_curvature * point.reach + _LENT * coupled
 
     @cached_property
     def passed_scale(self) -> Vector:
@@ -197,10 +216,10 @@ class Tnlp:
     def scale(self) -> Vector:
         """Per variable, a positive size for the derivative of the Lagrangian."""
         point = self.point
-        scale = self.own_scale + np.minimum(1e-2 * self.passed_scale, 10 * self.own_scale)
+        scale = self.own_scale + np.minimum(_LENT * self.passed_scale, _MOST_LENT * self.own_scale)
         scale = np.where(self.own_scale > 0, scale, self.passed_scale)
         stake = (scale * point.lengths).max(initial=0.0) or 1.0
-        return np.where(scale > 0, scale, 1e-3 * stake / point.lengths)
+        return np.where(scale > 0, scale, NEGLIGIBLE * stake / point.lengths)
 
     @cached_property
     def ceiling(self) -> Vector:
@@ -211,7 +230,7 @@ class Tnlp:
     def scale_with(self, multipliers: Vector) -> Vector:
         """``scale``, with the terms of the rows. Huge ones that cancel buy little tolerance."""
         pull = self.terms.T @ np.abs(multipliers)
-        return self.scale + np.minimum(pull, 10 * self.ceiling) + 1e-3 * pull
+        return self.scale + np.minimum(pull, _MOST_LENT * self.ceiling) + NEGLIGIBLE * pull
 
     def amplification(self, multipliers: Vector) -> float:
         """By what factor some row's term exceeds the objective's, in every variable it holds."""

@@ -8,17 +8,31 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import lsq_linear
 
-from pyomo_cc.numerics.matrices import Vector, dense
-from pyomo_cc.stationarity.algebra import quotient, row_peaks
+from pyomo_cc.numerics.least_squares import row_peaks
+from pyomo_cc.numerics.matrices import Vector, dense, quotient
 from pyomo_cc.stationarity.multipliers import sign_bounds, signed_least_squares
-from pyomo_cc.stationarity.sequences import Term, check_terms, objective_unit, signed_gaps
+from pyomo_cc.stationarity.point import CLEARLY
+from pyomo_cc.stationarity.sequences import (
+    FALLING,
+    STALLING,
+    Term,
+    check_terms,
+    objective_unit,
+    signed_gaps,
+)
 from pyomo_cc.stationarity.tnlp import Tnlp
 
+# The systems are dense.
 _LARGEST_SYSTEM = 500
 _PENALTIES = 10.0 ** np.arange(1, 31)
-_NEWTON_STEPS = 25
+_NEWTON_STEPS, _SHORT_STEP = 25, 1e-5
 _RADII = 10.0 ** -np.arange(2, 8)
 _STARTS = 8
+_GAUSS_NEWTON_STEPS, _LEAST_SQUARES_STEPS = 6, 30
+# A shorter sequence shows no trend.
+_FEWEST_TERMS = 4
+# A row without a slope at the point is measured this far away, in shares of the lengths.
+_NEARBY = (0.05, 0.1)
 
 
 class Witness(NamedTuple):
@@ -52,7 +66,7 @@ class _Neighbourhood:
         self.is_small = len(self.columns) + len(self.signs) <= _LARGEST_SYSTEM
         if self.is_small:
             peaks = row_peaks(tnlp.terms, point.lengths)
-            nearby = dense(tnlp.jacobian_at(self._x(np.linspace(0.05, 0.1, len(self.columns)))))
+            nearby = dense(tnlp.jacobian_at(self._x(np.linspace(*_NEARBY, len(self.columns)))))
             peaks = np.where(peaks > 0, peaks, np.nan_to_num(row_peaks(nearby[1:], point.lengths)))
             self.row_factors = quotient(np.ones(len(peaks)), peaks)
 
@@ -85,7 +99,7 @@ class _Neighbourhood:
 
     def accepted(self, terms: list[Term], conditions: str) -> Witness | None:
         """A witness must itself get within the tolerance: a trend is not enough."""
-        tolerance = 100 * self.tnlp.point.tolerances.stationarity
+        tolerance = CLEARLY * self.tnlp.point.tolerances.stationarity
         failures, distances, residuals = check_terms(self.tnlp, terms, tolerance)
         if any(failure.condition in conditions for failure in failures):
             return None
@@ -107,18 +121,18 @@ def pam_witness(tnlp: Tnlp, should_stop: Callable[[], bool]) -> Witness | None:
             return None
         solved = _solve_penalised(near, penalty, u, multipliers)
         if solved is None:
-            if len(terms) >= 4:
+            if len(terms) >= _FEWEST_TERMS:
                 break
             continue
         distance = float(np.abs(solved[0]).max(initial=0.0))
-        if len(terms) >= 8 and distance > 0.9 * distances[-4]:
+        if len(terms) >= 2 * _FEWEST_TERMS and distance > STALLING * distances[-_FEWEST_TERMS]:
             return None
         u, multipliers = solved
         terms.append(near.term(u, multipliers))
         distances.append(distance)
-        if len(terms) >= 4 and distance <= 10 * tnlp.point.tolerances.stationarity:
+        if len(terms) >= _FEWEST_TERMS and distance <= 10 * tnlp.point.tolerances.stationarity:
             break
-    return near.accepted(terms, "abcde") if len(terms) >= 4 else None
+    return near.accepted(terms, "abcde") if len(terms) >= _FEWEST_TERMS else None
 
 
 def _solve_penalised(
@@ -147,7 +161,7 @@ def _solve_penalised(
         multipliers[live] += step[len(u) :]
         dropped = near.signs * multipliers < 0
         multipliers[dropped] = 0.0
-        if length <= 1e-5 * np.abs(u).max(initial=0.0) and not dropped.any():
+        if length <= _SHORT_STEP * np.abs(u).max(initial=0.0) and not dropped.any():
             return u, multipliers
     return None
 
@@ -167,11 +181,11 @@ def am_witness(tnlp: Tnlp, should_stop: Callable[[], bool]) -> Witness | None:
             if (found := _least_residual(near, way, radius)) is None:
                 break
             way, multipliers, residual = found
-            if residual > max(0.7 * residuals[-1], tnlp.point.tolerances.stationarity):
+            if residual > max(FALLING * residuals[-1], tnlp.point.tolerances.stationarity):
                 break
             terms.append(near.term(radius * way, multipliers))
             residuals.append(residual)
-        if len(terms) >= 4 and (witness := near.accepted(terms, "ab")):
+        if len(terms) >= _FEWEST_TERMS and (witness := near.accepted(terms, "ab")):
             return witness
     return None
 
@@ -184,7 +198,7 @@ def _least_residual(
     moving = ~tnlp.fixed[near.columns]
     weights, bound_signs = 1 / near.scale[moving], tnlp.bound_signs[near.columns][moving]
     best = None
-    for _ in range(6):
+    for _ in range(_GAUSS_NEWTON_STEPS):
         if (at := near.linearise(radius * way, np.zeros(len(near.signs)))) is None:
             break
         rows = at.jacobian[:count, moving] * weights
@@ -195,7 +209,7 @@ def _least_residual(
             break
         amounts, left = fitted
         residual = float(np.abs(left).max(initial=0.0))
-        if best is not None and residual > 0.9 * best[2]:
+        if best is not None and residual > STALLING * best[2]:
             break
         multipliers = np.r_[amounts * factors, np.zeros(len(near.walls))]
         best = way, multipliers, residual
@@ -205,5 +219,10 @@ def _least_residual(
         system = np.hstack([radius * weights[:, None] * at.hessian[moving], matrix, slacks])
         signs = np.r_[tnlp.row_signs, np.ones(slacks.shape[1])]
         bounds = np.r_[np.c_[-1 - way, 1 - way], sign_bounds(signs)]
-        way = way + lsq_linear(system, target, tuple(bounds.T), max_iter=30).x[: len(way)]
+        way = (
+            way
+            + lsq_linear(system, target, tuple(bounds.T), max_iter=_LEAST_SQUARES_STEPS).x[
+                : len(way)
+            ]
+        )
     return best

@@ -14,7 +14,7 @@ from pyomo_cc.problem.tape import Algebra
 class Status(Enum):
     SOLVED = auto()
     INFEASIBLE = auto()
-    """Locally, which for a convex problem is a proof."""
+    """By the subsolver's word, which proves nothing."""
     UNBOUNDED = auto()
     CUT_OFF = auto()
     """Given up, because it would not beat the cutoff."""
@@ -28,7 +28,8 @@ class Result(NamedTuple):
     multipliers: Vector
     """Of the rows."""
     work: float = 0.0
-    """Microseconds, estimated from sizes and counts so that it is the same in every run."""
+    path: tuple[Vector, ...] = ()
+    """If unbounded: feasible points along which the objective keeps falling."""
 
 
 class Tolerance(NamedTuple):

@@ -8,7 +8,8 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pyomo_cc.numerics.clock import Clock
+from pyomo_cc.numerics import work
+from pyomo_cc.numerics.clock import POLL_SECONDS, Clock
 from pyomo_cc.numerics.matrices import Indices, Vector, totals
 from pyomo_cc.numerics.native import CASADI_LOCK
 from pyomo_cc.subsolvers.base import Program, Result, Status, Tolerance
@@ -21,13 +22,23 @@ _STATUSES = {
     "Diverging_Iterates": Status.UNBOUNDED,
 }
 _MUMPS_LOCK = threading.Lock()  # MUMPS is not thread-safe
-_LONG_ITERATION = 20_000
-_SILENT = {"print_level": 0, "sb": "yes"}
+# An iteration that takes longer would make the time limit noticeably late.
+_LONG_ITERATION = work.SECOND / 50
+# How far a start is pushed from its bounds: no more than Ipopt's default, and never very little.
+_LEAST_PUSH, _MOST_PUSH = 1e-4, 1e-2
+_QAMD = 6
+
+BUNDLED_OPTIONS = {
+    "print_level": 0,
+    "sb": "yes",
+    "option_file_name": "",  # an ipopt.opt in the working folder is meant for another Ipopt
+    "mumps_pivot_order": _QAMD,  # MUMPS would otherwise call METIS, whose licence is restrictive
+}
 
 
 def ipopt_options(tolerance: Tolerance) -> dict[str, Any]:
     """For a scaled problem and a start near the answer."""
-    push = min(1e-2, max(tolerance.error, 1e-4))
+    push = min(_MOST_PUSH, max(tolerance.error, _LEAST_PUSH))
     return {
         "tol": tolerance.error,
         "constr_viol_tol": tolerance.error,
@@ -133,9 +144,9 @@ class Ipopt:
 
     def solve(self, program: Program, start: Vector, tolerance: Tolerance, clock: Clock) -> Result:
         entries = len(program.jacobian_positions[0]) + len(program.hessian_positions[0])
-        per_iteration = 700 + 2 * (len(start) + len(program.row_lower)) + entries / 4
+        per_iteration = work.ipopt_iteration(len(start), len(program.row_lower), entries)
         run = _Run(program, start, clock)
-        options = {**_SILENT, **ipopt_options(tolerance), **self.options}
+        options = {**BUNDLED_OPTIONS, **ipopt_options(tolerance), **self.options}
         if per_iteration < _LONG_ITERATION:
             run.execute(options)
         else:
@@ -143,14 +154,14 @@ class Ipopt:
             worker = threading.Thread(target=run.execute, args=(options,), name="pyomo_cc Ipopt")
             worker.start()
             while worker.is_alive() and not clock.expired():
-                worker.join(0.02)
-            worker.join(0.05)
+                worker.join(POLL_SECONDS)
+            worker.join(10 * POLL_SECONDS)
         if run.errors:
             raise run.errors[0]
         x = np.clip(run.x, program.lower, program.upper)
         objective = float(program.values(x)[0])  # Ipopt's own is wrong after a NaN
-        work = 3000 + per_iteration * run.iterations
-        return Result(run.status, x, objective, run.multipliers, work)
+        cost = work.ipopt(per_iteration, run.iterations)
+        return Result(run.status, x, objective, run.multipliers, cost)
 
 
 class _Run:
@@ -192,7 +203,7 @@ class _Run:
                     "no_nlp_grad": True,
                 },
             )
-        while not _MUMPS_LOCK.acquire(timeout=0.02):
+        while not _MUMPS_LOCK.acquire(timeout=POLL_SECONDS):
             if self._clock.expired():
                 return
         try:

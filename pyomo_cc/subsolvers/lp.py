@@ -1,45 +1,75 @@
-"""Linear programs, by the HiGHS solver in SciPy."""
+"""Linear programs, by the simplex method of HiGHS."""
 
+import threading
+
+import highspy
 import numpy as np
-import scipy.sparse as sp
-from scipy.optimize import linprog
 
-from pyomo_cc.numerics.clock import Clock
+from pyomo_cc.numerics import work
+from pyomo_cc.numerics.clock import GRACE_SECONDS, Clock
+from pyomo_cc.numerics.matrices import Indices, Matrix, Vector, dense, is_dense
+from pyomo_cc.numerics.tolerances import ACCURACY, HUGE, RESOLUTION
 from pyomo_cc.problem.problem import Problem
 from pyomo_cc.subsolvers.base import Result, Status
 
-_STATUSES = {0: Status.SOLVED, 2: Status.INFEASIBLE, 3: Status.UNBOUNDED}
+_STATUSES = {
+    highspy.HighsModelStatus.kOptimal: Status.SOLVED,
+    highspy.HighsModelStatus.kInfeasible: Status.INFEASIBLE,
+    highspy.HighsModelStatus.kUnbounded: Status.UNBOUNDED,
+}
+_OPTIONS = {
+    "output_flag": False,
+    "solver": "simplex",
+    "presolve": "off",  # it cannot always tell infeasible from unbounded
+    "primal_feasibility_tolerance": ACCURACY,
+    "dual_feasibility_tolerance": ACCURACY,
+    "small_matrix_value": 1 / HUGE,
+    "infinite_bound": HUGE,
+}
+_BY_COLUMNS, _MINIMISE = 1, 1
+# Making an instance costs as much as several small solves.
+_local = threading.local()
 
 
 def solve_lp(problem: Problem, clock: Clock) -> Result:
-    functions = problem.functions
-    linear = sp.csr_array(functions.linear)[: functions.count]
-    rows, constants = linear[1:], functions.constants[1 : functions.count]
-    lower, upper = problem.row_lower - constants, problem.row_upper - constants
-    equal = lower == upper
-    above, below = ~equal & np.isfinite(upper), ~equal & np.isfinite(lower)
-    answer = linprog(
-        linear[:1].toarray()[0],
-        A_ub=sp.vstack([rows[above], -rows[below]]),
-        b_ub=np.r_[upper[above], -lower[below]],
-        A_eq=rows[equal],
-        b_eq=lower[equal],
-        bounds=np.c_[problem.lower, problem.upper],
-        method="highs-ds",
-        options={
-            "presolve": False,  # it cannot always tell infeasible from unbounded
-            "primal_feasibility_tolerance": 1e-9,
-            "dual_feasibility_tolerance": 1e-9,
-            "time_limit": min(max(clock.remaining, 0.01), 1e9),
-        },
+    functions, size = problem.functions, problem.size
+    costs, constants = dense(functions.linear[:1])[0], functions.constants[1 : functions.count]
+    starts, rows, slopes = _by_columns(functions.linear[1 : functions.count])
+    # The tolerances of HiGHS are absolute. In this unit a penalty does not hide the small costs.
+    sizes = np.abs(costs[costs != 0])
+    unit = max(np.sqrt(sizes.min() * sizes.max()), sizes.max() * RESOLUTION) if len(sizes) else 1.0
+    highs = _instance()
+    highs.passModel(
+        *(size, problem.row_count, len(slopes), _BY_COLUMNS, _MINIMISE, 0.0, costs / unit),
+        *(problem.lower, problem.upper),
+        *(problem.row_lower - constants, problem.row_upper - constants),
+        *(starts, rows, slopes, np.zeros(size, dtype=np.int32)),
     )
-    status = _STATUSES.get(answer.status, Status.FAILED)
-    work = 2000 + rows.nnz + answer.nit * (10 + rows.nnz / 200)
-    multipliers = np.zeros(problem.row_count)
-    if status is not Status.SOLVED:
-        return Result(status, problem.clip(np.zeros(problem.size)), np.inf, multipliers, work)
-    multipliers[equal] = -answer.eqlin.marginals
-    multipliers[above] -= answer.ineqlin.marginals[: above.sum()]
-    multipliers[below] += answer.ineqlin.marginals[above.sum() :]
-    x = problem.clip(answer.x)
-    return Result(status, x, float(functions.at(x).values[0]), multipliers, work)
+    seconds = max(clock.remaining, GRACE_SECONDS / 10)
+    highs.setOptionValue("time_limit", highs.getRunTime() + seconds)  # its clock is never reset
+    highs.run()
+    status = _STATUSES.get(highs.getModelStatus(), Status.FAILED)
+    cost = work.simplex(len(slopes), max(highs.getInfoValue("simplex_iteration_count")[1], 0))
+    x, objective, multipliers = problem.clip(np.zeros(size)), np.inf, np.zeros(problem.row_count)
+    if status is Status.SOLVED:
+        answer = highs.getSolution()
+        x, multipliers = problem.clip(np.array(answer.col_value)), -unit * np.array(answer.row_dual)
+        objective = float(costs @ x + functions.constants[0])
+    highs.clearModel()
+    return Result(status, x, objective, multipliers, cost)
+
+
+def _instance() -> highspy.Highs:
+    if not hasattr(_local, "highs"):
+        _local.highs = highspy.Highs()
+        for name, value in _OPTIONS.items():
+            _local.highs.setOptionValue(name, value)
+    return _local.highs
+
+
+def _by_columns(matrix: Matrix) -> tuple[Indices, Indices, Vector]:
+    if not is_dense(matrix):
+        matrix = matrix.tocsc()
+        return matrix.indptr, matrix.indices, matrix.data
+    columns, rows = np.nonzero(matrix.T)
+    return np.searchsorted(columns, np.arange(matrix.shape[1] + 1)), rows, matrix[rows, columns]

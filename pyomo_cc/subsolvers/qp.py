@@ -1,19 +1,22 @@
-"""Small dense convex QPs, by the DAQP solver in the CasADi wheel."""
+"""Small dense convex QPs, by the active-set solver DAQP."""
 
-import threading
 from typing import NamedTuple
 
-import casadi as ca
+import daqp
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dpotrs
+from scipy.linalg.lapack import dgeqrf, dpotrf, dpotrs, dtrtri
 
+from pyomo_cc.numerics import work
 from pyomo_cc.numerics.matrices import Vector
-from pyomo_cc.numerics.native import CASADI_LOCK, BufferedCall
+from pyomo_cc.numerics.tolerances import ACCURACY, RESOLUTION, ROUNDING
 from pyomo_cc.subsolvers.base import Result, Status
 
-_DAQP_OPTIMAL, _DAQP_INFEASIBLE = 1, -1
-_CACHED_CELLS = 2_000_000
-_NARROW = 3e-11
+_OPTIMAL, _INFEASIBLE, _CONFLICTING_EQUALITIES = 1, -1, -6
+_SETTINGS = {"primal_tol": ACCURACY / 100, "eps_prox": 0, "eq_reduction": daqp.EQ_REDUCTION_OFF}
+# A smaller pivot, beside its column, leaves fewer than five digits.
+_LEAST_PIVOT = 1e-11
+# With pivots and slopes within this factor, DAQP does not mistake a QP for an infeasible one.
+_WELL_CONDITIONED = 100.0
 
 
 class QuadraticProgram(NamedTuple):
@@ -31,84 +34,93 @@ class QuadraticProgram(NamedTuple):
 def cholesky(hessian: Vector) -> Vector | None:
     """The factor, if the matrix is safely positive definite."""
     factor, failed = dpotrf(hessian)
-    if failed or not (factor.diagonal() ** 2 > 1e-11 * hessian.diagonal() + 1e-14).all():
+    if failed or not (factor.diagonal() ** 2 > _LEAST_PIVOT * hessian.diagonal()).all():
         return None
     return factor
 
 
-class _Solvers(threading.local):
-    """One DAQP per size and thread; building one costs as much as a hundred solves."""
-
-    def __init__(self) -> None:
-        self._by_size: dict[tuple[int, int], BufferedCall] = {}
-
-    def get(self, size: int, count: int) -> BufferedCall:
-        if (size, count) not in self._by_size:
-            shapes = {"h": ca.Sparsity.dense(size, size), "a": ca.Sparsity.dense(count, size)}
-            settings = {"primal_tol": 1e-12, "iter_limit": 1000 + 10 * (size + count)}
-            with CASADI_LOCK:
-                if sum(n * (n + m) + 5000 for n, m in self._by_size) > _CACHED_CELLS:
-                    self._by_size.clear()
-                solver = ca.conic("qp", "daqp", shapes, {"error_on_fail": False, "daqp": settings})
-                self._by_size[size, count] = BufferedCall(solver)
-        return self._by_size[size, count]
+def factor_of_squares(matrix: Vector) -> Vector | None:
+    """The same for ``matrix.T @ matrix`` by QR, as the product would square the condition."""
+    if matrix.shape[0] < matrix.shape[1]:
+        return None
+    factor = np.triu(dgeqrf(matrix)[0][: matrix.shape[1]])
+    is_regular = np.abs(factor.diagonal()) > _LEAST_PIVOT * np.linalg.norm(matrix, axis=0)
+    return factor if is_regular.all() else None
 
 
-_solvers = _Solvers()
+def solve_qp(qp: QuadraticProgram, factor: Vector, *, on_factor: bool = False) -> Result:
+    """The Hessian is ``factor.T @ factor``; with ``on_factor``, only the factor is accurate.
 
-
-def solve_qp(qp: QuadraticProgram, factor: Vector) -> Result:
-    """``factor`` is ``cholesky(qp.hessian)``. Active bounds hold exactly."""
-    hessian, gradient, rows, row_lower, row_upper, lower, upper = qp
+    Active bounds hold exactly.
+    """
+    _, gradient, rows, _, _, lower, upper = qp
     count, size = rows.shape
-    work = 40 + size * size * (size + count) / 4000 + size * count / 50
-    multipliers = np.zeros(count)
+    cost = work.dense_qp(size, count)
     if not count:
         x = -dpotrs(factor, gradient)[0]
         if (x >= lower).all() and (x <= upper).all():
-            return Result(Status.SOLVED, x, 0.5 * float(gradient @ x), multipliers, work)
+            return Result(Status.SOLVED, x, 0.5 * float(gradient @ x), np.zeros(0), cost)
 
-    call = _solvers.get(size, count)
-    inputs = call.inputs
-    # DAQP's tolerances are absolute, and suit a Hessian of size one.
-    unit = hessian.diagonal().max()
-    np.divide(hessian.ravel(), unit, out=inputs[0])
-    np.divide(gradient, unit, out=inputs[1])
-    inputs[2][:] = rows.ravel("F")
-    inputs[3][:], inputs[4][:], inputs[5][:], inputs[6][:] = row_lower, row_upper, lower, upper
-    call.outputs[0][:] = np.nan
-    call.run()
-    if np.isnan(call.outputs[0][0]):
-        # Dependent equalities make DAQP return without a word. As narrow ranges they are fine.
-        inputs[4] += _NARROW
-        inputs[6] += _NARROW
-        call.run()
-    x, _, row_multipliers, bound_multipliers = call.outputs
-    flag = call.stats()["return_status"]
-    if flag != _DAQP_OPTIMAL:
-        infeasible = flag == _DAQP_INFEASIBLE and _is_credible_infeasibility(qp, factor)
-        status = Status.INFEASIBLE if infeasible else Status.FAILED
-        return Result(status, np.zeros(size), np.inf, multipliers, work)
+    flag, x, multipliers = _on_factor(qp, factor) if on_factor else _on_hessian(qp)
+    if flag != _OPTIMAL:
+        refused = flag in (_INFEASIBLE, _CONFLICTING_EQUALITIES)
+        status = Status.INFEASIBLE if refused and _is_infeasible(qp, factor) else Status.FAILED
+        return Result(status, np.zeros(size), np.inf, np.zeros(count), cost)
 
-    x = np.where(bound_multipliers < 0, lower, np.where(bound_multipliers > 0, upper, x))
-    x = np.minimum(np.maximum(x, lower), upper)
-    status = Status.SOLVED
+    of_bounds, of_rows = multipliers[:size], multipliers[size:]
+    x = np.where(of_bounds < 0, lower, np.where(of_bounds > 0, upper, x))
+    x, status = np.minimum(np.maximum(x, lower), upper), Status.SOLVED
     if count:
-        x, status = _onto_rows(qp, x, row_multipliers)
-    objective = float(x @ (0.5 * (hessian @ x) + gradient))
-    if not objective < np.inf:
-        status = Status.FAILED
-    return Result(status, x, objective, row_multipliers * unit, work)
+        x, status = _onto_rows(qp, x, of_rows)
+    bent = factor @ x
+    objective = float(0.5 * (bent @ bent) + gradient @ x)
+    return Result(status if objective < np.inf else Status.FAILED, x, objective, of_rows, cost)
 
 
-def _is_credible_infeasibility(qp: QuadraticProgram, factor: Vector) -> bool:
+def _daqp(
+    hessian: Vector, gradient: Vector, rows: Vector, lower: Vector, upper: Vector
+) -> tuple[int, Vector, Vector]:
+    """Any sides beyond those of the rows come first, and bound the variables."""
+    arrays = map(np.ascontiguousarray, (hessian, gradient, rows, upper, lower))
+    x, _, flag, details = daqp.solve(*arrays, **_SETTINGS)
+    return flag, x, details["lam"]
+
+
+def _on_hessian(qp: QuadraticProgram) -> tuple[int, Vector, Vector]:
+    """DAQP's tolerances are absolute, and suit a Hessian with a diagonal of ones."""
+    roots = np.sqrt(qp.hessian.diagonal())
+    middle = np.sqrt(roots.min() * roots.max())
+    units = middle / roots
+    flag, x, multipliers = _daqp(
+        qp.hessian / (roots * roots[:, None]),
+        qp.gradient / (roots * middle),
+        qp.rows * units,
+        np.concatenate([qp.lower / units, qp.row_lower]),
+        np.concatenate([qp.upper / units, qp.row_upper]),
+    )
+    return flag, x * units, multipliers * middle**2
+
+
+def _on_factor(qp: QuadraticProgram, factor: Vector) -> tuple[int, Vector, Vector]:
+    """In the variables ``factor @ x``, whose Hessian is the identity."""
+    inverse = dtrtri(factor)[0]
+    rows = np.concatenate([inverse, qp.rows @ inverse])
+    norms = np.linalg.norm(rows, axis=1)
+    norms[norms == 0] = 1.0
+    sides = np.array([np.r_[qp.lower, qp.row_lower], np.r_[qp.upper, qp.row_upper]]) / norms
+    identity = np.eye(len(factor))
+    flag, u, multipliers = _daqp(identity, qp.gradient @ inverse, rows / norms[:, None], *sides)
+    return flag, inverse @ u, multipliers / norms
+
+
+def _is_infeasible(qp: QuadraticProgram, factor: Vector) -> bool:
     """A badly conditioned QP can look infeasible; the projection on its constraints cannot."""
-    pivots = factor.diagonal()
-    if pivots.min() >= 1e-2 * pivots.max() and np.abs(qp.gradient).max() <= 1e3 * pivots.max() ** 2:
+    pivots = np.abs(factor.diagonal())
+    largest = pivots.max()
+    if max(largest / pivots.min(), np.abs(qp.gradient).max() / largest**2) <= _WELL_CONDITIONED:
         return True
-    identity = np.eye(len(pivots))
-    projection = qp._replace(hessian=identity, gradient=np.zeros(len(pivots)))
-    return solve_qp(projection, identity).status is Status.INFEASIBLE
+    projection = qp._replace(hessian=np.eye(len(pivots)), gradient=np.zeros(len(pivots)))
+    return _on_hessian(projection)[0] in (_INFEASIBLE, _CONFLICTING_EQUALITIES)
 
 
 def _onto_rows(qp: QuadraticProgram, x: Vector, multipliers: Vector) -> tuple[Vector, Status]:
@@ -118,16 +130,13 @@ def _onto_rows(qp: QuadraticProgram, x: Vector, multipliers: Vector) -> tuple[Ve
     target = np.where(
         multipliers < 0, qp.row_lower, np.where(multipliers > 0, qp.row_upper, target)
     )
-    errors = target - activity
-    worst, size = np.abs(errors).max(), 1 + np.abs(x).max()
-    if worst <= 1e-14 * size:
+    errors, sizes = target - activity, 1 + np.abs(qp.rows) @ np.abs(x)
+    worst = (np.abs(errors) / sizes).max()
+    if worst <= ROUNDING:
         return x, Status.SOLVED
-    if worst <= 1e-6 * size:
+    if worst <= RESOLUTION:
         active, inside = (multipliers != 0) | (errors != 0), (x > qp.lower) & (x < qp.upper)
-        x[inside] += np.linalg.lstsq(qp.rows[active][:, inside], errors[active], rcond=1e-8)[0]
+        x[inside] += np.linalg.lstsq(qp.rows[active][:, inside], errors[active], ACCURACY)[0]
         x = np.minimum(np.maximum(x, qp.lower), qp.upper)
         errors = target - qp.rows @ x
-    if np.abs(errors).max() <= 1e-10 * size:
-        return x, Status.SOLVED
-    # DAQP passes over a row that is all zeros.
-    return x, Status.FAILED if qp.rows[np.abs(errors).argmax()].any() else Status.INFEASIBLE
+    return x, Status.SOLVED if (np.abs(errors) <= ACCURACY * sizes).all() else Status.FAILED

@@ -1,36 +1,41 @@
-"""Solves a problem without limits by the fastest route that suits it."""
+"""Solves a problem without limits by the fastest route that suits it, and checks the answer."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pyomo_cc.numerics import work
 from pyomo_cc.numerics.clock import Clock
 from pyomo_cc.numerics.matrices import Vector
+from pyomo_cc.numerics.tolerances import ACCURACY, FEASIBILITY, HUGE, RESOLUTION, ROUNDING
 from pyomo_cc.problem.convexity import is_convex
+from pyomo_cc.problem.feasibility import is_feasible
 from pyomo_cc.problem.problem import Problem
-from pyomo_cc.reductions.scaling import is_regular
+from pyomo_cc.reductions.cleaning import cleaned
 from pyomo_cc.subsolvers.base import NlpSolver, Result, Status, Tolerance
+from pyomo_cc.subsolvers.divergence import follow_outwards
 from pyomo_cc.subsolvers.lp import solve_lp
 from pyomo_cc.subsolvers.program import ProblemProgram
-from pyomo_cc.subsolvers.rays import has_falling_ray
-from pyomo_cc.subsolvers.sqp import HUGE, solve_sqp
+from pyomo_cc.subsolvers.sqp import solve_sqp
 
-FEASIBLE = 1e-9
-"""The violation of a scaled row that counts as none."""
-_LARGEST_DENSE_LP = 80
+# Up to a square problem of this size, dense algebra beats Ipopt.
+_LARGEST_DENSE = 500
+# On a kink Ipopt never converges, however long it runs.
+_ITERATIONS_WITH_KINKS = 50
+# How far from a point without derivatives to look for one with them, and how often.
+_REACHES = (1e-3, 0.1, 0.9, 1e-6, 5.0, 100.0)
+_DIRECTIONS = (1.0, -1.0, None, None, None, None, None)
+# A step of this size leaves a point at which a constraint's gradient vanishes.
+_NUDGE = 1e-2
+# A solve that moves this far, and is about feasible there, may be running off.
+_FAR, _ABOUT_FEASIBLE = 1e6, 1e-3
+# An interior point that is this near to a bound may belong on it.
+_BOUND_DISTANCES = (1e-7, 1e-9, 1e-11)
 
 
 def is_small(problem: Problem, size: int) -> bool:
-    """Whether, with this many of its variables free, dense algebra beats HiGHS and Ipopt."""
-    if problem.is_linear_program:
-        return size <= _LARGEST_DENSE_LP
-    return size * size * (size + problem.row_count) <= 500**3
-
-
-def is_feasible(problem: Problem, x: Vector) -> bool:
-    values = problem.functions.at(x).values
-    allowed = FEASIBLE * max(1.0, np.abs(x).max(initial=0.0))
-    return bool(np.isfinite(values[0]) and (problem.violations(values) <= allowed).all())
+    """Whether dense algebra suits it, with this many of its variables free."""
+    return size * size * (size + problem.row_count) <= _LARGEST_DENSE**3
 
 
 def least_violation(problem: Problem, objective_weight: float = 0.0) -> Problem:
@@ -50,17 +55,17 @@ def least_violation(problem: Problem, objective_weight: float = 0.0) -> Problem:
 def regular_start(problem: Problem, start: Vector) -> Vector:
     """The start, or failing that a point near it at which all derivatives exist."""
     start = problem.clip(start)
-    if not problem.functions.stages or is_regular(problem.functions.at(start)):
+    if not problem.functions.stages or problem.functions.at(start).is_regular:
         return start
     rng = np.random.default_rng(0)
     width = np.minimum(problem.upper - problem.lower, 1.0)
     inward = np.where(start < problem.upper, width, -width)
-    for attempt in range(40):
-        reach = (1e-3, 0.1, 0.9, 1e-6, 5.0, 100.0)[attempt % 6]
-        signs = rng.choice([-1.0, 1.0], problem.size) if attempt >= 12 else 1 - 2 * (attempt >= 6)
-        moved = problem.clip(start + reach * signs * inward * rng.uniform(0.5, 1, problem.size))
-        if is_regular(problem.functions.at(moved)):
-            return moved
+    for direction in _DIRECTIONS:
+        for reach in _REACHES:
+            signs = direction or rng.choice([-1.0, 1.0], problem.size)
+            moved = problem.clip(start + reach * signs * inward * rng.uniform(0.5, 1, problem.size))
+            if problem.functions.at(moved).is_regular:
+                return moved
     return start
 
 
@@ -68,8 +73,9 @@ def regular_start(problem: Problem, start: Vector) -> Vector:
 class SmoothSolver:
     nlp: NlpSolver
     clock: Clock
-    tolerance: float = 1e-6
+    tolerance: float = RESOLUTION
     """On the last Newton step; the error that it leaves is about its square."""
+    feasibility: float = FEASIBILITY
 
     def solve(
         self,
@@ -79,89 +85,113 @@ class SmoothSolver:
         *,
         cutoff: float = np.inf,
     ) -> Result:
-        """With a finite cutoff, a hard case is given up early rather than passed to Ipopt."""
+        """The objective is finite only at a point that passes the feasibility check.
+
+        With a finite cutoff, a hard case is given up early rather than passed to Ipopt.
+        """
+        result = self._locally(problem, start, multipliers, cutoff)
+        if result.status is not Status.UNBOUNDED:
+            return result
+        followed = follow_outwards(problem, result.x, self._locally, self.feasibility)
+        return followed._replace(work=result.work + followed.work)
+
+    def _locally(
+        self,
+        problem: Problem,
+        start: Vector,
+        multipliers: Vector | None = None,
+        cutoff: float = np.inf,
+    ) -> Result:
+        """Here UNBOUNDED is only a suspicion."""
         if not problem.size:
-            status = Status.SOLVED if is_feasible(problem, start) else Status.INFEASIBLE
-            objective = problem.functions.at(start).values[0]
-            return Result(status, start, objective, np.zeros(problem.row_count), 50)
-        start, work = regular_start(problem, start), 0.0
-        if is_small(problem, problem.size):
-            result = self._newton(problem, start, multipliers, cutoff)
-            if result.status is not Status.FAILED or self.clock.expired():
-                return result
-            promising = result.objective < cutoff and is_feasible(problem, result.x)
-            if cutoff < np.inf and not promising:
-                return result
-            if not problem.is_linear_program:
-                return self._rescue(problem, start, result)
-            work = result.work
+            objective, none = problem.functions.at(start).values[0], np.zeros(problem.row_count)
+            if is_feasible(problem, start, self.feasibility):
+                return Result(Status.SOLVED, start, objective, none, work.EVALUATION)
+            return Result(Status.INFEASIBLE, start, np.inf, none, work.EVALUATION)
         if problem.is_linear_program:
-            result = solve_lp(problem, self.clock)
-            return result._replace(work=work + result.work)
-        return self.by_nlp(problem, start)
+            return self._checked(problem, solve_lp(problem, self.clock))
+        start = regular_start(problem, start)
+        if not is_small(problem, problem.size):
+            return self.by_nlp(problem, start)
+        first = self._newton(problem, start, multipliers, cutoff)
+        if first.status is Status.FAILED and _runs_off(problem, start, first):
+            return first._replace(status=Status.UNBOUNDED)
+        first = self._checked(problem, first)
+        is_hopeless = cutoff < np.inf and not first.objective < cutoff
+        if first.status is not Status.FAILED or is_hopeless or self.clock.expired():
+            return first
+        second = self.by_nlp(problem, start)
+        settled = second.status in (Status.SOLVED, Status.UNBOUNDED)
+        best = second if settled or second.objective <= first.objective else first
+        return best._replace(work=first.work + second.work)
+
+    def _checked(self, problem: Problem, result: Result) -> Result:
+        if result.status not in (Status.SOLVED, Status.FAILED):
+            return result._replace(objective=np.inf)
+        if is_feasible(problem, result.x, self.feasibility):
+            return result
+        x = None
+        if (problem.violations(problem.functions.at(result.x).values) < RESOLUTION).all():
+            x = cleaned(problem, result.x, np.ones(problem.size), self.feasibility)
+        if x is None:
+            return result._replace(status=Status.FAILED, objective=np.inf)
+        return result._replace(x=x, objective=float(problem.functions.at(x).values[0]))
+
+    def _sqp(
+        self, problem: Problem, start: Vector, multipliers: Vector | None, cutoff: float = np.inf
+    ) -> Result:
+        return solve_sqp(
+            problem, start, multipliers, self.clock, tolerance=self.tolerance, cutoff=cutoff
+        )
 
     def _newton(
         self, problem: Problem, start: Vector, multipliers: Vector | None, cutoff: float
     ) -> Result:
-        first = solve_sqp(
-            problem, start, multipliers, self.clock, tolerance=self.tolerance, cutoff=cutoff
-        )
-        if first.status is not Status.INFEASIBLE or problem.functions.is_affine[1:].all():
-            return first
-        if cutoff < np.inf:
+        first = self._sqp(problem, start, multipliers, cutoff)
+        is_final = cutoff < np.inf or problem.functions.is_affine[1:].all()
+        if first.status is not Status.INFEASIBLE or is_final:
             return first
         # A linearisation can be infeasible where the constraints are not.
         none = np.zeros(problem.row_count)
-        moved = regular_start(problem, start + 1e-2 * np.cos(np.arange(problem.size)))
-        nearest = solve_sqp(
-            least_violation(problem), np.r_[moved, none], none, self.clock, tolerance=1e-7
-        )
-        work = first.work + nearest.work
-        if nearest.objective > 1e-13:
+        moved = regular_start(problem, start + _NUDGE * np.cos(np.arange(problem.size)))
+        nearest = self._sqp(least_violation(problem), np.r_[moved, none], none)
+        cost = first.work + nearest.work
+        if nearest.objective > 10 * ROUNDING:
             stuck = nearest.status is Status.SOLVED or is_convex(problem, objective=False)
-            return first._replace(status=Status.INFEASIBLE if stuck else Status.FAILED, work=work)
-        second = solve_sqp(
-            problem, nearest.x[: problem.size], None, self.clock, tolerance=self.tolerance
-        )
+            return first._replace(status=Status.INFEASIBLE if stuck else Status.FAILED, work=cost)
+        second = self._sqp(problem, nearest.x[: problem.size], None)
         status = Status.FAILED if second.status is Status.INFEASIBLE else second.status
-        return second._replace(status=status, work=work + second.work)
-
-    def _rescue(self, problem: Problem, start: Vector, failed: Result) -> Result:
-        is_qp = problem.is_quadratic_program
-        if is_qp and is_feasible(problem, failed.x) and has_falling_ray(problem):
-            return failed._replace(status=Status.UNBOUNDED)
-        result = self.by_nlp(problem, start)
-        settled = result.status in (Status.SOLVED, Status.UNBOUNDED)
-        if not settled and is_feasible(problem, failed.x):
-            better = is_feasible(problem, result.x) and result.objective < failed.objective
-            result = result if better else failed._replace(work=result.work)
-        return result._replace(work=failed.work + result.work)
+        return second._replace(status=status, work=cost + second.work)
 
     def by_nlp(self, problem: Problem, start: Vector) -> Result:
         """By the NLP solver, whose interior answer is then put on its active bounds."""
+        tolerance = Tolerance(ACCURACY, 10 * ROUNDING)
+        if not problem.functions.is_smooth:
+            tolerance = tolerance._replace(iterations=_ITERATIONS_WITH_KINKS)
         program = ProblemProgram(_with_room_for_equalities(problem))
-        # On a kink Ipopt never converges, however long it runs.
-        tolerance = Tolerance(1e-10, 1e-13, 500 if problem.functions.is_smooth else 50)
         result = self.nlp.solve(program, start, tolerance, self.clock)
-        plunged = result.objective < -1e9 and is_feasible(problem, result.x)
-        adrift = result.status is Status.SOLVED and np.abs(result.x).max() > HUGE
-        if adrift or (result.status is Status.UNBOUNDED and not plunged):
-            return result._replace(status=Status.FAILED)
-        if result.status is not Status.SOLVED:
-            return result
+        is_adrift = result.status is not Status.SOLVED or np.abs(result.x).max() > HUGE
+        if is_adrift and _runs_off(problem, start, result):
+            return result._replace(status=Status.UNBOUNDED)
+        if is_adrift:
+            status = Status.INFEASIBLE if result.status is Status.INFEASIBLE else Status.FAILED
+            return self._checked(problem, result._replace(status=status))
         if is_small(problem, problem.size):
-            refined = solve_sqp(
-                problem, result.x, result.multipliers, self.clock, tolerance=self.tolerance
-            )
-            worse = refined.objective > result.objective + 1e-7 * (1 + abs(result.objective))
-            if refined.status is Status.SOLVED and not worse:
+            refined = self._checked(problem, self._sqp(problem, result.x, result.multipliers))
+            allowed = result.objective + RESOLUTION * (1 + abs(result.objective))
+            if refined.status is Status.SOLVED and refined.objective <= allowed:
                 return refined._replace(work=result.work + refined.work)
-        for distance in (1e-7, 1e-9, 1e-11):
+        for distance in _BOUND_DISTANCES:
             x = np.where(result.x - problem.lower < distance, problem.lower, result.x)
             x = np.where(problem.upper - x < distance, problem.upper, x)
-            if is_feasible(problem, x):
+            if is_feasible(problem, x, self.feasibility):
                 return result._replace(x=x, objective=problem.functions.at(x).values[0])
-        return result if is_feasible(problem, result.x) else result._replace(status=Status.FAILED)
+        return self._checked(problem, result)
+
+
+def _runs_off(problem: Problem, start: Vector, result: Result) -> bool:
+    is_far = (np.abs(result.x) > _FAR * (1 + np.abs(start))).any() or result.objective < -HUGE
+    return bool(is_far) and is_feasible(problem, result.x, _ABOUT_FEASIBLE)
 
 
 def _with_room_for_equalities(problem: Problem) -> Problem:
@@ -169,5 +199,5 @@ def _with_room_for_equalities(problem: Problem) -> Problem:
     equal = problem.row_lower == problem.row_upper
     if equal.sum() < (problem.lower < problem.upper).sum():
         return problem
-    room = 0.1 * FEASIBLE * equal
+    room = ACCURACY * equal
     return replace(problem, row_lower=problem.row_lower - room, row_upper=problem.row_upper + room)

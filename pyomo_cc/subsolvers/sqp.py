@@ -2,18 +2,28 @@
 
 import numpy as np
 
+from pyomo_cc.numerics import work
 from pyomo_cc.numerics.clock import Clock
-from pyomo_cc.numerics.matrices import Mask, Vector, dense, row_maxima
+from pyomo_cc.numerics.matrices import Vector, finite_part, row_maxima
+from pyomo_cc.numerics.tolerances import ACCURACY, HUGE, ROUNDING
 from pyomo_cc.problem.evaluation import Evaluation
+from pyomo_cc.problem.feasibility import row_sizes
 from pyomo_cc.problem.problem import Problem
-from pyomo_cc.reductions.scaling import is_regular
 from pyomo_cc.subsolvers.base import Result, Status
-from pyomo_cc.subsolvers.qp import QuadraticProgram, cholesky, solve_qp
+from pyomo_cc.subsolvers.newton_step import step_model
+from pyomo_cc.subsolvers.qp import QuadraticProgram
 
+# Enough for a step that doubles, or shrinks by a third, to cross the range of a float's digits.
 _ITERATIONS = 60
-_FEASIBLE = 1e-10
-HUGE = 1e12
-"""Beyond this, in a scaled problem, rounding decides what looks like convergence."""
+# The damping falls tenfold after a full step, and rises with a short or a failed one.
+_LEAST_DAMPING, _FIRST_DAMPING, _MOST_DAMPING = 1e-9, 1e-6, 100.0
+_AFTER_FAILURE = 1e3
+# A scaled number below this has no size of its own to be measured by.
+_SMALL = 1e-3
+# The line search: Armijo's share of the slope, its cut, and its step back from a bound.
+_ARMIJO, _BACKTRACK, _OFF_THE_BOUND = 1e-4, 0.4, 0.99
+# It measures against the worst of this many iterates, so full steps can follow a curved row.
+_MEMORY = 3
 
 
 def solve_sqp(
@@ -25,68 +35,83 @@ def solve_sqp(
     tolerance: float,
     cutoff: float = np.inf,
 ) -> Result:
-    """Stops at a step below ``tolerance``. INFEASIBLE means that a linearisation was."""
+    """Stops at a relative step below ``tolerance``. INFEASIBLE means that a linearisation was."""
     functions = problem.functions
+    tapes = [len(stage.outer.tape.steps) for stage in functions.stages]
     cells = functions.forms.size + functions.linear.size
-    per_iteration = 220 + cells * (20 + problem.size) / 8000
-    per_iteration += sum(30 + len(stage.outer.tape.steps) / 20 for stage in functions.stages)
-    point, work = functions.at(start), per_iteration
+    per_iteration = cost = work.newton_iteration(cells, problem.size, tapes)
+    point = functions.at(start)
     if multipliers is None:
         multipliers = _first_multipliers(problem, point)
     has_curved_rows = not functions.is_affine[1:].all()
-    damping, penalty = 1e-4, 0.0
+    damping, penalty, last_step = _FIRST_DAMPING, 0.0, np.inf
     recent: list[tuple[float, float]] = []
     status = Status.FAILED
-    for _ in range(_ITERATIONS if is_regular(point) else 0):
+    for _ in range(_ITERATIONS if point.is_regular else 0):
         if clock.expired() or not np.abs(np.concatenate([point.x, multipliers])).max() < HUGE:
             break
-        qp, factor = _convex_model(problem, point, multipliers, damping)
-        if factor is None:
+        if (model := step_model(problem, point, multipliers, damping)) is None:
             break
-        step = _solve_step(qp, factor) if has_curved_rows else solve_qp(qp, factor)
-        work += per_iteration + step.work
+        step = model.solve(has_curved_rows=has_curved_rows)
+        cost += per_iteration + step.work
         if step.status is Status.FAILED and damping < 1:
-            damping *= 1e3
+            damping *= _AFTER_FAILURE
             continue
         if step.status is not Status.SOLVED:
             status = step.status
             break
-        multipliers, direction = step.multipliers, step.x
+        multipliers, direction, qp = step.multipliers, step.x, model.qp
         objective, violation = point.values[0], problem.violations(point.values).sum()
-        curvature = 0.5 * direction @ qp.hessian @ direction
+        curvature = 0.5 * float(np.sum((model.factor @ direction) ** 2))
         # The model errs in the third order, which the second-order term bounds in practice.
         if recent and objective + step.objective - 2 * curvature > cutoff:
             status = Status.CUT_OFF
             break
-        penalty = max(0.5 * penalty, 2 * np.abs(multipliers).max(initial=0.0), 1e-8)
-        recent = [*recent[-2:], (objective, violation)]
-        # Measuring against the worst recent iterate lets full steps follow a curved constraint.
+        penalty = max(0.5 * penalty, 2 * np.abs(multipliers).max(initial=0.0), ACCURACY)
+        recent = [*recent[1 - _MEMORY :], (objective, violation)]
         worst = max(f + penalty * v for f, v in recent)
         slope = min(qp.gradient @ direction - penalty * violation, 0.0)
-        size = np.abs(point.x).max() + 1e-3
-        settled = np.abs(direction).max() <= tolerance * size or (
-            curvature <= 1e-22 and damping <= 1e-4 and -slope <= 1e-16 * (1e-3 + abs(objective))
-        )
+        is_held_back = model.is_damped and damping > _FIRST_DAMPING
+        settled = _has_settled(point, direction, curvature, last_step, tolerance, is_held_back)
+        last_step = np.abs(direction).max()
         trial, length = _line_search(problem, point, qp, direction, penalty, worst, slope)
         point = trial or point
-        if settled and problem.violations(point.values).max(initial=0.0) <= _FEASIBLE * (1 + size):
+        if settled and _meets_rows(problem, point):
             status = Status.SOLVED
             break
         if trial is None:
             break
-        damping = max(damping / 10, 1e-7) if length == 1 else min(damping * 4 / length, 1e2)
-    return Result(status, point.x, float(point.values[0]), multipliers, work)
+        damping = damping / 10 if length == 1 else damping * 4 / length
+        damping = min(max(damping, _LEAST_DAMPING), _MOST_DAMPING)
+    return Result(status, point.x, float(point.values[0]), multipliers, cost)
 
 
-def _solve_step(qp: QuadraticProgram, factor: Vector) -> Result:
-    """With rows of size one: where a gradient vanishes, DAQP would lose sight of its row."""
-    sizes = row_maxima(qp.rows)
-    sizes = np.where(sizes > 0, np.maximum(sizes, 1e-5), 1.0)
-    lower, upper = qp.row_lower / sizes, qp.row_upper / sizes
-    step = solve_qp(
-        qp._replace(rows=qp.rows / sizes[:, None], row_lower=lower, row_upper=upper), factor
-    )
-    return step._replace(multipliers=step.multipliers / sizes)
+def _has_settled(
+    point: Evaluation,
+    direction: Vector,
+    gain: float,
+    last_step: float,
+    tolerance: float,
+    is_held_back: bool,
+) -> bool:
+    """Little is left to gain, and the step is short in each variable, or is only rounding.
+
+    A short step alone says nothing: beside a pole it is short, and the gain is large.
+    """
+    if gain > tolerance * (_SMALL + abs(point.values[0])):
+        return False
+    step, sizes = np.abs(direction), np.abs(point.x)
+    is_short = (step <= tolerance * (sizes + min(sizes.max(), 1.0) + _SMALL)).all()
+    if is_short and not is_held_back:
+        return True
+    return bool(step.max() >= _OFF_THE_BOUND * last_step and gain <= ROUNDING * point.term_sizes[0])
+
+
+def _meets_rows(problem: Problem, point: Evaluation) -> bool:
+    violations = problem.violations(point.values)
+    if (violations <= ACCURACY * _SMALL).all():
+        return True
+    return bool((violations <= ACCURACY * (_SMALL + row_sizes(problem, point))).all())
 
 
 def _first_multipliers(problem: Problem, point: Evaluation) -> Vector:
@@ -95,8 +120,8 @@ def _first_multipliers(problem: Problem, point: Evaluation) -> Vector:
     sides *= ~problem.functions.is_affine[1:]
     if not (problem.functions.is_affine[0] and sides.any()):
         return np.zeros(problem.row_count)
-    slopes = np.nan_to_num(row_maxima(point.jacobian), posinf=0.0)
-    return sides * slopes[0] / np.maximum(slopes[1:], 1e-2) / np.abs(sides).sum()
+    slopes = finite_part(row_maxima(point.jacobian))
+    return sides * slopes[0] / np.maximum(slopes[1:], 10 * _SMALL) / np.abs(sides).sum()
 
 
 def _line_search(
@@ -110,65 +135,16 @@ def _line_search(
 ) -> tuple[Evaluation | None, float]:
     target = np.where(direction <= qp.lower, problem.lower, point.x + direction)
     target = np.where(direction >= qp.upper, problem.upper, target)
-    rounding = 1e-13 * (1e-3 + abs(reference) + penalty)
+    rounding = 10 * ROUNDING * (_SMALL + abs(reference) + penalty)
     length = 1.0
-    while length > 1e-9:
+    while length > ACCURACY:
         trial = problem.functions.at(problem.clip(target))
         merit = trial.values[0] + penalty * problem.violations(trial.values).sum()
-        if merit <= reference + 1e-4 * length * slope + rounding:
-            if is_regular(trial):
+        if merit <= reference + _ARMIJO * length * slope + rounding:
+            if trial.is_regular:
                 return trial, length
-            length *= 0.99  # only the bound itself has no derivative
+            length *= _OFF_THE_BOUND  # only the bound itself has no derivative
         else:
-            length *= 0.4
+            length *= _BACKTRACK
         target = point.x + length * direction
     return None, length
-
-
-def _convex_model(
-    problem: Problem, point: Evaluation, multipliers: Vector, damping: float
-) -> tuple[QuadraticProgram, Vector | None]:
-    """The QP for the step, with a positive definite Hessian, and that Hessian's factor."""
-    jacobian, rows = dense(point.jacobian), point.values[1:]
-    hessian = dense(point.hessian(np.concatenate([[1.0], multipliers])).block())
-    if not np.isfinite(hessian).all():
-        hessian = np.nan_to_num(hessian, nan=1e4, posinf=1e4, neginf=1e4)
-    qp = QuadraticProgram(
-        hessian,
-        jacobian[0],
-        jacobian[1:],
-        problem.row_lower - rows,
-        problem.row_upper - rows,
-        problem.lower - point.x,
-        problem.upper - point.x,
-    )
-    factor = cholesky(hessian)
-    if factor is not None:
-        return qp, factor
-    size = np.abs(hessian).max()
-    if max(size, np.abs(jacobian).max()) > 1e50:
-        return qp, None
-    shift = damping * (
-        np.abs(hessian.diagonal()) + 1e-2 * max(size, np.abs(jacobian[0]).max(), 1e-4)
-    )
-    if cholesky(hessian + np.diag(1e-3 * shift)) is None:
-        qp = _stiffened(qp, multipliers, 10 * size)
-        if cholesky(qp.hessian + np.diag(shift)) is None:
-            eigenvalues, vectors = np.linalg.eigh(qp.hessian)
-            qp = qp._replace(hessian=(vectors * np.abs(eigenvalues)) @ vectors.T)
-    qp = qp._replace(hessian=qp.hessian + np.diag(shift))
-    return qp, cholesky(qp.hessian)
-
-
-def _stiffened(qp: QuadraticProgram, multipliers: Vector, stiffness: float) -> QuadraticProgram:
-    """Add curvature across the active constraints, which leaves the step along them alone."""
-    slope = qp.gradient + multipliers @ qp.rows
-    held: Mask = ((qp.lower == 0) & (slope > 0)) | ((qp.upper == 0) & (slope < 0))
-    active = (multipliers != 0) | (qp.row_lower == qp.row_upper)
-    rows = qp.rows[active]
-    targets = np.where(multipliers > 0, qp.row_upper, qp.row_lower)[active]
-    weights = stiffness / np.maximum((rows * rows).sum(axis=1), 1e-12)
-    return qp._replace(
-        hessian=qp.hessian + (rows.T * weights) @ rows + np.diag(stiffness * held),
-        gradient=qp.gradient - (weights * np.nan_to_num(targets, posinf=0, neginf=0)) @ rows,
-    )

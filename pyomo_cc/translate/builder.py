@@ -14,10 +14,13 @@ from pyomo_cc.numerics.matrices import (
     add,
     assemble,
     compact,
+    is_dense,
     product,
     stack,
+    totals,
 )
 from pyomo_cc.numerics.memory import require_memory
+from pyomo_cc.numerics.tolerances import without_rounding
 from pyomo_cc.problem.functions import Functions, Products, Stage
 from pyomo_cc.problem.outer import Outer
 from pyomo_cc.translate.recording import Recording
@@ -64,7 +67,11 @@ class _Table:
     def matrix(self, position: Indices, width: int) -> Matrix:
         rows, values = self._spread(2, self.terms.coefficients)
         columns = position[np.asarray(self.terms.columns)]
-        return assemble(rows, columns, values, (len(self.constants), width))
+        shape = (len(self.constants), width)
+        matrix = assemble(rows, columns, values, shape)
+        if (np.count_nonzero(matrix) if is_dense(matrix) else matrix.nnz) == len(values):
+            return matrix  # no two terms met, so none cancelled
+        return without_rounding(matrix, assemble(rows, columns, np.abs(values), shape))
 
     def products(self) -> Products:
         rows, weights = self._spread(3, self.terms.weights)
@@ -260,6 +267,14 @@ def _steps_of(parts: Sequence[tuple[float, Terms]]) -> list[tuple[float, int]]:
     return [(scale * weight, step) for scale, part in parts for weight, step in part.steps]
 
 
+def _merged(squares: Products, total: int) -> Products:
+    """Each square once in a row, and not at all if its weights cancel."""
+    keys, group = np.unique(squares.row * total + squares.left, return_inverse=True)
+    sums, sizes = (totals(group, w, len(keys)) for w in (squares.weight, np.abs(squares.weight)))
+    merged = Products(keys // total, keys % total, keys % total, without_rounding(sums, sizes))
+    return merged.select(merged.weight != 0)
+
+
 def _gather(
     forms: Matrix, offsets: Vector, products: Products, inputs: Indices
 ) -> tuple[Matrix, Vector, Products, Indices]:
@@ -270,7 +285,7 @@ def _gather(
     form_count, width = forms.shape
     total = form_count + width
     products = products.select(products.weight != 0)
-    squares = products.select(products.left == products.right)
+    squares = _merged(products.select(products.left == products.right), total)
     mixed = products.select(products.left != products.right)
     groups, group = np.unique(mixed.row * total + mixed.left, return_inverse=True)
     kept, position = np.unique(np.r_[squares.left, groups % total, inputs], return_inverse=True)
@@ -278,9 +293,10 @@ def _gather(
 
     rows = np.r_[np.arange(len(kept)), len(kept) + group]
     values = np.r_[np.ones(len(kept)), mixed.weight]
-    mixing = sp.csc_array(
-        (values, (rows, np.r_[kept, mixed.right])), shape=(len(kept) + len(groups), total)
-    )
+    cells, shape = (rows, np.r_[kept, mixed.right]), (len(kept) + len(groups), total)
+    mixing = sp.csc_array((values, cells), shape=shape)
+    if mixing.nnz < len(values):
+        mixing = without_rounding(mixing, sp.csc_array((np.abs(values), cells), shape=shape))
     of_forms, of_variables = mixing[:, :form_count], mixing[:, form_count:]
     matrix = add(product(of_forms, forms), of_variables) if form_count else of_variables
     gathered = Products(

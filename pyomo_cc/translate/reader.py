@@ -175,7 +175,7 @@ class Reader:
                     self.builder.add_shifted(terms, weight, columns[0])
                     continue
                 if not columns:
-                    terms.constant += _finite(weight)
+                    terms.add_constant(_finite(weight))
                     continue
             rest.append(summand)
         return rest
@@ -194,7 +194,7 @@ class Reader:
                 if isinstance(operand, Terms):
                     start.add(1.0, operand)
                 else:
-                    start.constant += operand
+                    start.add_constant(operand)
             return start if start.degree else start.constant
         if isinstance(node, _PRODUCT):
             return self.builder.multiply(*operands)

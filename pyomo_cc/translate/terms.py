@@ -7,6 +7,8 @@ import itertools
 from array import array
 from collections import defaultdict
 
+from pyomo_cc.numerics.tolerances import sum_without_rounding
+
 _serials = itertools.count()
 
 # A sum this short is copied into its parent; a longer one is linked.
@@ -51,6 +53,9 @@ class Terms:
         length = len(self.columns) + len(self.weights) + len(self.steps)
         return length <= _COPY_UP_TO and not self.links
 
+    def add_constant(self, constant: float) -> None:
+        self.constant = sum_without_rounding(self.constant, constant)
+
     def add_linear(self, coefficient: float, column: int) -> Terms:
         self.columns.append(column)
         self.coefficients.append(coefficient)
@@ -79,7 +84,7 @@ class Terms:
         else:
             self.links.append((scale, other))
             self.serial = next(_serials)
-        self.constant += scale * other.constant
+        self.add_constant(scale * other.constant)
         return self
 
     def absorb(self, scale: float, other: Terms, *, steps: bool = True) -> None:
@@ -122,7 +127,7 @@ class Terms:
             merged.absorb(scale, part)
         linear: dict[int, float] = defaultdict(float)
         for column, coefficient in zip(merged.columns, merged.coefficients, strict=True):
-            linear[column] += coefficient
+            linear[column] = sum_without_rounding(linear[column], coefficient)
         self.columns, self.coefficients = array("q", linear), array("d", linear.values())
         self.lefts, self.rights, self.weights = merged.lefts, merged.rights, merged.weights
         self.steps, self.links = merged.steps, []

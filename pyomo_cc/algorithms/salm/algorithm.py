@@ -1,5 +1,6 @@
 """Algorithm 5.1 of Pang, Xue and Xu: the safeguarded augmented Lagrangian method."""
 
+import copy
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -11,11 +12,21 @@ from pyomo_cc.algorithms.salm.relaxation import Relaxation
 from pyomo_cc.algorithms.settings import Settings
 from pyomo_cc.numerics.clock import Clock
 from pyomo_cc.numerics.matrices import Indices, Vector
+from pyomo_cc.numerics.tolerances import ACCURACY, HUGE, RESOLUTION, ROUNDING
+from pyomo_cc.reductions.reduction import spread
 from pyomo_cc.subsolvers.base import NlpSolver, Status, Tolerance
 from pyomo_cc.subsolvers.smooth import regular_start
 
 # Past this penalty the subproblems are too ill-conditioned to bring any progress.
 _LARGEST_PENALTY = 1e13
+# A tenth of ALGENCAN's first penalty, and the same safeguard on it.
+_FIRST_PENALTY, _LEAST_FIRST_PENALTY = 0.1, 1e-8
+# Fractional y are moved by this much, and those within twice this of zero or one are not.
+_SYMMETRY_BREAKING = 0.01
+# A subproblem may lack a minimum only while the penalty is small, so it gets a few raises.
+_MOST_RAYS = 4
+# What Ipopt is asked for, as shares of the tolerance in (14).
+_TIGHTENINGS = (0.1, 1e-3)
 
 
 class Iterate(NamedTuple):
@@ -36,14 +47,24 @@ class Iterate(NamedTuple):
     """Where the subproblem ran off to, if it had no minimum. The iterate then stays put."""
 
 
-@dataclass
+class _Step(NamedTuple):
+    """What one iteration is given."""
+
+    number: int
+    subproblem: AugmentedLagrangian
+    safeguarded: Vector
+    penalty: float
+    tolerance: float
+
+
+@dataclass(frozen=True)
 class Salm:
     relaxation: Relaxation
     settings: Settings
     nlp: NlpSolver
     clock: Clock
     columns: Indices
-    """The working set."""
+    """The first working set."""
     price: Callable[[Iterate, Indices], Indices] | None = None
     """Given an iterate and the working set, the next working set."""
     keep_rows: bool = False
@@ -52,18 +73,19 @@ class Salm:
     def iterates(self, x: Vector) -> Iterator[Iterate]:
         """Steps 1 to 5, until the iterate is feasible and either stationary or settled."""
         relaxation, settings = self.relaxation, self.settings
-        self._rng = np.random.default_rng(settings.seed)
-        self._subproblem = AugmentedLagrangian(relaxation, self.columns, self.keep_rows)
+        rng = np.random.default_rng(settings.seed)
+        subproblem = AugmentedLagrangian(relaxation, self.columns, self.keep_rows)
         safeguards = relaxation.safeguards(settings)
         safeguarded = relaxation.first_multipliers(settings)
         y = relaxation.consistent_y(x)
-        x = self._regular(x)
+        x = self._regular(x, self.columns)
         penalty = settings.rho_0 or self._first_penalty(x, y)
         tolerance, previous = settings.epsilon_0, np.inf
 
         for number in range(1, settings.max_iterations + 1):
             tolerance = max(tolerance, settings.optimality_tolerance)
-            iterate = self._minimise(number, x, y, safeguarded, penalty, tolerance)  # Steps 2, 3
+            step = _Step(number, subproblem, safeguarded, penalty, tolerance)
+            iterate = self._minimise(step, x, y, rng)  # Steps 2 and 3
             yield iterate
             if self._is_final(iterate, x):
                 return
@@ -72,16 +94,14 @@ class Salm:
             safeguarded = np.clip(iterate.multipliers, *safeguards)  # Step 5
             x, y, previous = iterate.x, iterate.y, iterate.infeasibility
             tolerance *= settings.epsilon_ratio
-            if self.price and len(wider := self.price(iterate, self.columns)) > len(self.columns):
-                self.columns = wider
-                self._subproblem = AugmentedLagrangian(relaxation, wider, self.keep_rows)
-                x = self._regular(x)
+            columns = subproblem.columns
+            if self.price and len(wider := self.price(iterate, columns)) > len(columns):
+                subproblem = AugmentedLagrangian(relaxation, wider, self.keep_rows)
+                x = self._regular(x, wider)
 
-    def _regular(self, x: Vector) -> Vector:
-        start = np.zeros(len(x))
-        restricted = self.relaxation.problem.restrict(self.columns)
-        start[self.columns] = regular_start(restricted, x[self.columns])
-        return start
+    def _regular(self, x: Vector, columns: Indices) -> Vector:
+        restricted = self.relaxation.problem.restrict(columns)
+        return spread(regular_start(restricted, x[columns]), columns, len(x))
 
     def _first_penalty(self, x: Vector, y: Vector) -> float:
         """ALGENCAN's rule without |f|, which a constant would change, and a gentler start."""
@@ -89,46 +109,42 @@ class Salm:
         values = relaxation.constraints(x, y, relaxation.problem.functions.at(x).values[1:])
         violations = np.nan_to_num(values - np.clip(values, relaxation.lower, relaxation.upper))
         violations[relaxation.general] *= not self.keep_rows
-        return float(np.clip(0.1 / max(1.0, float(violations @ violations) / 2), 1e-8, 1e8))
+        return max(
+            _FIRST_PENALTY / max(1.0, float(violations @ violations) / 2), _LEAST_FIRST_PENALTY
+        )
 
-    def _minimise(
-        self,
-        number: int,
-        x: Vector,
-        y: Vector,
-        safeguarded: Vector,
-        penalty: float,
-        tolerance: float,
-    ) -> Iterate:
-        subproblem = self._subproblem
+    def _minimise(self, step: _Step, x: Vector, y: Vector, rng: np.random.Generator) -> Iterate:
+        _, subproblem, safeguarded, penalty, tolerance = step
         subproblem.set_parameters(safeguarded, penalty)
         # On a symmetric problem Newton's method would keep the symmetry, and end in a saddle.
-        undecided = (y > 0.02) & (y < 0.98)
-        v = subproblem.pack(x, y + 0.01 * undecided * self._rng.uniform(-1, 1, len(y)))
+        undecided = np.minimum(y, 1 - y) > 2 * _SYMMETRY_BREAKING
+        v = subproblem.pack(x, y + _SYMMETRY_BREAKING * undecided * rng.uniform(-1, 1, len(y)))
         work, once = 0.0, [Tolerance(tolerance, tolerance / 100)]
         for asked in once if self.keep_rows else _tightening(tolerance):
             result = self.nlp.solve(subproblem, v, asked, self.clock)
             work += result.work
-            if result.status is Status.UNBOUNDED or not np.abs(result.x).max(initial=0.0) < 1e12:
-                stayed = self._update(number, x, y, safeguarded, penalty, result.multipliers)
-                ray = subproblem.unpack(result.x)[0]
+            if result.status is Status.UNBOUNDED or not np.abs(result.x).max(initial=0.0) < HUGE:
+                stayed = self._update(step, x, y, result.multipliers)
+                ray = self._ray(subproblem, result.x, asked)
                 return stayed._replace(multipliers=safeguarded, work=work, ray=ray)
             point = subproblem.unpack(result.x)
-            iterate = self._update(number, *point, safeguarded, penalty, result.multipliers)
+            iterate = self._update(step, *point, result.multipliers)
             if iterate.residual <= tolerance or result.status is not Status.SOLVED:
                 break
             v = result.x
         return iterate._replace(work=work)
 
-    def _update(
-        self,
-        number: int,
-        x: Vector,
-        y: Vector,
-        safeguarded: Vector,
-        penalty: float,
-        of_rows: Vector,
-    ) -> Iterate:
+    def _ray(self, subproblem: AugmentedLagrangian, far: Vector, asked: Tolerance) -> Vector:
+        """Some solvers drop the point that they ran off to. Within a wide box they report it."""
+        if np.abs(far).max(initial=0.0) < 1 / RESOLUTION:
+            boxed = copy.copy(subproblem)
+            boxed.lower = np.maximum(subproblem.lower, far - 1 / np.sqrt(RESOLUTION))
+            boxed.upper = np.minimum(subproblem.upper, far + 1 / np.sqrt(RESOLUTION))
+            far = self.nlp.solve(boxed, far, asked, self.clock).x
+        return subproblem.unpack(far)[0]
+
+    def _update(self, step: _Step, x: Vector, y: Vector, of_rows: Vector) -> Iterate:
+        number, subproblem, safeguarded, penalty, _ = step
         relaxation = self.relaxation
         point = relaxation.problem.functions.at(x)
         values = relaxation.constraints(x, y, point.values[1:])
@@ -142,8 +158,8 @@ class Salm:
         # For an inequality g <= 0 this difference is -min(-g, lambda / rho), as in Step 4.
         infeasibility = relaxation.largest_block_norm(values - nearest)
         in_x, in_y = relaxation.gradient(x, y, point.jacobian, multipliers)
-        projected = (x - relaxation.problem.clip(x - in_x))[self.columns]
-        residual = float(np.linalg.norm(np.r_[projected, in_y[self._subproblem.entries]]))
+        projected = (x - relaxation.problem.clip(x - in_x))[subproblem.columns]
+        residual = float(np.linalg.norm(np.r_[projected, in_y[subproblem.entries]]))
         return Iterate(number, x, y, multipliers, penalty, point.values[0], infeasibility, residual)
 
     def is_feasible(self, iterate: Iterate) -> bool:
@@ -153,7 +169,7 @@ class Salm:
         tolerance = self.settings.optimality_tolerance
         settled = np.abs(iterate.x - previous_x).max(initial=0.0) <= np.sqrt(tolerance)
         if iterate.ray is not None:
-            return iterate.number >= 4 or self.clock.expired()
+            return iterate.number >= _MOST_RAYS or self.clock.expired()
         if self.is_feasible(iterate) and (iterate.residual <= tolerance or settled):
             return True
         hopeless = not np.isfinite(iterate.infeasibility)
@@ -165,5 +181,5 @@ def _tightening(tolerance: float) -> list[Tolerance]:
 
     At a degenerate bound, the error is the root of the complementarity.
     """
-    asked = [max(tolerance * factor, 1e-13) for factor in (0.1, 1e-3)]
-    return [Tolerance(error, max(error**2, 1e-19)) for error in asked]
+    asked = [max(tolerance * factor, 10 * ROUNDING) for factor in _TIGHTENINGS]
+    return [Tolerance(error, max(error**2, 10 * ACCURACY**2)) for error in asked]

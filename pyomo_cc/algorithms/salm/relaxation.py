@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_cc.algorithms.settings import Settings
-from pyomo_cc.numerics.matrices import Indices, Vector, totals
+from pyomo_cc.numerics.matrices import Vector, totals
 from pyomo_cc.problem.problem import Problem
 
 
@@ -24,25 +24,16 @@ class Relaxation:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, limits = problem, problem.limits
-        lengths = np.array([limit.entry_count for limit in limits], dtype=np.intp)
-        firsts = np.cumsum(lengths) - lengths
-        self.limit_of: Indices = np.repeat(np.arange(len(limits)), lengths)
-        self.members = _join([limit.members for limit in limits], np.intp)
-        self.owners = _join(
-            [lim.owners + n for lim, n in zip(limits, firsts, strict=True)], np.intp
-        )
-        self.magnitudes = _join([limit.magnitudes for limit in limits], float)
-        entries = len(self.limit_of)
+        self.problem, table = problem, problem.entries
+        self.limit_of, self.members, self.owners = table.limit_of, table.members, table.owners
+        self.magnitudes, entries, limits = table.magnitudes, len(table), problem.limits
 
         ends = np.cumsum([0, problem.row_count, len(limits), len(self.members), entries, entries])
         self.general, self.sums, self.pairs, self.caps, self.floors = map(slice, ends, ends[1:])
         self.lower, self.upper = np.full(ends[-1], -np.inf), np.zeros(ends[-1])
         self.lower[self.general], self.upper[self.general] = problem.row_lower, problem.row_upper
-        self.lower[self.sums] = lengths - [limit.kappa for limit in limits]
-        self.upper[self.sums] = [
-            limit.entry_count - limit.at_least if limit.at_least else np.inf for limit in limits
-        ]
+        self.lower[self.sums] = table.lengths - [limit.kappa for limit in limits]
+        self.upper[self.sums] = np.where(table.at_least, table.lengths - table.at_least, np.inf)
         self.lower[self.pairs] = 0.0
         self.upper[self.floors] = np.where(self.magnitudes > 0, 0.0, np.inf)
 
@@ -98,7 +89,3 @@ class Relaxation:
         in_x += totals(self.members, gamma * y[self.owners] - floors[self.owners] * slopes, len(x))
         in_y = totals(self.owners, gamma * members, len(y)) - floors * self.magnitudes
         return in_x, in_y + multipliers[self.sums][self.limit_of] + multipliers[self.caps]
-
-
-def _join(parts: list[Any], kind: type) -> Any:
-    return np.concatenate([np.zeros(0, dtype=kind), *parts])

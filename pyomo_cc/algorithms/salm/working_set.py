@@ -8,19 +8,22 @@ from pyomo_cc.algorithms.supports.restriction import Restrictions
 from pyomo_cc.algorithms.supports.unlimited import Unlimited
 from pyomo_cc.numerics.matrices import Indices
 
+# The set begins with twice the support and a few more, and may double in this many steps.
+_SPARE, _ADMISSIONS = 10, 4
+
 
 class WorkingSet:
     def __init__(self, restrictions: Restrictions, unlimited: Unlimited) -> None:
         """Begins with the largest entries of the solution that has no limit."""
         self._restrictions, switches = restrictions, restrictions.switches
         rounded = switches.round(unlimited.x)
-        self._target = 2 * len(rounded) + 10
+        self._target = 2 * len(rounded) + _SPARE
         problem = restrictions.problem
         model = LocalModel(restrictions, unlimited.x, unlimited.multipliers)
         gains = switches.sizes(model.gains(problem.lower, problem.upper))
         order = np.lexsort((switches.sizes(model.slopes), -gains, -switches.sizes(unlimited.x)))
         self.columns = switches.free_columns(rounded.union(order[: self._target].tolist()))
-        self._room = self._target
+        self._most = len(set(switches.switch_of[self.columns].tolist()) - {-1}) + self._target
 
     def price(self, iterate: Iterate, columns: Indices) -> Indices:
         """Admit entries that press harder to leave zero than any inside the set does.
@@ -29,14 +32,14 @@ class WorkingSet:
         """
         problem, switches = self._restrictions.problem, self._restrictions.switches
         inside = set(switches.switch_of[columns].tolist()) - {-1}
-        if self._room <= 0 or len(inside) == len(switches):
+        room = self._most - len(inside)
+        if room <= 0 or len(inside) == len(switches):
             return columns
         model = LocalModel(self._restrictions, iterate.x, iterate.multipliers[: problem.row_count])
         gains = switches.sizes(model.gains(problem.lower, problem.upper))
         idle = inside - switches.round(iterate.x)
         rival = gains[list(idle)].max(initial=0.0)
         gains[list(inside)] = 0.0
-        best = np.argsort(-gains, kind="stable")[: min(self._room, self._target // 4)]
+        best = np.argsort(-gains, kind="stable")[: min(room, self._target // _ADMISSIONS)]
         admitted = best[gains[best] > rival].tolist()
-        self._room -= len(admitted)
         return switches.free_columns(inside.union(admitted))

@@ -1,5 +1,6 @@
 """Descent by adds, drops and swaps, in the order of their estimates."""
 
+import copy
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,15 +10,17 @@ from pyomo_cc.algorithms.search.moves import Move, Tabu, rank_double_moves, rank
 from pyomo_cc.algorithms.supports.pricing import LocalModel
 from pyomo_cc.algorithms.supports.restriction import Candidate, Restrictions
 from pyomo_cc.algorithms.supports.switches import Support
+from pyomo_cc.numerics import work
 from pyomo_cc.numerics.matrices import Vector
 
-_FIRM, _LOOSE, _SMOOTHED = (
-    ActiveSetPenalty(1e3),
-    ActiveSetPenalty(0.1),
-    ActiveSetPenalty(1.0, 0.003, smoothed=True),
-)
-_PIVOTS = ActiveSetPenalty(1e5, 0.003)
+# Moves are ranked with the active set as good as fixed, and then with it as good as free.
+_FIRM, _LOOSE = ActiveSetPenalty(1e3), ActiveSetPenalty(0.1)
+# Without curvature a swap is nearly a pivot; with many rows, those stand in for the curvature.
+_PIVOTS, _SMOOTHED = ActiveSetPenalty(1e5, 0.003), ActiveSetPenalty(1.0, 0.003, smoothed=True)
+_MANY_ROWS = 20
+# The best few moves are always solved, as their estimates may be wrong.
 _FEWEST_TRIES, _MOST_TRIES = 3, 40
+# Of the points that were tried: 40 MB.
 _REMEMBERED_VALUES = 5e6
 NO_TABU = Tabu()
 
@@ -30,8 +33,16 @@ class Descent:
         self._tried: dict[Support, Candidate | float] = {}
         self._settled: set[Support] = set()
 
+    def within(self, budget: float) -> "Descent":
+        """The same descent, with its memory of supports, under another budget."""
+        twin = copy.copy(self)
+        twin.budget = budget
+        return twin
+
     def exhausted(self) -> bool:
-        return self.restrictions.work > self.budget or self.restrictions.solver.clock.expired()
+        return (
+            self.restrictions.work.spent > self.budget or self.restrictions.solver.clock.expired()
+        )
 
     def descend(self, current: Candidate, tabu: Tabu = NO_TABU) -> Candidate:
         """Take improving moves until the promising ones have all failed."""
@@ -51,7 +62,7 @@ class Descent:
     def rankings(
         self, current: Candidate, count: int, tabu: Tabu = NO_TABU
     ) -> Iterator[list[Move]]:
-        """With the active inequalities held and then, if there are any, with them let go."""
+        """With the active inequalities fixed and then, if there are any, with them free."""
         restrictions, values = self.restrictions, current.x[current.columns]
         model = LocalModel(restrictions, current.x, current.multipliers)
         inequalities = restrictions.problem.row_lower != restrictions.problem.row_upper
@@ -59,13 +70,13 @@ class Descent:
         binding = current.multipliers[inequalities].any() or on_bound.any()
         views = [_FIRM, _LOOSE] if binding else [_FIRM]
         if not model.diagonal[restrictions.problem.counted].any():
-            many_rows = inequalities.sum() > 20 + 2 * len(current.support)
+            many_rows = inequalities.sum() > _MANY_ROWS + 2 * len(current.support)
             views = [_SMOOTHED] if many_rows and not model.diagonal.any() else [*views, _PIVOTS]
         for penalty in views:
             estimates = estimate(restrictions, current, model, penalty)
             yield rank_moves(restrictions, current.support, estimates, count, tabu)
         if len(restrictions.problem.limits) > 1:
-            restrictions.work += 500 + min(len(current.support), 64) ** 2
+            restrictions.work.add(work.double_moves(len(current.support)))
             switches = restrictions.switches
             yield rank_double_moves(switches, current.support, estimates, count, tabu)
 
@@ -93,7 +104,7 @@ class Descent:
                 break
             elif candidate:
                 pessimism = max(pessimism, move.estimate - (candidate.objective - origin.objective))
-            if self.exhausted():
+            if self.exhausted() or current.is_unbounded:
                 break
         return None if current is origin else current
 
@@ -113,7 +124,7 @@ class Descent:
         return candidate
 
     def _handed_over(self, x: Vector, move: Move) -> Vector:
-        """A start at which entering variables take over what the leaving ones held."""
+        """A start at which entering variables take over the values of the leaving ones."""
         if self.restrictions.quadratic or not self.restrictions.problem.row_count:
             return x
         leaving, entering = map(

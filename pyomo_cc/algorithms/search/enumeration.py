@@ -5,34 +5,38 @@ import math
 
 import numpy as np
 
-from pyomo_cc.algorithms.incumbent import Incumbent
+from pyomo_cc.algorithms.run import Run
 from pyomo_cc.algorithms.search.starts import random_point
-from pyomo_cc.algorithms.supports.restriction import Restrictions
 from pyomo_cc.algorithms.supports.switches import Support, Switches
+from pyomo_cc.numerics.work import SECOND
 
-_WORK = 600_000
+# Enumeration is for models on which it takes about this long, or that have very few supports.
+_WORK, _FEW = 0.6 * SECOND, 40
+# It gives up when it has cost this many times what was foreseen.
+_OVERRUN = 5
+# A support can hold several local optima, so each is tried from up to this many random points.
+_MOST_TRIES = 12
+# Under overlapping limits, listing visits about this many sets for each one that it keeps.
+_VISITS_PER_SUPPORT = 8
 
 
-def solve_all_supports(
-    restrictions: Restrictions, incumbent: Incumbent, cost: float, convex: bool
-) -> bool:
-    """Only if that is cheap, at ``cost`` for each. True if all were solved or found infeasible."""
-    affordable = int(_WORK / cost)
-    supports = all_supports(restrictions.switches, max(affordable, 40))
+def solve_all_supports(run: Run, cost: float, convex: bool) -> bool:
+    """Only if that is cheap, at ``cost`` for each. True if all were tried."""
+    restrictions, incumbent, affordable = run.restrictions, run.incumbent, int(_WORK / cost)
+    supports = all_supports(run.switches, max(affordable, _FEW))
     if supports is None:
         return False
     incumbent.observer.note(f"Solving all {len(supports)} supports.")
-    rng, undecided = np.random.default_rng(0), restrictions.undecided
-    allowed = restrictions.work + 5 * max(_WORK, cost * len(supports))
-    # Without convexity a support can hold several local optima.
-    tries = 1 if convex else int(np.clip(affordable // max(len(supports), 1), 1, 12))
+    rng = np.random.default_rng(0)
+    allowed = restrictions.work.spent + _OVERRUN * max(_WORK, cost * len(supports))
+    tries = 1 if convex else int(np.clip(affordable // max(len(supports), 1), 1, _MOST_TRIES))
     for attempt, support in itertools.product(range(tries), supports):
-        if restrictions.solver.clock.expired() or restrictions.work > allowed:
+        if run.clock.expired() or restrictions.work.spent > allowed or incumbent.reaches(-np.inf):
             return False
-        start = incumbent.x if convex else random_point(restrictions.problem, rng, 1 + attempt % 3)
+        start = incumbent.x if convex else random_point(run.problem, rng, 1 + attempt % 3)
         incumbent.offer(restrictions.solve(support, start, exhaustive=True))
     incumbent.report("enumeration", incumbent.best)
-    return restrictions.undecided == undecided
+    return True
 
 
 def all_supports(switches: Switches, most: int) -> list[Support] | None:
@@ -61,10 +65,10 @@ def all_supports(switches: Switches, most: int) -> list[Support] | None:
             return None
         return [given.union(c) for size in sizes for c in itertools.combinations(contested, size)]
 
-    if len(contested) > 40:
+    if len(contested) > _FEW:
         return None
     found, pending = [], [(given, 0)]
-    for _ in range(8 * most):
+    for _ in range(_VISITS_PER_SUPPORT * most):
         support, first = pending.pop()
         fitting = [
             position

@@ -20,11 +20,25 @@ import scipy.sparse.linalg
 
 from pyomo_cc.algorithms.supports.pricing import LocalModel
 from pyomo_cc.algorithms.supports.restriction import Candidate, Restrictions
+from pyomo_cc.numerics import work
 from pyomo_cc.numerics.matrices import Indices, Matrix, Vector, dense
+from pyomo_cc.numerics.tolerances import ACCURACY, HUGE, RESOLUTION
 from pyomo_cc.problem.problem import Problem
 
+# Beyond this size, a sparse factorisation is the faster.
 _LARGEST_DENSE_KKT = 600
-_TABLE_CELLS = 400_000
+# The tables that one estimate fills stay in the cache, but always hold a few hundred variables.
+_TABLE_CELLS, _FEWEST_RANKED = 400_000, 200
+# Keeps the KKT matrix regular where rows or columns depend on each other.
+_RIDGE = 10 * ACCURACY
+# A variable that would rather stay out is ranked by the cost of coming in at this share: of the
+# largest entry when it is added, and of the leaving one in a swap.
+_FORCED_ADD, _FORCED_SWAP = 0.05, 0.25
+# Without curvature, a variable enters at up to this many times the largest entry.
+_LONGEST_ENTRY = 1e3
+# The width of the smoothing kernel, as a share of the median distance to an inequality.
+_BANDWIDTH = 0.2
+_TINY = np.finfo(float).tiny
 
 
 class Estimates(NamedTuple):
@@ -37,9 +51,9 @@ class Estimates(NamedTuple):
 
 
 class ActiveSetPenalty(NamedTuple):
-    """How firmly the model holds the active set, relative to the curvature.
+    """The penalty on leaving the active set, relative to the curvature.
 
-    Held firmly, an inequality makes a move look too dear if it would release it; held loosely,
+    Under a stiff one, a move that would release an inequality looks too dear; under a weak one,
     too cheap. With ``smoothed``, every inequality pushes back, the harder the nearer it is: many
     of them together, like the scenarios of a CVaR, then give the curvature that none has alone.
     """
@@ -56,64 +70,79 @@ def estimate(
     problem, switches, x = restrictions.problem, restrictions.switches, current.x
     is_on = np.zeros(len(switches) + 1, dtype=bool)
     is_on[list(current.support)] = True
-    leaving = np.flatnonzero(is_on[switches.switch_of])
+    on = np.flatnonzero(is_on[switches.switch_of])
     entering = np.flatnonzero(~is_on[switches.switch_of] & (switches.switch_of >= 0))
     room_to_bound = np.zeros(len(x))
     values = x[current.columns]
     room_to_bound[current.columns] = np.minimum(values - current.lower, current.upper - values)
     others = current.columns[~problem.counted[current.columns]]
     others = others[(room_to_bound[others] > 0) | penalty.smoothed]
-    free = np.concatenate([leaving, others])
     is_equality = problem.row_lower == problem.row_upper
-    active = np.flatnonzero(is_equality | (np.abs(current.multipliers) > 1e-9) | penalty.smoothed)
+    active = np.flatnonzero(is_equality | (np.abs(current.multipliers) > _RIDGE) | penalty.smoothed)
 
-    room = max(_TABLE_CELLS // (1 + len(free) + len(active)), 200)
+    room = max(_TABLE_CELLS // (1 + len(on) + len(others) + len(active)), _FEWEST_RANKED)
     if len(entering) > room:
         gains = model.gains(restrictions.lower, restrictions.upper)[entering]
         # Where no variable gains alone, the nearest to doing so are the best substitutes.
         entering = np.sort(entering[np.lexsort((np.abs(model.slopes[entering]), -gains))[:room]])
+    leaving = on if len(on) <= room else _likeliest_to_leave(restrictions, x, on, entering, room)
+    free = np.concatenate(
+        [leaving, np.setdiff1d(on, leaving) if len(on) > room else on[:0], others]
+    )
     reach = np.abs(x[leaving]).max(initial=0.0) or 1.0
     typical = np.abs(model.diagonal[leaving if len(leaving) else entering])
     slope = np.abs(model.slopes[entering]).mean() if len(entering) else 0.0
     unit = (typical.mean() if len(typical) else 0.0) or slope / reach or 1.0
     padding = np.where(model.diagonal == 0, penalty.padding * unit * problem.counted, 0.0)
-    padding += 1e-9 * np.abs(model.diagonal) + 1e-12 * unit
-    holding = penalty.stiffness * (np.abs(model.diagonal[free]) + padding[free])
-    holding *= room_to_bound[free] <= 0
+    padding += _RIDGE * np.abs(model.diagonal) + unit / HUGE
+    at_bounds = penalty.stiffness * (np.abs(model.diagonal[free]) + padding[free])
+    at_bounds *= room_to_bound[free] <= 0
 
     hessian, rows = model.hessian_rows(free), model.rows[active]
     coupling = np.concatenate([dense(hessian[:, entering]), dense(rows[:, entering])])
     rows = rows[:, free]
-    give = np.where(is_equality[active], 1e-9, 1 / penalty.stiffness) / unit
-    give *= np.maximum(np.ravel((rows * rows).sum(axis=1)), 1e-6)
+    give = np.where(is_equality[active], _RIDGE, 1 / penalty.stiffness) / unit
+    give *= np.maximum(np.ravel((rows * rows).sum(axis=1)), RESOLUTION)
     if penalty.smoothed:
-        holding[len(leaving) :], give = _smoothed(
+        at_bounds[len(on) :], give = _smoothed(
             problem, current, room_to_bound[others], model.slopes[others], give
         )
     solved = _solve_kkt(
         hessian[:, free],
         rows,
-        np.concatenate([padding[free] + holding, -give]),
+        np.concatenate([padding[free] + at_bounds, -give]),
         np.concatenate([np.eye(len(coupling), len(leaving)), coupling], axis=1),
     )
-    restrictions.work += 250 + coupling.size * (1 / 40 + min(len(coupling), 600) / 8000)
+    restrictions.work.add(work.move_estimates(*coupling.shape))
 
     count = len(leaving)
-    firmness = 1 / np.maximum(np.abs(solved[:count, :count].diagonal()), 1e-12 / unit)
-    shares, held = solved[:count, count:], x[leaving]
+    firmness = 1 / np.maximum(np.abs(solved[:count, :count].diagonal()), 1 / (HUGE * unit))
+    shares, values = solved[:count, count:], x[leaving]
     curvature = model.diagonal[entering] + padding[entering]
     curvature -= np.einsum("ij,ij->j", coupling, solved[:, count:])
-    # The leaving variable is not held at its bound; the other terms take that as given.
-    drop = held * (0.5 * (firmness - holding[:count]) * held - model.slopes[leaving])
+    # The leaving variable is not kept at its bound; the other terms take that as given.
+    drop = values * (0.5 * (firmness - at_bounds[:count]) * values - model.slopes[leaving])
     pull = shares * firmness[:, None]
     entry = _Entering(restrictions, entering, reach)
-    add = entry.best_change(model.slopes[entering], curvature, 0.05 * reach)
+    add = entry.best_change(model.slopes[entering], curvature, _FORCED_ADD * reach)
     swap = drop[:, None] + entry.best_change(
-        model.slopes[entering] - pull * held[:, None],
+        model.slopes[entering] - pull * values[:, None],
         curvature + pull * shares,
-        0.25 * np.abs(held)[:, None],
+        _FORCED_SWAP * np.abs(values)[:, None],
     )
     return Estimates(leaving, entering, drop, add, swap)
+
+
+def _likeliest_to_leave(
+    restrictions: Restrictions, x: Vector, on: Indices, entering: Indices, count: int
+) -> Indices:
+    """The variables of the smallest switches, of the limits that those entering need first."""
+    switches = restrictions.switches
+    limits = switches.incidence @ switches.membership
+    wanted = np.ravel(limits[switches.switch_of[entering]].sum(axis=0))
+    owners = switches.switch_of[on]
+    order = np.lexsort((switches.sizes(x)[owners], (limits @ wanted)[owners] == 0))
+    return on[np.isin(owners, owners[order[:count]])]
 
 
 def _smoothed(
@@ -125,13 +154,13 @@ def _smoothed(
     inequality = problem.row_lower != problem.row_upper
 
     def stiffness(distances: Vector, prices: Vector, among: Vector) -> Vector:
-        apart = among[(among > 1e-9) & (among < np.inf)]
-        paid = np.abs(prices[np.abs(prices) > 1e-9])
-        width = 0.2 * np.median(apart) if len(apart) else 1.0
+        apart = among[(among > _RIDGE) & (among < np.inf)]
+        paid = np.abs(prices[np.abs(prices) > _RIDGE])
+        width = _BANDWIDTH * np.median(apart) if len(apart) else 1.0
         return 0.5 * (np.median(paid) if len(paid) else 0.0) * width / (distances + width) ** 2
 
     of_rows = stiffness(slack, current.multipliers[inequality], slack[inequality])
-    return stiffness(room, bound_prices, room), np.where(inequality, 1 / (of_rows + 1e-12), give)
+    return stiffness(room, bound_prices, room), np.where(inequality, 1 / (of_rows + 1 / HUGE), give)
 
 
 class _Entering:
@@ -142,13 +171,14 @@ class _Entering:
 
     def best_change(self, slope: Vector, curvature: Vector, least: Vector | float) -> Vector:
         """The least of ``slope t + curvature t^2 / 2`` over the nonzero values that t may take."""
-        step = -slope / np.maximum(curvature, np.abs(slope) / (1e3 * self._reach) + 1e-300)
+        step = -slope / np.maximum(
+            curvature, np.abs(slope) / (_LONGEST_ENTRY * self._reach) + _TINY
+        )
         if curvature.size and curvature.min() <= 0:
             step = np.where(curvature > 0, step, np.clip(step, -2 * self._reach, 2 * self._reach))
         if self._floor.any():
             step = np.copysign(np.maximum(np.abs(step), self._floor), step)
         step = np.minimum(np.maximum(step, self._lower), self._upper)
-        # A variable that would rather stay out is ranked by the cost of coming in anyway.
         forced = np.where(self._upper > 0, np.minimum(least, self._upper), -least)
         step = np.where(step == 0, forced, step)
         return step * (slope + 0.5 * curvature * step)

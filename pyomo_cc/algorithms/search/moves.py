@@ -10,7 +10,10 @@ from pyomo_cc.algorithms.supports.restriction import Restrictions
 from pyomo_cc.algorithms.supports.switches import Support, Switches
 from pyomo_cc.numerics.matrices import Indices, Mask, Vector, dense
 
+# Double moves pair only the cheapest exits with the best entries, as all would be quadratic.
 _DOUBLE_EXITS, _DOUBLE_ENTERING = 2000, 200
+# With more limits than this, each switch is in so few that sparse products are the faster.
+_MANY_LIMITS = 200
 
 
 class Move(NamedTuple):
@@ -26,7 +29,7 @@ class Move(NamedTuple):
 
 
 class Tabu(NamedTuple):
-    """What a descent may not do, lest it simply undo a kick."""
+    """What a descent may not do, lest it simply undo a perturbation."""
 
     entering: Support = frozenset()
     shrinking: bool = False
@@ -37,11 +40,11 @@ def rank_moves(
 ) -> list[Move]:
     """The most promising moves, best first. The caller still checks that each is admitted."""
     switches = restrictions.switches
-    exits = _exits(switches, support)
+    exits = _exits(switches, support, estimates)
     entering, table = _table(switches, exits, estimates)
     # The last row drops nothing, and the last column adds nothing.
     allowed = _allowed(switches, support, exits, entering)
-    allowed &= restrictions.activity.allowed_moves(support, exits, entering)
+    allowed &= restrictions.screen.allowed_moves(support, exits, entering)
     allowed[-1, -1] = False
     allowed[:, -1] &= not tabu.shrinking
     for switch in tabu.entering:
@@ -69,7 +72,7 @@ def rank_double_moves(
     With a limit on each row and each column of a matrix, that is all of them. The estimates of
     the parts are simply added.
     """
-    exits = _exits(switches, support)
+    exits = _exits(switches, support, estimates)
     entering, table = _table(switches, exits, estimates)
     counts, taken, freed = _loads(switches, support, exits, entering)
     drop, add, taken = table[:-1, -1], table[-1, :-1], taken[:-1]
@@ -101,16 +104,17 @@ def rank_double_moves(
     ]
 
 
-def _exits(switches: Switches, support: Support) -> list[Support]:
+def _exits(switches: Switches, support: Support, estimates: Estimates) -> list[Support]:
     """What can leave in one move: a switch, or all the switches of an entry."""
-    exits = [frozenset([switch]) for switch in sorted(support - switches.forced)]
+    movable = frozenset(switches.switch_of[estimates.leaving].tolist()) - switches.forced
+    exits = [frozenset([switch]) for switch in sorted(movable)]
     if switches.shares_entries:
         members: dict[int, set[int]] = {}
         for switch in sorted(support):
             for entry in switches.entries[switch]:
                 members.setdefault(entry, set()).add(switch)
         whole = dict.fromkeys(frozenset(group) for group in members.values() if len(group) > 1)
-        exits += [group for group in whole if not group & switches.forced]
+        exits += [group for group in whole if group <= movable]
     return exits
 
 
@@ -175,6 +179,6 @@ def _loads(
 
 def _covers(offered: Mask, needed: Mask) -> Mask:
     """Per pair of rows: every limit that is needed is offered."""
-    if offered.shape[1] > 200:
+    if offered.shape[1] > _MANY_LIMITS:
         return ~offered @ sp.csr_array(needed.T, dtype=float) == 0
     return (~offered).astype(np.float32) @ needed.T.astype(np.float32) == 0

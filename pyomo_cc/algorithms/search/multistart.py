@@ -1,90 +1,98 @@
 """Rounds of starts, until enough of them agree on the best support."""
 
-from concurrent.futures import Executor
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_cc.algorithms.incumbent import Incumbent
-from pyomo_cc.algorithms.search.starts import Start, run_starts
-from pyomo_cc.algorithms.settings import Settings
-from pyomo_cc.algorithms.supports.restriction import Candidate, Restrictions
-from pyomo_cc.algorithms.supports.switches import Support, Switches
-from pyomo_cc.numerics.matrices import Vector
+from pyomo_cc.algorithms.run import Run
+from pyomo_cc.algorithms.search.starts import Start, StartingPoint, run_starts
+from pyomo_cc.algorithms.supports.restriction import Candidate
+from pyomo_cc.algorithms.supports.switches import Switches
+from pyomo_cc.numerics.tolerances import RESOLUTION, ROUNDING
+from pyomo_cc.numerics.work import EVALUATION, SECOND
 
 # Rounds have a fixed size, so that the answer does not depend on the number of workers.
 _ROUND = 4
 _MOST_STARTS = 48
+# After this many starts that agree, more would hardly find anything new.
 _CONFIRMATIONS = 6
-
-
-class StartingPoint(NamedTuple):
-    support: Support | None
-    """None for a random one."""
-    x: Vector
+# The search may solve this many supports, within the bounds below, in this many rounds.
+_SUPPORTS, _ROUNDS = 5000, 3
+_LEAST_WORK, _MOST_WORK = 4 * SECOND, 9 * SECOND
+# Magnitudes under a budget make a knapsack problem, which has many more local optima.
+_LEAST_WORK_WITH_MAGNITUDES = 7 * SECOND
+# A start ends after this many failed perturbations, and one more per entry, up to the most.
+_LEAST_PATIENCE, _MOST_PATIENCE = 8, 38
+# Parents are drawn from this many of the best supports.
+_ELITE = 6
 
 
 class Effort(NamedTuple):
-    """Counted in the subsolvers' estimated microseconds, never by the clock."""
+    """In units of work."""
 
     per_support: float
     total: float
     patience: int
 
     @classmethod
-    def suited_to(cls, restrictions: Restrictions, x: Vector) -> "Effort":
-        """From the work of solving the support nearest to ``x`` from scratch."""
-        before, support = restrictions.work, restrictions.switches.round(x)
-        restrictions.solve(support, restrictions.problem.clip(np.zeros(len(x))))
-        cost = max(restrictions.work - before, 50.0)
-        # Magnitudes under a budget make a knapsack problem, which has many more local optima.
-        least = 7e6 if restrictions.switches.magnitudes.any() else 4e6
-        return cls(cost, float(np.clip(5000 * cost, least, 9e6)), 8 + min(len(support), 30))
+    def suited_to(cls, run: Run) -> Effort:
+        """From the work of solving the incumbent's support from scratch."""
+        trial, support = run.restrictions.fork(), run.switches.round(run.incumbent.x)
+        trial.solve(support, run.problem.clip(np.zeros(run.problem.size)))
+        cost = max(trial.work.spent, EVALUATION)
+        least = _LEAST_WORK_WITH_MAGNITUDES if run.switches.magnitudes.any() else _LEAST_WORK
+        total = float(np.clip(_SUPPORTS * cost, least, _MOST_WORK))
+        return cls(cost, total, min(_LEAST_PATIENCE + len(support), _MOST_PATIENCE))
+
+    def after_enumeration(self) -> Effort:
+        """All that is left to find is another local optimum on some support."""
+        return self._replace(total=self.total / 10)
 
 
-def restart(
-    restrictions: Restrictions,
-    incumbent: Incumbent,
-    seeds: list[StartingPoint],
-    effort: Effort,
-    target: float,
-    settings: Settings,
-    executor: Executor | None,
-) -> None:
-    """From the seeds, from random supports and from crossings. Nothing is below ``target``."""
+def multistart(run: Run, given: list[StartingPoint], effort: Effort, target: float) -> None:
+    """From the given points, from random supports and by crossover. Nothing is below ``target``."""
+    settings, incumbent = run.settings, run.incumbent
     rng = np.random.default_rng(settings.seed)
     found: list[Candidate] = []
     begun, work, most = 0, 0.0, settings.starts or _MOST_STARTS
-    while begun < most and not (restrictions.solver.clock.expired() or incumbent.reaches(target)):
+    budget = effort.total / (_ROUNDS * _ROUND)
+    while begun < most and not (run.clock.expired() or incumbent.reaches(target)):
         starts, before = [], incumbent.best
         for number in range(begun, min(begun + _ROUND, most)):
-            seed = seeds[number] if number < len(seeds) else StartingPoint(None, incumbent.x)
+            point = given[number] if number < len(given) else StartingPoint(None, incumbent.x)
             if found and number % _ROUND:
-                seed = _crossed(restrictions.switches, found, rng)
-            budget = effort.total / (3 * _ROUND)
-            starts.append(Start((settings.seed, number), *seed, effort.patience, budget, target))
-        for outcome in run_starts(restrictions, starts, executor):
-            begun, work = begun + 1, work + outcome.work
-            incumbent.offer(outcome.candidate, f"start {begun}")
-            incumbent.offer_infeasible(*outcome.least_violation)
-            found += [outcome.candidate] if outcome.candidate else []
+                point = crossover(run.switches, found, rng)
+            starts.append(Start((settings.seed, number), point, effort.patience, budget, target))
+        for (candidate, violation, nearest), spent in run_starts(
+            run.restrictions, starts, run.resources.executor
+        ):
+            begun, work = begun + 1, work + spent
+            incumbent.offer(candidate, f"start {begun}")
+            incumbent.offer_infeasible(violation, nearest)
+            found += [candidate] if candidate and not candidate.is_unbounded else []
             if incumbent.reaches(target):
                 break
-        spent = work > effort.total * (1 if incumbent.best is before else 2)
-        if settings.starts is None and (spent or _is_confirmed(found, begun)):
+        # A round that found something earns the search a longer run.
+        is_spent = work > effort.total * (1 if incumbent.best is before else 2)
+        if settings.starts is None and (is_spent or _is_confirmed(found, begun)):
             break
 
 
 def _is_confirmed(found: list[Candidate], starts: int) -> bool:
     """All the starts agree, or so many that more would hardly find anything new."""
     best = min((candidate.objective for candidate in found), default=0.0)
-    agreeing = sum(c.objective <= best + 1e-5 * min(abs(best), 1.0) + 1e-13 for c in found)
+    margin = 10 * (RESOLUTION * min(abs(best), 1.0) + ROUNDING)
+    agreeing = sum(candidate.objective <= best + margin for candidate in found)
     return agreeing >= min(starts, _CONFIRMATIONS + (starts - agreeing) // 2)
 
 
-def _crossed(switches: Switches, found: list[Candidate], rng: np.random.Generator) -> StartingPoint:
+def crossover(
+    switches: Switches, found: list[Candidate], rng: np.random.Generator
+) -> StartingPoint:
     """What two of the best supports share, and a random choice of what they do not."""
-    distinct = sorted({c.support: c for c in found}.values(), key=lambda c: c.objective)[:6]
+    distinct = sorted({c.support: c for c in found}.values(), key=lambda c: c.objective)[:_ELITE]
     first, second = (distinct[at] for at in np.resize(rng.permutation(len(distinct)), 2))
     first = distinct[0] if rng.random() < 0.5 else first
     others = rng.permutation(sorted(first.support ^ second.support)).tolist()

@@ -4,45 +4,38 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_cc.algorithms.supports.restriction import Candidate, Restrictions, UnboundedError
+from pyomo_cc.algorithms.supports.restriction import Candidate, Restrictions
 from pyomo_cc.numerics.clock import Clock
+from pyomo_cc.numerics.matrices import Mask
+from pyomo_cc.numerics.tolerances import ACCURACY, RESOLUTION, ROUNDING
 from pyomo_cc.subsolvers.base import Status
-
-_TINY = 1e-6
 
 
 def polish(restrictions: Restrictions, best: Candidate, clock: Clock) -> Candidate:
-    precise = restrictions.fresh()
-    precise.solver = replace(precise.solver, clock=clock, tolerance=1e-9)
-    # Newton steps from true residuals mend what the normal equations of a QP lose.
-    precise.quadratic = None
-    best = _solved_again(precise, best, np.ones(len(best.columns), dtype=bool), 1e-7) or best
+    precise = restrictions.fork(replace(restrictions.solver, clock=clock, tolerance=10 * ACCURACY))
+    # The search's value may be too low by the error of its own solves.
+    best = _solved_again(precise, best, np.ones(len(best.columns), dtype=bool), RESOLUTION) or best
+    if best.is_unbounded:
+        return best
     # An entry that creeps towards zero, as under a square root, never quite arrives by itself.
     values = np.abs(best.x[best.columns])
     counted = precise.problem.counted[best.columns]
-    tiny = counted & (values <= _TINY * min(1.0, values.max(initial=0.0)))
+    tiny = counted & (values <= RESOLUTION * min(1.0, values.max(initial=0.0)))
     tiny &= (best.lower <= 0) & (best.upper >= 0)
     if values[tiny].any():
-        best = _solved_again(precise, best, ~tiny, 1e-13) or best
+        best = _solved_again(precise, best, ~tiny, ROUNDING) or best
     return best
 
 
 def _solved_again(
-    restrictions: Restrictions, best: Candidate, kept: np.ndarray, allowance: float
+    restrictions: Restrictions, best: Candidate, kept: Mask, allowance: float
 ) -> Candidate | None:
     """Over the kept columns; None unless that converges, and within the allowance is no worse."""
     columns, lower, upper = best.columns[kept], best.lower[kept], best.upper[kept]
-    result = restrictions.solve_columns(columns, lower, upper, best.x[columns], best.multipliers)
-    if result and result.status is Status.UNBOUNDED:
-        raise UnboundedError
-    if result is None or (best.converged and result.status is not Status.SOLVED and kept.all()):
+    result = restrictions.solve_smoothly(columns, lower, upper, best.x[columns], best.multipliers)
+    if best.converged and result.status is Status.FAILED and kept.all():
         return None
-    x = np.zeros(len(best.x))
-    x[columns] = result.x
-    worse = result.objective > best.objective + allowance * (1 + abs(best.objective))
-    if worse or not all(limit.admits(x, 1e-12) for limit in restrictions.problem.limits):
+    if result.objective > best.objective + allowance * (1 + abs(best.objective)):
         return None
-    support, solved = restrictions.switches.nonzero(x), result.status is Status.SOLVED
-    return Candidate(
-        result.objective, x, support, columns, lower, upper, result.multipliers, solved
-    )
+    found = restrictions.candidate(result, columns, lower, upper)
+    return found if found and restrictions.problem.entries.admits(found.x) else None

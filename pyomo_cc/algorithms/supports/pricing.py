@@ -3,7 +3,14 @@
 import numpy as np
 
 from pyomo_cc.algorithms.supports.restriction import Restrictions
-from pyomo_cc.numerics.matrices import Indices, Matrix, Vector
+from pyomo_cc.numerics import work
+from pyomo_cc.numerics.matrices import Indices, Matrix, Vector, finite_part
+from pyomo_cc.numerics.tolerances import ACCURACY
+
+# Where derivatives do not exist, this share of a unit is spread over at least a few variables.
+_INWARD_STEP, _FEW = 0.1, 10
+# A variable without curvature is priced as if it had this share of the typical one.
+_LENT_CURVATURE = 1e-3
 
 
 class LocalModel:
@@ -30,28 +37,24 @@ class LocalModel:
         if (undefined := np.isnan(self.diagonal + weights @ point.jacobian)).any():
             self.is_exact = False
             # Look at sqrt(x) and its like from a little way inside.
-            inward = np.where(x < problem.upper, 1.0, -1.0) * 0.1 / max(undefined.sum(), 10)
+            inward = (
+                np.where(x < problem.upper, 1.0, -1.0) * _INWARD_STEP / max(undefined.sum(), _FEW)
+            )
             point = functions.at(problem.clip(x + inward * undefined))
             self._hessian = point.hessian(weights)
-            self.diagonal = _finite(self._hessian.diagonal())
-        self.rows = _finite(point.jacobian[1:])
-        self.slopes = _finite(weights @ point.jacobian)
-        restrictions.work += 200 + functions.forms.size / 200
+            self.diagonal = finite_part(self._hessian.diagonal())
+        self.rows = finite_part(point.jacobian[1:])
+        self.slopes = finite_part(weights @ point.jacobian)
+        restrictions.work.add(work.pricing(functions.forms.size))
 
     def hessian_rows(self, columns: Indices) -> Matrix:
         if self._quadratic:
             return self._quadratic.hessian_rows(columns)
-        return _finite(self._hessian.block(columns))
+        return finite_part(self._hessian.block(columns))
 
     def gains(self, lower: Vector, upper: Vector) -> Vector:
         """Per variable at zero: how much it alone, within these bounds, would bring."""
         typical = np.abs(self.diagonal).sum() / max(len(self.diagonal), 1)
-        curvature = np.maximum(self.diagonal, 1e-3 * typical + 1e-9)
+        curvature = np.maximum(self.diagonal, _LENT_CURVATURE * typical + 10 * ACCURACY)
         step = np.clip(-self.slopes / curvature, lower, upper)
         return -step * (self.slopes + 0.5 * curvature * step)
-
-
-def _finite(matrix: Matrix) -> Matrix:
-    values = matrix if isinstance(matrix, np.ndarray) else matrix.data
-    values[~np.isfinite(values)] = 0.0
-    return matrix

@@ -4,24 +4,37 @@ import copy
 
 import numpy as np
 
+from pyomo_cc.numerics import work
 from pyomo_cc.numerics.matrices import Indices, Matrix, Vector, compact, dense, is_dense
+from pyomo_cc.numerics.tolerances import FEASIBILITY, ROUNDING
+from pyomo_cc.numerics.work import Work
 from pyomo_cc.problem.problem import Problem
-from pyomo_cc.subsolvers.qp import QuadraticProgram
+from pyomo_cc.subsolvers.base import Result, Status
+from pyomo_cc.subsolvers.qp import QuadraticProgram, cholesky, solve_qp
+from pyomo_cc.subsolvers.smooth import is_small
 
+# The most cells of the Hessian that are kept: 16 MB.
 _STORED_CELLS = 2_000_000
+# This many rows are faster dense, however sparse they are.
+_FEW_ROWS = 50
+# Beyond this many variables, HiGHS solves an LP sooner than DAQP can rule it out.
+_LARGEST_DENSE_LP = 80
+# A pull this faint makes a singular QP strictly convex, and leaves it nearly the same.
+_PULL, _LEAST_CURVATURE = 1e-7, 1e-2
 
 
 class QuadraticData:
     """Rows of the Hessian are formed when they are first needed, and a bounded number is kept."""
 
     def __init__(self, problem: Problem) -> None:
+        self._problem = problem
         origin = problem.functions.at(np.zeros(problem.size))
         self._hessian = origin.hessian(np.eye(1, problem.functions.count)[0])
         self.diagonal = self._hessian.diagonal()
         self.constant = float(origin.values[0])
         self.gradient: Vector = dense(origin.jacobian[:1])[0]
         rows = origin.jacobian[1:]
-        self.rows: Matrix = dense(rows) if problem.row_count <= 50 else compact(rows)
+        self.rows: Matrix = dense(rows) if problem.row_count <= _FEW_ROWS else compact(rows)
         self._row_lower = problem.row_lower - origin.values[1:]
         self._row_upper = problem.row_upper - origin.values[1:]
         self._forget(0)
@@ -30,7 +43,11 @@ class QuadraticData:
         if self._complete:
             self._load(np.arange(problem.size))
 
-    def fresh(self) -> "QuadraticData":
+    @staticmethod
+    def suits(problem: Problem) -> bool:
+        return problem.is_quadratic_program and _is_dense(problem, int((~problem.counted).sum()))
+
+    def fork(self) -> "QuadraticData":
         """A copy that has no rows yet, as their rounding depends on how they were batched."""
         if self._complete:
             return self
@@ -65,7 +82,41 @@ class QuadraticData:
         slots = self._load(columns)
         return self._table[slots]
 
-    def restrict(self, columns: Indices, lower: Vector, upper: Vector) -> QuadraticProgram:
+    def solve(
+        self,
+        columns: Indices,
+        lower: Vector,
+        upper: Vector,
+        start: Vector,
+        cutoff: float,
+        spent: Work,
+    ) -> Result | None:
+        """In one step, if the restriction is a strictly convex QP, or a convex one with no hope."""
+        if not (self.affords(len(columns)) and _is_dense(self._problem, len(columns))):
+            return None
+        qp = self._restrict(columns, lower, upper)
+        factor = cholesky(qp.hessian)
+        is_exact = factor is not None
+        if not is_exact and cutoff < np.inf:
+            pull = _PULL * (qp.hessian.diagonal() + _LEAST_CURVATURE)
+            qp = qp._replace(
+                hessian=qp.hessian + np.diag(pull), gradient=qp.gradient - pull * start
+            )
+            factor = cholesky(qp.hessian)
+        if factor is None:
+            return None
+        result = solve_qp(qp, factor)
+        spent.add(work.stored_qp(is_singular=not is_exact) + result.work)
+        if result.status is not Status.SOLVED:
+            return result if result.status is Status.INFEASIBLE else None
+        objective = result.objective + self.constant
+        # Multiplied out, a close fit is a small difference of large terms.
+        error = ROUNDING * (np.sqrt(qp.hessian.diagonal()) @ np.abs(result.x)) ** 2
+        if is_exact and error <= FEASIBILITY * abs(objective):
+            return result._replace(objective=objective)
+        return result._replace(status=Status.CUT_OFF) if objective - error > cutoff else None
+
+    def _restrict(self, columns: Indices, lower: Vector, upper: Vector) -> QuadraticProgram:
         slots = self._load(columns)
         return QuadraticProgram(
             self._table[slots[:, None], columns],
@@ -76,3 +127,7 @@ class QuadraticData:
             lower,
             upper,
         )
+
+
+def _is_dense(problem: Problem, size: int) -> bool:
+    return size <= _LARGEST_DENSE_LP if problem.is_linear_program else is_small(problem, size)

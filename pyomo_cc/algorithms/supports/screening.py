@@ -3,9 +3,12 @@
 import numpy as np
 
 from pyomo_cc.algorithms.supports.switches import Support, Switches
-from pyomo_cc.numerics.matrices import Indices, Mask, Vector, dense, row_counts
+from pyomo_cc.numerics.matrices import Indices, Mask, Vector, dense, row_counts, stack
+from pyomo_cc.numerics.tolerances import ACCURACY
+from pyomo_cc.problem.activity import largest_terms
 from pyomo_cc.problem.problem import Problem
 
+# The longest rows tell the most, and each costs a dense column per switch.
 _MOST_ROWS = 50
 
 
@@ -18,13 +21,12 @@ class RowScreen:
         rows = np.flatnonzero(functions.is_affine[1:])
         lengths = row_counts(functions.linear[rows + 1][:, np.flatnonzero(problem.counted)])
         rows = rows[np.argsort(-lengths, kind="stable")[:_MOST_ROWS]]
-        slopes, constants = dense(functions.linear[rows + 1]), functions.constants[rows + 1]
-        slopes = np.concatenate([slopes, -slopes])
+        slopes, constants = functions.linear[rows + 1], functions.constants[rows + 1]
         needed = np.r_[problem.row_lower[rows] - constants, constants - problem.row_upper[rows]]
-        most = slopes * np.where(slopes > 0, upper, np.where(slopes < 0, lower, 0.0))
+        most = dense(largest_terms(stack(slopes, -slopes), lower, upper))
         needed -= most[:, ~problem.counted].sum(axis=1)
         telling = np.isfinite(needed) & np.isfinite(most).all(axis=1)
-        self._needed = needed[telling] - 1e-9
+        self._needed = needed[telling] - 10 * ACCURACY
         self._gives = np.zeros((len(switches) + 1, len(self._needed)))
         np.add.at(self._gives, switches.switch_of, most[telling, : len(switches.switch_of)].T)
         self._gives[-1] = 0.0

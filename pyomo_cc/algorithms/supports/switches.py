@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_cc.numerics.matrices import Indices, Mask, Vector
+from pyomo_cc.numerics.tolerances import ROUNDING
 from pyomo_cc.problem.problem import Problem
 
 Support = frozenset[int]
@@ -23,17 +24,12 @@ class Switches:
     """
 
     def __init__(self, problem: Problem) -> None:
-        limits = problem.limits
-        self.kappa = np.array([limit.kappa for limit in limits], dtype=np.intp)
-        self.at_least = np.array([limit.at_least for limit in limits], dtype=np.intp)
-        self.limit_of = [n for n, limit in enumerate(limits) for _ in range(limit.entry_count)]
-        self.magnitudes = np.concatenate([np.zeros(0), *(limit.magnitudes for limit in limits)])
-        self.entry_columns: list[list[int]] = []
-        for limit in limits:
-            first = len(self.entry_columns)
-            self.entry_columns += [[] for _ in range(limit.entry_count)]
-            for column, owner in zip(limit.members.tolist(), limit.owners.tolist(), strict=True):
-                self.entry_columns[first + owner].append(column)
+        table = problem.entries
+        self.kappa, self.at_least, self.magnitudes = table.kappa, table.at_least, table.magnitudes
+        self.limit_of: list[int] = table.limit_of.tolist()
+        self.entry_columns: list[list[int]] = [[] for _ in self.limit_of]
+        for column, owner in zip(table.members.tolist(), table.owners.tolist(), strict=True):
+            self.entry_columns[owner].append(column)
         self.uncounted: list[int] = np.flatnonzero(~problem.counted).tolist()
         self.must_be_nonzero: Mask = (problem.lower > 0) | (problem.upper < 0)
         self._tighten_bounds(problem)
@@ -54,10 +50,10 @@ class Switches:
         self.forced: Support = self.nonzero(self.must_be_nonzero)
         self.incidence = _incidence(self.entries, len(self.limit_of))
         """Switches by entries."""
-        self.membership = _incidence([[limit] for limit in self.limit_of], len(limits))
+        self.membership = _incidence([[limit] for limit in self.limit_of], len(self.kappa))
         """Entries by limits."""
         self.shares_entries = bool((self.incidence.sum(axis=0) > 1).any())
-        self.is_plain = len(limits) == 1 and not self.shares_entries
+        self.is_plain = len(self.kappa) == 1 and not self.shares_entries
         """Each switch is one entry of the only limit."""
         self.has_groups = any(len(columns) > 1 for columns in self.columns)
 
@@ -70,7 +66,7 @@ class Switches:
         for entry, columns in enumerate(self.entry_columns):
             magnitude = self.magnitudes[entry]
             if not self.kappa[self.limit_of[entry]] or (
-                magnitude and reach[columns].max() < magnitude * (1 - 1e-14)
+                magnitude and reach[columns].max() < magnitude * (1 - ROUNDING)
             ):
                 blocked[columns] = True
             elif magnitude and len(columns) == 1:

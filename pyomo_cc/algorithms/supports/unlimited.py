@@ -8,7 +8,14 @@ from pyomo_cc.algorithms.supports.pricing import LocalModel
 from pyomo_cc.algorithms.supports.restriction import Restrictions
 from pyomo_cc.algorithms.supports.switches import Support
 from pyomo_cc.numerics.matrices import Vector
+from pyomo_cc.numerics.tolerances import ACCURACY, RESOLUTION
+from pyomo_cc.reductions.reduction import spread
 from pyomo_cc.subsolvers.base import Status
+
+# So few switches are all taken at once. Otherwise a round admits a batch, and half as many again.
+_FEW, _BATCH = 30, 10
+# Letting go of idle variables keeps the set small, but could cycle if done for ever.
+_ROUNDS_THAT_DROP, _MOST_ROUNDS = 30, 200
 
 
 class Unlimited(NamedTuple):
@@ -23,40 +30,38 @@ def solve_unlimited(restrictions: Restrictions, start: Vector) -> Unlimited:
     """Price the variables at zero, and admit the best, until none gains or far too many are in."""
     problem, switches = restrictions.problem, restrictions.switches
     working = switches.forced | switches.round(start)
-    if len(switches) <= 30:
+    if len(switches) <= _FEW:
         working = frozenset(range(len(switches)))
-    found = _grow(restrictions, working, start, stop_when_dense=True)
+    found = _grow(restrictions, working, start, is_soft=False)
     if found.status is not Status.FAILED or not problem.row_count:
         return found
-    feasibility = restrictions.softened(0.0)
     slacks = np.zeros(problem.row_count)
-    nearest = _grow(feasibility, found.working_set, np.r_[start, slacks], stop_when_dense=False)
+    soft = restrictions.softened(0.0)
+    nearest = _grow(soft, found.working_set, np.r_[start, slacks], is_soft=True)
     x = nearest.x[: problem.size]
-    if np.abs(nearest.x[problem.size :]).max() > 1e-6:
+    if np.abs(nearest.x[problem.size :]).max() > RESOLUTION:
         status = Status.INFEASIBLE if nearest.status is Status.SOLVED else Status.FAILED
         return Unlimited(status, x, slacks, nearest.working_set)
-    return _grow(restrictions, nearest.working_set, x, stop_when_dense=True)
+    return _grow(restrictions, nearest.working_set, x, is_soft=False)
 
 
-def _grow(
-    restrictions: Restrictions, working: Support, x: Vector, *, stop_when_dense: bool
-) -> Unlimited:
+def _grow(restrictions: Restrictions, working: Support, x: Vector, *, is_soft: bool) -> Unlimited:
+    """A soft problem, whose objective is the violation, grows until that is gone."""
     problem, switches = restrictions.problem, restrictions.switches
     multipliers, known = np.zeros(problem.row_count), len(switches.lower)
-    for attempt in range(200):
+    for attempt in range(_MOST_ROUNDS):
         columns = restrictions.free_columns(working)
         bounds = problem.lower[columns], problem.upper[columns]
         result = restrictions.solve_columns(columns, *bounds, x[columns], multipliers)
         if result is None or result.status is Status.UNBOUNDED:
             return Unlimited(Status.UNBOUNDED if result else Status.FAILED, x, multipliers, working)
-        x, multipliers = np.zeros(problem.size), result.multipliers
-        x[columns] = result.x
-        if not stop_when_dense and result.objective < 1e-18:
+        x, multipliers = spread(result.x, columns, problem.size), result.multipliers
+        if is_soft and result.objective < (10 * ACCURACY) ** 2:
             break
         model = LocalModel(restrictions, x, multipliers)
         gains = model.gains(problem.lower, problem.upper)
         gains[columns] = 0.0
-        noise = 1e-9 * (1.0 if stop_when_dense else np.abs(multipliers).max())
+        noise = ACCURACY * (np.abs(multipliers).max() if is_soft else 1.0)
         gains[np.abs(model.slopes) <= noise] = 0.0
         asking = switches.sizes(gains[:known])
         if not asking.any():
@@ -64,11 +69,10 @@ def _grow(
             status = Status.SOLVED if priced and result.status is Status.SOLVED else Status.CUT_OFF
             return Unlimited(status, x, multipliers, working)
         nonzero = switches.nonzero(x[:known])
-        too_dense = len(nonzero) > 2 * len(switches.round(x[:known])) + 10
-        if (stop_when_dense and too_dense) or restrictions.solver.clock.expired():
+        too_dense = len(nonzero) > 2 * len(switches.round(x[:known])) + _BATCH
+        if (too_dense and not is_soft) or restrictions.solver.clock.expired():
             break
-        best = np.argsort(-asking, kind="stable")[: 10 + len(nonzero) // 2]
-        # Letting go of idle variables keeps the set small, but could cycle if done for ever.
-        kept = nonzero if attempt < 30 and attempt % 2 else working
+        best = np.argsort(-asking, kind="stable")[: _BATCH + len(nonzero) // 2]
+        kept = nonzero if attempt < _ROUNDS_THAT_DROP and attempt % 2 else working
         working = kept.union(best[asking[best] > 0].tolist())
     return Unlimited(Status.CUT_OFF, x, multipliers, working)

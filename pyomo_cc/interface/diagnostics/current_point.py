@@ -1,4 +1,4 @@
-"""Reads the point that a model holds, with its zeros made exact, and judges it."""
+"""Reads the point that a model holds, with its zeros made exact, and tests it."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from pyomo_cc.modeling.zeros import NOISE, nonzero_flags
 from pyomo_cc.numerics.matrices import Mask, Vector
 from pyomo_cc.problem.problem import Limit
 from pyomo_cc.stationarity.assessment import assess
-from pyomo_cc.stationarity.point import Point, Tolerances
+from pyomo_cc.stationarity.point import CLEARLY, Point, Tolerances
 from pyomo_cc.translate.model import Translation, translate
 
 
@@ -69,8 +69,10 @@ def current_point(
     given = translation.lift(values)
     # Interior-point solvers relax the bounds a little, where a function may have no value.
     inside = problem.clip(given)
-    size = np.maximum(np.abs(inside), 0.1 * min(1.0, np.abs(values).max(initial=0.0) or 1.0))
-    x = np.where(np.abs(inside - given) <= tolerances.feasibility * size, inside, given)
+    noise = tolerances.feasibility * min(1.0, np.abs(values).max(initial=0.0) or 1.0) / 10
+    allowed = np.where(inside == 0, noise, np.minimum(noise, np.abs(inside) / CLEARLY))
+    allowed = np.maximum(allowed, tolerances.feasibility * np.abs(inside))
+    x = np.where(np.abs(inside - given) <= allowed, inside, given)
     before_zeros = x.copy()
     for declaration, limit in zip(translation.declarations, problem.limits, strict=True):
         nonzero = np.array(
@@ -80,7 +82,7 @@ def current_point(
             nonzero &= ~_is_noise(declaration, limit, before_zeros, nonzero, tolerances.feasibility)
         columns = limit.members[~nonzero[limit.owners]]
         x[columns[np.isfinite(x[columns])]] = 0.0
-    point = Point(problem, x, tolerances, np.nan_to_num(np.abs(x - given)))
+    point = Point(problem, x, tolerances, np.where(np.isfinite(given), given, x))
     if not np.isfinite(point.values).all():
         # A lifted column that is not finite spoils every row, so look for the cause without it.
         require_finite(translation, problem.functions.at(np.nan_to_num(x)).values, "at the point")
@@ -114,8 +116,8 @@ def _y_values(declaration: Declaration) -> Vector | None:
     return y
 
 
-def _read_y(translation: Translation, point: Point) -> tuple[list[Mask] | None, str | None]:
-    """Per limit, where y is not zero; or why y is not feasible. A limit with no y takes z."""
+def _read_y(translation: Translation, point: Point) -> tuple[Mask | None, str | None]:
+    """Per entry, whether y is not zero; or why y is not feasible. A limit with no y takes z."""
     if all(declaration.y is None for declaration in translation.declarations):
         return None, None
     tolerance, masks = point.tolerances.feasibility, []
@@ -137,4 +139,4 @@ def _read_y(translation: Translation, point: Point) -> tuple[list[Mask] | None, 
                 "this x. The z of this report is."
             )
         masks.append((sizes == 0) & (np.abs(y) > tolerance))
-    return masks, None
+    return np.concatenate(masks), None

@@ -1,4 +1,4 @@
-"""Judges a point of a translated model, and words the result in the model's components."""
+"""Tests a point of a translated model, and words the result in the model's components."""
 
 from __future__ import annotations
 
@@ -10,12 +10,16 @@ import numpy as np
 from pyomo.common.collections import ComponentMap
 
 from pyomo_cc.interface.diagnostics.report import SequenceTerm, StationarityReport
-from pyomo_cc.numerics.matrices import Mask, Vector
-from pyomo_cc.stationarity.assessment import Assessment, assess
+from pyomo_cc.numerics.matrices import Mask, Vector, finite_part
+from pyomo_cc.numerics.tolerances import FEASIBILITY
+from pyomo_cc.problem.problem import Problem
+from pyomo_cc.stationarity.assessment import CLASSES, Assessment, assess
 from pyomo_cc.stationarity.point import Point, Tolerances, Violation
 from pyomo_cc.translate.model import Translation
 
 _SHOWN_VIOLATIONS = 5
+# Within this many tolerances, a more accurate solve would probably pass.
+_NEAR_MISS = 1e3
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,18 +34,32 @@ class Diagnosis:
 
 
 def diagnose(
-    translation: Translation, x: Vector, *, should_stop: Callable[[], bool] = lambda: False
+    translation: Translation,
+    x: Vector,
+    multipliers: Vector | None = None,
+    feasibility: float = FEASIBILITY,
+    should_stop: Callable[[], bool] = lambda: False,
 ) -> Diagnosis:
-    """Judge a point with exact zeros, whose y is the z of Proposition 2.2."""
+    """Of a solver's point, whose zeros are exact and whose y is the z of Proposition 2.2."""
     problem = translation.problem
+    tolerances = Tolerances(max(feasibility, Tolerances.feasibility))
     with np.errstate(all="ignore"):
-        point = Point(problem, x, Tolerances())
-        require_finite(translation, point.values, "at the point")
-        result = assess(point, [limit.entry_sizes(x) == 0 for limit in problem.limits], should_stop)
-    rows = result.tnlp.spread(result.fit.rows)
-    return Diagnosis(
-        write_report(translation, result), rows, result.fit.columns, result.better_point
-    )
+        try:
+            point = Point(problem, x, tolerances)
+            result = assess(point, problem.entries.sizes(x) == 0, should_stop, multipliers)
+            report, rows = write_report(translation, result), result.tnlp.spread(result.fit.rows)
+            return Diagnosis(report, rows, result.fit.columns, result.better_point)
+        except MemoryError:
+            pass  # leaving this block frees what the tests had allocated
+        return _untested(problem, x, multipliers)
+
+
+def _untested(problem: Problem, x: Vector, multipliers: Vector | None) -> Diagnosis:
+    rows = np.full(problem.row_count, np.nan) if multipliers is None else multipliers
+    columns = -(np.r_[1.0, rows] @ finite_part(problem.functions.at(x).jacobian))
+    note = "The point is feasible. Memory ran out before its stationarity could be tested."
+    report = StationarityReport("undetermined", dict.fromkeys(CLASSES), None, notes=(note,))
+    return Diagnosis(report, rows, columns, None)
 
 
 def require_finite(translation: Translation, values: Vector, where: str) -> None:
@@ -83,7 +101,8 @@ def write_report(
     bounds.update(
         (variables[j], float(fit.columns[j])) for j in np.flatnonzero(on_bound[: len(variables)])
     )
-    pairs = zip(translation.declarations, translation.problem.limits, strict=True)
+    entries = translation.problem.entries
+    z = entries.by_limit(1.0 * (entries.sizes(tnlp.point.x) == 0))
     better = result.better_point
     return StationarityReport(
         result.tag,
@@ -95,8 +114,8 @@ def write_report(
         gamma=_by_member(translation, np.where(tnlp.undefined, np.nan, fit.columns), zeros),
         large_multipliers=result.has_large_multipliers,
         z=ComponentMap(
-            (declaration.component, tuple((1.0 * (limit.entry_sizes(tnlp.point.x) == 0)).tolist()))
-            for declaration, limit in pairs
+            (declaration.component, tuple(of_limit.tolist()))
+            for declaration, of_limit in zip(translation.declarations, z, strict=True)
         ),
         constraint_qualification=result.qualification,
         pam_regular=result.pam_regular,
@@ -154,7 +173,7 @@ def _implications(translation: Translation, result: Assessment) -> Iterator[str]
     if verdicts["CC-M"] is False:
         name = translation.variable_name(int(np.abs(fit.errors).argmax()))
         note = f"No multipliers cancel the gradient; most is left in '{name}'."
-        if fit.residual < 1e3 * tnlp.point.tolerances.stationarity:
+        if fit.residual < _NEAR_MISS * tnlp.point.tolerances.stationarity:
             note += " It is a near miss: solve more accurately, or raise stationarity_tol."
         yield note
     if result.witness:

@@ -20,6 +20,7 @@ from pyomo_cc.interface.solver.log import Log
 from pyomo_cc.interface.solver.options import Options
 from pyomo_cc.modeling.declaration import read_declarations
 from pyomo_cc.numerics.clock import Clock
+from pyomo_cc.numerics.tolerances import ACCURACY
 from pyomo_cc.translate.screening import check_components
 
 _BAR_WIDTH = 30
@@ -63,9 +64,9 @@ class _Sweep:
         """In equal shares of the time, which double while they are too short to find a point."""
         clock, least = self.clock.share(_FIRST_PASS), 0.0
         # The first kappa that admits the model's own point is solved even when time is up.
-        held = self.call.prepared.held
+        current = self.call.prepared.current
         limits = ((k, p.original.limits[self.position]) for k, p in self.problems.items())
-        admitting = next((k for k, limit in limits if limit.admits(held, 1e-12)), None)
+        admitting = next((k for k, limit in limits if limit.admits(current)), None)
         for done, kappa in enumerate(self.problems):
             show(done, f"kappa {kappa}")
             if done and kappa != admitting and clock.expired():
@@ -83,8 +84,8 @@ class _Sweep:
             x, known = self.answers[source].solution.x, self.answers[target].solution
             if x is None or known.is_final or self.clock.expired():
                 continue
-            found = improve_from(self.problems[target], [x], call.settings, call.resources)
-            if found.beats(known, margin=1e-10):
+            found = improve_from(self.problems[target], x, call.settings, call.resources)
+            if found.beats(known, margin=ACCURACY):
                 self.answers[target] = self._diagnosed(target, _stopped_as(found, known))
 
     def finish_those_cut_short(self) -> None:
@@ -95,7 +96,7 @@ class _Sweep:
             if self.clock.expired() or seconds < 1.5 * self._seconds_had[kappa]:
                 continue
             known, again = self.answers[kappa].solution, self._solve(kappa, seconds)
-            if again.solution.is_final or not known.beats(again.solution, margin=1e-10):
+            if again.solution.is_final or not known.beats(again.solution, margin=ACCURACY):
                 self.answers[kappa] = again
 
     def carry_upwards(self) -> None:

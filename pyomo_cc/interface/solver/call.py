@@ -9,24 +9,24 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_cc.algorithms.presets import Resources
+from pyomo_cc.algorithms.run import Resources
 from pyomo_cc.algorithms.solution import Solution
 from pyomo_cc.algorithms.solve import improve_from, solve
 from pyomo_cc.algorithms.termination import Termination
 from pyomo_cc.interface.diagnostics.diagnosis import Diagnosis, diagnose
-from pyomo_cc.interface.results.answer import Answer, ModelPoint, describe
+from pyomo_cc.interface.results.answer import Answer, ModelPoint
 from pyomo_cc.interface.results.history import write_history
+from pyomo_cc.interface.results.messages import describe
 from pyomo_cc.interface.solver.external import ExternalSolver
 from pyomo_cc.interface.solver.log import Log
 from pyomo_cc.interface.solver.nlp_options import check_nlp_options
 from pyomo_cc.interface.solver.options import Options
-from pyomo_cc.numerics.clock import Clock
+from pyomo_cc.numerics.clock import GRACE_SECONDS, Clock
 from pyomo_cc.numerics.native import SINGLE_THREADED_BLAS
 from pyomo_cc.reductions.prepared import Prepared
 from pyomo_cc.translate.model import translate
 
-# Reading a small model, and judging its answer, may run this far past the time limit.
-_GRACE_SECONDS = 0.25
+# How often the search resumes from a better point that the second-order test has found.
 _ESCAPES = 3
 
 OUT_OF_TIME = Answer(
@@ -54,7 +54,7 @@ class Call:
         self.resources = Resources(clock, log, options.executor, nlp)
 
         def checkpoint() -> None:
-            if clock.remaining < -_GRACE_SECONDS:
+            if clock.remaining < -GRACE_SECONDS:
                 raise OutOfTimeError
 
         self.translation = translation = translate(
@@ -62,8 +62,12 @@ class Call:
         )
         problem, log.sign = translation.problem, translation.sign
         with np.errstate(all="ignore"), SINGLE_THREADED_BLAS:
-            held = translation.lift(translation.current_values())
-            self.prepared = Prepared(problem, held, simplify=self.settings.preset != "paper")
+            self.prepared = Prepared.of(
+                problem,
+                translation.lift(translation.current_values()),
+                simplify=self.settings.preset != "paper",
+                tolerance=self.settings.feasibility_tolerance,
+            )
         log.note(
             f"cc_salm, preset {self.settings.preset}: {len(translation.variables)} variables, "
             f"{len(translation.constraints)} constraints, {len(problem.limits)} cardinality limits"
@@ -99,7 +103,7 @@ class Call:
             better = answer.point.diagnosis.better_point if answer.point else None
             if better is None or clock.expired():
                 break
-            escaped = improve_from(prepared, [better], self.settings, resources)
+            escaped = improve_from(prepared, better, self.settings, resources)
             if not (escaped.beats(solution) or escaped.termination is Termination.UNBOUNDED):
                 break
             solution = replace(escaped, history=solution.history)
@@ -116,16 +120,18 @@ class Call:
         translation = replace(self.translation, problem=prepared.original)
         point = objective = None
         if solution.x is not None and solution.objective is not None:
-            diagnosis = diagnosis or diagnose(translation, solution.x, should_stop=clock.expired)
+            diagnosis = diagnosis or diagnose(
+                translation, solution.x, solution.multipliers, prepared.tolerance, clock.expired
+            )
             point = ModelPoint(translation, solution.x, diagnosis)
             objective = translation.sign * solution.objective
             report = diagnosis.report
             # The paper preset promises a stationary point, and the default one a minimiser.
-            refuted = report.tag in ("not stationary", "infeasible") or (
+            refuted = report.tag == "not stationary" or (
                 report.local_minimizer is False and self.settings.preset != "paper"
             )
             if refuted and solution.termination is Termination.CONVERGED:
                 solution = replace(solution, termination=Termination.NOT_CONVERGED, proof=None)
         message = describe(translation, prepared, solution, point)
-        history = write_history(translation, prepared, solution.history)
+        history = write_history(translation, solution.history)
         return Answer(solution, message, point, objective, history)

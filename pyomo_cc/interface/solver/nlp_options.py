@@ -8,6 +8,7 @@ from typing import Any
 import casadi as ca
 
 from pyomo_cc.numerics.native import CASADI_LOCK
+from pyomo_cc.subsolvers.ipopt import BUNDLED_OPTIONS
 
 
 def check_nlp_options(options: Mapping[str, Any]) -> None:
@@ -26,7 +27,7 @@ def check_nlp_options(options: Mapping[str, Any]) -> None:
 def _refusal(options: Mapping[str, Any]) -> str | None:
     """What Ipopt prints as it refuses. Only a solve shows that a linear solver is missing."""
     x, printed = ca.SX.sym("x"), io.StringIO()
-    settings = {"ipopt": {"print_level": 0, "sb": "yes", **options}, "print_time": False}
+    settings = {"ipopt": {**BUNDLED_OPTIONS, **options}, "print_time": False}
     with CASADI_LOCK, contextlib.redirect_stdout(printed):
         try:
             solver = ca.nlpsol("check", "ipopt", {"x": x, "f": x * x}, settings)

@@ -1,35 +1,19 @@
-"""Linear algebra that works alike on dense and sparse matrices."""
+"""Least squares, rank and null spaces, alike for dense and sparse matrices."""
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from pyomo_cc.numerics.matrices import Matrix, Vector, dense, diagonal, is_dense, row_maxima
+from pyomo_cc.numerics.matrices import Matrix, Vector, dense, is_dense, quotient, row_maxima, scaled
 
-_DENSE_SIDE = 250
-_WIDEST_NULL_SPACE = 600
-
-
-def finite_part(matrix: Matrix) -> Matrix:
-    """With zero in place of what is not finite."""
-    if is_dense(matrix):
-        return np.where(np.isfinite(matrix), matrix, 0.0)
-    result = matrix.copy()
-    result.data = finite_part(result.data)
-    return result
-
-
-def quotient(above: Vector, below: Vector) -> Vector:
-    """Zero where the denominator is."""
-    return np.divide(above, below, out=np.zeros(np.shape(below)), where=below != 0)
-
-
-def scaled(matrix: Matrix, rows: Vector | None = None, columns: Vector | None = None) -> Matrix:
-    if rows is not None:
-        matrix = matrix * rows[:, None] if is_dense(matrix) else diagonal(rows) @ matrix
-    if columns is not None:
-        matrix = matrix * columns if is_dense(matrix) else matrix @ diagonal(columns)
-    return matrix
+# Up to these sizes, a dense SVD takes a fraction of a second.
+_DENSE_SIDE, _WIDEST_NULL_SPACE = 250, 600
+_DENSE_CELLS = 20_000_000
+# With entries of order one, smaller singular values are noise: in a fit, and in a null space.
+_FIT_CUTOFF, _RANK_CUTOFF = 1e-9, 1e-7
+# What is left of a random probe above this is not an error of the fit.
+_PROBE_ERROR = 1e-4
+_REFINEMENTS, _SPARE_PROBES = 3, 20
 
 
 def row_peaks(matrix: Matrix, weights: Vector) -> Vector:
@@ -47,11 +31,13 @@ class LeastSquares:
     """Minimises ``|matrix @ v - b|`` by the shortest ``v``, ignoring singular values below
     ``cutoff``. The entries should be of order one."""
 
-    def __init__(self, matrix: Matrix, cutoff: float = 1e-9) -> None:
+    def __init__(self, matrix: Matrix, cutoff: float = _FIT_CUTOFF) -> None:
         self._matrix = matrix
         self._factors = None
         height, width = matrix.shape
-        if min(height, width) <= _DENSE_SIDE or _is_full(matrix):
+        if (min(height, width) <= _DENSE_SIDE and height * width <= _DENSE_CELLS) or _is_full(
+            matrix
+        ):
             left, values, right = np.linalg.svd(dense(matrix), full_matrices=False)
             kept = values > cutoff
             self._left, self._right = left[:, kept].T, right[kept].T / values[kept]
@@ -65,7 +51,7 @@ class LeastSquares:
             return self._right @ (self._left @ b)
         height, width = self._matrix.shape
         v = np.zeros((width, *b.shape[1:]))
-        for _ in range(3):
+        for _ in range(_REFINEMENTS):
             v += self._factors.solve(np.concatenate([b - self._matrix @ v, 0 * v]))[height:]
         return v
 
@@ -81,7 +67,7 @@ def has_independent_rows(matrix: Matrix, margin: float) -> bool:
         return False
     probe = np.random.default_rng(0).normal(size=height)
     recovered = LeastSquares(matrix.T, margin).solve(matrix.T @ probe)
-    return bool(np.abs(recovered - probe).max(initial=0.0) < 1e-4)
+    return bool(np.abs(recovered - probe).max(initial=0.0) < _PROBE_ERROR)
 
 
 def null_space(matrix: Matrix) -> Vector | None:
@@ -91,12 +77,12 @@ def null_space(matrix: Matrix) -> Vector | None:
         return np.eye(width) if width <= _WIDEST_NULL_SPACE else None
     if width <= _WIDEST_NULL_SPACE:
         _, values, right = np.linalg.svd(dense(matrix), full_matrices=height < width)
-        return right[np.count_nonzero(values > 1e-7) :].T
+        return right[np.count_nonzero(values > _RANK_CUTOFF) :].T
     if width - height > _WIDEST_NULL_SPACE:
         return None
     solver = LeastSquares(matrix)
-    count = max(width - height, 0) + 20
+    count = max(width - height, 0) + _SPARE_PROBES
     probes = np.random.default_rng(0).normal(size=(width, count))
     left, values, _ = np.linalg.svd(probes - solver.solve(matrix @ probes), full_matrices=False)
-    rank = np.count_nonzero(values > 1e-4)
+    rank = np.count_nonzero(values > _PROBE_ERROR)
     return left[:, :rank] if rank < count else None

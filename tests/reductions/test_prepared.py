@@ -24,8 +24,8 @@ def obscured():
     m.objective = pyo.Objective(expr=2 * m.level + m.x[0])
     m.trades = CardinalityConstraint([m.x[0] - 0.1, m.x[1] - 700, m.x[2]], 1)
     translation = translate(m)
-    held = np.full(translation.problem.size, np.nan)
-    return m, translation, Prepared(translation.problem, held, simplify=True)
+    current = np.full(translation.problem.size, np.nan)
+    return m, translation, Prepared.of(translation.problem, current, simplify=True)
 
 
 def test_only_the_counted_entries_and_the_real_constraint_remain():

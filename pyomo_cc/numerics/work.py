@@ -1,0 +1,69 @@
+"""The count of work, and the cost of each operation.
+
+Effort is budgeted in this count and never by the clock, so that a seed fixes the answer on any
+machine. A unit is about a microsecond. The formulas are rough fits to timings.
+"""
+
+from dataclasses import dataclass
+
+SECOND = 1e6
+
+SCREENING = 10.0
+"""Ruling out a support by the bounds alone."""
+EVALUATION = 50.0
+"""The values of small functions."""
+PERTURBATION = 150.0
+EXTERNAL_SOLVE = 50_000.0
+"""Writing a file and starting an executable."""
+
+
+@dataclass
+class Work:
+    spent: float = 0.0
+
+    def add(self, cost: float) -> None:
+        self.spent += cost
+
+
+def dense_qp(size: int, rows: int) -> float:
+    return 40 + size * size * (size + rows) / 4000 + size * rows / 50
+
+
+def stored_qp(*, is_singular: bool) -> float:
+    """Cutting a QP from stored data, and factoring it."""
+    return 150 if is_singular else 50
+
+
+def simplex(nonzeros: int, iterations: int) -> float:
+    return 400 + nonzeros + iterations * (10 + nonzeros / 200)
+
+
+def newton_iteration(cells: int, size: int, tape_lengths: list[int]) -> float:
+    """Derivatives and a line search, without the QP. ``cells`` are those of the matrices."""
+    return 220 + cells * (20 + size) / 8000 + sum(30 + length / 20 for length in tape_lengths)
+
+
+def ipopt_iteration(size: int, rows: int, nonzeros: int) -> float:
+    return 700 + 2 * (size + rows) + nonzeros / 4
+
+
+def ipopt(per_iteration: float, iterations: int) -> float:
+    return 3000 + per_iteration * iterations
+
+
+def restriction(forms: int) -> float:
+    """Cutting the functions down to a support."""
+    return 150 + forms / 20
+
+
+def pricing(cells: int) -> float:
+    """The derivatives of the Lagrangian in all variables."""
+    return 200 + cells / 200
+
+
+def move_estimates(kkt_size: int, entering: int) -> float:
+    return 250 + kkt_size * entering * (1 / 40 + min(kkt_size, 600) / 8000)
+
+
+def double_moves(support_size: int) -> float:
+    return 500 + min(support_size, 64) ** 2

@@ -1,0 +1,97 @@
+"""Removes what arithmetic has left in a point: noise in place of zeros, and errors in last bits."""
+
+from collections import defaultdict
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_cc.numerics.least_squares import LeastSquares, with_unit_rows
+from pyomo_cc.numerics.matrices import Vector, all_finite, compact, scaled
+from pyomo_cc.numerics.tolerances import ACCURACY, RESOLUTION
+from pyomo_cc.problem.feasibility import is_feasible, relative_violations, row_sizes
+from pyomo_cc.problem.problem import Problem
+
+# Noise comes in a few sizes: of an active-set method, and of an interior one.
+_NOISE_LEVELS = (ACCURACY, 100 * ACCURACY)
+
+
+def cleaned(problem: Problem, x: Vector, units: Vector, tolerance: float) -> Vector | None:
+    """A feasible point that differs from ``x`` by noise, if one is found.
+
+    ``units`` are the likely sizes of the variables, or zero. They only suggest what to try.
+    """
+    if not np.isfinite(x).all():
+        return None
+    # A variable without a unit of its own takes that of its neighbours.
+    slopes = abs(sp.csr_array(problem.functions.at(x).jacobian)[1:])
+    row_units = slopes @ units
+    slopes.data = np.where(slopes.data > 0, 1 / slopes.data, 0.0)
+    units = np.where(units > 0, units, slopes.T @ row_units)
+    for level in _NOISE_LEVELS:
+        noise = (np.abs(x) <= level * units) & (problem.lower <= 0) & (problem.upper >= 0)
+        zeroed = np.where(noise, 0.0, x)
+        if noise.any() and is_feasible(problem, zeroed, tolerance):
+            return zeroed
+        projected = _projected(problem, zeroed)
+        if projected is not None and is_feasible(problem, projected, tolerance):
+            return projected
+    return None
+
+
+def _projected(problem: Problem, x: Vector) -> Vector | None:
+    """One Newton step onto the rows that are nearly met, by the least relative change."""
+    point = problem.functions.at(x)
+    if not 0 < relative_violations(problem, point).max(initial=0.0) < np.sqrt(RESOLUTION):
+        return None
+    values = point.values[1:]
+    slack = np.minimum(values - problem.row_lower, problem.row_upper - values)
+    rows = np.flatnonzero(slack <= ACCURACY * row_sizes(problem, point))
+    free = (x != 0) & (x > problem.lower) & (x < problem.upper)
+    entries = problem.entries
+    on_magnitude = entries.sizes(x) <= entries.magnitudes * (1 + RESOLUTION)
+    free[entries.members[on_magnitude[entries.owners]]] = False
+    block = compact(sp.csr_array(point.jacobian)[rows + 1][:, np.flatnonzero(free)])
+    if not (free.any() and all_finite(block)):
+        return None
+    matrix, factors = with_unit_rows(scaled(block, columns=np.abs(x[free])))
+    gaps = (np.clip(values, problem.row_lower, problem.row_upper) - values)[rows]
+    moved = x.copy()
+    moved[free] += np.abs(x[free]) * LeastSquares(matrix).solve(factors * gaps)
+    return problem.clip(moved)
+
+
+def with_exact_zero_entries(problem: Problem, x: Vector) -> Vector:
+    """Where a zero entry is ``v - c`` or ``v - w``, the variable ``v`` is that value to the bit."""
+    functions, x = problem.functions, x.copy()
+    rows = np.flatnonzero(functions.is_affine[1:] & (problem.row_lower == problem.row_upper))
+    linear = sp.csr_array(functions.linear)[rows + 1]
+    linear.eliminate_zeros()
+    holds = sp.csr_array(linear != 0, dtype=float)
+    has_zero_entry = holds @ (problem.counted & (x == 0)) > 0
+    chosen = np.flatnonzero(has_zero_entry & (holds @ (x != 0) <= 2))
+    links: dict[int, list[tuple[int, float, float, float]]] = defaultdict(list)
+    settled = []
+    for row in chosen.tolist():
+        span = slice(linear.indptr[row], linear.indptr[row + 1])
+        side = problem.row_lower[rows[row]] - functions.constants[rows[row] + 1]
+        match [t for t in zip(linear.indices[span], linear.data[span], strict=True) if x[t[0]]]:
+            case [(column, slope)]:
+                x[column] = side / slope
+                settled.append(column)
+            case [(first, a), (second, b)]:
+                links[first].append((second, a, b, side))
+                links[second].append((first, b, a, side))
+    # Along a chain of such entries, a value that is given or on a bound passes to the others.
+    on_bound = [j for j in links if x[j] in (problem.lower[j], problem.upper[j])]
+    seen = set(settled)
+    for root in (*settled, *on_bound, *links):
+        pending = [root]
+        seen.add(root)
+        while pending:
+            known = pending.pop()
+            for column, of_known, slope, side in links.get(known, ()):
+                if column not in seen:
+                    x[column] = (side - of_known * x[known]) / slope
+                    seen.add(column)
+                    pending.append(column)
+    return problem.clip(x) + 0.0

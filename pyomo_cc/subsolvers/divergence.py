@@ -1,0 +1,65 @@
+"""Follows a solve that seems to run off, through ever larger boxes.
+
+A subsolver's word is no evidence: it also runs off where no point is feasible, and far out
+rounding hides both the slope and the violation.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_cc.numerics.matrices import Vector
+from pyomo_cc.numerics.tolerances import HUGE, RESOLUTION
+from pyomo_cc.problem.feasibility import is_feasible
+from pyomo_cc.problem.problem import Problem
+from pyomo_cc.problem.unboundedness import falls_without_limit
+from pyomo_cc.subsolvers.base import Result, Status
+
+# Slow enough for an exponential to give several points before it overflows.
+_GROWTH = 4.0
+
+
+def follow_outwards(
+    problem: Problem, far: Vector, solve: Callable[[Problem, Vector], Result], tolerance: float
+) -> Result:
+    """UNBOUNDED with the points that show it, or else the best point that was met.
+
+    ``far`` is where the solve ran off to. ``solve`` gives an infeasible point no finite objective.
+    """
+    centre, none = problem.clip(np.zeros(problem.size)), np.zeros(problem.row_count)
+    best, cost = Result(Status.FAILED, centre, np.inf, none), 0.0
+    path: list[Result] = []
+    radius = 1.0
+    while (radius := radius * _GROWTH) < HUGE:
+        lower, upper = problem.clip(centre - radius), problem.clip(centre + radius)
+        box = replace(problem, lower=lower, upper=upper)
+        share = radius / max(np.abs(far - centre).max(), radius)
+        guess = path[-1].x if path else centre + share * (far - centre)
+        if len(path) > 1:
+            guess = guess + _GROWTH * (guess - path[-2].x)
+        guess = box.clip(guess)
+        found = Result(Status.FAILED, guess, problem.functions.at(guess).values[0], none)
+        if found.objective == -np.inf:
+            break
+        if not (_keeps_falling(path, found) and is_feasible(problem, guess, tolerance)):
+            found = solve(box, guess)
+        cost += found.work
+        is_inside = np.abs(found.x - centre).max() < radius / _GROWTH
+        if found.objective < best.objective or (is_inside and found.status is Status.SOLVED):
+            best = found if is_inside else found._replace(status=Status.FAILED)
+        if path and is_inside and found.status is Status.SOLVED:
+            return best._replace(work=cost)
+        falls = found.objective < (path[-1].objective if path else np.inf)
+        path = [*path, found] if falls and not is_inside else []
+    points = tuple(found.x for found in path)
+    if falls_without_limit(problem, points, tolerance):
+        return Result(Status.UNBOUNDED, points[-1], -np.inf, none, cost, points)
+    return best._replace(work=cost)
+
+
+def _keeps_falling(path: list[Result], found: Result) -> bool:
+    if len(path) < 2:
+        return False
+    before, last = path[-2].objective, path[-1].objective
+    return last - found.objective >= (1 - RESOLUTION) * (before - last)
