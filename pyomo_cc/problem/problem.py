@@ -48,6 +48,14 @@ class Problem:
         return mask
 
     @cached_property
+    def is_state(self) -> Mask:
+        """Per variable: no limit counts it, and a nonlinear equality ties it to others."""
+        laws = np.flatnonzero(~self.functions.is_affine[1:] & (self.row_lower == self.row_upper))
+        if not (len(laws) and self.limits):
+            return np.zeros(self.size, dtype=bool)
+        return ~self.counted & (np.ravel(self.functions.jacobian_pattern[laws + 1].sum(axis=0)) > 0)
+
+    @cached_property
     def is_quadratic_program(self) -> bool:
         return bool(self.functions.is_quadratic[0] and self.functions.is_affine[1:].all())
 

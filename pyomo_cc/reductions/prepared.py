@@ -34,8 +34,9 @@ class Prepared:
     def of(
         cls, original: Problem, current: Vector, *, simplify: bool, tolerance: float = FEASIBILITY
     ) -> Prepared:
-        presolved = presolve(original, tolerance) if simplify else Reduction.identity(original)
-        scaling = guess_scaling(presolved.problem, finite_part(current)[presolved.columns])
+        with np.errstate(all="ignore"):
+            presolved = presolve(original, tolerance) if simplify else Reduction.identity(original)
+            scaling = guess_scaling(presolved.problem, finite_part(current)[presolved.columns])
         reduction = presolved.then(scaling.apply(presolved.problem))
         return cls(original, current, tolerance, presolved, scaling, reduction)
 

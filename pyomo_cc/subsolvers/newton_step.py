@@ -79,16 +79,30 @@ def step_model(
         shift = np.maximum(shift, ACCURACY * np.abs(qp.hessian).max(axis=0))
         if cholesky(qp.hessian + np.diag(shift)) is None:
             eigenvalues, vectors = np.linalg.eigh(qp.hessian)
+            shift = shift + _restraint(qp, point.x, multipliers)
             qp = qp._replace(hessian=(vectors * np.abs(eigenvalues)) @ vectors.T)
     qp = qp._replace(hessian=qp.hessian + np.diag(shift))
     factor = cholesky(qp.hessian)
     return None if factor is None else StepModel(qp, factor, is_damped=True)
 
 
+def _restraint(qp: QuadraticProgram, x: Vector, multipliers: Vector) -> Vector:
+    """Curvature that keeps a step within the size of ``x``, and vanishes with the slope.
+
+    Without it, a ratio that does not depend on that size would be halved at each step.
+    """
+    slope = qp.gradient + multipliers @ qp.rows
+    sizes = np.abs(x) + (min(np.abs(x).max(), 1.0) or 1.0)
+    return np.abs(slope * sizes)[~_is_pressed(qp, slope)].max(initial=0.0) / sizes**2
+
+
+def _is_pressed(qp: QuadraticProgram, slope: Vector) -> Mask:
+    return ((qp.lower == 0) & (slope > 0)) | ((qp.upper == 0) & (slope < 0))
+
+
 def _stiffened(qp: QuadraticProgram, multipliers: Vector, stiffness: float) -> QuadraticProgram:
     """Add curvature across the active constraints, which leaves the step along them alone."""
-    slope = qp.gradient + multipliers @ qp.rows
-    pressed: Mask = ((qp.lower == 0) & (slope > 0)) | ((qp.upper == 0) & (slope < 0))
+    pressed = _is_pressed(qp, qp.gradient + multipliers @ qp.rows)
     active = (multipliers != 0) | (qp.row_lower == qp.row_upper)
     rows = qp.rows[active]
     targets = finite_part(np.where(multipliers > 0, qp.row_upper, qp.row_lower)[active])

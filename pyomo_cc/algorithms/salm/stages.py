@@ -15,6 +15,7 @@ from pyomo_cc.algorithms.supports.unlimited import Unlimited
 from pyomo_cc.algorithms.termination import Termination
 from pyomo_cc.numerics.clock import GRACE_SECONDS
 from pyomo_cc.numerics.matrices import Indices
+from pyomo_cc.numerics.tolerances import RESOLUTION
 from pyomo_cc.numerics.work import SECOND
 
 # Of the time that is left: alone SALM leaves enough for its polish, and otherwise for the search.
@@ -82,4 +83,8 @@ def _reported(run: Run, iterate: Iterate) -> Iterate:
 
 def _on_support(run: Run, iterate: Iterate, *, repair: bool) -> StartingPoint:
     support = run.switches.round(iterate.x if iterate.ray is None else iterate.ray)
-    return round_point(run, "SALM", iterate.x, support, repair=repair)
+    # The penalty shrinks entries whose size does not matter, as in a ratio, to almost nothing.
+    largest = np.abs(iterate.x[run.problem.counted]).max(initial=0.0)
+    is_shrunk = run.problem.counted & (0 < largest < np.sqrt(RESOLUTION))
+    x = run.problem.clip(iterate.x / np.where(is_shrunk, largest, 1.0))
+    return round_point(run, "SALM", x, support, repair=repair)

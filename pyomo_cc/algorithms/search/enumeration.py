@@ -33,7 +33,9 @@ def solve_all_supports(run: Run, cost: float, convex: bool) -> bool:
     for attempt, support in itertools.product(range(tries), supports):
         if run.clock.expired() or restrictions.work.spent > allowed or incumbent.reaches(-np.inf):
             return False
-        start = incumbent.x if convex else random_point(run.problem, rng, 1 + attempt % 3)
+        start = (
+            incumbent.x if convex else random_point(run.problem, incumbent.x, rng, 1 + attempt % 3)
+        )
         incumbent.offer(restrictions.solve(support, start, exhaustive=True))
     incumbent.report("enumeration", incumbent.best)
     return True

@@ -38,9 +38,9 @@ class Effort(NamedTuple):
 
     @classmethod
     def suited_to(cls, run: Run) -> Effort:
-        """From the work of solving the incumbent's support from scratch."""
+        """From the work of solving the incumbent's support from its states alone."""
         trial, support = run.restrictions.fork(), run.switches.round(run.incumbent.x)
-        trial.solve(support, run.problem.clip(np.zeros(run.problem.size)))
+        trial.solve(support, run.problem.clip(run.incumbent.x * run.problem.is_state))
         cost = max(trial.work.spent, EVALUATION)
         least = _LEAST_WORK_WITH_MAGNITUDES if run.switches.magnitudes.any() else _LEAST_WORK
         total = float(np.clip(_SUPPORTS * cost, least, _MOST_WORK))

@@ -40,9 +40,11 @@ class Outcome(NamedTuple):
     work: float
 
 
-def random_point(problem: Problem, rng: np.random.Generator, reach: float = 1.0) -> Vector:
+def random_point(problem: Problem, x: Vector, rng: np.random.Generator, reach: float) -> Vector:
+    """The states keep their values in ``x``, as far from those their equations may be wild."""
     centre = problem.clip(np.zeros(problem.size))
-    return rng.uniform(problem.clip(centre - reach), problem.clip(centre + reach))
+    drawn = rng.uniform(problem.clip(centre - reach), problem.clip(centre + reach))
+    return np.where(problem.is_state & x[problem.is_state].any(), x, drawn)
 
 
 def run_start(shared: Restrictions, start: Start) -> Outcome:
@@ -55,7 +57,7 @@ def run_start(shared: Restrictions, start: Start) -> Outcome:
             order = rng.permutation(len(switches)).tolist()
             size = int(rng.integers(1, 2 + len(switches.round(x))))
             support = switches.fill(order[:size], order)
-            x = random_point(restrictions.problem, rng, 2 * np.abs(x).max(initial=0.0) or 1.0)
+            x = random_point(restrictions.problem, x, rng, 2 * np.abs(x).max(initial=0.0) or 1.0)
         attempt = LocalSearch(first, rng).reach(support, x, start.patience)
         if attempt.candidate:
             search = LocalSearch(first.within(start.budget), rng)
