@@ -6,6 +6,7 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import Any
 
+_VIOLATION = "CardinalityConstraint_needs_solver_cc_salm_or_a_transformation_such_as_cc_bigm"
 # Former module: its present name, and the present home of each name that did not go with it.
 _MOVED: dict[str, tuple[str, dict[str, str]]] = {
     "interface.answer": ("interface.results.answer", {"Point": ".ModelPoint"}),
@@ -17,6 +18,7 @@ _MOVED: dict[str, tuple[str, dict[str, str]]] = {
     "interface.report": ("interface.diagnostics.report", {}),
     "interface.results": ("interface.results.current", {}),
     "interface.solver": ("interface.solver.current", {"Salm": ".SalmSolver"}),
+    "modeling.guard": ("", {_VIOLATION: "modeling.violation.Violation"}),
     "modeling.transformations.relaxation": ("", {"Relaxation": ".RelaxationTransformation"}),
     "modeling.transformations.tnlp": ("", {"Tnlp": ".TnlpTransformation"}),
 }

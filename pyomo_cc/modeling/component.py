@@ -1,34 +1,36 @@
 """The CardinalityConstraint component."""
 
+import itertools
 import sys
 from typing import Any
 
 from pyomo.core.base.block import Block, BlockData
 from pyomo.core.base.component import ModelComponentFactory
+from pyomo.core.base.constraint import Constraint
 from pyomo.core.base.global_set import UnindexedComponent_index
 from pyomo.core.base.PyomoModel import Model
+from pyomo.dae.contset import ContinuousSet
 
-from pyomo_cc.modeling.entries import copy_collections, describe
+from pyomo_cc.modeling.entries import NO_KERNEL, describe, subject_of
 from pyomo_cc.modeling.guard import Guard
+from pyomo_cc.modeling.nesting import enclosing_disjunct
+from pyomo_cc.modeling.operands import Operands
+from pyomo_cc.modeling.ownership import check_variables, scalings_of
 from pyomo_cc.modeling.quantities import awaits_value, is_mutable, live, nonnegative_number
 from pyomo_cc.modeling.replacement import Replacement
-from pyomo_cc.modeling.specification import Specification, subject_of
-from pyomo_cc.modeling.zeros import current_value, nonzero_flags, require_values
+from pyomo_cc.modeling.rules import KEYWORDS, USAGE, Rule
+from pyomo_cc.modeling.specification import Specification
+from pyomo_cc.modeling.violation import Violation
+from pyomo_cc.modeling.zeros import nonzero_flags, require_values
 
-_KEYWORDS = ("vars", "kappa", "min_magnitude", "at_least")
-_USAGE = (
-    "Write CardinalityConstraint(vars, kappa, min_magnitude=..., at_least=...), or "
-    "CardinalityConstraint(*index_sets, rule=f) where f returns (vars, kappa), a dict of those "
-    "keywords, or CardinalityConstraint.Skip."
-)
 _SHOWN_IN_TABLES = 4
-_MAGNITUDE_SLACK = 1e-6
 
 
 class CardinalityConstraintData(BlockData):
     """One limit on a count of nonzero entries."""
 
     _declared: Specification | None = None
+    _earlier_scalings: list[Any] | None = None  # those that the declaration already allows for
 
     def support(self, *, zero_tol: float | None = None) -> list[Any]:
         """The entries that are nonzero now, each as it was given: variable, expression or group.
@@ -37,57 +39,94 @@ class CardinalityConstraintData(BlockData):
         all the values and the variable's bounds are below one. An expression is also zero when
         its terms cancel to rounding.
         """
-        specification = self._specification()
+        operands, _ = self._operands()
         if zero_tol is not None:
             zero_tol = nonnegative_number(zero_tol, f"{subject_of(self)}: zero_tol")
-        require_values(specification.members, subject_of(self))
-        magnitudes = specification.current_magnitudes(self)
-        flags = nonzero_flags(specification.members, magnitudes, zero_tol)
-        return [entry for entry, flag in zip(specification.entries, flags, strict=True) if flag]
+        require_values(operands.members, subject_of(self))
+        flags = nonzero_flags(operands.members, operands.current_magnitudes(self), zero_tol)
+        return list(itertools.compress(self._specification().entries, flags))
 
     def _declare(self, arguments: dict[str, Any]) -> None:
         subject = subject_of(self)
-        unknown = [keyword for keyword in arguments if keyword not in _KEYWORDS]
+        unknown = [keyword for keyword in arguments if keyword not in KEYWORDS]
         if unknown:
-            raise TypeError(f"{subject}: unknown keyword {unknown[0]!r}. {_USAGE}")
+            raise TypeError(f"{subject}: unknown keyword {unknown[0]!r}. {USAGE}")
         for keyword in ("vars", "kappa"):
             if keyword not in arguments:
-                raise TypeError(f"{subject}: {keyword} is missing. {_USAGE}")
-        self._declared = Specification(arguments, subject)
-        if not self._declared.awaits_values():
-            self._declared.current_numbers(self)
+                raise TypeError(f"{subject}: {keyword} is missing. {USAGE}")
+        specification = Specification(arguments, subject)
+        operands = specification.operands(subject)
+        if not operands.awaits_values():
+            operands.current_numbers(self)
         # A block that is built on its own may yet join the model that has its variables.
-        roots = [self.model(), *(var.model() for var, _ in self._declared.owners)]
+        roots = [self.model(), *(variable.model() for variable in operands.variables())]
         if all(isinstance(root, Model) for root in roots):
-            self._declared.check_model(self)
-        self.guard = Guard(self)
+            check_variables(self, operands)
+        self._declared, self._earlier_scalings = specification, scalings_of(operands)
+        self.guard = Guard(self, operands)
 
     def _specification(self) -> Specification:
+        """Brings it, and the guard, up to date with what `vars` holds now."""
         if self._declared is None:
             raise ValueError(
                 f"{subject_of(self)} is empty: its rule skipped it, or its model is abstract. "
                 "On an abstract model, use the instance that create_instance() returns."
             )
+        guard = self._guard()
+        if not guard.violation.args:  # unpickled from format 1
+            guard.renew(Violation.of(self, self._declared.operands(subject_of(self))))
         if self._declared.is_outdated() and self._replacement() is None:
-            self._declared = Specification(self._declared.arguments, subject_of(self))
+            grown = Specification(self._declared.arguments, subject_of(self))
+            operands = grown.operands(subject_of(self)).after_rewrites(
+                grown.members, self._declared.members, guard.violation.operands()
+            )
+            guard.renew(Violation.of(self, operands))
+            self._declared = grown
         return self._declared
+
+    def _operands(self) -> tuple[Operands, dict[tuple[int, int], float]]:
+        """What the limit counts now, as `Operands.without_factors` returns it."""
+        declared = self._specification().members
+        if self._has_outgrown_replacement():
+            raise ValueError(self._refusal())
+        return self._guard().violation.operands().without_factors(declared)
+
+    def _guard(self) -> Guard:
+        # Found by type, since core.scale_model renames it.
+        for constraint in self.component_map(Constraint).values():
+            if isinstance(constraint, Guard):
+                return constraint
+        raise ValueError(
+            f"{subject_of(self)} has lost the Constraint that holds its entries. Declare it again."
+        )
 
     def _replacement(self) -> Replacement | None:
         blocks = self.component_map(Block).values()
         return next((block for block in blocks if isinstance(block, Replacement)), None)
 
-    def _violation(self) -> int:
-        """How many entries are too many, too few or too small: what the guard evaluates to."""
-        specification = self._specification()
-        require_values(specification.members, subject_of(self))
-        kappa, at_least, magnitudes = specification.current_numbers(self)
-        flags = nonzero_flags(specification.members, magnitudes)
-        too_small = sum(
-            max(abs(current_value(member) or 0) for member in group) < size * (1 - _MAGNITUDE_SLACK)
-            for group, size, flag in zip(specification.members, magnitudes, flags, strict=True)
-            if flag
+    def _has_outgrown_replacement(self) -> bool:
+        is_outdated = self._declared is not None and self._declared.is_outdated()
+        return is_outdated and self._replacement() is not None
+
+    def _refusal(self) -> str:
+        """Why a solver or a tool cannot take the limit as it is, and what to do."""
+        if self._has_outgrown_replacement():
+            return (
+                f"{subject_of(self)} has other entries than when '{self._replacement()}' was made. "
+                "Reverse that transformation and apply it again, or apply it after discretising."
+            )
+        if (disjunct := enclosing_disjunct(self)) is not None:
+            return (
+                f"{subject_of(self)} is in Disjunct '{disjunct.name}', and cannot be relaxed as it "
+                "is. Apply TransformationFactory('cc.bigm') before gdp.bigm or gdp.hull, or choose "
+                "the Disjuncts with gdp.fix_disjuncts and solve with cc_salm."
+            )
+        return (
+            f"{subject_of(self)} cannot be passed to this solver, writer or transformation as it "
+            "is. Solve with SolverFactory('cc_salm'), or first apply "
+            "TransformationFactory('cc.bigm') or 'cc.sos1' for a MIP solver, 'cc.relaxation' or "
+            "'cc.tnlp' for an NLP solver, or deactivate it."
         )
-        return max(sum(flags) - kappa, at_least - sum(flags), 0) + too_small
 
 
 @ModelComponentFactory.register("A limit on how many of some variables are nonzero.")
@@ -102,19 +141,22 @@ class CardinalityConstraint(Block):
     Parameters
     ----------
     vars
-        An indexed Var, a slice, a Reference, or any iterable or mapping of entries. An entry is
-        a variable, an expression, or a group of these, which counts once if any is nonzero.
+        An indexed Var, a slice, a Reference, a DataFrame, or any iterable or mapping of entries.
+        An entry is a variable, an expression, or a group of these, which counts once if any is
+        nonzero.
     kappa
         A whole number or a Param. A mutable Param is read at each use, here and below.
     min_magnitude
         A nonzero entry is at least this far from zero; of a group, its largest member is. A
         number, a sequence in the order of `vars`, or a mapping, Param or Series keyed like it.
+        If it has units, it is converted to those of the entry.
     at_least
         At least this many entries are nonzero. Every entry needs a positive `min_magnitude`.
     """
 
     _ComponentDataClass = CardinalityConstraintData
     _constructed: bool
+    _member_rule: Rule | None = None
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         if cls is not CardinalityConstraint:
@@ -126,51 +168,69 @@ class CardinalityConstraint(Block):
     def __init__(self, *args: Any, rule: Any = None, **kwargs: Any) -> None:
         labels = {key: kwargs.pop(key) for key in ("name", "doc") if key in kwargs}
         if rule is None:
-            positional = dict(zip(_KEYWORDS[:2], args, strict=False))
+            positional = dict(zip(KEYWORDS[:2], args, strict=False))
             if len(args) > 2 or positional.keys() & kwargs.keys():
-                raise TypeError(f"CardinalityConstraint got too many arguments. {_USAGE}")
+                raise TypeError(f"CardinalityConstraint got too many arguments. {USAGE}")
             args, kwargs = (), positional | kwargs
         elif not callable(rule):
-            raise TypeError(f"The rule of a CardinalityConstraint must be a function. {_USAGE}")
+            raise TypeError(f"The rule of a CardinalityConstraint must be a function. {USAGE}")
         # The ctype stays Block: solvers do not look inside any other, and would miss the guard.
         Block.__init__(self, *args, dense=False, **labels)
-        self._pending: tuple[Any, dict[str, Any]] = (rule, _copied(kwargs))
+        self._member_rule = Rule(rule, kwargs)
+
+    def __setstate__(self, state: list[Any]) -> None:
+        super().__setstate__(state)
+        if "_pending" in vars(self):  # format 1
+            function, defaults = self.__dict__.pop("_pending")
+            if not self._constructed:
+                # The defaults may be only partly unpickled, so they are not copied again.
+                self._member_rule = Rule(function, {})
+                self._member_rule.defaults = defaults
+
+    @property
+    def parent(self) -> Any:
+        """What a pyomo.kernel block asks of an object that it is to hold."""
+        raise TypeError(f"A CardinalityConstraint cannot go on a kernel block: {NO_KERNEL}")
 
     def construct(self, data: Any = None) -> None:
         """Declares every member. If one fails, the component takes itself off its block."""
         if self._constructed:
             return
         self._constructed = True
-        # Dropping the rule lets the model pickle even if the rule is a lambda.
-        (rule, defaults), self._pending = self._pending, (None, {})
         try:
             for index_set in self._anonymous_sets or ():
                 index_set.construct()
-            for index in self.index_set():
-                given = {} if rule is None else self._call_rule(rule, index)
-                if given is None:
-                    self._data.pop(index, None)
-                else:
-                    self._setitem_when_not_present(index)._declare(defaults | given)
+            self._declare_members(self.index_set())
         except BaseException:
             if self.parent_block() is not None:
                 self.parent_block().del_component(self)
             raise
+        factors = self.index_set().subsets(expand_all_set_operators=True)
+        if not (self.is_indexed() and any(isinstance(s, ContinuousSet) for s in factors)):
+            self._member_rule = None  # it is not needed again, and may not pickle
 
-    def _call_rule(self, rule: Any, index: Any) -> dict[str, Any] | None:
-        """The keywords that `rule` gives for `index`, or None if it skips it."""
-        indices = () if not self.is_indexed() else index if type(index) is tuple else (index,)
-        given = rule(self.parent_block(), *indices)
-        if given is self.Skip:
-            return None
-        if isinstance(given, tuple | list) and len(given) == 2:
-            given = dict(zip(_KEYWORDS, given, strict=False))
-        if not isinstance(given, dict):
-            where = f" for index {index!r}" if indices else ""
-            raise TypeError(
-                f"{subject_of(self)}: the rule returned '{describe(given)}'{where}. {_USAGE}"
+    def update_after_discretization(self) -> None:
+        """Declares the members for the points that pyomo.dae has added."""
+        self.__dict__.pop("_dae_missing_idx", None)
+        if self._member_rule is None:
+            raise ValueError(
+                f"{subject_of(self)} cannot gain members, as its rule was lost in pickling. "
+                "Discretise before pickling, or make the rule a function at the top of a module."
             )
-        return _copied(given)
+        self._declare_members([index for index in self.index_set() if index not in self._data])
+
+    def _declare_members(self, indices: Any) -> None:
+        assert self._member_rule is not None
+        for index in indices:
+            arguments = self._member_rule.arguments(self, index)
+            if arguments is None:
+                self._data.pop(index, None)
+                continue
+            try:
+                self._setitem_when_not_present(index)._declare(arguments)
+            except BaseException:
+                del self._data[index]
+                raise
 
     def _getitem_when_not_present(self, index: Any) -> Any:
         raise KeyError(f"{subject_of(self)} has no member {index!r}: its rule skipped it.")
@@ -181,8 +241,8 @@ class CardinalityConstraint(Block):
             magnitudes = [_shown(magnitude) for magnitude in specification.magnitudes]
             return [
                 _abridged(specification.entries),
-                _shown(specification.at_least),
-                _shown(specification.kappa),
+                _shown(specification.arguments.get("at_least", 0)),
+                _shown(specification.arguments["kappa"]),
                 magnitudes[0] if len(set(magnitudes)) == 1 else _abridged(magnitudes),
                 data.active,
             ]
@@ -209,7 +269,7 @@ class CardinalityConstraint(Block):
                 state = f"{len(support)} nonzero: {', '.join(map(describe, support))}"
             except ValueError:
                 state = "no values"
-            kappa = _shown(data._specification().kappa)
+            kappa = _shown(data._specification().arguments["kappa"])
             (ostream or sys.stdout).write(f"{prefix}{data.name} : at most {kappa} : {state}\n")
 
 
@@ -225,14 +285,6 @@ class ScalarCardinalityConstraint(CardinalityConstraintData, CardinalityConstrai
 
 class IndexedCardinalityConstraint(CardinalityConstraint):
     pass
-
-
-def _copied(keywords: dict[str, Any]) -> dict[str, Any]:
-    return {
-        keyword: copy_collections(given)
-        for keyword, given in keywords.items()
-        if given is not None or keyword not in _KEYWORDS
-    }
 
 
 def _shown(quantity: Any) -> str:

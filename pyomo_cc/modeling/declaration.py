@@ -8,10 +8,12 @@ from pyomo.core.base.block import Block, BlockData
 from pyomo.core.base.constraint import Constraint, ConstraintData
 from pyomo.core.base.enums import SortComponents
 from pyomo.core.base.var import VarData
+from pyomo.gdp.disjunct import Disjunct
 
 from pyomo_cc.modeling.component import CardinalityConstraintData
 from pyomo_cc.modeling.entries import describe
 from pyomo_cc.modeling.guard import Guard
+from pyomo_cc.modeling.ownership import check_variables
 from pyomo_cc.modeling.quantities import whole_number
 from pyomo_cc.modeling.replacement import Replacement
 
@@ -19,6 +21,7 @@ __all__ = [
     "Declaration",
     "active_limits",
     "fixed_by_tnlp",
+    "guards",
     "is_generated",
     "own_constraints",
     "read_declaration",
@@ -46,32 +49,45 @@ class Declaration:
 
 
 def read_declaration(constraint: CardinalityConstraintData) -> Declaration:
-    specification = constraint._specification()
-    specification.check_model(constraint)
-    kappa, at_least, magnitudes = specification.current_numbers(constraint)
+    operands, _ = constraint._operands()
+    check_variables(constraint, operands)
+    kappa, at_least, magnitudes = operands.current_numbers(constraint)
     relaxation = constraint.component("relaxation")
-    y = None if relaxation is None else tuple(relaxation.y.values())
-    return Declaration(
-        constraint, specification.entries, specification.members, kappa, at_least, magnitudes, y
-    )
+    y = None if relaxation is None else tuple(relaxation.variables("y").values())
+    entries = constraint._specification().entries
+    return Declaration(constraint, entries, operands.members, kappa, at_least, magnitudes, y)
 
 
-def active_limits(block: BlockData) -> list[CardinalityConstraintData]:
-    """The active cardinality constraints under `block`, transformed or not, in a fixed order."""
-    return [
-        data
-        for data in block.block_data_objects(active=True, sort=SortComponents.deterministic)
-        if isinstance(data, CardinalityConstraintData) and data._declared is not None
-    ]
+def active_limits(
+    block: BlockData, *, in_disjuncts: bool = False
+) -> list[CardinalityConstraintData]:
+    """The active cardinality constraints of `block`, transformed or not, in a fixed order.
+
+    A block that refers to the guard of one, as those of create_subsystem_block do, has it too.
+    """
+    limits = {}
+    for data in block.block_data_objects(
+        active=True,
+        sort=SortComponents.deterministic,
+        descend_into=(Block, Disjunct) if in_disjuncts else Block,
+    ):
+        if isinstance(data, CardinalityConstraintData) and data._declared is not None:
+            limits[id(data)] = data
+        for constraints in data.component_map(Constraint).values():
+            if constraints.is_indexed() and constraints.is_reference():
+                guards = (c for c in constraints.values() if isinstance(c, Guard) and c.active)
+                limits.update((id(guard.limit), guard.limit) for guard in guards)
+    return list(limits.values())
 
 
 def read_declarations(block: BlockData, *, transformed: bool = False) -> list[Declaration]:
-    """The active constraints under `block`; those a transformation replaces only on request."""
+    """The active constraints of `block`; those a transformation replaces only on request."""
     return [
         read_declaration(constraint)
         for constraint in active_limits(block)
         if (replacement := constraint._replacement()) is None
         or (transformed and replacement.active)
+        or constraint._has_outgrown_replacement()  # which reading refuses
     ]
 
 
@@ -84,6 +100,11 @@ def own_constraints(block: BlockData, *, transformed: bool = False) -> Iterator[
             continue
         if not (transformed and isinstance(constraint.parent_block(), Replacement)):
             yield constraint
+
+
+def guards(block: BlockData) -> list[Guard]:
+    """The Constraints that hold the limits of `block`, active or not."""
+    return [c for c in block.component_data_objects(Constraint) if isinstance(c, Guard)]
 
 
 def is_generated(component: Any) -> bool:

@@ -1,113 +1,118 @@
-"""The constraint that stops other solvers from ignoring a cardinality limit.
+"""The Constraint in which a limit lives, and which stops other solvers from ignoring it.
 
-Several of Pyomo's solver interfaces skip components they do not know, but all of them read
-every active Constraint. So each limit holds one that can be evaluated and cannot be written.
+Several of Pyomo's solver interfaces and tools skip components they do not know, but all of them
+read every active Constraint. This one can be evaluated and rewritten, and cannot be written.
 """
 
+import contextlib
 from typing import Any, NoReturn
 
+from pyomo.contrib.fbbt.fbbt import _prop_bnds_root_to_leaf_map
 from pyomo.contrib.observer.component_collector import collector_handlers
+from pyomo.contrib.solver.solvers.scip.base import _operator_map as scip_handlers
 from pyomo.core.base.constraint import ScalarConstraint
 from pyomo.core.base.units_container import PintUnitExtractionVisitor
-from pyomo.core.expr.numeric_expr import NumericExpression
+from pyomo.repn.standard_repn import Results, _repn_collectors
 
-from pyomo_cc.modeling.specification import subject_of
-
-
-def _explanation(constraint: Any) -> str:
-    return (
-        f"{subject_of(constraint)} cannot be passed to this solver or writer as it is. Solve with "
-        "SolverFactory('cc_salm'), or first apply TransformationFactory('cc.bigm') or 'cc.sos1' "
-        "for a MIP solver, 'cc.relaxation' or 'cc.tnlp' for an NLP solver, or deactivate it."
-    )
-
-
-class CardinalityConstraint_needs_solver_cc_salm_or_a_transformation_such_as_cc_bigm(
-    NumericExpression
-):
-    """The number of entries by which a limit is violated.
-
-    An interface that meets an unknown node prints the name of its class, hence this one's.
-    """
-
-    __slots__ = ("_constraint",)
-    PRECEDENCE = None
-
-    def __init__(self, constraint: Any) -> None:
-        self._constraint = constraint
-        if hasattr(NumericExpression, "_args_"):  # a slot that cloning expects, up to Pyomo 6.10
-            self._args_ = ()  # type: ignore[misc]
-
-    @property
-    def args(self) -> tuple[()]:
-        return ()
-
-    def nargs(self) -> int:
-        return 0
-
-    def getname(self, *args: Any, **kwargs: Any) -> str:
-        return type(self).__name__
-
-    def create_node_with_local_data(self, args: Any, classtype: Any = None) -> Any:
-        return self
-
-    def _is_fixed(self, values: Any) -> bool:
-        return False
-
-    def _compute_polynomial_degree(self, values: Any) -> None:
-        return None
-
-    def _apply_operation(self, values: Any) -> int:
-        return self._constraint._violation()
-
-    def _to_string(self, values: Any, verbose: bool, smap: Any) -> str:
-        if smap is not None:  # the GAMS and BARON writers print expressions through a symbol map
-            raise ValueError(_explanation(self._constraint))
-        return f"<{_explanation(self._constraint)}>"
-
-
-_Violation = CardinalityConstraint_needs_solver_cc_salm_or_a_transformation_such_as_cc_bigm
-
-
-def _refuse(node: _Violation, collector: Any) -> NoReturn:
-    node._constraint.guard.renew()
-    raise ValueError(_explanation(node._constraint))
-
-
-# The newer persistent interfaces start with this walker, whose own error leaves the class out.
-collector_handlers[_Violation] = _refuse
-# A count has no units, and assert_units_consistent should pass over it.
-PintUnitExtractionVisitor.node_type_method_map[_Violation] = lambda visitor, node, children: (
-    visitor._pint_dimensionless
-)
+from pyomo_cc.modeling.entries import subject_of
+from pyomo_cc.modeling.nesting import is_being_relaxed
+from pyomo_cc.modeling.operands import Operands
+from pyomo_cc.modeling.violation import Violation, violations_in
 
 
 class Guard(ScalarConstraint):
     """`violation <= 0`, for the cardinality constraint that is this one's parent block."""
 
+    _expr: Any
     lb = lower = None
     ub = upper = 0
+    _linear_canonical_form = True  # so that the older interfaces ask for `canonical_form`
 
-    def __init__(self, constraint: Any) -> None:
-        super().__init__(expr=_Violation(constraint) <= 0)
+    def __init__(self, constraint: Any, operands: Operands) -> None:
+        super().__init__(expr=Violation.of(constraint, operands) <= 0)
 
     def __call__(self, exception: Any = True) -> Any:
         return self.body(exception=exception)
 
     @property
-    def body(self) -> Any:
-        return self.renew()
+    def violation(self) -> Violation:
+        """As it is stored. `body` first takes in the entries that have been added since."""
+        return self._expr.arg(0)
 
-    def renew(self) -> _Violation:
-        """Replaces the expression by an equal one, and returns its left side.
+    @property
+    def limit(self) -> Any:
+        return self.violation._constraint
+
+    @property
+    def active(self) -> bool:
+        """A replacement does not cover entries that came after it, so the guard is back on."""
+        return self._active or self.limit._has_outgrown_replacement()
+
+    @property
+    def expr(self) -> Any:
+        if self.active and is_being_relaxed(self.limit):
+            raise ValueError(self.limit._refusal())
+        self.limit._specification()
+        return self._expr
+
+    @property
+    def body(self) -> Violation:
+        self.renew(self.expr.arg(0))
+        return self.violation
+
+    def set_value(self, expr: Any) -> None:
+        """Takes the rewritten arguments. A factor or a slack around the count changes nothing."""
+        parts = expr if type(expr) is tuple else (expr,)
+        found = [node for part in parts for node in violations_in(part)]
+        if len(found) != 1:
+            raise ValueError(
+                f"{subject_of(self.parent_block())} cannot be rewritten as another constraint. "
+                "Deactivate it, or first apply a transformation such as cc.bigm."
+            )
+        self.renew(found[0])
+
+    def renew(self, violation: Violation) -> None:
+        """Stores a copy of `violation`.
 
         A persistent solver that has refused this constraint still lists it as loaded, and would
         solve without it next time, unless the expression has changed since it was listed.
         """
-        violation = _Violation(self.parent_block())
-        self._expr = violation <= 0
-        return violation
+        self._expr = violation.create_node_with_local_data(violation.args) <= 0
 
-    def to_bounded_expression(self, evaluate_bounds: bool = False) -> NoReturn:
-        """Most writers start here, which allows a fuller message than the name of a class."""
-        raise ValueError(_explanation(self.parent_block()))
+    def is_reference(self) -> bool:
+        # Pyomo asks this before it renames components, after which `b[:].x` finds nothing.
+        if self._expr is not None:
+            with contextlib.suppress(TypeError, ValueError):  # raised again when the limit is used
+                self.limit._specification()
+        return False
+
+    def to_bounded_expression(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Writers start here, which allows a fuller message than the name of a class."""
+        self.renew(self.violation)
+        raise ValueError(self.limit._refusal())
+
+    canonical_form = to_bounded_expression
+
+
+def _refuse(node: Violation, *context: Any) -> NoReturn:
+    guard: Guard = node._constraint._guard()
+    guard.to_bounded_expression()
+
+
+def _as_nonlinear(node: Violation, multiplier: Any, ids: Any, compute_values: bool, *_: Any) -> Any:
+    """Preprocessing passes over what is nonlinear.
+
+    Persistent solvers, which alone keep their Params, would refuse that without naming the limit.
+    """
+    return Results(nonl=multiplier * node) if compute_values else _refuse(node)
+
+
+_repn_collectors[Violation] = _as_nonlinear
+# The newer interfaces start with these walkers, whose own errors do not name the limit.
+collector_handlers[Violation] = scip_handlers[Violation] = _refuse
+# A count has no units.
+PintUnitExtractionVisitor.node_type_method_map[Violation] = lambda visitor, node, children: (
+    visitor._pint_dimensionless
+)
+# FBBT learns no bounds from a count, and need not warn of that.
+_prop_bnds_root_to_leaf_map[Violation] = lambda *context: None

@@ -1,6 +1,7 @@
 """Checks on the numbers a user gives: counts, magnitudes and tolerances."""
 
 import math
+import sys
 from typing import Any
 
 from pyomo.core.base.param import Param, ParamData
@@ -45,9 +46,9 @@ def awaits_value(quantity: Any) -> bool:
     )
 
 
-def live(quantity: Any) -> Any:
-    """A checked `quantity` for use in a constraint: itself if it is mutable, else a float."""
-    return quantity if is_mutable(quantity) else _real_number(quantity, "A constant")
+def live(quantity: Any, what: str = "A constant") -> Any:
+    """`quantity` for use in an expression: itself if it is mutable, else a float."""
+    return quantity if is_mutable(quantity) else _real_number(quantity, what)
 
 
 def _real_number(quantity: Any, what: str) -> float:
@@ -69,6 +70,8 @@ def _real_number(quantity: Any, what: str) -> float:
     if not (is_truth_value or is_array or isinstance(quantity, str | bytes)):
         try:
             return float(quantity)
+        except OverflowError:  # a whole number beyond every float
+            return sys.float_info.max if quantity > 0 else -math.inf
         except (TypeError, ValueError):
             pass
     raise TypeError(f"{what} must be a number or a Param, but is {quantity!r}.")

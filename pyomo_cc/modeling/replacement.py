@@ -22,6 +22,11 @@ class Replacement(ScalarBlock):
         self.add_component(name, Var(list(starts), initialize=starts, **attributes))
         return self.component(name)
 
+    def variables(self, name: str) -> Any:
+        """The Var that was added as `name`, before which core.scale_model puts a prefix."""
+        found = self.component_map(Var).items()
+        return next(var for present, var in found if present.rpartition("scaled_")[2] == name)
+
     def add_constraints(self, name: str, relations: dict[Any, Any]) -> None:
         """Adds a Constraint with the keys and expressions of `relations`, if there are any."""
         if relations:

@@ -1,7 +1,6 @@
-"""What one cardinality constraint was declared with, and its numbers as they are now."""
+"""What one cardinality constraint was declared with, and whether it has gained entries since."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 from pyomo.common.collections import ComponentMap
 from pyomo.core.base.component import ComponentData
@@ -16,115 +15,81 @@ from pyomo_cc.modeling.entries import (
     keyed_items,
     members_of,
 )
-from pyomo_cc.modeling.quantities import (
-    awaits_value,
-    is_mutable,
-    live,
-    nonnegative_number,
-    whole_number,
-)
-
-
-class Numbers(NamedTuple):
-    kappa: int
-    at_least: int
-    magnitudes: tuple[float, ...]
-
-
-def subject_of(constraint: Any) -> str:
-    """How every message about `constraint` begins."""
-    return f"CardinalityConstraint '{constraint.name}'"
+from pyomo_cc.modeling.operands import Groups, Operands, checked_magnitude
+from pyomo_cc.modeling.quantities import awaits_value, live
+from pyomo_cc.modeling.units import in_common_units
 
 
 class Specification:
-    """The checked entries of one constraint, and its numbers with mutable Params left in place.
+    """The entries as they were given. What is counted is in the guard, where tools rewrite it.
 
     `arguments` holds the constructor's keywords, after `copy_collections`.
     """
 
     def __init__(self, arguments: dict[str, Any], subject: str) -> None:
         self.arguments = arguments
-        items = keyed_items(arguments["vars"])
+        try:
+            items, self.members = _listed(arguments["vars"])
+        except (AttributeError, KeyError) as error:
+            raise ValueError(
+                f"{subject}: a slice in vars cannot be followed ({error}). Check its names. If "
+                "core.scale_model has changed them, scale last, or pass it rename=False."
+            ) from None
         self.entries = tuple(entry for _, entry in items)
-        self.members = tuple(members_of(entry) for entry in self.entries)
-        self.owners = check_entries(self.members, subject)
-        self.kappa = arguments["kappa"]
-        self.at_least = arguments.get("at_least", 0)
-        self.magnitudes = tuple(
-            _constant_checked(magnitude, subject, entry)
-            for magnitude, entry in zip(
-                _per_entry(arguments.get("min_magnitude", 0.0), items, subject),
-                self.entries,
-                strict=True,
-            )
+        check_entries(self.members, subject)
+        sizes = _per_entry(arguments.get("min_magnitude", 0.0), items, subject)
+        for size, group in zip(sizes, self.members, strict=True):
+            if not awaits_value(size):
+                checked_magnitude(size, lambda: subject, group)
+        self.magnitudes = tuple(map(live, sizes))
+        self._source_sizes: list[tuple[Any, int]] | None = self._measure_sources()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "owners" in state:  # format 1, which did not watch slices and References
+            state = {
+                name: state[name] for name in ("arguments", "entries", "members", "magnitudes")
+            }
+            state["_source_sizes"] = None
+        vars(self).update(state)
+
+    def operands(self, subject: str) -> Operands:
+        """What the guard holds until a tool rewrites it."""
+        pairs = [
+            in_common_units(group, size, subject)
+            for group, size in zip(self.members, self.magnitudes, strict=True)
+        ]
+        members, magnitudes = zip(*pairs, strict=True) if pairs else ((), ())
+        kappa, at_least = (
+            live(self.arguments.get(name, 0), f"{subject}: {name}")
+            for name in ("kappa", "at_least")
         )
-        self._mutable_positions = [i for i, size in enumerate(self.magnitudes) if is_mutable(size)]
-        self._source_sizes = [(var, len(var)) for var in indexed_sources(arguments["vars"])]
+        return Operands(kappa, at_least, members, magnitudes)
 
     def is_outdated(self) -> bool:
-        """Whether an indexed Var in `vars` has gained or lost members since it was read."""
-        return any(len(var) != size for var, size in self._source_sizes)
-
-    def awaits_values(self) -> bool:
-        """Whether some mutable Param has not been set yet."""
-        return any(map(awaits_value, (self.kappa, self.at_least, *self.magnitudes)))
-
-    def current_magnitudes(self, constraint: Any) -> tuple[float, ...]:
-        magnitudes = list(self.magnitudes)
-        for i in self._mutable_positions:
-            magnitudes[i] = _magnitude(
-                magnitudes[i], lambda: subject_of(constraint), self.entries[i]
-            )
-        return tuple(magnitudes)
-
-    def current_numbers(self, constraint: Any) -> Numbers:
-        """Evaluates the Params, and checks the numbers against each other."""
+        """Whether `vars` has gained or lost members since it was read."""
+        sizes = self._source_sizes
+        if sizes is not None and all(len(source) == size for source, size in sizes):
+            return False
         try:
-            kappa = whole_number(self.kappa, "kappa")
-            at_least = whole_number(self.at_least, "at_least")
-        except (TypeError, ValueError) as error:
-            raise type(error)(f"{subject_of(constraint)}: {error}") from None
-        magnitudes = self.current_magnitudes(constraint)
-        if at_least > kappa:
-            problem = f"is above kappa={kappa}. Lower at_least or raise kappa."
-        elif at_least > len(self.entries):
-            problem = f"is above the number of entries, {len(self.entries)}. Lower at_least."
-        elif at_least and 0.0 in magnitudes:
-            problem = (
-                "needs a positive min_magnitude on every entry, and "
-                f"'{describe(self.entries[magnitudes.index(0.0)])}' has none. Without one an "
-                "entry can be arbitrarily close to zero and still count, so the feasible set is "
-                "not closed. Pass min_magnitude=, the smallest amount that matters."
-            )
-        else:
-            return Numbers(kappa, at_least, magnitudes)
-        raise ValueError(f"{subject_of(constraint)}: at_least={at_least} {problem}")
+            _, members = _listed(self.arguments["vars"])
+        except (AttributeError, KeyError):
+            return sizes is not None
+        if _identities(members) != _identities(self.members):
+            return True
+        self._source_sizes = self._measure_sources()
+        return False
 
-    def check_model(self, constraint: Any) -> None:
-        """Refuses a variable that is not on the model of `constraint`."""
-        model = constraint.model()
-        for var, position in self.owners:
-            if var.model() is not model:
-                raise ValueError(
-                    f"{subject_of(constraint)}: entry '{describe(self.entries[position])}' uses "
-                    f"'{var.name}', which belongs to another model or was deleted. Declare the "
-                    "constraint with the variables of its own model."
-                )
+    def _measure_sources(self) -> list[tuple[Any, int]]:
+        return [(source, len(source)) for source in indexed_sources(self.arguments["vars"])]
 
 
-def _magnitude(quantity: Any, subject: Callable[[], str], entry: Any) -> float:
-    # Names are slow to build, so the message is completed only on failure.
-    try:
-        return nonnegative_number(quantity, "")
-    except (TypeError, ValueError) as error:
-        message = f"{subject()}: min_magnitude of entry '{describe(entry)}'{error}"
-        raise type(error)(message) from None
+def _listed(given: Any) -> tuple[list[tuple[Any, Any]], Groups]:
+    items = keyed_items(given)
+    return items, tuple(members_of(entry) for _, entry in items)
 
 
-def _constant_checked(quantity: Any, subject: str, entry: Any) -> Any:
-    if not awaits_value(quantity):
-        _magnitude(quantity, lambda: subject, entry)
-    return live(quantity)
+def _identities(members: Groups) -> list[list[int]]:
+    return [list(map(id, group)) for group in members]
 
 
 def _per_entry(given: Any, items: list[tuple[Any, Any]], subject: str) -> list[Any]:
@@ -132,7 +97,7 @@ def _per_entry(given: Any, items: list[tuple[Any, Any]], subject: str) -> list[A
     if not is_collection(given):
         return [given] * len(items)
     if isinstance(given, list | tuple | IndexedComponent_slice):
-        sequence = list(given)
+        sequence = [size for _, size in keyed_items(given)]
         if len(sequence) != len(items):
             raise ValueError(
                 f"{subject}: min_magnitude has {len(sequence)} values for {len(items)} entries. "

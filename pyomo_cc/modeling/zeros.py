@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+from pyomo.common.numeric_types import native_numeric_types
 from pyomo.core.base.var import VarData
 from pyomo.core.expr import (
     DivisionExpression,
@@ -76,6 +77,8 @@ def _measure(member: Any) -> tuple[float, float] | None:
     if isinstance(member, VarData):
         number = member.value
         terms = None if number is None else abs(number)
+    elif type(member) in native_numeric_types:
+        number, terms = member, abs(member)
     else:
         walker = StreamBasedExpressionVisitor(beforeChild=_measure_leaf, exitNode=_measure_node)
         try:

@@ -52,6 +52,7 @@ class Translation:
 
     problem: Problem
     objective: Any
+    """The active Objective, or a ``screening.NoObjective``."""
     sign: float
     """The model's objective is ``sign`` times the problem's."""
     variables: list[Any]
@@ -103,11 +104,8 @@ def translate(
     declarations = read_declarations(model, transformed=transformed)
     constraints = list(own_constraints(model, transformed=transformed))
     with _no_garbage_collection():
-        reader = Reader(
-            model.component_data_objects(pyo.Var, descend_into=True),
-            fixed_by_tnlp(model) if transformed else (),
-            checkpoint,
-        )
+        held = list(model.component_data_objects(pyo.Var, descend_into=True))
+        reader = Reader(held, fixed_by_tnlp(model) if transformed else (), checkpoint)
         builder = reader.builder
         with _blaming(reader, "Objective", objective):
             builder.add_row(builder.multiply(sign, reader.read(objective.expr)))
@@ -123,7 +121,10 @@ def translate(
         functions = builder.finish(position, len(order), memory_limit)
         variables = [reader.variables[column] for column in own]
 
-    bounds = [_variable_bounds(variable, model.model()) for variable in variables] + lifting.bounds
+    root, referenced = model.model() or model, set(map(id, held))
+    for variable in variables:
+        screening.check_variable(variable, root, referenced)
+    bounds = [_variable_bounds(variable) for variable in variables] + lifting.bounds
     row_bounds += [(0.0, 0.0)] * (functions.count - 1 - len(constraints))
     lower, upper = np.array(bounds, dtype=float).reshape(-1, 2).T.copy()
     row_lower, row_upper = np.array(row_bounds, dtype=float).reshape(-1, 2).T.copy()
@@ -151,25 +152,34 @@ class _Lifting:
 
     def member_columns(self, declaration: Declaration) -> Indices:
         reader = self._reader
+        columns: list[int] = []
+        alone: set[int] = set()
         with _blaming(reader, "CardinalityConstraint", declaration.component):
-            columns = [
-                reader.column(member)
-                if reader.is_free(member)
-                else self._lift(reader.read(member), declaration, entry)
-                for entry, members in enumerate(declaration.members)
-                for member in members
-            ]
+            for entry, members in enumerate(declaration.members):
+                for member in members:
+                    if reader.is_free(member):
+                        column = reader.column(member)
+                    else:
+                        column = self._lift(reader.read(member), declaration, entry)
+                    if len(members) == 1:
+                        # Aggregated entries are one variable, and each needs a column to count.
+                        if column in alone:
+                            column = self._add(reader.read(member), declaration, entry)
+                        alone.add(column)
+                    columns.append(column)
         return np.array(columns, dtype=np.intp)
 
     def _lift(self, value: Value, declaration: Declaration, entry: int) -> int:
         key = _identity(value)
-        if key in self._columns:
-            return self._columns[key]
+        if key not in self._columns or not isinstance(value, Terms):
+            self._columns[key] = self._add(value, declaration, entry)
+        return self._columns[key]
+
+    def _add(self, value: Value, declaration: Declaration, entry: int) -> int:
         column, row = self._reader.new_column(), None
         if isinstance(value, Terms):
             self._reader.builder.add_row(Terms().add(1.0, value).add_linear(-1.0, column))
             row, self._next_row = self._next_row, self._next_row + 1
-            self._columns[key] = column
             self.bounds.append((-math.inf, math.inf))
         else:
             self.bounds.append((value, value))
@@ -188,7 +198,8 @@ def _limit(declaration: Declaration, members: Indices) -> Limit:
     lengths = np.array([len(group) for group in declaration.members], dtype=np.intp)
     owners = np.repeat(np.arange(len(lengths)), lengths)
     magnitudes = np.array(declaration.magnitudes, dtype=float)
-    return Limit(declaration.kappa, declaration.at_least, members, owners, magnitudes)
+    kappa = min(declaration.kappa, len(lengths))  # a larger one may not fit in an array
+    return Limit(kappa, declaration.at_least, members, owners, magnitudes)
 
 
 def _read_constraint(reader: Reader, constraint: Any) -> tuple[float, float]:
@@ -204,8 +215,7 @@ def _read_constraint(reader: Reader, constraint: Any) -> tuple[float, float]:
     return low, high
 
 
-def _variable_bounds(variable: Any, root: Any) -> tuple[float, float]:
-    screening.check_variable(variable, root)
+def _variable_bounds(variable: Any) -> tuple[float, float]:
     try:
         return _interval(*variable.bounds)
     except ValueError as error:
@@ -232,6 +242,7 @@ def _blaming(reader: Reader, kind: str, component: Any) -> Iterator[None]:
     try:
         yield
     except UnreadableError as error:
+        screening.refuse_copied_limits(getattr(component, "expr", None))
         raise ValueError(f"{kind} '{component.name}' {error}") from None
     if found := reader.nonsmooth - warned:
         logger.warning(

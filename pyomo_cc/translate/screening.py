@@ -1,19 +1,24 @@
 """Refuses what a smooth, continuous solver would get wrong."""
 
+from collections.abc import Container
+from dataclasses import dataclass
 from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.component import ActiveComponent
+from pyomo.core.kernel.base import ICategorizedObject
 from pyomo.dae import ContinuousSet, DerivativeVar, Integral
 from pyomo.gdp import Disjunct, Disjunction
 from pyomo.mpec import Complementarity
 from pyomo.network import Arc
 
 from pyomo_cc.modeling.declaration import is_generated
+from pyomo_cc.modeling.entries import NO_KERNEL
+from pyomo_cc.modeling.violation import violations_in
 
 _USE_MIP = "apply cc.bigm and use a MIP solver"
-_GDP = f"Transform it with gdp.bigm or gdp.hull, then {_USE_MIP}."
+_GDP = "Apply cc.bigm, then gdp.bigm or gdp.hull, and use a MIP solver."
 _DAE = "Discretise the model first, with dae.collocation or dae.finite_difference."
 _REMEDIES = {
     pyo.SOSConstraint: f"Write an SOS1 set as CardinalityConstraint(vars, 1), or {_USE_MIP}.",
@@ -28,7 +33,25 @@ _REMEDIES = {
 _UNDERSTOOD = {pyo.Block, pyo.Constraint, pyo.Objective, pyo.Suffix}
 
 
+@dataclass(frozen=True, eq=False)
+class NoObjective:
+    """The objective of a block that has none: zero, so that any feasible point will do."""
+
+    block: Any
+    name = "none"
+    expr = 0.0
+    sense = pyo.minimize
+
+    def is_minimizing(self) -> bool:
+        return True
+
+    def model(self) -> Any:
+        return self.block.model() or self.block
+
+
 def check_components(model: Any) -> None:
+    if isinstance(model, ICategorizedObject):
+        raise TypeError(NO_KERNEL)
     if not isinstance(model, BlockData):
         raise TypeError(f"Expected a Pyomo model or block, not {type(model).__name__}.")
     if not model.parent_component().is_constructed():
@@ -53,10 +76,7 @@ def check_components(model: Any) -> None:
 def only_objective(model: Any) -> Any:
     objectives = list(model.component_data_objects(pyo.Objective, active=True, descend_into=True))
     if not objectives:
-        raise ValueError(
-            f"Model '{model.name}' has no active Objective. Add one; to look for any feasible "
-            "point, Objective(expr=0) will do."
-        )
+        return NoObjective(model)
     if len(objectives) > 1:
         names = ", ".join(f"'{objective.name}'" for objective in objectives[:5])
         raise ValueError(
@@ -66,13 +86,20 @@ def only_objective(model: Any) -> Any:
     return objectives[0]
 
 
-def check_variable(variable: Any, root: Any) -> None:
+def refuse_copied_limits(expression: Any) -> None:
+    """A tool may have built a limit's count into a constraint or an objective of its own."""
+    for violation in violations_in(expression):
+        raise ValueError(violation._constraint._refusal())
+
+
+def check_variable(variable: Any, root: Any, referenced: Container[int]) -> None:
+    """`referenced` has the ids of the variables that the block being solved holds or refers to."""
     if not variable.is_continuous():
         raise ValueError(
             f"Variable '{variable.name}' is not continuous. Fix it, relax it with "
             f"core.relax_integer_vars, or {_USE_MIP}."
         )
-    if variable.model() is not root:
+    if id(variable) not in referenced and variable.model() is not root:
         raise ValueError(
             f"Variable '{variable.name}' is used in model '{root.name}' but does not belong to "
             "it. Add it to the model, or use the model's own variable."

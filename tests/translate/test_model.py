@@ -200,8 +200,7 @@ def test_what_is_inactive_or_fixed_is_no_obstacle(m):
     m.culprit.fix(2)
     assert at_held_point(m).values[0] == pytest.approx(pyo.value(m.objective))
     m.objective.deactivate()
-    with pytest.raises(ValueError, match="no active Objective"):
-        translate(m)
+    assert at_held_point(m).values[0] == 0
     with pytest.raises(ValueError, match="create_instance"):
         translate(pyo.AbstractModel())
 

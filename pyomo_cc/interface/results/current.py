@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, NoReturn
 
 from pyomo.common.collections import ComponentMap
 from pyomo.contrib.solver.common.results import Results, SolutionStatus
 from pyomo.contrib.solver.common.solution_loader import NoSolutionSolutionLoader, SolutionLoader
+from pyomo.contrib.solver.common.util import NoDualsError, NoReducedCostsError, NoSolutionError
 from pyomo.core.staleflag import StaleFlagManager
 
 from pyomo_cc.algorithms.termination import Termination
@@ -15,7 +17,30 @@ from pyomo_cc.interface.results.termination import CONDITIONS
 from pyomo_cc.interface.solver.call import OUT_OF_TIME, Call, OutOfTimeError
 from pyomo_cc.interface.solver.log import Log
 from pyomo_cc.interface.solver.options import Options
-from pyomo_cc.translate.screening import only_objective
+from pyomo_cc.modeling.declaration import guards
+from pyomo_cc.translate.screening import NoObjective, only_objective
+
+_NO_TIME = "The time limit was reached. The point is feasible, and the best that was found."
+_FEASIBLE = "The point is feasible, and the model has no objective to improve."
+
+
+class _NoDuals(NoDualsError, NoSolutionError):
+    """Pyomo's solvers raise the first, and its loader for an empty result the second."""
+
+
+class _NoReducedCosts(NoReducedCostsError, NoSolutionError):
+    """Likewise."""
+
+
+class NoPointLoader(NoSolutionSolutionLoader):
+    def get_vars(self, vars_to_load: Sequence[Any] | None = None) -> NoReturn:
+        raise NoSolutionError(f"{self.err_msg} {NoSolutionError.default_message}")
+
+    def get_duals(self, cons_to_load: Sequence[Any] | None = None) -> NoReturn:
+        raise _NoDuals(f"{self.err_msg} {NoDualsError.default_message}")
+
+    def get_reduced_costs(self, vars_to_load: Sequence[Any] | None = None) -> NoReturn:
+        raise _NoReducedCosts(f"{self.err_msg} {NoReducedCostsError.default_message}")
 
 
 class PointLoader(SolutionLoader):
@@ -34,7 +59,11 @@ class PointLoader(SolutionLoader):
         return _chosen(self._point.values(), vars_to_load)
 
     def get_duals(self, cons_to_load: Sequence[Any] | None = None) -> dict[Any, float]:
-        return dict(_chosen(self._point.duals(), cons_to_load))
+        duals = self._point.duals()
+        if hasattr(self._pyomo_model, "component_scaling_factor_map"):
+            # The propagate_solution of core.scale_model wants one for every Constraint.
+            duals.update(dict.fromkeys(guards(self._pyomo_model), 0.0))
+        return dict(_chosen(duals, cons_to_load))
 
     def get_reduced_costs(self, vars_to_load: Sequence[Any] | None = None) -> Mapping[Any, float]:
         return _chosen(self._point.reduced_costs(), vars_to_load)
@@ -53,22 +82,31 @@ def solve_model(model: Any, options: Options, streams: Sequence[Any], started: f
     else:
         with call.running():
             answer = call.solve(call.prepared, call.resources.clock)
-    if answer.report:
+    if options.time_limit == 0 and answer.solution.termination is Termination.CONVERGED:
+        # A small model can finish within a subsolver's grace. Pyomo's solvers report the limit.
+        stopped = replace(answer.solution, termination=Termination.TIME_LIMIT)
+        answer = replace(answer, solution=stopped, message=_NO_TIME)
+    objective = only_objective(model)
+    if isinstance(objective, NoObjective):
+        solved = answer.solution.termination is Termination.CONVERGED
+        answer = replace(answer, objective=None, message=_FEASIBLE if solved else answer.message)
+    elif answer.report:
         log.note(f"Objective {answer.objective:.10g}, stationarity {answer.report.tag}.")
     log.note(answer.message)
-    results = _results(model, answer, only_objective(model).is_minimizing())
+    results = _results(model, answer, objective)
     results.solver_log = "\n".join(log.lines) + "\n"
     return results
 
 
-def _results(model: Any, answer: Answer, minimizing: bool) -> Results:
+def _results(model: Any, answer: Answer, objective: Any) -> Results:
     results = Results()
     results.termination_condition = CONDITIONS[answer.solution.termination].current
     results.incumbent_objective = answer.objective
-    no_bound = -math.inf if minimizing else math.inf
-    results.objective_bound = answer.objective if answer.solution.proof else no_bound
+    if not isinstance(objective, NoObjective):
+        no_bound = -math.inf if objective.is_minimizing() else math.inf
+        results.objective_bound = answer.objective if answer.solution.proof else no_bound
     if answer.point is None:
-        results.solution_loader = NoSolutionSolutionLoader(model, answer.message)
+        results.solution_loader = NoPointLoader(model, answer.message)
     else:
         results.solution_loader = PointLoader(model, answer.point)
         converged = answer.solution.termination is Termination.CONVERGED

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 from pyomo.contrib.solver.common.results import Results
-from pyomo.contrib.solver.common.util import get_objective
 from pyomo.core import Suffix, Var
 from pyomo.core.base.label import NumericLabeler
 from pyomo.core.expr.symbol_map import SymbolMap
@@ -13,12 +12,13 @@ from pyomo.opt import Solution, SolutionStatus, SolverResults, TerminationCondit
 
 from pyomo_cc.interface.results.termination import CONDITIONS
 from pyomo_cc.modeling.declaration import own_constraints
+from pyomo_cc.translate.screening import NoObjective, only_objective
 
 
 def legacy_results(model: Any, results: Results, *, load: bool) -> SolverResults:
     """A point is either loaded, or left in ``solution`` for ``model.solutions.load_from``."""
     legacy, extras = SolverResults(), results.extra_info
-    solver, found = legacy.solver, results.incumbent_objective is not None
+    solver, found = legacy.solver, results.solution_loader.get_number_of_solutions() > 0
     _, solver.termination_condition, solver.status = next(
         row for row in CONDITIONS.values() if row.current == results.termination_condition
     )
@@ -40,12 +40,14 @@ def legacy_results(model: Any, results: Results, *, load: bool) -> SolverResults
 
 
 def _describe_problem(problem: Any, model: Any, results: Results) -> None:
-    objective = get_objective(model)
-    problem.name, problem.sense, problem.number_of_objectives = model.name, objective.sense, 1
+    objective = only_objective(model)
+    problem.name, problem.sense = model.name, objective.sense
+    problem.number_of_objectives = 0 if isinstance(objective, NoObjective) else 1
     problem.number_of_constraints = sum(1 for _ in own_constraints(model))
     problem.number_of_variables = sum(not v.fixed for v in model.component_data_objects(Var))
     sides = ("lower_bound", "upper_bound")[:: 1 if objective.is_minimizing() else -1]
-    setattr(problem, sides[0], results.objective_bound)
+    if results.objective_bound is not None:
+        setattr(problem, sides[0], results.objective_bound)
     if results.incumbent_objective is not None:
         setattr(problem, sides[1], results.incumbent_objective)
 
@@ -58,7 +60,7 @@ def _solution(
     solution.status = SolutionStatus.optimal if optimal else SolutionStatus.feasible
     solution.gap = 0.0 if results.objective_bound == results.incumbent_objective else None
     solution._cuid = False
-    suffixes = model.model().component_objects(Suffix, active=True)
+    suffixes = (model.model() or model).component_objects(Suffix, active=True)
     imported = {suffix.local_name for suffix in suffixes if suffix.import_enabled()}
     costs = loader.get_reduced_costs() if "rc" in imported else None
     for variable, value in loader.get_vars().items():

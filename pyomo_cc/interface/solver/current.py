@@ -9,6 +9,7 @@ from pyomo.contrib.solver.common.base import Availability, SolverBase
 from pyomo.contrib.solver.common.config import SolverConfig
 from pyomo.contrib.solver.common.results import Results, SolutionStatus
 from pyomo.contrib.solver.common.util import NoOptimalSolutionError, NoSolutionError
+from pyomo.core.staleflag import StaleFlagManager
 
 from pyomo_cc.interface.solver.options import (
     CHECKERS,
@@ -83,6 +84,7 @@ class SalmSolver(SolverBase):
         started, timestamp = time.time(), datetime.datetime.now(datetime.timezone.utc)
         config, options = self._configured(keywords)
         results = self._solve_model(model, options, config.tee, started)
+        StaleFlagManager.mark_all_as_stale()  # only now, so that a refused model stays as it was
         results.solver_name, results.solver_version = self.name, self.version()
         results.solver_config = _record(config)
         found = results.solution_status != SolutionStatus.noSolution

@@ -1,16 +1,17 @@
 """What the transformations share: targets, all-or-nothing application, and reversal."""
 
-from collections.abc import Iterator
 from typing import Any, ClassVar
 
 from pyomo.core.base.block import Block, BlockData
 from pyomo.core.base.transformation import ReverseTransformationToken, Transformation
+from pyomo.core.kernel.base import ICategorizedObject
 from pyomo.core.util import target_list
 
 from pyomo_cc.modeling.declaration import Declaration, active_limits, read_declaration
-from pyomo_cc.modeling.quantities import is_mutable, live
+from pyomo_cc.modeling.entries import NO_KERNEL, subject_of
+from pyomo_cc.modeling.nesting import lineage, relaxed_disjunct
+from pyomo_cc.modeling.quantities import is_mutable
 from pyomo_cc.modeling.replacement import Replacement
-from pyomo_cc.modeling.specification import subject_of
 
 
 class CardinalityTransformation(Transformation):
@@ -18,6 +19,7 @@ class CardinalityTransformation(Transformation):
 
     block_name: ClassVar[str]  # the transformation is "cc.<block_name>"
     option_names: ClassVar[tuple[str, ...]] = ()
+    enters_disjuncts: ClassVar[bool] = True
 
     def _replace(
         self, model: BlockData, declarations: list[Declaration], options: dict[str, Any]
@@ -41,7 +43,8 @@ class CardinalityTransformation(Transformation):
             self._reverse(model, blocks, reverse, name)
             return None
 
-        limits = list({id(c): c for block in blocks for c in active_limits(block)}.values())
+        found = (active_limits(block, in_disjuncts=self.enters_disjuncts) for block in blocks)
+        limits = list({id(limit): limit for some in found for limit in some}.values())
         pending = [limit for limit in limits if limit._replacement() is None]
         if limits and not pending:
             raise ValueError(
@@ -49,10 +52,16 @@ class CardinalityTransformation(Transformation):
                 f"'{limits[0]._replacement()}'. Undo that first, with reverse= and the token that "
                 "apply_to returned."
             )
+        for limit in pending:
+            if not any(outer is model for outer in lineage(limit)):
+                raise ValueError(
+                    f"{name}: '{model.name}' only refers to {subject_of(limit)}, and would not "
+                    "hold what replaces it. Transform its own model before making the References."
+                )
         replacements = self._replace(model, [read_declaration(c) for c in pending], options)
         for limit, replacement in zip(pending, replacements, strict=True):
             limit.add_component(self.block_name, replacement)
-            limit.guard.deactivate()
+            limit._guard().deactivate()
         return ReverseTransformationToken(type(self), model, pending, {"blocks": replacements})
 
     def _reverse(self, model: BlockData, blocks: list[BlockData], token: Any, name: str) -> None:
@@ -65,7 +74,7 @@ class CardinalityTransformation(Transformation):
             replacement
             for replacement in made
             if replacement.parent_block() is not None
-            and (id(model) in targeted or not targeted.isdisjoint(map(id, _lineage(replacement))))
+            and (id(model) in targeted or not targeted.isdisjoint(map(id, lineage(replacement))))
         ]
         if made and not removed:
             raise ValueError(
@@ -73,23 +82,38 @@ class CardinalityTransformation(Transformation):
                 "call that did not transform these targets."
             )
         for replacement in removed:
+            if (disjunct := relaxed_disjunct(replacement)) is not None:
+                raise ValueError(
+                    f"{name} cannot be reversed for {subject_of(replacement.parent_block())}, as "
+                    f"Disjunct '{disjunct.name}' has been transformed since. Keep the original "
+                    "model by transforming with create_using."
+                )
+        for replacement in removed:
             limit = replacement.parent_block()
             limit.del_component(replacement)
-            limit.guard.activate()
+            limit._guard().activate()
         self._release(model, removed)
 
 
 def live_magnitudes(declaration: Declaration) -> dict[int, Any]:
     """The magnitudes that are positive or mutable, by position, with their Params in place."""
-    magnitudes = declaration.component._specification().magnitudes
-    return {i: size for i, size in enumerate(magnitudes) if is_mutable(size) or size > 0}
+    operands, _ = declaration.component._operands()
+    return {
+        i: size if is_mutable(size) else number
+        for i, (size, number) in enumerate(
+            zip(operands.magnitudes, declaration.magnitudes, strict=True)
+        )
+        if is_mutable(size) or number > 0
+    }
 
 
 def live_counts(declaration: Declaration) -> tuple[Any, Any]:
     """kappa, and at_least or None, with their mutable Params in place."""
-    specification = declaration.component._specification()
-    has_minimum = is_mutable(specification.at_least) or declaration.at_least > 0
-    return live(specification.kappa), live(specification.at_least) if has_minimum else None
+    (kappa, at_least, members, _), _ = declaration.component._operands()
+    has_minimum = is_mutable(at_least) or declaration.at_least > 0
+    # Solvers take a huge right-hand side for infinity, or refuse it.
+    most = kappa if is_mutable(kappa) else min(kappa, len(members))
+    return most, at_least if has_minimum else None
 
 
 def indexed_members(declaration: Declaration) -> dict[tuple[int, int], Any]:
@@ -101,13 +125,9 @@ def indexed_members(declaration: Declaration) -> dict[tuple[int, int], Any]:
     }
 
 
-def _lineage(block: BlockData | None) -> Iterator[BlockData]:
-    while block is not None:
-        yield block
-        block = block.parent_block()
-
-
 def _target_blocks(model: BlockData, targets: Any, name: str) -> list[BlockData]:
+    if isinstance(model, ICategorizedObject):
+        raise TypeError(f"{name}: {NO_KERNEL}")
     if not model.parent_component().is_constructed():
         raise ValueError(f"{name} needs a concrete model. Call create_instance() first.")
     blocks = []
@@ -117,7 +137,7 @@ def _target_blocks(model: BlockData, targets: Any, name: str) -> list[BlockData]
                 f"{name}: target '{target}' is neither a CardinalityConstraint nor a block."
             )
         for block in target.values() if target.is_indexed() else [target]:
-            if not any(ancestor is model for ancestor in _lineage(block)):
+            if not any(ancestor is model for ancestor in lineage(block)):
                 raise ValueError(
                     f"{name}: target '{block}' is not on the model being transformed. Pass that "
                     "model's own component."

@@ -7,10 +7,9 @@ from pyomo.core.base.block import BlockData
 from pyomo.core.base.transformation import TransformationFactory
 
 from pyomo_cc.modeling.declaration import Declaration
-from pyomo_cc.modeling.entries import describe
+from pyomo_cc.modeling.entries import describe, subject_of
 from pyomo_cc.modeling.quantities import nonnegative_number
 from pyomo_cc.modeling.replacement import Replacement
-from pyomo_cc.modeling.specification import subject_of
 from pyomo_cc.modeling.transformations.base import (
     CardinalityTransformation,
     indexed_members,
@@ -39,22 +38,28 @@ class BigM(CardinalityTransformation):
     def _replace(
         self, model: BlockData, declarations: list[Declaration], options: dict[str, Any]
     ) -> list[Replacement]:
-        members = [member for d in declarations for group in d.members for member in group]
-        if options.get("bigM") is None:
-            intervals = implied_intervals(model, members)
-        else:
+        if options.get("bigM") is not None:
             big_m = nonnegative_number(options["bigM"], "cc.bigm: bigM")
-            intervals = [
-                Interval(max(lower, -big_m), min(upper, big_m))
-                for lower, upper in map(declared_interval, members)
-            ]
-        interval_of = dict(zip(map(id, members), intervals, strict=True))
-        return [_formulate(declaration, interval_of) for declaration in declarations]
+            return [_formulate(d, _capped_intervals(d, big_m)) for d in declarations]
+        members = [member for d in declarations for group in d.members for member in group]
+        implied = iter(implied_intervals(model, members))
+        return [
+            _formulate(d, {key: next(implied) for key in indexed_members(d)}) for d in declarations
+        ]
 
 
-def _formulate(declaration: Declaration, interval_of: dict[int, Interval]) -> Replacement:
+def _capped_intervals(declaration: Declaration, big_m: float) -> dict[tuple[int, int], Interval]:
+    """`big_m` caps the entries as they were declared, however their variables are scaled."""
+    _, factors = declaration.component._operands()
+    intervals = {}
+    for key, member in indexed_members(declaration).items():
+        (lower, upper), cap = declared_interval(member), big_m / factors.get(key, 1.0)
+        intervals[key] = Interval(max(lower, -cap), min(upper, cap))
+    return intervals
+
+
+def _formulate(declaration: Declaration, intervals: dict[tuple[int, int], Interval]) -> Replacement:
     members = indexed_members(declaration)
-    intervals = {key: interval_of[id(member)] for key, member in members.items()}
     for key, (lower, upper) in intervals.items():
         if not (math.isfinite(lower) and math.isfinite(upper)):
             raise ValueError(

@@ -9,8 +9,10 @@ from pyomo.common.errors import InfeasibleConstraintException, PyomoException
 from pyomo.common.log import LoggingIntercept
 from pyomo.contrib.fbbt.fbbt import compute_bounds_on_expr, fbbt
 from pyomo.core.base.block import BlockData
-from pyomo.core.base.var import VarData
-from pyomo.core.expr.visitor import identify_variables
+from pyomo.core.base.constraint import Constraint
+from pyomo.core.base.var import Var, VarData
+from pyomo.core.expr import Expr_ifExpression
+from pyomo.core.expr.visitor import ExpressionReplacementVisitor, identify_variables
 
 from pyomo_cc.modeling.declaration import fixed_by_tnlp, own_constraints
 
@@ -42,10 +44,12 @@ def declared_interval(member: Any) -> Interval:
 
 def implied_intervals(model: BlockData, members: list[Any]) -> list[Interval]:
     """Intervals that hold `members` at every point that satisfies the user's constraints."""
-    constraints = list(own_constraints(model, transformed=True)) if members else []
-    variables = list({id(v): v for c in constraints for v in identify_variables(c.expr)}.values())
+    own = list(own_constraints(model, transformed=True)) if members else []
     # FBBT warns of each expression that it cannot use, which only makes an interval wider.
     with LoggingIntercept(module="pyomo.contrib.fbbt"), _freed(fixed_by_tnlp(model.model())):
+        constraints = [_without_branches(constraint) for constraint in own]
+        used = {id(v): v for c in constraints for v in identify_variables(c.expr)}
+        variables = list(used.values())
         try:
             with _bounds_restored(variables):
                 _tighten(constraints, variables)
@@ -74,10 +78,45 @@ def _tighten(constraints: list[Any], variables: list[VarData]) -> None:
 
 
 def _current_interval(member: Any) -> Interval:
+    if isinstance(member, VarData):
+        return _interval_by_fbbt(member)
+    return _interval_by_fbbt(_BranchHider().walk_expression(member))
+
+
+def _interval_by_fbbt(expression: Any) -> Interval:
     try:
-        return Interval.of(*compute_bounds_on_expr(member))
+        return Interval.of(*compute_bounds_on_expr(expression))
     except _FBBT_FAILURES:
         return Interval()
+
+
+class _BranchHider(ExpressionReplacementVisitor):
+    """Puts a new variable for each Expr_if, with bounds that hold both of its branches.
+
+    FBBT would keep the variables inside the domain of each branch, chosen or not.
+    """
+
+    has_hidden = False
+
+    def exitNode(self, node: Any, data: Any) -> Any:
+        if not isinstance(node, Expr_ifExpression):
+            return super().exitNode(node, data)
+        self.has_hidden = True
+        _, *branches = data[1]
+        lowers, uppers = zip(*map(_interval_by_fbbt, branches), strict=True)
+        either = Var(bounds=(min(lowers), max(uppers)))
+        either.construct()
+        return either
+
+
+def _without_branches(constraint: Any) -> Any:
+    hider = _BranchHider()
+    expression = hider.walk_expression(constraint.expr)
+    if not hider.has_hidden:
+        return constraint
+    loosened = Constraint(expr=expression)
+    loosened.construct()
+    return loosened
 
 
 @contextmanager

@@ -50,8 +50,9 @@ def _formulate(declaration: Declaration) -> Replacement:
     is_zero = {(i, j): 1 - block.nonzero[i] for i, j in members}
     amount = block.add_variables("amount", starts)
     zero = block.add_variables("zero", {k: value(e) for k, e in is_zero.items()}, bounds=(0, 1))
-    block.add_constraints("define_amount", {k: amount[k] == e for k, e in members.items()})
-    block.add_constraints("define_zero", {k: zero[k] == e for k, e in is_zero.items()})
+    # Doubled, or contrib.aggregate_vars would merge the two sides and leave the sets behind.
+    block.add_constraints("define_amount", {k: 2 * amount[k] == 2 * e for k, e in members.items()})
+    block.add_constraints("define_zero", {k: zero[k] + block.nonzero[k[0]] == 1 for k in members})
     _add_sets(block, "link", {key: (amount[key], zero[key]) for key in members})
 
     magnitudes = live_magnitudes(declaration)

@@ -7,10 +7,10 @@ from pyomo.core.base.transformation import TransformationFactory
 from pyomo.core.base.var import Var, VarData
 
 from pyomo_cc.modeling.declaration import Declaration, fixed_by_tnlp
-from pyomo_cc.modeling.entries import describe, is_collection
+from pyomo_cc.modeling.entries import describe, is_collection, subject_of
+from pyomo_cc.modeling.nesting import enclosing_disjunct
 from pyomo_cc.modeling.quantities import finite_number, nonnegative_number
 from pyomo_cc.modeling.replacement import Replacement
-from pyomo_cc.modeling.specification import subject_of
 from pyomo_cc.modeling.transformations.base import (
     CardinalityTransformation,
     indexed_members,
@@ -40,6 +40,7 @@ class TnlpTransformation(CardinalityTransformation):
 
     block_name = "tnlp"
     option_names = ("point", "zero_tol")
+    enters_disjuncts = False  # the point need not satisfy a Disjunct that is not chosen
 
     def _replace(
         self, model: BlockData, declarations: list[Declaration], options: dict[str, Any]
@@ -76,11 +77,13 @@ def _formulate(declaration: Declaration, zero_tol: float | None, held: set[int])
     """`held` has the ids of the variables that earlier calls fixed, which this one shares."""
     flags = _support_flags(declaration, zero_tol)
     block = Replacement()
+    # A fixed variable would be zero whichever Disjunct is chosen.
+    is_conditional = enclosing_disjunct(declaration.component) is not None
     equalities = {}
     for (i, j), member in indexed_members(declaration).items():
         if flags[i]:
             continue
-        if not isinstance(member, VarData):
+        if is_conditional or not isinstance(member, VarData):
             equalities[i, j] = member == 0
         elif not member.fixed or id(member) in held:
             block._held_at_zero.append(member)
