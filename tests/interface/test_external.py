@@ -149,6 +149,30 @@ def test_a_subproblem_that_fails_is_not_a_crash(pounce, factory, tmp_path):
     assert results.solver.termination_condition == "unbounded"
 
 
+@pytest.fixture(params=["ipopt_v2", "object"])
+def newer_ipopt(request):
+    if not shutil.which("ipopt"):
+        pytest.skip("needs ipopt, which .ci/build-ipopt makes")
+    return SolverFactory("ipopt") if request.param == "object" else request.param
+
+
+def test_the_newer_interface_logs_nothing_and_gives_duals(newer_ipopt, caplog):
+    m = with_suffixes(nearest())
+    m.budget.set_value(sum(m.x.values()) == 4)
+    pyo.assert_optimal_termination(legacy().solve(m, nlp_solver=newer_ipopt))
+    assert values(m) == pytest.approx(NEAREST)
+    assert m.dual[m.budget] == pytest.approx(-1)
+    assert not caplog.text
+    assert isinstance(newer_ipopt, str) or newer_ipopt.config.writer_config.linear_presolve
+
+
+def test_a_subproblem_that_the_writer_finds_infeasible_is_not_a_crash(newer_ipopt):
+    m = nearest()
+    m.all_three = pyo.Constraint(expr=m.x[0] * m.x[1] * m.x[2] >= 1)
+    results = legacy().solve(m, nlp_solver=newer_ipopt, starts=1)
+    assert results.solver.termination_condition in ("noSolution", "infeasible")
+
+
 def test_nlp_options_override_the_solvers_own(solver):
     solver.options["max_iter"] = 0
     keywords = {"nlp_solver": solver, "preset": "paper", "max_iterations": 1}

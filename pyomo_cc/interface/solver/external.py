@@ -22,7 +22,7 @@ from pyomo_cc.numerics.clock import Clock
 from pyomo_cc.numerics.matrices import Vector
 from pyomo_cc.problem.tape import ELEMENTARY, Algebra
 from pyomo_cc.subsolvers.base import Program, Result, Status, Tolerance
-from pyomo_cc.subsolvers.ipopt import Ipopt, ipopt_options
+from pyomo_cc.subsolvers.ipopt import ipopt_options
 
 _STATUSES = {
     pyo.TerminationCondition.optimal: Status.SOLVED,
@@ -34,7 +34,6 @@ _STATUSES = {
 # A Pyomo solver object, and Pyomo's capture of output, are not made for threads.
 _ONE_AT_A_TIME = threading.RLock()
 _QUOTED = 300
-_FAR = 1e12
 
 
 def _sum(terms: Sequence[Any], weights: Sequence[float], constant: float) -> Any:
@@ -114,13 +113,10 @@ class ExternalSolver:
             for number, row in model.rows.items():
                 multipliers[number] = -model.dual.get(row, 0.0)
         status = _STATUSES.get(condition, Status.FAILED)
-        if status is Status.UNBOUNDED and np.abs(x).max(initial=0.0) < _FAR:
-            # Pyomo's older interface drops such a point, and SALM needs its direction.
-            return Ipopt().solve(program, start, tolerance, clock)
         return Result(status, x, float(program.values(x)[0]), multipliers)
 
     def _attempt(self, model: Any, tolerance: Tolerance, clock: Clock) -> Any:
-        """The termination condition, or None if the clock stopped the solver."""
+        """The termination condition, or None if there is none, as when the clock stops it."""
         with _ONE_AT_A_TIME, _no_files_left(), _complaints() as complaints:
             try:
                 seconds = max(clock.remaining, 0.01) if clock.remaining < math.inf else None
@@ -159,18 +155,24 @@ class ExternalSolver:
             return results.solver.termination_condition
         if isinstance(solver, LegacySolverWrapper):
             solver = super(LegacySolverWrapper, solver)  # the wrapper would keep our options
+        extras: dict[str, Any] = {} if seconds is None else {"time_limit": seconds}
+        writer = self._solver.config.get("writer_config", ())
+        if "linear_presolve" in writer:
+            # It would eliminate rows whose duals we need, and warn of that at each call.
+            extras["writer_config"] = {"linear_presolve": False}
         results = solver.solve(
             model,
             load_solutions=False,
             raise_exception_on_nonoptimal_result=False,
             solver_options=options,
-            **({} if seconds is None else {"time_limit": seconds}),
+            **extras,
         )
-        if results.solution_loader.get_number_of_solutions():
-            results.solution_loader.load_solution()
+        loader = results.solution_loader  # None if the writer has found the model infeasible
+        if loader is not None and loader.get_number_of_solutions():
+            loader.load_solution()
         elif results.termination_condition.name == "error":
             _require_excuse(str(results.solver_log))
-        return legacy_termination_condition_map[results.termination_condition]
+        return legacy_termination_condition_map.get(results.termination_condition)
 
 
 def _require_excuse(said: str) -> None:
