@@ -6,7 +6,6 @@ from typing import Any
 
 from pyomo.core.base.block import Block, BlockData
 from pyomo.core.base.component import ModelComponentFactory
-from pyomo.core.base.constraint import Constraint
 from pyomo.core.base.global_set import UnindexedComponent_index
 from pyomo.core.base.PyomoModel import Model
 from pyomo.dae.contset import ContinuousSet
@@ -93,7 +92,7 @@ class CardinalityConstraintData(BlockData):
 
     def _guard(self) -> Guard:
         # Found by type, since core.scale_model renames it.
-        for constraint in self.component_map(Constraint).values():
+        for constraint in vars(self).values():
             if isinstance(constraint, Guard):
                 return constraint
         raise ValueError(

@@ -115,6 +115,8 @@ def leaves_of(expression: Any) -> Iterator[Any]:
 
 
 def variables_of(member: Any) -> list[VarData]:
+    if isinstance(member, VarData):
+        return [member]
     return [leaf for leaf in leaves_of(member) if isinstance(leaf, VarData)]
 
 

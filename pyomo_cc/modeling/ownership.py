@@ -10,6 +10,7 @@ from pyomo_cc.modeling.nesting import lineage
 from pyomo_cc.modeling.operands import Operands
 from pyomo_cc.modeling.quantities import is_mutable
 
+_FACTORS, _AGGREGATES = "component_scaling_factor_map", "_var_aggregator_info"
 _FOREIGN = (
     "belongs to another model or was deleted. Declare the constraint with the variables of its "
     "own model."
@@ -26,13 +27,13 @@ _SCALED = (
 
 def scalings_of(operands: Operands) -> list[Any]:
     """The factors of each core.scale_model that may have reached the variables."""
-    return _records(_holders(operands), "component_scaling_factor_map")
+    return _records(_blocks_around(operands), _FACTORS)
 
 
 def check_variables(limit: Any, operands: Operands) -> None:
-    model, holders = limit.model(), _holders(operands)
-    merged = [record.var_to_z for record in _records([limit, *holders], "_var_aggregator_info")]
-    missed = [factors for factors in scalings_of(operands) if _has_missed(factors, limit)]
+    model, blocks = limit.model(), _blocks_around(operands)
+    merged = [record.var_to_z for record in _records([*blocks, *lineage(limit)], _AGGREGATES)]
+    missed = [factors for factors in _records(blocks, _FACTORS) if _has_missed(factors, limit)]
     for group, size in zip(operands.members, operands.magnitudes, strict=True):
         for member in group:
             for variable in variables_of(member):
@@ -53,15 +54,14 @@ def _has_missed(factors: Any, limit: Any) -> bool:
     return limit._guard() not in factors
 
 
-def _holders(operands: Operands) -> list[Any]:
-    blocks = (variable.parent_block() for variable in operands.variables())
-    return list({id(block): block for block in blocks}.values())
+def _blocks_around(operands: Operands) -> list[Any]:
+    holders = {id(block): block for block in (v.parent_block() for v in operands.variables())}
+    return [block for holder in holders.values() for block in lineage(holder)]
 
 
 def _records(blocks: list[Any], name: str) -> list[Any]:
-    """What a transformation has left under `name`, on these blocks or above them."""
-    outer = {id(block): block for inner in blocks for block in lineage(inner)}
-    return [vars(block)[name] for block in outer.values() if name in vars(block)]
+    """What a transformation has left on these blocks under `name`."""
+    return list({id(block): vars(block)[name] for block in blocks if name in vars(block)}.values())
 
 
 def _refuse(limit: Any, group: tuple[Any, ...], variable: Any, problem: str) -> NoReturn:

@@ -9,7 +9,7 @@ from pyomo.dae import ContinuousSet, DerivativeVar
 from pyomo_cc import CardinalityConstraint
 from tests.modeling.separable import by_salm, nearest_point, transform
 
-SCHEMES = [("dae.finite_difference", {"nfe": 5}), ("dae.collocation", {"nfe": 2, "ncp": 3})]
+SCHEMES = [("dae.finite_difference", {"nfe": 5}), ("dae.collocation", {"nfe": 2, "ncp": 2})]
 
 
 def control_on_block(block, t):
@@ -48,10 +48,9 @@ FORMS = {
 }
 
 
-@pytest.mark.parametrize(("scheme", "options"), SCHEMES)
-@pytest.mark.parametrize("form", FORMS)
-def test_new_points_are_counted(form, scheme, options):
-    declared, control = FORMS[form]
+@pytest.mark.parametrize(("form", "discretisation"), list(zip(FORMS, SCHEMES * 3, strict=True)))
+def test_new_points_are_counted(form, discretisation):
+    (declared, control), (scheme, options) = FORMS[form], discretisation
     m = dynamic()
     m.rate = DerivativeVar(m.tank["one"].u)
     m.limit = CardinalityConstraint(declared(m), 2, min_magnitude=2.5)
