@@ -200,6 +200,7 @@ def unbounded():
 def test_without_a_point_the_reason_is_given(build, old, new, phrases, capfd):
     m = with_suffixes(build())
     m.x[2].value, m.dual[m.budget] = 4.5, 9
+    m.x[:].stale = True  # as after any solve that loads nothing
     before = printed(m)
     results = legacy().solve(m)
     assert results.solver.termination_condition == old
