@@ -156,6 +156,7 @@ class CardinalityConstraint(Block):
     _ComponentDataClass = CardinalityConstraintData
     _constructed: bool
     _member_rule: Rule | None = None
+    parent = None
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Any:
         if cls is not CardinalityConstraint:
@@ -186,9 +187,8 @@ class CardinalityConstraint(Block):
                 self._member_rule = Rule(function, {})
                 self._member_rule.defaults = defaults
 
-    @property
-    def parent(self) -> Any:
-        """What a pyomo.kernel block asks of an object that it is to hold."""
+    def _update_parent_and_storage_key(self, *placement: Any) -> None:
+        """What a pyomo.kernel block calls on an object that has no `parent` yet."""
         raise TypeError(f"A CardinalityConstraint cannot go on a kernel block: {NO_KERNEL}")
 
     def construct(self, data: Any = None) -> None:

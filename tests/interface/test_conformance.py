@@ -82,7 +82,7 @@ def test_without_an_objective_the_older_interface_finds_a_feasible_point(unit, l
 
 def test_without_a_point_every_getter_raises_no_solution_error():
     quiet = {"load_solutions": False, "raise_exception_on_nonoptimal_result": False}
-    loader = SolverFactory("cc_salm").solve(covering(1, 1), **quiet).solution_loader
+    loader = SolverFactory("cc_salm").solve(covering(0, 1), **quiet).solution_loader
     for getter in (loader.get_vars, loader.get_duals, loader.get_reduced_costs):
         with pytest.raises(NoSolutionError, match="feasible"):
             getter()

@@ -21,6 +21,10 @@ OPTIONS = {
 }
 # These have no form for a limit: they differentiate, dualise or solve the model.
 REFUSING = {"core.kkt", "core.lp_dual", "gdp.bilinear", "gdp.cuttingplane"}
+AFFECTING_DISJUNCTS = [
+    *(name for name in NAMES if name.startswith("gdp.") or "disj" in name),
+    *("contrib.aggregate_vars", "core.scale_model"),
+]
 # These must keep a limit in a Disjunct. The others may refuse it.
 KEEPING_DISJUNCTS = {"gdp.fix_disjuncts", "gdp.transform_current_disjunctive_state"}
 
@@ -59,6 +63,15 @@ def build(*, limited, in_disjunct):
     return m
 
 
+def printed(model):
+    rows = model.component_data_objects((pyo.Constraint, pyo.Objective), active=True)
+    variables = model.component_data_objects(pyo.Var)
+    return [str(row.expr) for row in rows], [(v.name, v.bounds, v.fixed) for v in variables]
+
+
+UNTOUCHED = printed(build(limited=True, in_disjunct=False))
+
+
 def transformed(name, model):
     options = OPTIONS.get(name, lambda m: {})(model)
     if name in (
@@ -72,7 +85,7 @@ def transformed(name, model):
 
 
 def optimum(model, *, in_disjunct):
-    if in_disjunct:
+    if in_disjunct or printed(model) == UNTOUCHED:  # where cc_salm would only repeat itself
         transform("cc.bigm", model)
         transform("gdp.bigm", model, bigM=100)
         pyo.SolverFactory("highs").solve(model)
@@ -82,24 +95,40 @@ def optimum(model, *, in_disjunct):
     return objective()
 
 
-@pytest.mark.parametrize("in_disjunct", [False, True], ids=["plain", "disjunct"])
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize(
+    ("name", "in_disjunct"),
+    [(name, False) for name in NAMES] + [(name, True) for name in AFFECTING_DISJUNCTS],
+)
 def test_the_limit_holds_or_is_refused_by_name(name, in_disjunct):
-    if name == "core.kkt" and in_disjunct:
-        pytest.skip("it does not take Disjuncts, though it does not say so")
-    try:
-        transformed(name, build(limited=False, in_disjunct=in_disjunct))
-    except Exception as error:
-        pytest.skip(f"it does not take this model, even without a limit: {error!r:.80}")
     try:
         model = transformed(name, build(limited=True, in_disjunct=in_disjunct))
         found = optimum(model, in_disjunct=in_disjunct)
-    except ValueError as error:
+    except Exception as error:
+        skip_unless_it_takes_the_model(name, in_disjunct)
         assert name not in KEEPING_DISJUNCTS if in_disjunct else name in REFUSING, error
+        assert isinstance(error, ValueError)
         assert str(error).startswith(f"CardinalityConstraint '{'few.' * in_disjunct}limit'")
         assert any(f". {verb} " in str(error) for verb in ("Solve", "Apply", "Aggregate", "Scale"))
     else:
         assert found == pytest.approx(2.25, abs=1e-6)
+
+
+def skip_unless_it_takes_the_model(name, in_disjunct):
+    try:
+        transformed(name, build(limited=False, in_disjunct=in_disjunct))
+    except Exception as error:
+        pytest.skip(f"it does not take this model, even without a limit: {error!r:.80}")
+
+
+def test_the_transformations_that_take_no_constraints():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(3), bounds=(-1, 1))
+    m.cost = pyo.Objective(expr=sum(m.x.values()))
+    m.limit = CardinalityConstraint(m.x, 1)
+    linearised = transformed("core.radix_linearization", m)
+    assert by_salm(linearised).problem.upper_bound == pytest.approx(-1)
+    with pytest.raises(ValueError, match=r"'limit'.*was deleted. Declare"):
+        by_salm(transformed("core.nonnegative_vars", m))
 
 
 def test_slacks_on_every_constraint_leave_the_limit_hard():
