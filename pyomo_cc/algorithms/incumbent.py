@@ -50,3 +50,11 @@ class Incumbent:
     def report(self, source: str, candidate: Candidate | None) -> None:
         found, best = (c and self._prepared.objective(c.objective) for c in (candidate, self.best))
         self.observer.found(source, found, best)
+
+    def report_bound(
+        self, bound: float, nodes: int, waiting: int | None, claimed: float = np.inf
+    ) -> None:
+        """``claimed`` is the objective of a point that another solver has yet to hand over."""
+        best = min(self.best.objective if self.best else np.inf, claimed)
+        objective = self._prepared.objective
+        self.observer.bounded(objective(best), objective(min(bound, best)), nodes, waiting)

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
+from pyomo_cc.algorithms.proof.bound import Bound
 from pyomo_cc.algorithms.proof.contradictions import Contradiction
+from pyomo_cc.algorithms.proof.prover import Prover, start_proof
 from pyomo_cc.algorithms.run import Run
 from pyomo_cc.algorithms.salm.algorithm import Iterate
 from pyomo_cc.algorithms.salm.stages import salm_on_all_variables, salm_on_working_set
@@ -13,8 +13,8 @@ from pyomo_cc.algorithms.search.multistart import Effort, multistart
 from pyomo_cc.algorithms.search.rounding import first_answers, search_from
 from pyomo_cc.algorithms.termination import Termination
 from pyomo_cc.numerics.matrices import Vector
-from pyomo_cc.problem.convexity import is_convex
-from pyomo_cc.subsolvers.base import Status
+
+_NO_BOUND = Bound()
 
 
 class Findings(NamedTuple):
@@ -23,7 +23,9 @@ class Findings(NamedTuple):
     history: tuple[Iterate, ...] = ()
     cut_short: Termination | None = None
     contradiction: Contradiction | None = None
-    proof: str | None = None
+    bound: Bound = _NO_BOUND
+    is_finished: bool = False
+    """The gap is closed, so more time would have changed nothing."""
 
 
 def paper(run: Run) -> Findings:
@@ -32,25 +34,26 @@ def paper(run: Run) -> Findings:
 
 
 def default(run: Run) -> Findings:
+    # The simplex method needs no first answers, and is faster than the search for them.
+    prover = start_proof(run) if run.problem.is_linear_program else None
+    if prover and not prover.needs_search:
+        return _with_last_proof(prover)
     run, unlimited, starts = first_answers(run)
-    convex, target = is_convex(run.problem), -np.inf
-    if convex and unlimited.status is Status.SOLVED:
-        bound = run.problem.functions.at(unlimited.x).values[0]
-        target = bound + 1e-9 * min(abs(bound), 1.0) + 1e-14 * max(abs(bound), 10.0)
-    if run.incumbent.reaches(-np.inf):
-        return Findings(run)
-    if run.incumbent.reaches(target):
-        return Findings(run, proof="the model is convex, and its limits do not bind")
-    if run.clock.expired():
-        return Findings(run)
+    if not (prover and prover.run is run):
+        prover = start_proof(run)
+    if not prover.needs_search:
+        return _with_last_proof(prover)
     salm = salm_on_working_set(run, unlimited)
     effort = Effort.suited_to(run)
-    if solve_all_supports(run, effort.per_support, convex):
-        if convex and run.incumbent.best:
-            return Findings(run, salm.history, proof="every support of a convex model was solved")
+    if not prover.is_convex and solve_all_supports(run, effort.per_support):
         effort = effort.after_enumeration()
-    multistart(run, [salm.start, *starts], effort, target)
-    return Findings(run, salm.history)
+    multistart(run, [salm.start, *starts], effort, prover.target)
+    return _with_last_proof(prover, salm.history)
+
+
+def _with_last_proof(prover: Prover, history: tuple[Iterate, ...] = ()) -> Findings:
+    prover.after_search()
+    return Findings(prover.run, history, bound=prover.conclusion(), is_finished=prover.is_finished)
 
 
 def warm_start(run: Run, x: Vector) -> Findings:

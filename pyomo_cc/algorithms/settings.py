@@ -12,6 +12,8 @@ class Settings:
     preset: str = "default"
     starts: int | None = None
     seed: int = 0
+    rel_gap: float | None = None
+    abs_gap: float | None = None
     nlp_options: Mapping[str, Any] = field(default_factory=dict)
     memory_limit: float = DEFAULT_MEMORY_LIMIT
 

@@ -1,8 +1,9 @@
 """What a solve found, and who hears of it on the way."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
+from pyomo_cc.algorithms.proof.bound import PROVEN, Bound
 from pyomo_cc.algorithms.proof.contradictions import Contradiction
 from pyomo_cc.algorithms.salm.algorithm import Iterate
 from pyomo_cc.algorithms.termination import Termination
@@ -25,8 +26,7 @@ class Solution:
     x: Vector | None = None
     """Feasible, if there is one."""
     objective: float | None = None
-    proof: str | None = None
-    """Why ``x`` is a global optimum, if that is shown."""
+    bound: Bound = field(default_factory=Bound)
     contradiction: Contradiction | None = None
     nearest: Vector | None = None
     """Without a feasible point: the least infeasible one."""
@@ -39,10 +39,23 @@ class Solution:
             return self.objective is not None
         return self.objective < other.objective - margin * abs(other.objective)
 
+    def with_bound_of(self, other: "Solution") -> "Solution":
+        """``other`` solves the same problem, or a relaxation of it."""
+        bound = other.bound
+        if not other.is_proven:  # what was a negligible gap beside that point need not be here
+            resolution = min(bound.resolution, PROVEN * abs(self.objective or 0.0))
+            bound = replace(bound, resolution=resolution)
+        return replace(self, bound=bound)
+
+    @property
+    def is_proven(self) -> bool:
+        """``x`` is a global optimum."""
+        return self.bound.proves(self.objective)
+
     @property
     def is_final(self) -> bool:
         """No further search can change the answer."""
-        return bool(self.proof or self.contradiction) or self.termination is Termination.UNBOUNDED
+        return self.is_proven or self.termination in (Termination.INFEASIBLE, Termination.UNBOUNDED)
 
 
 class Observer:
@@ -55,4 +68,7 @@ class Observer:
         pass
 
     def found(self, source: str, objective: float | None, best: float | None) -> None:
+        pass
+
+    def bounded(self, best: float, bound: float, nodes: int, waiting: int | None) -> None:
         pass

@@ -7,6 +7,7 @@ import numpy as np
 
 from pyomo_cc.algorithms import presets
 from pyomo_cc.algorithms.presets import Findings
+from pyomo_cc.algorithms.proof.bound import Bound
 from pyomo_cc.algorithms.proof.contradictions import find_contradiction
 from pyomo_cc.algorithms.run import Resources, Run
 from pyomo_cc.algorithms.settings import Settings
@@ -50,7 +51,8 @@ def _solve(preset: Callable[[Run], Findings], run: Run) -> Solution:
 def _conclude(findings: Findings) -> Solution:
     run, history = findings.run, History(findings.history, findings.run.prepared)
     prepared, clock = run.prepared, run.clock
-    stop = Termination.TIME_LIMIT if clock.expired() and not findings.proof else findings.cut_short
+    bound, is_late = findings.bound, clock.expired() and not findings.is_finished
+    stop = Termination.TIME_LIMIT if is_late else findings.cut_short
     best = _polished(run)
     if best and best.is_unbounded:
         return Solution(Termination.UNBOUNDED, history=history)
@@ -64,18 +66,21 @@ def _conclude(findings: Findings) -> Solution:
         x, objective = prepared.current, current
     if x is None:
         contradiction = findings.contradiction
-        termination = Termination.INFEASIBLE if contradiction else stop
+        termination = Termination.INFEASIBLE if contradiction or bound.is_infeasible else stop
         return Solution(
             termination or Termination.NO_FEASIBLE_POINT,
+            bound=bound,
             contradiction=contradiction,
             nearest=prepared.restore(run.incumbent.x),
             history=history,
         )
+    bound = Bound() if bound.is_infeasible else bound
+    converged |= bound.proves(objective)
     return Solution(
         stop or (Termination.CONVERGED if converged else Termination.NOT_CONVERGED),
         x,
         objective,
-        findings.proof if converged else None,
+        bound,
         multipliers=_multipliers_of(prepared, best) if best else None,
         history=history,
     )

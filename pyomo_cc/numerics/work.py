@@ -67,3 +67,44 @@ def move_estimates(kkt_size: int, entering: int) -> float:
 
 def double_moves(support_size: int) -> float:
     return 500 + min(support_size, 64) ** 2
+
+
+def node(size: int) -> float:
+    """A node of the tree, without its relaxation."""
+    return 250 + size / 5
+
+
+def node_step(size: int, unknowns: int, rows: int) -> float:
+    """A Newton step at a node, and its certificate over all ``size`` variables."""
+    return 450 + size / 5 + unknowns * (unknowns + rows) * (1 / 20 + unknowns / 2000)
+
+
+def stored_expansion(cells: int, products: int) -> float:
+    return 30 + cells / 200 + products / 1000
+
+
+def expansion(cells: int, tape_lengths: list[int]) -> float:
+    """Values, gradients and the sizes of their terms."""
+    return 250 + cells / 150 + sum(60 + length / 15 for length in tape_lengths)
+
+
+def hessian_block(cells: int, columns: int) -> float:
+    return 100 + cells * (60 + columns) / 15_000
+
+
+def eigenvalue(size: int) -> float:
+    return 100 + size * size * (1 / 40 + size / 10_000)
+
+
+def singular_values(rows: int, columns: int) -> float:
+    return 100 + rows * columns * (1 / 10 + min(rows, columns) / 2000)
+
+
+def diagonal_fit(size: int) -> float:
+    """The barrier method for the diagonal that is split off."""
+    return 800 + size * size * (1 / 3 + size / 800)
+
+
+def mip_node(nonzeros: int) -> float:
+    """Of HiGHS, with its share of cuts and heuristics."""
+    return 500 + nonzeros / 2

@@ -1,14 +1,14 @@
 """Establishes convexity by composition rules. False means "not shown", never "not convex"."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
 
 from pyomo_cc.numerics.matrices import Vector, dense, triplets
+from pyomo_cc.numerics.tolerances import HUGE
 from pyomo_cc.problem.functions import Functions
 from pyomo_cc.problem.problem import Problem
 from pyomo_cc.problem.tape import ELEMENTARY, NONSMOOTH, Algebra
@@ -78,35 +78,62 @@ _RULES: Algebra = {
 }
 
 
+class Convexity:
+    """The shapes of a problem's functions within the bounds of its variables."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._functions = functions = problem.functions
+        self._shapes: dict[int, Any] = {}
+        self._nonlinear: dict[int, list[tuple[float, Any]]] = {}
+        form_count = len(functions.offsets)
+        signs = form_minima(problem) >= 0 if functions.stages else np.zeros(0, dtype=bool)
+        for outer, inputs, rows, weights in functions.stages:
+            shapes = [
+                Shape(True, True, bool(signs[source]))
+                if source < form_count
+                else self.shape(source - form_count + functions.count)
+                for source in inputs
+            ]
+            outputs = outer.tape.replay(shapes, _RULES)
+            for row, weight, output in zip(rows.tolist(), weights, outputs, strict=True):
+                self._nonlinear.setdefault(row, []).append((weight, output))
+        self.problem = self._without_idle_sides(problem)
+        """A relaxation, which lacks only sides that nothing should reach."""
+
+    def _without_idle_sides(self, problem: Problem) -> Problem:
+        """Such as the first of ``0 <= x'Qx <= cap``, or a 1e20 that stands for no side."""
+        lower, upper = problem.row_lower.copy(), problem.row_upper.copy()
+        ranged = np.isfinite(lower) & np.isfinite(upper) & (lower < upper)
+        for row in np.flatnonzero(ranged & ~problem.functions.is_affine[1:]).tolist():
+            if lower[row] < -HUGE or (lower[row] <= 0 and self.shape(row + 1).nonnegative):
+                lower[row] = -np.inf
+            elif upper[row] > HUGE:
+                upper[row] = np.inf
+        return replace(problem, row_lower=lower, row_upper=upper)
+
+    def shape(self, row: int) -> Shape:
+        """Its polynomial part has that shape too, and so has each of its other terms."""
+        if row not in self._shapes:
+            polynomial = (1.0, polynomial_shape(self._functions, row))
+            weights, terms = zip(polynomial, *self._nonlinear.get(row, ()), strict=True)
+            self._shapes[row] = _sum(terms, weights, 0.0)
+        return self._shapes[row]
+
+    def nonconvex(self, *, objective: bool = True) -> Iterator[int]:
+        """The functions that are not shown to curve the way that their place needs."""
+        problem = self.problem
+        needs_convex = np.r_[objective, np.isfinite(problem.row_upper)]
+        needs_concave = np.r_[False, np.isfinite(problem.row_lower)]
+        curved = (needs_convex | needs_concave) & ~problem.functions.is_affine
+        for row in np.flatnonzero(curved).tolist():
+            convex, concave, *_ = self.shape(row)
+            if (needs_convex[row] and not convex) or (needs_concave[row] and not concave):
+                yield row
+
+
 def is_convex(problem: Problem, *, objective: bool = True) -> bool:
     """Whether the constraints, and the objective if asked, are shown to be convex."""
-    functions = problem.functions
-    form_count, signs = len(functions.offsets), form_minima(problem) >= 0
-    nonlinear: dict[int, list[tuple[float, Any]]] = {}
-
-    @cache
-    def shape_of(row: int) -> Any:
-        weights, terms = zip(
-            (1.0, polynomial_shape(functions, row)), *nonlinear.get(row, ()), strict=True
-        )
-        return _sum(terms, weights, 0.0)
-
-    for outer, inputs, rows, weights in functions.stages:
-        shapes = [
-            Shape(True, True, bool(signs[source]))
-            if source < form_count
-            else shape_of(source - form_count + functions.count)
-            for source in inputs
-        ]
-        for row, weight, output in zip(
-            rows, weights, outer.tape.replay(shapes, _RULES), strict=True
-        ):
-            nonlinear.setdefault(row, []).append((weight, output))
-    needs_convex = np.r_[objective, np.isfinite(problem.row_upper)] & ~functions.is_affine
-    needs_concave = np.r_[False, np.isfinite(problem.row_lower)] & ~functions.is_affine
-    return all(shape_of(row).concave for row in np.flatnonzero(needs_concave)) and all(
-        shape_of(row).convex for row in np.flatnonzero(needs_convex)
-    )
+    return next(Convexity(problem).nonconvex(objective=objective), None) is None
 
 
 def form_minima(problem: Problem) -> Vector:

@@ -15,6 +15,7 @@ from pyomo_cc.numerics.matrices import (
     all_finite,
     assemble,
     dense,
+    finite_part,
     is_dense,
     product,
     stack,
@@ -68,6 +69,22 @@ class Evaluation:
             of_inputs = np.concatenate([of_forms, sizes[functions.count :]])[inputs]
             sizes += totals(row, _scaled(np.abs(weight), outer.sizes(at, of_inputs)), len(sizes))
         return sizes[: functions.count]
+
+    def slope_sizes(self, weights: Vector) -> Vector:
+        """Per variable, the size of the terms in the gradient of this sum of the functions."""
+        functions, z = self.functions, np.abs(self._z)
+        if self._jacobian is None:
+            self._differentiate()
+        weights = np.r_[np.abs(weights), np.zeros(len(functions.constants) - functions.count)]
+        pulls = np.zeros(self._basis.shape[0])
+        for rows, inputs, slopes in reversed(self._slopes):
+            added = totals(inputs, weights[rows] * np.abs(finite_part(slopes)), len(pulls))
+            pulls += added
+            weights[functions.count : functions.count + len(pulls) - len(z)] += added[len(z) :]
+        row, left, right, weight = functions.products
+        weight, pulls = np.abs(weight) * weights[row], pulls[: len(z)]
+        pulls += totals(left, weight * z[right], len(z)) + totals(right, weight * z[left], len(z))
+        return weights @ abs(functions.linear) + pulls @ abs(functions.forms)
 
     @property
     def jacobian(self) -> Matrix:

@@ -1,4 +1,4 @@
-"""Solves every support, when there are few."""
+"""Solves every support, when there are few and no tree can rule them out."""
 
 import itertools
 import math
@@ -20,7 +20,7 @@ _MOST_TRIES = 12
 _VISITS_PER_SUPPORT = 8
 
 
-def solve_all_supports(run: Run, cost: float, convex: bool) -> bool:
+def solve_all_supports(run: Run, cost: float) -> bool:
     """Only if that is cheap, at ``cost`` for each. True if all were tried."""
     restrictions, incumbent, affordable = run.restrictions, run.incumbent, int(_WORK / cost)
     supports = all_supports(run.switches, max(affordable, _FEW))
@@ -29,13 +29,11 @@ def solve_all_supports(run: Run, cost: float, convex: bool) -> bool:
     incumbent.observer.note(f"Solving all {len(supports)} supports.")
     rng = np.random.default_rng(0)
     allowed = restrictions.work.spent + _OVERRUN * max(_WORK, cost * len(supports))
-    tries = 1 if convex else int(np.clip(affordable // max(len(supports), 1), 1, _MOST_TRIES))
+    tries = int(np.clip(affordable // max(len(supports), 1), 1, _MOST_TRIES))
     for attempt, support in itertools.product(range(tries), supports):
         if run.clock.expired() or restrictions.work.spent > allowed or incumbent.reaches(-np.inf):
             return False
-        start = (
-            incumbent.x if convex else random_point(run.problem, incumbent.x, rng, 1 + attempt % 3)
-        )
+        start = random_point(run.problem, incumbent.x, rng, 1 + attempt % 3)
         incumbent.offer(restrictions.solve(support, start, exhaustive=True))
     incumbent.report("enumeration", incumbent.best)
     return True

@@ -19,7 +19,8 @@ class PathItem:
     """The answer for one kappa. Without a feasible point, ``objective`` is None.
 
     ``stationarity`` is the tag of the point; without one it is ``"infeasible"`` if that is
-    proven, and None otherwise. ``message`` says more.
+    proven, and None otherwise. No feasible point is better than ``bound``, which is None if
+    there is no bound. ``message`` says more.
     """
 
     kappa: int
@@ -30,6 +31,7 @@ class PathItem:
     message: str = field(repr=False)
     report: StationarityReport | None = field(repr=False)
     _point: ModelPoint | None = field(repr=False)
+    bound: float | None = field(default=None, repr=False)
 
     def load(self) -> None:
         """Give the model's variables the values of this point. Its kappa stays as it is."""

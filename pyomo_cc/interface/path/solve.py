@@ -46,10 +46,12 @@ class Path(Sequence[PathItem]):
                 *(item.kappa, item.objective, len(item.support), item.stationarity),
                 str(item.termination_condition),
                 tuple(map(describe, item.support)),
+                item.bound,
             )
             for item in self
         ]
-        return pd.DataFrame(rows, columns=columns).astype({"objective": float})
+        frame = pd.DataFrame(rows, columns=[*columns, "bound"])
+        return frame.astype({"objective": float, "bound": float})
 
     def plot(self) -> Any:
         """A matplotlib figure of the objective and the support against kappa."""

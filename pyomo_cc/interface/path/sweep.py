@@ -106,7 +106,7 @@ class _Sweep:
             if below.solution.termination is Termination.UNBOUNDED:
                 self.answers[larger] = below
             elif known.termination is not Termination.UNBOUNDED and below.solution.beats(known):
-                carried = replace(_stopped_as(below.solution, known), proof=known.proof)
+                carried = _stopped_as(below.solution, known)
                 self.answers[larger] = self._diagnosed(larger, carried, below)
 
     def _solve(self, kappa: int, seconds: float) -> Answer:
@@ -136,8 +136,8 @@ class _Sweep:
 
 
 def _stopped_as(solution: Solution, known: Solution) -> Solution:
-    """A better point does not make up for a solve that was cut short."""
-    cut_short = known.termination in _CUT_SHORT
+    """A better point takes over the bound, and does not make up for a solve that was cut short."""
+    solution, cut_short = solution.with_bound_of(known), known.termination in _CUT_SHORT
     return replace(solution, termination=known.termination) if cut_short else solution
 
 
@@ -158,13 +158,12 @@ def _item(kappa: int, answer: Answer, position: int) -> PathItem:
     condition = CONDITIONS[solution.termination].legacy
     if point is None:
         tag = "infeasible" if solution.termination is Termination.INFEASIBLE else None
-        return PathItem(kappa, None, [], tag, condition, answer.message, None, None)
+        return PathItem(kappa, None, [], tag, condition, answer.message, None, None, answer.bound)
     entries = point.translation.declarations[position].entries
     nonzero = np.flatnonzero(point.translation.problem.limits[position].entry_sizes(point.x))
     support, report = [entries[entry] for entry in nonzero], point.diagnosis.report
-    return PathItem(
-        kappa, answer.objective, support, report.tag, condition, answer.message, report, point
-    )
+    outcome = report.tag, condition, answer.message, report
+    return PathItem(kappa, answer.objective, support, *outcome, point, answer.bound)
 
 
 @contextlib.contextmanager

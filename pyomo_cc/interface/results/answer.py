@@ -54,6 +54,16 @@ class Answer:
     point: ModelPoint | None = None
     objective: float | None = None
     history: tuple[Iteration, ...] = ()
+    sign: float = 1.0
+    """Minus one if the objective is maximised."""
+
+    @property
+    def bound(self) -> float | None:
+        """No feasible point is better. It is the objective itself if that is proven optimal."""
+        if self.solution.is_proven:
+            return self.objective
+        value = self.solution.bound.value
+        return self.sign * value + 0.0 if np.isfinite(value) else None
 
     @property
     def report(self) -> StationarityReport | None:

@@ -104,7 +104,7 @@ def _results(model: Any, answer: Answer, objective: Any) -> Results:
     results.incumbent_objective = answer.objective
     if not isinstance(objective, NoObjective):
         no_bound = -math.inf if objective.is_minimizing() else math.inf
-        results.objective_bound = answer.objective if answer.solution.proof else no_bound
+        results.objective_bound = no_bound if answer.bound is None else answer.bound
     if answer.point is None:
         results.solution_loader = NoPointLoader(model, answer.message)
     else:

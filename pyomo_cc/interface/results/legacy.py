@@ -1,5 +1,6 @@
 """The Results of a solve as the SolverResults that pyomo.environ.SolverFactory returns."""
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -58,7 +59,8 @@ def _solution(
     loader, solution = results.solution_loader, Solution()
     optimal = condition == TerminationCondition.optimal
     solution.status = SolutionStatus.optimal if optimal else SolutionStatus.feasible
-    solution.gap = 0.0 if results.objective_bound == results.incumbent_objective else None
+    gap = abs(results.incumbent_objective - results.objective_bound)
+    solution.gap = gap if math.isfinite(gap) else None
     solution._cuid = False
     suffixes = (model.model() or model).component_objects(Suffix, active=True)
     imported = {suffix.local_name for suffix in suffixes if suffix.import_enabled()}

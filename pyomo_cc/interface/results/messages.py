@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pyomo_cc.algorithms.proof.bound import Grounds
 from pyomo_cc.algorithms.proof.contradictions import Contradiction
 from pyomo_cc.algorithms.solution import Solution
 from pyomo_cc.algorithms.termination import Termination
@@ -23,6 +24,14 @@ _REMEDIES = {
     Termination.TIME_LIMIT: "Allow more time.",
     Termination.INTERRUPTED: "Allow more time.",
 }
+_PROOFS = {
+    Grounds.CERTIFICATES: "the model is convex, and a certified bound meets the objective",
+    Grounds.HIGHS: "the model is linear, and the bound from HiGHS meets the objective",
+}
+_INFEASIBILITIES = {
+    True: "no support within the limits is feasible",
+    False: "the constraints cannot hold, even with no limit",
+}
 
 
 def describe(
@@ -35,19 +44,22 @@ def describe(
             f"The objective '{translation.objective.name}' improves without limit on a support "
             "that the limits allow. Bound the variables, or check the objective's sense."
         )
+    bound = _bound(translation, solution)
     if point:
         if stop:
-            return f"{stop} The point is feasible, and the best that was found."
-        if solution.proof:
-            return f"Global optimum, as {solution.proof}."
+            return f"{stop} The point is feasible, and the best that was found.{bound}"
+        if solution.is_proven:
+            return f"Global optimum, as {_PROOFS[solution.bound.grounds]}."
         if point.diagnosis.report.local_minimizer is False:
             return "Stationary point, but no local minimizer. The default preset would go on."
-        return "Local solution. A better support may exist."
+        return f"Local solution. A better support may exist.{bound}"
     violated = (
         "" if solution.nearest is None else _violated(translation, prepared, solution.nearest)
     )
-    if solution.contradiction:
-        reason = _named(translation, prepared, solution.contradiction)
+    if termination is Termination.INFEASIBLE:
+        reason = _INFEASIBILITIES[solution.bound.needs_limits]
+        if solution.contradiction:
+            reason = _named(translation, prepared, solution.contradiction)
         return (
             f"The model is infeasible, as {reason}.{violated} Relax the limits or the constraints."
         )
@@ -55,7 +67,35 @@ def describe(
     return (
         f"{stop} No feasible point was found, which does not prove that there is none.{violated} "
         + remedy
+        + (bound if np.isfinite(solution.bound.value) else "")
     ).strip()
+
+
+def gap_text(objective: float, bound: float) -> str:
+    """Relative to the objective, as ``rel_gap`` is."""
+    if not (np.isfinite(objective - bound) and (objective or not bound)):
+        return "inf"
+    percent = 100 * abs(objective - bound) / (abs(objective) or 1.0)
+    return f"{percent:.0f}%" if percent >= 100 else f"{percent:.3g}%"
+
+
+def _bound(translation: Translation, solution: Solution) -> str:
+    """A sentence on the bound, or on why there is none, with a space before it."""
+    bound, objective = solution.bound, solution.objective
+    if bound.nonconvex is not None:
+        culprit = f"the objective '{translation.objective.name}'"
+        if bound.nonconvex:
+            culprit = f"the constraint '{translation.constraint_name(bound.nonconvex - 1)}'"
+        return f" There is no bound, as {culprit} is not known to be convex."
+    if bound.grounds is Grounds.NOT_SOUGHT:
+        return ""
+    if not np.isfinite(bound.value):
+        return " The model is convex, but no bound could be certified. Bounded variables help."
+    value = bound.value if objective is None else min(bound.value, objective)
+    side = "below" if translation.sign > 0 else "above"
+    source = "By the bound from HiGHS, no" if bound.grounds is Grounds.HIGHS else "No"
+    gap = f", so the gap is at most {gap_text(objective, value)}" if objective else ""
+    return f" {source} feasible point is {side} {translation.sign * value + 0.0:.10g}{gap}."
 
 
 def _named(translation: Translation, prepared: Prepared, contradiction: Contradiction) -> str:

@@ -101,12 +101,12 @@ class Call:
         # A saddle passes for a solution until the second-order test finds the way down.
         for _ in range(_ESCAPES if self.settings.preset != "paper" else 0):
             better = answer.point.diagnosis.better_point if answer.point else None
-            if better is None or clock.expired():
+            if better is None or solution.is_proven or clock.expired():
                 break
             escaped = improve_from(prepared, better, self.settings, resources)
             if not (escaped.beats(solution) or escaped.termination is Termination.UNBOUNDED):
                 break
-            solution = replace(escaped, history=solution.history)
+            solution = replace(escaped, history=solution.history).with_bound_of(solution)
             answer = self.answer(prepared, solution, clock)
         return answer
 
@@ -130,8 +130,8 @@ class Call:
             refuted = report.tag == "not stationary" or (
                 report.local_minimizer is False and self.settings.preset != "paper"
             )
-            if refuted and solution.termination is Termination.CONVERGED:
-                solution = replace(solution, termination=Termination.NOT_CONVERGED, proof=None)
+            if refuted and solution.termination is Termination.CONVERGED and not solution.is_proven:
+                solution = replace(solution, termination=Termination.NOT_CONVERGED)
         message = describe(translation, prepared, solution, point)
         history = write_history(translation, solution.history)
-        return Answer(solution, message, point, objective, history)
+        return Answer(solution, message, point, objective, history, translation.sign)

@@ -9,6 +9,7 @@ import numpy as np
 from pyomo_cc.algorithms.salm.algorithm import Iterate
 from pyomo_cc.algorithms.solution import Observer
 from pyomo_cc.interface.diagnostics.report import printable
+from pyomo_cc.interface.results.messages import gap_text
 
 
 class Log(Observer):
@@ -36,6 +37,14 @@ class Log(Observer):
         self._row(
             f"{'point from':>18} {'objective':>16} {'best':>16}",
             "{:>18} {:>16} {:>16}".format(source, *cells),
+        )
+
+    def bounded(self, best: float, bound: float, nodes: int, waiting: int | None) -> None:
+        cells = (f"{self.sign * v + 0.0:.8e}" if np.isfinite(v) else "none" for v in (best, bound))
+        layout = "{:>9} {:>8} {:>16} {:>16} {:>10}"
+        self._row(
+            layout.format("nodes", "open", "incumbent", "bound", "gap"),
+            layout.format(nodes, "" if waiting is None else waiting, *cells, gap_text(best, bound)),
         )
 
     def _row(self, header: str, row: str) -> None:

@@ -80,6 +80,7 @@ CHECKERS: dict[str, Checker] = {
     "time_limit": _number(lambda n: n >= 0, "a number of seconds, 0 or more"),
     "starts": _whole(1),
     "seed": _whole(0),
+    **dict.fromkeys(("rel_gap", "abs_gap"), _nonnegative),
     "nlp_solver": _solver,
     "nlp_options": _mapping,
     "executor": _executor,

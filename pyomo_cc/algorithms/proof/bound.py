@@ -1,0 +1,38 @@
+"""A bound on the objective, and what it rests on."""
+
+import math
+from dataclasses import dataclass
+from enum import Enum, auto
+
+PROVEN = 1e-7
+"""The relative gap of a global optimum."""
+
+
+class Grounds(Enum):
+    NOT_SOUGHT = auto()
+    NOT_CONVEX = auto()
+    """No bound can be certified."""
+    CERTIFICATES = auto()
+    """Each leaf of the tree has a dual certificate."""
+    HIGHS = auto()
+    """The mixed-integer solver of HiGHS reports it, to its own tolerances."""
+
+
+@dataclass(frozen=True)
+class Bound:
+    """No feasible point is below ``value``."""
+
+    value: float = -math.inf
+    grounds: Grounds = Grounds.NOT_SOUGHT
+    nodes: int = 0
+    resolution: float = 0.0
+    """A point that is no further than this above ``value`` is proven optimal."""
+    is_infeasible: bool = False
+    """No point comes within the feasibility tolerance. An infinite value alone says less."""
+    needs_limits: bool = True
+    """False if the problem is shown to be infeasible even without its limits."""
+    nonconvex: int | None = None
+    """A function that is not known to be convex. Zero is the objective."""
+
+    def proves(self, objective: float | None) -> bool:
+        return objective is not None and objective - self.value <= self.resolution

@@ -1,0 +1,105 @@
+"""A lower bound on a node from any point and any multipliers, however they were found.
+
+The Lagrangian is convex, and stays so without the squares that were split off. So it lies above
+its tangent plus those squares, and that separable function is minimised exactly: each indicator
+has a gain from being on, and takes a place if the gain exceeds the place's price.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_cc.algorithms.proof.expansion import Expansion
+from pyomo_cc.algorithms.proof.indicators import OPEN, Domain, Indicators
+from pyomo_cc.algorithms.proof.prices import Pricing
+from pyomo_cc.algorithms.proof.splitting import Split
+from pyomo_cc.numerics.matrices import Vector, totals
+from pyomo_cc.numerics.tolerances import ROUNDING
+from pyomo_cc.problem.problem import Problem
+
+ERROR = ROUNDING / 16
+"""What a bound gives up, beside its terms. They add as if every rounding erred the same way."""
+FAR = 1e100
+"""Stands for an infinite bound, so that gains can still be compared."""
+_TINY = float(np.finfo(float).tiny)
+
+
+class Minorant(NamedTuple):
+    """``value + slopes @ (v - x) + curvature @ (v - x)**2``, which is below the Lagrangian."""
+
+    x: Vector
+    value: float
+    slopes: Vector
+    curvature: Vector
+    value_terms: float
+    slope_terms: Vector
+
+
+class Certificate(NamedTuple):
+    bound: float
+    prices: Vector
+    """Per limit."""
+    surplus: Vector
+    """Per indicator, its gain less its price. Deciding it the other way adds that much."""
+    gains: Vector
+    """Per variable, what it gains at its target over being zero."""
+    targets: Vector
+    """Per variable, its best value while its owner is on."""
+    terms: float
+    """The size of the terms behind the bound."""
+
+
+def admissible(problem: Problem, weights: Vector) -> Vector:
+    """With zero for each multiplier whose sign points at a side that its row does not have."""
+    sides = np.where(weights[1:] > 0, problem.row_upper, problem.row_lower)
+    return np.concatenate([weights[:1], np.where(np.isfinite(sides), weights[1:], 0.0)])
+
+
+def tangent(problem: Problem, split: Split, point: Expansion, weights: Vector) -> Minorant:
+    """``weights`` are the objective's, one or zero, and then admissible multipliers."""
+    multipliers = weights[1:]
+    sides = np.where(multipliers > 0, problem.row_upper, problem.row_lower)
+    sides[multipliers == 0] = 0.0
+    slope_terms, sizes = point.slope_terms(weights), np.abs(weights)
+    terms = max(sizes @ point.value_terms, slope_terms @ np.abs(point.x))
+    return Minorant(
+        point.x,
+        weights[0] * point.values[0] + multipliers @ (point.values[1:] - sides),
+        weights @ point.jacobian,
+        split.curvature(weights),
+        terms + sizes[1:] @ np.abs(sides),
+        slope_terms,
+    )
+
+
+class Certifier:
+    def __init__(self, indicators: Indicators) -> None:
+        self._indicators, self._pricing = indicators, Pricing(indicators)
+        self._has_holes = bool(indicators.owned_floor.any())
+
+    def minimise(self, minorant: Minorant, domain: Domain, prices: Vector) -> Certificate:
+        """``prices`` are a first guess. A bound that is not a number comes back as no bound."""
+        indicators, states = self._indicators, domain.states
+        x, value, slopes, curvature, value_terms, slope_terms = minorant
+        lower, upper = np.maximum(domain.on_lower, -FAR), np.minimum(domain.on_upper, FAR)
+        targets = np.minimum(np.maximum(x - slopes / (2 * curvature + _TINY), lower), upper)
+        if self._has_holes:
+            floor = indicators.owned_floor
+            in_hole = (np.abs(targets) < floor) & (lower <= -floor) & (upper >= floor)
+            targets = np.where(in_hole, np.copysign(floor, targets), targets)
+        steps = targets - x
+        at_target = steps * (slopes + curvature * steps)
+        gains = x * (curvature * x - slopes) - at_target
+        by_indicator = totals(indicators.owner, gains, indicators.count)
+
+        prices = self._pricing.improved(prices, by_indicator, states)
+        charges = prices @ indicators.counting
+        surplus = by_indicator - charges
+        paid = np.where(states == OPEN, np.minimum(by_indicator, charges), charges * (states > 0))
+        refund = prices * np.where(prices > 0, indicators.kappa, indicators.at_least)
+        terms = value_terms + slope_terms @ np.abs(steps) + np.abs(at_target).sum()
+        terms += np.abs(paid).sum() + np.abs(refund).sum()
+        bound = value + at_target.sum() + paid.sum() - refund.sum() - ERROR * terms
+        if not (np.abs(steps).max(initial=0.0) < FAR / 2 and np.isfinite(bound)):
+            bound = -np.inf
+        return Certificate(float(bound), prices, surplus, gains, targets, float(terms))

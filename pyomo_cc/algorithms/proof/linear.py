@@ -1,0 +1,176 @@
+"""Hands a linear model with finite bounds to HiGHS, with a binary for each indicator."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_cc.algorithms.proof.bound import PROVEN, Bound, Grounds
+from pyomo_cc.algorithms.proof.gap import Gap
+from pyomo_cc.algorithms.proof.indicators import OFF, Indicators
+from pyomo_cc.algorithms.run import Run
+from pyomo_cc.numerics import work as cost
+from pyomo_cc.numerics.clock import GRACE_SECONDS
+from pyomo_cc.numerics.matrices import Indices, Vector, dense, quotient, totals, triplets
+from pyomo_cc.numerics.tolerances import MAGNITUDE_SLACK
+from pyomo_cc.problem.problem import Problem
+from pyomo_cc.subsolvers.mip import TOLERANCE, MixedIntegerProgram, Progress, solve_mip
+
+# The tolerances of HiGHS are absolute. Beyond this ratio between the numbers of the scaled model,
+# they no longer leave the digits that a proof needs.
+_SPAN = 1e4
+# While the gap is above this, a better start from the search is worth stopping for.
+_WORTH_A_SEARCH = 1e-2
+
+
+class _Ways(NamedTuple):
+    """The variables and signs by which indicators can reach their magnitudes."""
+
+    holders: Indices
+    columns: Indices
+    signs: Vector
+
+
+def suits_highs(problem: Problem, indicators: Indicators) -> bool:
+    """The model is linear, and has no bound, magnitude or coefficient of an extreme size."""
+    if not (problem.is_linear_program and problem.counted.any()):
+        return False
+    reach = np.maximum(indicators.upper, -indicators.lower)[problem.counted]
+    magnitudes = indicators.magnitudes[indicators.magnitudes > 0]
+    if reach.max() > _SPAN or (magnitudes < 1 / _SPAN).any():
+        return False
+    rows, _, slopes = triplets(problem.functions.linear[1 : problem.functions.count])
+    rows, logarithms = rows[slopes != 0], np.log(np.abs(slopes[slopes != 0]))
+    lengths = np.bincount(rows, minlength=problem.row_count)
+    typical = quotient(totals(rows, logarithms, problem.row_count), lengths)
+    return bool((logarithms - typical[rows] <= np.log(_SPAN)).all())
+
+
+def solve_by_highs(run: Run, indicators: Indicators, work: float, *, persist: bool) -> Bound | None:
+    """For about this much work after the root. With ``persist``, it finishes a narrow gap.
+
+    Its point is polished and offered. None if that leaves its bound in doubt.
+    """
+    problem, prepared, settings, incumbent = run.problem, run.prepared, run.settings, run.incumbent
+    ways = _ways(indicators)
+    program = _with_binaries(problem, indicators, ways)
+    unit = (np.abs(program.costs).max() or 1.0) / _SPAN
+    # A relative gap that the user gives is one of their objective, with its constant.
+    shift = prepared.objective(0.0) / prepared.objective_unit if settings.rel_gap else 0.0
+    program = program._replace(costs=program.costs / unit, constant=(program.constant + shift) / unit)
+    gaps = max(settings.rel_gap or 0.0, PROVEN) / 2, (settings.abs_gap or 0.0) / 2
+    most_nodes, reported = work / cost.mip_node(program.rows.nnz), [0]
+
+    def should_stop(progress: Progress) -> bool:
+        objective, bound, nodes = progress
+        if nodes > 2 * reported[0]:
+            reported[0] = nodes
+            incumbent.report_bound(bound * unit - shift, nodes, None, objective * unit - shift)
+        is_narrow = objective - bound <= _WORTH_A_SEARCH * abs(objective) < np.inf
+        return nodes > most_nodes and not (persist and is_narrow)
+
+    start = None if incumbent.best is None else _lifted(incumbent.x, indicators, ways)
+    gaps = gaps[0], gaps[1] / (unit * prepared.objective_unit)
+    answer, progress = solve_mip(program, start, gaps, run.clock, should_stop)
+    if answer is not None:
+        _offer(run, indicators, answer)
+    value, gap = (progress.bound - TOLERANCE) * unit - shift, Gap(run)
+    if incumbent.best is None:
+        return None
+    # Its point must bear its bound out, and weigh enough beside the largest cost.
+    is_hidden = 0 < np.abs(program.costs[: problem.size]) @ np.abs(incumbent.x) < 1
+    if is_hidden or not -np.inf < value <= gap.objective + gap.resolution:
+        return None
+    incumbent.report_bound(value, progress.nodes, None)
+    return Bound(value, Grounds.HIGHS, progress.nodes, gap.resolution)
+
+
+def _offer(run: Run, indicators: Indicators, answer: Vector) -> None:
+    """The zeros of HiGHS are not exact, so its support is read from the binaries and solved."""
+    size = run.problem.size
+    x, is_off = run.problem.clip(answer[:size]), answer[size : size + indicators.count] < 1 / 2
+    allowed = np.ones(size, dtype=bool)
+    allowed[indicators.members[is_off[indicators.holders]]] = False
+    support = run.switches.nonzero(allowed & (np.abs(x) > TOLERANCE / _SPAN))
+    # HiGHS may have used up the time.
+    solver = replace(run.restrictions.solver, clock=run.clock.share(1.0, GRACE_SECONDS))
+    restrictions = run.restrictions.fork(solver)
+    for tried in (support, run.switches.nonzero(allowed)):
+        if run.switches.admits(tried):
+            found = restrictions.solve(tried, x * allowed)
+            run.incumbent.offer(found, "HiGHS")
+            if found:
+                return
+
+
+def _ways(indicators: Indicators) -> _Ways:
+    holders, columns = np.tile(indicators.holders, 2), np.tile(indicators.members, 2)
+    signs = np.repeat([1.0, -1.0], len(indicators.members))
+    reach = np.where(signs > 0, indicators.upper[columns], -indicators.lower[columns])
+    magnitudes = indicators.magnitudes[holders]
+    usable = (magnitudes > 0) & (reach >= magnitudes * (1 - MAGNITUDE_SLACK))
+    return _Ways(holders[usable], columns[usable], signs[usable])
+
+
+def _lifted(x: Vector, indicators: Indicators, ways: _Ways) -> Vector:
+    on, chosen = indicators.sizes(x) > 0, np.zeros(len(ways.holders))
+    order = np.lexsort((-ways.signs * x[ways.columns], ways.holders))
+    holders, first = np.unique(ways.holders[order], return_index=True)
+    chosen[order[first]] = on[holders]
+    return np.r_[x, on, chosen]
+
+
+def _with_binaries(problem: Problem, indicators: Indicators, ways: _Ways) -> MixedIntegerProgram:
+    """The columns are the variables, the indicators and the ways."""
+    functions, size, count = problem.functions, problem.size, indicators.count
+    width = size + count + len(ways.holders)
+    lower, upper = np.minimum(indicators.lower, 0.0), np.maximum(indicators.upper, 0.0)
+
+    def rows_of(*terms: tuple[Indices, Vector | float]) -> sp.csr_array:
+        height = len(terms[0][0])
+        columns = np.concatenate([at for at, _ in terms])
+        values = np.concatenate([np.broadcast_to(value, height) for _, value in terms])
+        places = np.tile(np.arange(height), len(terms))
+        return sp.csr_array((values, (places, columns)), shape=(height, width))
+
+    def placed(matrix: sp.csr_array, first: int) -> sp.csr_array:
+        shape = (matrix.shape[0], width)
+        return sp.csr_array((matrix.data, matrix.indices + first, matrix.indptr), shape=shape)
+
+    # Each of these is at least zero: u z - x, x - l z, and s x - m w - (its least) (z - w).
+    members, binaries = indicators.members, size + indicators.holders
+    above, below = upper[members] > 0, lower[members] < 0
+    least = np.where(ways.signs > 0, lower[ways.columns], -upper[ways.columns])
+    way_columns = size + count + np.arange(len(ways.holders))
+    links = sp.vstack(
+        [
+            rows_of((binaries[above], upper[members[above]]), (members[above], -1.0)),
+            rows_of((binaries[below], -lower[members[below]]), (members[below], 1.0)),
+            rows_of(
+                (ways.columns, ways.signs),
+                (way_columns, least - indicators.magnitudes[ways.holders]),
+                (size + ways.holders, -least),
+            ),
+        ]
+    )
+    # An indicator with a magnitude is on by exactly one way.
+    sized, position = np.unique(ways.holders, return_inverse=True)
+    choices = sp.csr_array((np.ones(len(position)), (position, way_columns)), (len(sized), width))
+    choices -= rows_of((size + sized, 1.0))
+
+    own = placed(sp.csr_array(functions.linear[1 : functions.count]), 0)
+    counts = placed(sp.csr_array(indicators.counting), size)
+    constants, zeros = functions.constants[1 : functions.count], np.zeros(links.shape[0])
+    rows = sp.csc_array(sp.vstack([own, counts, links, choices]))
+    rows.eliminate_zeros()
+    return MixedIntegerProgram(
+        np.r_[dense(functions.linear[:1])[0], np.zeros(width - size)],
+        float(functions.constants[0]),
+        rows,
+        np.r_[problem.row_lower - constants, indicators.at_least, zeros, np.zeros(len(sized))],
+        np.r_[problem.row_upper - constants, indicators.kappa, zeros + np.inf, np.zeros(len(sized))],
+        np.r_[problem.lower, np.zeros(width - size)],
+        np.r_[problem.upper, indicators.root != OFF, np.ones(len(ways.holders))],
+        np.arange(width) >= size,
+    )

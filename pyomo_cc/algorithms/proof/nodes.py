@@ -1,0 +1,165 @@
+"""Gets a certified bound for a node, by the fastest route that gives one."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_cc.algorithms.proof.certificate import Certificate, admissible
+from pyomo_cc.algorithms.proof.expansion import DENSE_CELLS, Expander
+from pyomo_cc.algorithms.proof.indicators import Domain, Indicators
+from pyomo_cc.algorithms.proof.newton import Iterate
+from pyomo_cc.algorithms.proof.relaxation import Aim, Outcome, Relaxation, Relaxed
+from pyomo_cc.algorithms.proof.splitting import Split
+from pyomo_cc.numerics.matrices import Vector, finite_part, row_maxima
+from pyomo_cc.numerics.tolerances import RESOLUTION
+from pyomo_cc.numerics.work import Work
+from pyomo_cc.problem.problem import Problem
+from pyomo_cc.subsolvers.base import Status
+from pyomo_cc.subsolvers.smooth import SmoothSolver, least_violation
+
+# With more uncounted variables, which are in every working set, sparse solvers are the faster.
+_MOST_UNCOUNTED = 250
+
+
+class Evidence(NamedTuple):
+    """What was learnt of a node. A bound of infinity says that it has no point."""
+
+    bound: float
+    relaxed: Relaxed
+    is_narrow: bool = False
+    """It has no point, but may have one that is within the feasibility tolerance."""
+
+
+def suits_dense_nodes(problem: Problem) -> bool:
+    fits = problem.functions.count * problem.size <= DENSE_CELLS
+    return bool(fits and max((~problem.counted).sum(), problem.row_count / 4) <= _MOST_UNCOUNTED)
+
+
+class NodeSolver:
+    def __init__(
+        self,
+        problem: Problem,
+        indicators: Indicators,
+        expander: Expander,
+        solver: SmoothSolver,
+        tolerance: float,
+        work: Work,
+    ) -> None:
+        self._problem, self._expander, self._solver = problem, expander, solver
+        self._tolerance, self._work = tolerance, work
+        self.relaxation = Relaxation(problem, indicators, expander, solver.clock, work)
+        self.is_dense = suits_dense_nodes(problem)
+
+    def first_iterate(self, x: Vector) -> Iterate:
+        """Curved rows start with multipliers, as a linear objective has no other curvature."""
+        problem = self._problem
+        sides = 1.0 * np.isfinite(problem.row_upper) - np.isfinite(problem.row_lower)
+        sides *= ~problem.functions.is_affine[1:]
+        prices = np.zeros(len(problem.limits))
+        return Iterate(x, x, np.flatnonzero(x), np.r_[1.0, sides / max(sides @ sides, 1)], prices)
+
+    def solve(self, domain: Domain, split: Split, start: Iterate, aim: Aim) -> Evidence:
+        if not self.is_dense:
+            return self.solve_plainly(domain, split, Relaxed(Outcome.STALLED, None, start), aim)
+        relaxed = self.relaxation.solve(domain, split, start, aim)
+        if relaxed.outcome in (Outcome.SOLVED, Outcome.STOPPED) or _bound(relaxed) >= aim.cutoff:
+            return Evidence(_bound(relaxed), relaxed)
+        nearest = self._nearest(domain, split, start, relaxed.iterate, aim)
+        if _bound(nearest) > 0:
+            return self._infeasible(nearest, aim)
+        if relaxed.outcome is Outcome.NO_STEP:
+            # The working set now holds a feasible point.
+            working = np.union1d(relaxed.iterate.working, nearest.iterate.working)
+            again = start._replace(x=nearest.iterate.x, working=working)
+            again = again._replace(targets=nearest.iterate.targets)
+            relaxed = _better(self.relaxation.solve(domain, split, again, aim), relaxed)
+        is_lost = relaxed.outcome is Outcome.NO_STEP or _bound(relaxed) == -np.inf
+        if is_lost and relaxed.outcome is not Outcome.STOPPED:
+            return self.solve_plainly(domain, split, relaxed, aim)
+        return Evidence(_bound(relaxed), relaxed)
+
+    def _nearest(
+        self, domain: Domain, split: Split, start: Iterate, last: Iterate, aim: Aim
+    ) -> Relaxed:
+        """The least violation. Any bound above zero will do once there is a feasible point."""
+        rewards = np.minimum(start.prices, 0.0) * RESOLUTION
+        iterate = start._replace(working=last.working, weights=0 * start.weights, prices=rewards)
+        cutoff = np.finfo(float).tiny if aim.cutoff < np.inf else np.inf
+        nearest = self.relaxation.solve(domain, split, iterate, Aim(cutoff, 0.0, aim.work))
+        if aim.cutoff == np.inf and self._is_narrow(nearest):
+            iterate = nearest.iterate
+            found = self.certify(domain, split, iterate.x, iterate.weights, iterate.prices, 0.0)
+            nearest = nearest._replace(certificate=found) if found.bound > 0 else nearest
+        return nearest
+
+    def _is_narrow(self, nearest: Relaxed) -> bool:
+        certificate = nearest.certificate
+        return certificate is None or not certificate.bound > self._tolerance * certificate.terms
+
+    def _infeasible(self, nearest: Relaxed, aim: Aim) -> Evidence:
+        return Evidence(np.inf, nearest, self._is_narrow(nearest))
+
+    def certify(
+        self,
+        domain: Domain,
+        split: Split,
+        x: Vector,
+        weights: Vector,
+        prices: Vector,
+        allowance: float,
+    ) -> Certificate:
+        """From someone else's point and multipliers, which may be noise on rows that are slack."""
+        problem = self._problem
+        point = self.relaxation.expand(np.clip(x, domain.lower, domain.upper), domain)
+        weights, rows = admissible(problem, finite_part(weights)), point.values[1:]
+        slack = np.where(weights[1:] > 0, problem.row_upper - rows, rows - problem.row_lower)
+        sizes = np.maximum(point.value_terms, row_maxima(finite_part(point.jacobian)))[1:]
+        weights[1:][slack > RESOLUTION * sizes] = 0.0
+        plain = self.relaxation.certify(point, weights, prices, domain, split, None)
+        allowance /= 2 * max(problem.size, 1)
+        mended = self.relaxation.certify(point, weights, prices, domain, split, allowance)
+        return mended if mended.bound > plain.bound else plain
+
+    def solve_plainly(self, domain: Domain, split: Split, known: Relaxed, aim: Aim) -> Evidence:
+        """Without the limits, by the general solver. The certificate still takes them in."""
+        problem, iterate = self._problem, known.iterate
+        columns = np.flatnonzero((domain.lower != 0) | (domain.upper != 0))
+        too_large = problem.functions.hessian_entries(len(columns)) > DENSE_CELLS / 16
+        if too_large or self._solver.clock.expired():
+            return Evidence(_bound(known), known)
+        lower, upper = domain.lower[columns], domain.upper[columns]
+        restricted = replace(problem.restrict(columns), lower=lower, upper=upper)
+        start = restricted.clip(finite_part(iterate.x)[columns])
+        result = self._solver.solve(restricted, start)
+        self._work.add(result.work)
+        x, none = np.zeros(problem.size), np.zeros(len(problem.limits))
+        x[columns] = finite_part(result.x)
+        if result.status is not Status.INFEASIBLE:
+            weights = np.r_[1.0, result.multipliers]
+            found = self.certify(domain, split, x, weights, none, aim.precision)
+            solved = Iterate(x, found.targets, np.flatnonzero(x), weights, found.prices)
+            outcome = Outcome.SOLVED if result.status is Status.SOLVED else Outcome.STALLED
+            if result.status is Status.SOLVED or found.bound > _bound(known):
+                known = _better(Relaxed(outcome, found, solved), known)
+        if result.status in (Status.INFEASIBLE, Status.FAILED) and problem.row_count:
+            slacks = np.zeros(problem.row_count)
+            result = self._solver.solve(least_violation(restricted), np.r_[start, slacks])
+            self._work.add(result.work)
+            x = np.zeros(problem.size)
+            x[columns] = finite_part(result.x[: len(columns)])
+            found = self.certify(domain, split, x, np.r_[0.0, result.multipliers], none, 0.0)
+            if found.bound > 0:
+                return self._infeasible(Relaxed(Outcome.SOLVED, found, iterate._replace(x=x)), aim)
+        return Evidence(_bound(known), known)
+
+
+def _bound(relaxed: Relaxed) -> float:
+    return -np.inf if relaxed.certificate is None else relaxed.certificate.bound
+
+
+def _better(later: Relaxed, earlier: Relaxed) -> Relaxed:
+    """The later point, with the better certificate."""
+    if _bound(later) >= _bound(earlier):
+        return later
+    return later._replace(certificate=earlier.certificate)

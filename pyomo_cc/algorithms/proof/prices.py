@@ -1,0 +1,70 @@
+"""The multipliers of the limits: what a place in each one costs."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_cc.algorithms.proof.indicators import ON, OPEN, Indicators, States
+from pyomo_cc.numerics.matrices import Indices, Vector
+
+
+class _Batch(NamedTuple):
+    """Limits that share no indicator, so that their prices can be set at once."""
+
+    limits: Indices
+    table: Indices
+    """The indicators of each limit, in a row. The last indicator pads it."""
+    ranks: Indices
+    """Where, in the sorted rows laid end to end, the gains around kappa and at_least are."""
+
+
+class Pricing:
+    def __init__(self, indicators: Indicators) -> None:
+        self._indicators = indicators
+        starts = np.searchsorted(indicators.limit_of_entry, np.arange(len(indicators.kappa) + 1))
+        entries = indicators.of_entry.tolist()
+        rows = [entries[start:end] for start, end in itertools.pairwise(starts)]
+        colours: list[set[int]] = [set() for _ in range(indicators.count)]
+        batches: dict[tuple[int, int], list[int]] = {}
+        for limit, row in enumerate(rows):
+            if indicators.kappa[limit] < len(row) or indicators.at_least[limit]:
+                taken = set().union(*(colours[indicator] for indicator in row))
+                colour = min(set(range(len(taken) + 1)) - taken)
+                for indicator in row:
+                    colours[indicator].add(colour)
+                batches.setdefault((colour, len(row).bit_length()), []).append(limit)
+        self._batches = [self._batch(limits, rows) for limits in batches.values()]
+
+    def _batch(self, limits: list[int], rows: list[list[int]]) -> _Batch:
+        indicators, width = self._indicators, max(len(rows[limit]) for limit in limits) + 1
+        table = np.full((len(limits), width), indicators.count - 1)
+        for at, limit in enumerate(limits):
+            table[at, : len(rows[limit])] = rows[limit]
+        ends = width * np.arange(1, len(limits) + 1)
+        kappa, least = indicators.kappa[limits], indicators.at_least[limits]
+        ranks = ends - np.array([kappa + 1, np.maximum(kappa, 1), least + 1, np.maximum(least, 1)])
+        return _Batch(np.array(limits), table, np.maximum(ranks, ends - width).astype(np.intp))
+
+    def improved(self, prices: Vector, gains: Vector, states: States) -> Vector:
+        """Each price in turn moves the least that makes it the best, given the others.
+
+        A limit's price lies between the gain of the last entry that fits and that of the first
+        that does not. It is negative where ``at_least`` takes in entries that lose.
+        """
+        indicators, prices = self._indicators, prices.copy()
+        gains = np.where(states == OPEN, gains, np.where(states == ON, np.inf, -np.inf))
+        gains[-1] = -np.inf
+        for limits, table, ranks in self._batches:
+            net = gains[table]
+            if len(self._batches) > 1:
+                net -= (prices @ indicators.counting)[table] - prices[limits, None]
+            net.sort(axis=1)
+            first_out, last_in, first_spare, last_needed = net.take(ranks)
+            low, high = np.maximum(first_out, 0.0), np.maximum(last_in, 0.0)
+            if indicators.has_at_least:
+                needs = indicators.at_least[limits] > 0
+                low += np.where(needs, np.minimum(first_spare, 0.0), 0.0)
+                high += np.where(needs, np.minimum(last_needed, 0.0), 0.0)
+            prices[limits] = np.minimum(np.maximum(prices[limits], low), high)
+        return prices

@@ -1,0 +1,176 @@
+"""Shares the work of proof between the tree and HiGHS, before the search and after it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_cc.algorithms.proof.bound import Bound, Grounds
+from pyomo_cc.algorithms.proof.certificate import ERROR
+from pyomo_cc.algorithms.proof.gap import Gap
+from pyomo_cc.algorithms.proof.indicators import Indicators
+from pyomo_cc.algorithms.proof.linear import solve_by_highs, suits_highs
+from pyomo_cc.algorithms.proof.nodes import suits_dense_nodes
+from pyomo_cc.algorithms.proof.ranges import implied_bounds
+from pyomo_cc.algorithms.proof.tree import Tree
+from pyomo_cc.algorithms.run import Run
+from pyomo_cc.algorithms.search.rounding import round_point
+from pyomo_cc.numerics.work import SECOND
+from pyomo_cc.problem.convexity import Convexity
+from pyomo_cc.problem.problem import Problem
+from pyomo_cc.reductions.prepared import Prepared
+
+# Before the search the tree gets this much, and then twice as much again while the gap shrinks
+# fast enough to close within the most. After the search it gets the last, unless a gap is asked.
+_FIRST_WORK, _MOST_EARLY_WORK, _LATE_WORK = 0.05 * SECOND, 2 * SECOND, 0.15 * SECOND
+_HIGHS_WORK = 3 * SECOND
+# Of a time limit, what the tree may use before the search has had its turn.
+_EARLY_SHARE = 0.5
+# HiGHS has heuristics of its own, so within this gap of its bound the search has little to add.
+_NOT_WORTH_A_SEARCH = 1e-3
+
+
+class Prover:
+    def __init__(self, run: Run) -> None:
+        self.run, self._gap = run, Gap(run)
+        self._convexity = Convexity(run.problem)
+        self._problem = problem = self._convexity.problem
+        self._nonconvex = next(self._convexity.nonconvex(), None)
+        self._persists = run.settings.rel_gap is not None or run.settings.abs_gap is not None
+        self._tree: Tree | None = None
+        self._by_highs: Bound | None = None
+        self._uses_highs = False
+        if self.is_convex:
+            self._indicators = self._indicators_of(problem)
+            self._uses_highs = suits_highs(problem, self._indicators)
+
+    @property
+    def is_convex(self) -> bool:
+        return self._nonconvex is None
+
+    @property
+    def bound(self) -> Bound:
+        """In the units of the scaled problem."""
+        own = self._tree.bound if self._tree else Bound(grounds=Grounds.CERTIFICATES)
+        if not (self.is_convex or own.is_infeasible):
+            return Bound(grounds=Grounds.NOT_CONVEX, nonconvex=self._nonconvex)
+        highs, gap = self._by_highs, self._gap
+        if highs and own.value < min(highs.value, gap.cutoff):
+            # A point below its bound would show that the tolerances of HiGHS did not suffice.
+            own = highs if highs.value <= gap.objective + gap.resolution else own
+        return replace(own, resolution=gap.resolution)
+
+    @property
+    def target(self) -> float:
+        """A point this good ends the solve."""
+        value = self.bound.value
+        return value + self._gap.wanted if value < np.inf else -np.inf
+
+    @property
+    def is_finished(self) -> bool:
+        bound = self.bound
+        return bound.is_infeasible or self._gap.cutoff <= bound.value < np.inf
+
+    @property
+    def needs_search(self) -> bool:
+        bound, objective = self.bound, self._gap.objective
+        is_near = objective - bound.value <= _NOT_WORTH_A_SEARCH * abs(objective)
+        is_settled = self.is_finished or (bound.grounds is Grounds.HIGHS and is_near)
+        return not (is_settled or self.run.clock.expired())
+
+    def before_search(self) -> None:
+        """Enough to prove a small model."""
+        if not self.is_convex or self.is_finished:
+            return
+        if not self._uses_highs or suits_dense_nodes(self.run.problem):
+            self._explore_while_promising()
+        if self._uses_highs and not self.is_finished:
+            if (start := self.run.prepared.start).any():
+                round_point(self.run, "the model's point", start, repair=False)
+            self._ask_highs(_HIGHS_WORK)
+
+    def after_search(self) -> None:
+        """A modest share of work or, if a gap is asked for, whatever that takes."""
+        run, work = self.run, np.inf if self._persists else _LATE_WORK
+        if self.is_finished or run.clock.expired():
+            return
+        if not self.is_convex:
+            self._decide_feasibility()
+            return
+        if self._uses_highs and self._persists:
+            self._ask_highs(work)
+        if not (self.is_finished or (self._uses_highs and not self._persists)):
+            if run.incumbent.best is None:
+                self._own_tree().explore(max(work, _MOST_EARLY_WORK), run.clock, until_feasible=True)
+            self._own_tree().explore(work, run.clock)
+
+    def conclusion(self) -> Bound:
+        """In the terms of the original problem."""
+        bound, prepared = self.bound, self.run.prepared
+        if bound.is_infeasible:
+            free = _without_objective(replace(self._problem, limits=()))
+            root = Tree(self.run, free, self._indicators_of(free)).explore(0.0, self.run.clock)
+            return replace(bound, needs_limits=not root.is_infeasible)
+        if bound.nonconvex is not None:
+            return replace(bound, nonconvex=_in_original(prepared, bound.nonconvex))
+        if not np.isfinite(bound.value):
+            return replace(bound, value=-np.inf)
+        # The constant is added back with a rounding of its own.
+        rounding = ERROR * abs(prepared.objective(0.0))
+        resolution = bound.resolution * prepared.objective_unit + 2 * rounding
+        return replace(bound, value=prepared.objective(bound.value) - rounding, resolution=resolution)
+
+    def _indicators_of(self, problem: Problem) -> Indicators:
+        return Indicators(problem, *implied_bounds(problem, self.run.prepared.tolerance))
+
+    def _own_tree(self) -> Tree:
+        if self._tree is None:
+            floor = 0.0 if self._convexity.shape(0).nonnegative else -np.inf
+            self._tree = Tree(self.run, self._problem, self._indicators, floor)
+        return self._tree
+
+    def _explore_while_promising(self) -> None:
+        tree, clock = self._own_tree(), self.run.clock.share(_EARLY_SHARE)
+        earlier, spent = tree.explore(_FIRST_WORK / 2, clock).value, _FIRST_WORK / 2
+        while spent < _MOST_EARLY_WORK and not self.is_finished:
+            value, spent = tree.explore(spent, clock).value, 2 * spent
+            # The bound rises by about the same amount each time that the work doubles.
+            doublings = (self._gap.cutoff - value) / np.float64(value - earlier)
+            if self._uses_highs or not doublings <= np.log2(_MOST_EARLY_WORK / spent):
+                break
+            earlier = value
+
+    def _ask_highs(self, work: float) -> None:
+        found = solve_by_highs(self.run, self._indicators, work, persist=self._persists)
+        self._uses_highs = found is not None or self.run.clock.expired()
+        if found and not (self._by_highs and self._by_highs.value > found.value):
+            self._by_highs = found
+
+    def _decide_feasibility(self) -> None:
+        """With convex constraints, a tree finds a point or shows that there is none."""
+        run = self.run
+        if run.incumbent.best is None and not any(self._convexity.nonconvex(objective=False)):
+            problem = _without_objective(self._problem)
+            self._tree = Tree(run, problem, self._indicators_of(problem))
+            self._tree.explore(_MOST_EARLY_WORK, run.clock, until_feasible=True)
+
+
+def start_proof(run: Run) -> Prover:
+    prover = Prover(run)
+    prover.before_search()
+    return prover
+
+
+def _in_original(prepared: Prepared, function: int) -> int:
+    """The objective may hold constraints that presolve has folded into it."""
+    kept, original = prepared.reduction.rows + 1, prepared.original
+    if function:
+        return int(kept[function - 1])
+    if (~original.functions.is_affine[1:]).sum() == (~original.functions.is_affine[kept]).sum():
+        return 0
+    return next((row for row in Convexity(original).nonconvex() if row not in kept), 0)
+
+
+def _without_objective(problem: Problem) -> Problem:
+    count = problem.functions.count
+    functions = problem.functions.combine(np.arange(count), np.r_[0.0, np.ones(count - 1)])
+    return replace(problem, functions=functions.without_unused_forms())

@@ -1,0 +1,230 @@
+"""Solves the relaxation of a node by Newton steps over a working set, and certifies each one."""
+
+from enum import Enum, auto
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_cc.algorithms.proof.certificate import Certificate, Certifier, admissible, tangent
+from pyomo_cc.algorithms.proof.expansion import Expander, Expansion
+from pyomo_cc.algorithms.proof.indicators import ON, Domain, Indicators
+from pyomo_cc.algorithms.proof.leftover import without_leftover
+from pyomo_cc.algorithms.proof.newton import Iterate, Newton, Step
+from pyomo_cc.algorithms.proof.splitting import Split
+from pyomo_cc.numerics.clock import Clock
+from pyomo_cc.numerics.matrices import Indices, Vector, all_finite, is_dense
+from pyomo_cc.numerics.tolerances import ACCURACY, HUGE, RESOLUTION, ROUNDING
+from pyomo_cc.numerics.work import Work
+from pyomo_cc.problem.problem import Problem
+
+LARGEST_WORKING_SET = 800
+"""Beyond this, a dense QP takes seconds."""
+# Under log(x + 1e-9), Newton's method only doubles x in a step.
+_ROUNDS = 60
+_PATIENCE = 4
+# A node that will stay open needs its bound only to this share of its distance from the cutoff.
+_SLACK = 0.1
+# Entries at zero that join the working set unasked, since a branch will soon need replacements.
+_SPARE = 6
+# The share of a step's promised decrease that the functions' third derivatives may take back.
+_SHORTFALL = 0.4
+# A row that is inactive in one step keeps this share of its curvature, or the next would be wild.
+_MEMORY = 0.25
+# How far inside its range a variable starts, if its derivative does not exist at the bound.
+_NUDGE = 1e-3
+
+
+class Aim(NamedTuple):
+    cutoff: float
+    """A bound that reaches this closes the node."""
+    precision: float
+    """A bound this near the relaxation's optimum is as good as that."""
+    work: float = np.inf
+    """No step begins once the count of work has passed this."""
+
+
+class Outcome(Enum):
+    SOLVED = auto()
+    NO_STEP = auto()
+    """The QP over the working set may be infeasible."""
+    STALLED = auto()
+    STOPPED = auto()
+    """By the clock, by the count of work, or by a point that runs off."""
+
+
+class Relaxed(NamedTuple):
+    outcome: Outcome
+    certificate: Certificate | None
+    """The best one."""
+    iterate: Iterate
+    """The last one."""
+
+
+class Relaxation:
+    def __init__(
+        self, problem: Problem, indicators: Indicators, expander: Expander, clock: Clock, work: Work
+    ) -> None:
+        self._problem, self._indicators, self._expander = problem, indicators, expander
+        self._clock, self._work = clock, work
+        self._newton, self._certifier = Newton(problem, indicators, work), Certifier(indicators)
+        self._curved = ~problem.functions.is_affine
+
+    def certify(
+        self,
+        point: Expansion,
+        weights: Vector,
+        prices: Vector,
+        domain: Domain,
+        split: Split,
+        allowance: float | None,
+    ) -> Certificate:
+        """With an allowance, a leftover gradient that would cost more is removed if it can be."""
+        problem = self._problem
+        if allowance is None:
+            minorant = tangent(problem, split, point, weights)
+        else:
+            minorant = without_leftover(problem, split, domain, point, weights, allowance, self._work)
+        return self._certifier.minimise(minorant, domain, prices)
+
+    def expand(self, x: Vector, domain: Domain) -> Expansion:
+        """A variable that is fixed needs no derivative, and may have none."""
+        point = self._expander.at(x)
+        if self._problem.functions.stages and not all_finite(jacobian := point.jacobian):
+            fixed = domain.lower == domain.upper
+            if is_dense(jacobian):
+                jacobian[:, fixed] = 0.0
+            else:
+                jacobian = jacobian.tocsr(copy=True)
+                jacobian.data[fixed[jacobian.indices]] = 0.0
+            return point._replace(jacobian=jacobian)
+        return point
+
+    def solve(self, domain: Domain, split: Split, iterate: Iterate, aim: Aim) -> Relaxed:
+        """With no weight on the objective, this minimises the squared violation instead."""
+        point = self._starting_point(domain, iterate.x)
+        if point is None:
+            return Relaxed(Outcome.STALLED, None, iterate)
+        alive = domain.lower < domain.upper
+        given = alive & (domain.states[self._indicators.owner] == ON)
+        member = given | (point.x != 0)
+        member[iterate.working] |= alive[iterate.working]
+        iterate = iterate._replace(x=point.x, working=member.nonzero()[0])
+        best, least, idle = None, np.inf, 0
+        for _ in range(_ROUNDS):
+            if len(iterate.working) > LARGEST_WORKING_SET:
+                break
+            step = self._newton.step(point, domain, split, iterate, whole=False)
+            step = step or self._newton.step(point, domain, split, iterate, whole=True)
+            if step is None:
+                return Relaxed(Outcome.NO_STEP, best, iterate)
+            step = step._replace(weights=admissible(self._problem, step.weights))
+            point = self._line_search(point, step, domain)
+            # The bound on a violation is its square, which is twice what is minimised.
+            estimate = step.estimate if step.weights[0] else 2 * step.estimate
+            slack = max(aim.precision, _SLACK * min(aim.cutoff - estimate, abs(estimate)))
+            found = self.certify(point, step.weights, step.prices, domain, split, None)
+            candidates, wanted = self._candidates(found, step, point.x, alive & ~member, slack)
+            if found.bound < min(aim.cutoff, estimate - slack) and not wanted:
+                allowance = slack / len(iterate.working) / 2
+                if (split.curvature(step.weights)[iterate.working] == 0).any():
+                    found = self.certify(point, step.weights, step.prices, domain, split, allowance)
+            best = found if best is None or found.bound >= best.bound else best
+            iterate = self._next(iterate, step, point.x, found)
+            distance = estimate - best.bound
+            is_exact = point.x is step.x and not self._problem.functions.stages
+            if best.bound >= aim.cutoff or (distance <= slack and (is_exact or distance >= -slack)):
+                return Relaxed(Outcome.SOLVED, best, iterate)
+            if not step.weights[0] and np.abs(step.weights).max() <= ACCURACY:
+                return Relaxed(Outcome.SOLVED, best, iterate)
+            far = np.abs(point.x).max() > RESOLUTION * HUGE and not wanted and idle
+            if far or self._work.spent > aim.work or self._clock.expired():
+                return Relaxed(Outcome.STOPPED, best, iterate)
+            progress = min(abs(distance), step.decrease)
+            idle = 0 if wanted or not progress > least / 2 or self._is_slow(step, slack) else idle + 1
+            idle += progress == 0
+            least = progress if wanted else min(least, progress)
+            if idle >= _PATIENCE:
+                break
+            if wanted and len(iterate.working) > 2 * np.count_nonzero(point.x) + 4 * _SPARE:
+                member = given | (point.x != 0)
+            member[candidates[: max(wanted, _SPARE)] if wanted else []] = True
+            iterate = iterate._replace(working=member.nonzero()[0])
+        return Relaxed(Outcome.STALLED, best, iterate)
+
+    def _is_slow(self, step: Step, slack: float) -> bool:
+        """Far from their optimum, steps on functions that are not quadratic need not shrink."""
+        return bool(self._problem.functions.stages) and step.decrease > slack
+
+    def for_children(self, domain: Domain, relaxed: Relaxed) -> Iterate:
+        """With a working set of the nonzero variables, and a few that nearly are."""
+        iterate, certificate = relaxed.iterate, relaxed.certificate
+        member = iterate.x != 0
+        if certificate is not None:
+            idle = ((domain.lower < domain.upper) & ~member).nonzero()[0]
+            scores = self._scores(certificate, certificate.surplus, idle)
+            member[idle[np.argsort(-scores, kind="stable")[:_SPARE]]] = True
+        return iterate._replace(working=member.nonzero()[0])
+
+    def _scores(self, certificate: Certificate, surplus: Vector, columns: Indices) -> Vector:
+        scores = surplus[self._indicators.owner[columns]]
+        if self._indicators.has_groups:
+            scores = np.where(certificate.gains[columns] > 0, scores, np.minimum(scores, 0.0))
+        return scores
+
+    def _candidates(
+        self, certificate: Certificate, step: Step, x: Vector, outside: Vector, slack: float
+    ) -> tuple[Indices, int]:
+        """The variables outside the working set, the keenest first, and how many to admit."""
+        columns = outside.nonzero()[0]
+        charges = (certificate.prices - step.prices) @ self._indicators.counting
+        scores = self._scores(certificate, certificate.surplus + charges, columns)
+        keen = scores > 0
+        if not scores @ keen > slack / 2:
+            return columns, 0
+        wanted = min(np.count_nonzero(keen), 2 * _SPARE + np.count_nonzero(x) // 2)
+        return columns[np.argsort(-scores, kind="stable")], int(wanted)
+
+    def _next(self, iterate: Iterate, step: Step, x: Vector, found: Certificate) -> Iterate:
+        weights = step.weights
+        if not self._problem.is_quadratic_program:
+            weights = np.where(self._curved & (weights == 0), _MEMORY * iterate.weights, weights)
+        prices = found.prices if found.bound > -HUGE else step.prices
+        return Iterate(x, found.targets, iterate.working, weights, prices)
+
+    def _starting_point(self, domain: Domain, x: Vector) -> Expansion | None:
+        x = np.minimum(np.maximum(x, domain.lower), domain.upper)
+        point = self.expand(x, domain)
+        if not self._problem.functions.stages or _is_regular(point):
+            return point
+        width = np.minimum(domain.upper - domain.lower, 1.0)
+        inward = np.where(x < domain.upper, width, -width)
+        undefined = ~np.isfinite(point.jacobian).all(axis=0)
+        for moved in (undefined * _NUDGE, _NUDGE, 1 / 2):
+            nudged = np.minimum(np.maximum(x + inward * moved, domain.lower), domain.upper)
+            if _is_regular(point := self.expand(nudged, domain)):
+                return point
+        return None
+
+    def _line_search(self, point: Expansion, step: Step, domain: Domain) -> Expansion:
+        """On the Lagrangian at the new multipliers, along which the step always leads down."""
+        trial = self.expand(step.x, domain)
+        if self._problem.is_quadratic_program:
+            return trial
+        direction, weights, length = step.x - point.x, step.weights, 1.0
+        slope = weights @ point.jacobian @ direction
+        noise = ROUNDING * (np.abs(weights) @ point.value_terms)
+        while length > ACCURACY:
+            excess = weights @ (trial.values - point.values) - length * slope
+            excess -= length * length * step.bending / 2
+            if not excess <= _SHORTFALL * length * step.decrease + noise:
+                length *= _SHORTFALL
+            elif _is_regular(trial):
+                return trial
+            else:
+                length *= 1 - _NUDGE  # only the bound itself has no derivative
+            trial = self.expand(point.x + length * direction, domain)
+        return point
+
+
+def _is_regular(point: Expansion) -> bool:
+    return all_finite(point.values) and all_finite(point.jacobian)
