@@ -55,7 +55,11 @@ def solve_mip(
 ) -> tuple[Vector | None, Progress]:
     """To a relative or an absolute gap. A report of infeasibility comes back as no bound."""
     highs, rows = highspy.Highs(), program.rows
-    options = {"mip_rel_gap": gaps[0], "mip_abs_gap": gaps[1], "time_limit": max(clock.remaining, 0.0)}
+    options = {
+        "mip_rel_gap": gaps[0],
+        "mip_abs_gap": gaps[1],
+        "time_limit": max(clock.remaining, 0.0),
+    }
     for name, value in {**_OPTIONS, **options}.items():
         highs.setOptionValue(name, value)
     highs.passModel(

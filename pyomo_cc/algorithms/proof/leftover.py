@@ -91,7 +91,7 @@ def _minimised_over(minorant: Minorant, factor: Vector, columns: Indices, work: 
     shift, step = _least_norm(factor[:, columns], -minorant.slopes[columns], work)
     slope_terms = minorant.slope_terms + np.abs(shift) @ np.abs(factor)
     return minorant._replace(
-        value=minorant.value - shift @ shift / 2,
+        value=minorant.value - float(shift @ shift) / 2,
         slopes=minorant.slopes + shift @ factor,
         value_terms=minorant.value_terms + shift @ shift + slope_terms[columns] @ np.abs(step),
         slope_terms=slope_terms,

@@ -42,7 +42,7 @@ def suits_highs(problem: Problem, indicators: Indicators) -> bool:
         return False
     rows, _, slopes = triplets(problem.functions.linear[1 : problem.functions.count])
     rows, logarithms = rows[slopes != 0], np.log(np.abs(slopes[slopes != 0]))
-    lengths = np.bincount(rows, minlength=problem.row_count)
+    lengths = totals(rows, np.ones(len(rows)), problem.row_count)
     typical = quotient(totals(rows, logarithms, problem.row_count), lengths)
     return bool((logarithms - typical[rows] <= np.log(_SPAN)).all())
 
@@ -58,7 +58,9 @@ def solve_by_highs(run: Run, indicators: Indicators, work: float, *, persist: bo
     unit = (np.abs(program.costs).max() or 1.0) / _SPAN
     # A relative gap that the user gives is one of their objective, with its constant.
     shift = prepared.objective(0.0) / prepared.objective_unit if settings.rel_gap else 0.0
-    program = program._replace(costs=program.costs / unit, constant=(program.constant + shift) / unit)
+    program = program._replace(
+        costs=program.costs / unit, constant=(program.constant + shift) / unit
+    )
     gaps = max(settings.rel_gap or 0.0, PROVEN) / 2, (settings.abs_gap or 0.0) / 2
     most_nodes, reported = work / cost.mip_node(program.rows.nnz), [0]
 
@@ -169,7 +171,9 @@ def _with_binaries(problem: Problem, indicators: Indicators, ways: _Ways) -> Mix
         float(functions.constants[0]),
         rows,
         np.r_[problem.row_lower - constants, indicators.at_least, zeros, np.zeros(len(sized))],
-        np.r_[problem.row_upper - constants, indicators.kappa, zeros + np.inf, np.zeros(len(sized))],
+        np.r_[
+            problem.row_upper - constants, indicators.kappa, zeros + np.inf, np.zeros(len(sized))
+        ],
         np.r_[problem.lower, np.zeros(width - size)],
         np.r_[problem.upper, indicators.root != OFF, np.ones(len(ways.holders))],
         np.arange(width) >= size,

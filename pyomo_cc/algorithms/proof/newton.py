@@ -110,7 +110,7 @@ class Newton:
             prices,
             value + qp.gradient @ change + bent / 2,
             bent,
-            direction @ hessian @ direction,
+            float(direction @ hessian @ direction),
         )
 
     def _pieces(

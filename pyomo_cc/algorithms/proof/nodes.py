@@ -18,8 +18,9 @@ from pyomo_cc.problem.problem import Problem
 from pyomo_cc.subsolvers.base import Status
 from pyomo_cc.subsolvers.smooth import SmoothSolver, least_violation
 
-# With more uncounted variables, which are in every working set, sparse solvers are the faster.
-_MOST_UNCOUNTED = 250
+# Uncounted variables are in every working set, and about one more is for each row. With more of
+# either, sparse solvers are the faster.
+_MOST_IN_PLAY = 250
 
 
 class Evidence(NamedTuple):
@@ -33,7 +34,8 @@ class Evidence(NamedTuple):
 
 def suits_dense_nodes(problem: Problem) -> bool:
     fits = problem.functions.count * problem.size <= DENSE_CELLS
-    return bool(fits and max((~problem.counted).sum(), problem.row_count / 4) <= _MOST_UNCOUNTED)
+    basic = min(problem.row_count + len(problem.limits), problem.size)
+    return bool(fits and max((~problem.counted).sum(), basic) <= _MOST_IN_PLAY)
 
 
 class NodeSolver:
@@ -57,7 +59,7 @@ class NodeSolver:
         sides = 1.0 * np.isfinite(problem.row_upper) - np.isfinite(problem.row_lower)
         sides *= ~problem.functions.is_affine[1:]
         prices = np.zeros(len(problem.limits))
-        return Iterate(x, x, np.flatnonzero(x), np.r_[1.0, sides / max(sides @ sides, 1)], prices)
+        return Iterate(x, x, np.flatnonzero(x), np.r_[1.0, sides / (sides @ sides or 1)], prices)
 
     def solve(self, domain: Domain, split: Split, start: Iterate, aim: Aim) -> Evidence:
         if not self.is_dense:

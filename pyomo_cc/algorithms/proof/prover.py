@@ -9,7 +9,6 @@ from pyomo_cc.algorithms.proof.certificate import ERROR
 from pyomo_cc.algorithms.proof.gap import Gap
 from pyomo_cc.algorithms.proof.indicators import Indicators
 from pyomo_cc.algorithms.proof.linear import solve_by_highs, suits_highs
-from pyomo_cc.algorithms.proof.nodes import suits_dense_nodes
 from pyomo_cc.algorithms.proof.ranges import implied_bounds
 from pyomo_cc.algorithms.proof.tree import Tree
 from pyomo_cc.algorithms.run import Run
@@ -23,6 +22,8 @@ from pyomo_cc.reductions.prepared import Prepared
 # fast enough to close within the most. After the search it gets the last, unless a gap is asked.
 _FIRST_WORK, _MOST_EARLY_WORK, _LATE_WORK = 0.05 * SECOND, 2 * SECOND, 0.15 * SECOND
 _HIGHS_WORK = 3 * SECOND
+# Up to this many variables and rows, our own tree often ends before HiGHS would have begun.
+_TINY = 60
 # Of a time limit, what the tree may use before the search has had its turn.
 _EARLY_SHARE = 0.5
 # HiGHS has heuristics of its own, so within this gap of its bound the search has little to add.
@@ -81,7 +82,7 @@ class Prover:
         """Enough to prove a small model."""
         if not self.is_convex or self.is_finished:
             return
-        if not self._uses_highs or suits_dense_nodes(self.run.problem):
+        if not self._uses_highs or self._problem.size + self._problem.row_count <= _TINY:
             self._explore_while_promising()
         if self._uses_highs and not self.is_finished:
             if (start := self.run.prepared.start).any():
@@ -100,7 +101,9 @@ class Prover:
             self._ask_highs(work)
         if not (self.is_finished or (self._uses_highs and not self._persists)):
             if run.incumbent.best is None:
-                self._own_tree().explore(max(work, _MOST_EARLY_WORK), run.clock, until_feasible=True)
+                self._own_tree().explore(
+                    max(work, _MOST_EARLY_WORK), run.clock, until_feasible=True
+                )
             self._own_tree().explore(work, run.clock)
 
     def conclusion(self) -> Bound:
@@ -117,7 +120,9 @@ class Prover:
         # The constant is added back with a rounding of its own.
         rounding = ERROR * abs(prepared.objective(0.0))
         resolution = bound.resolution * prepared.objective_unit + 2 * rounding
-        return replace(bound, value=prepared.objective(bound.value) - rounding, resolution=resolution)
+        return replace(
+            bound, value=prepared.objective(bound.value) - rounding, resolution=resolution
+        )
 
     def _indicators_of(self, problem: Problem) -> Indicators:
         return Indicators(problem, *implied_bounds(problem, self.run.prepared.tolerance))

@@ -83,7 +83,9 @@ class Relaxation:
         if allowance is None:
             minorant = tangent(problem, split, point, weights)
         else:
-            minorant = without_leftover(problem, split, domain, point, weights, allowance, self._work)
+            minorant = without_leftover(
+                problem, split, domain, point, weights, allowance, self._work
+            )
         return self._certifier.minimise(minorant, domain, prices)
 
     def expand(self, x: Vector, domain: Domain) -> Expansion:
@@ -140,7 +142,9 @@ class Relaxation:
             if far or self._work.spent > aim.work or self._clock.expired():
                 return Relaxed(Outcome.STOPPED, best, iterate)
             progress = min(abs(distance), step.decrease)
-            idle = 0 if wanted or not progress > least / 2 or self._is_slow(step, slack) else idle + 1
+            idle = (
+                0 if wanted or not progress > least / 2 or self._is_slow(step, slack) else idle + 1
+            )
             idle += progress == 0
             least = progress if wanted else min(least, progress)
             if idle >= _PATIENCE:

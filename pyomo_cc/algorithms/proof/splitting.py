@@ -93,7 +93,11 @@ class Split:
         """For points that are zero outside ``alive``, with about the most ``worth @ diagonal``."""
         diagonals = self.diagonals.copy()
         for at, coupling in enumerate(self.couplings):
-            if coupling and coupling.hessian is not None and (kept := alive[coupling.columns]).any():
+            if (
+                coupling
+                and coupling.hessian is not None
+                and (kept := alive[coupling.columns]).any()
+            ):
                 columns, sign = coupling.columns[kept], self.signs[at]
                 unit, roots = _unit_diagonal(coupling.hessian[np.ix_(kept, kept)])
                 start = 2 * sign * diagonals[at, columns] / roots**2
@@ -133,7 +137,12 @@ def split_off_squares(problem: Problem, expander: Expander, work: Work) -> Split
 
 
 def _split_coupled(
-    whole: Functions, explicit: Mask, diagonal: Vector, known: Vector | None, sign: float, work: Work
+    whole: Functions,
+    explicit: Mask,
+    diagonal: Vector,
+    known: Vector | None,
+    sign: float,
+    work: Work,
 ) -> Coupling:
     """Corrects ``diagonal``, which comes holding the squares as they are written."""
     rest = replace(whole, products=whole.products.select(~explicit))

@@ -55,7 +55,9 @@ class Node(NamedTuple):
 
 
 class Tree:
-    def __init__(self, run: Run, problem: Problem, indicators: Indicators, floor: float = -np.inf) -> None:
+    def __init__(
+        self, run: Run, problem: Problem, indicators: Indicators, floor: float = -np.inf
+    ) -> None:
         """``problem`` is convex, with the feasible set of the run. ``floor`` is a known bound."""
         self._run, self._problem, self.gap = run, problem, Gap(run)
         self._restrictions = run.restrictions.fork()
@@ -158,7 +160,7 @@ class Tree:
         """With fewer variables alive, more curvature can be split off, and where it counts."""
         iterate, split = evidence.relaxed.iterate, node.split
         alive = ((domain.lower != 0) | (domain.upper != 0)) & split.adjustable
-        count = np.count_nonzero(alive)
+        count = int(np.count_nonzero(alive))
         if not 1 < count <= _REFIT_AT * node.fitted or evidence.bound == -np.inf:
             return node, evidence
         if self._fitting + cost.diagonal_fit(count) > _FITTING_SHARE * self._work.spent:

@@ -17,11 +17,12 @@ class Log(Observer):
         self._streams = streams
         self._begun = time.perf_counter()
         self._header: str | None = None
+        self._progress: tuple[int, float] | None = None
         self.lines: list[str] = []
         self.sign = 1.0
 
     def note(self, text: str) -> None:
-        self._header = None
+        self._header = self._progress = None
         self._write(text)
 
     def iterate(self, iterate: Iterate, objective: float) -> None:
@@ -40,6 +41,9 @@ class Log(Observer):
         )
 
     def bounded(self, best: float, bound: float, nodes: int, waiting: int | None) -> None:
+        if (nodes, best) == self._progress:
+            return
+        self._progress = nodes, best
         cells = (f"{self.sign * v + 0.0:.8e}" if np.isfinite(v) else "none" for v in (best, bound))
         layout = "{:>9} {:>8} {:>16} {:>16} {:>10}"
         self._row(
