@@ -37,6 +37,12 @@ def nearest(kappa=2, sense=pyo.minimize):
 NEAREST = [2.5, 0, 1.5, 0]
 
 
+def not_convex(m):
+    """The same optimum, where no proof can end the solve before SALM runs."""
+    m.idle = pyo.Constraint(expr=m.x[0] * m.x[1] <= 1e3)
+    return m
+
+
 def with_suffixes(m):
     m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
     m.rc = pyo.Suffix(direction=pyo.Suffix.IMPORT)

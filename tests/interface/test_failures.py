@@ -17,6 +17,7 @@ from tests.interface.models import (
     current,
     legacy,
     nearest,
+    not_convex,
     printed,
     python,
     regression,
@@ -71,7 +72,7 @@ print(json.dumps(found))
 @posix
 def test_ctrl_c_inside_ipopt():
     script = f"""
-m = nearest()
+m = not_convex(nearest())
 try:
     current().solve(m, nlp_options={ {**ENDLESS, "print_level": 5, "print_frequency_iter": 50} })
 except Exception as error:
@@ -134,7 +135,7 @@ def test_threads_may_share_one_solver():
     solver = legacy()
 
     def cost(seed):
-        m = regression(7, 1 + seed % 3, seed)
+        m = not_convex(regression(7, 1 + seed % 3, seed))
         results = solver.solve(m, rho_0=1 + seed, nlp_options={"max_iter": 200})
         return pyo.value(m.cost), results.solver.history[0].penalty
 

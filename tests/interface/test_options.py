@@ -10,7 +10,16 @@ import pytest
 from pyomo_cc import solve_path
 from pyomo_cc.algorithms.settings import Settings
 from pyomo_cc.interface.solver.options import CHECKERS
-from tests.interface.models import NEAREST, ROOT, current, legacy, nearest, printed, values
+from tests.interface.models import (
+    NEAREST,
+    ROOT,
+    current,
+    legacy,
+    nearest,
+    not_convex,
+    printed,
+    values,
+)
 
 both = pytest.mark.parametrize("factory", [legacy, current])
 
@@ -20,7 +29,7 @@ def history(results):
 
 
 def first_penalty(solver, **keywords):
-    return history(solver.solve(nearest(), max_iterations=1, **keywords))[0].penalty
+    return history(solver.solve(not_convex(nearest()), max_iterations=1, **keywords))[0].penalty
 
 
 @both

@@ -21,8 +21,8 @@ from tests.interface.models import (
     current,
     legacy,
     nearest,
+    not_convex,
     printed,
-    regression,
     structure,
     values,
     with_suffixes,
@@ -54,14 +54,15 @@ def test_only_values_and_import_suffixes_change_and_nothing_is_printed(factory, 
 
 @presets
 def test_tee_shows_the_history(preset, capfd, tmp_path):
-    results = legacy().solve(nearest(), tee=True, preset=preset, logfile=tmp_path / "log")
+    m = not_convex(nearest())
+    results = legacy().solve(m, tee=True, preset=preset, logfile=tmp_path / "log")
     shown = capfd.readouterr().out
     rows = [line.split() for line in shown.splitlines() if line.split()[0].isdigit()]
     history = results.solver.history
     assert [int(row[0]) for row in rows] == [step.number for step in history] != []
     assert [float(row[1]) for row in rows] == pytest.approx([step.objective for step in history])
     assert "stationarity CC-S" in shown
-    assert ("Local solution" in shown) == (preset == "paper")
+    assert "Local solution" in shown
     assert (tmp_path / "log").read_text() == shown
 
 
@@ -96,18 +97,19 @@ def test_a_bound_is_reported_only_with_a_proof(sense, preset):
     assert [problem.lower_bound, problem.upper_bound] == pytest.approx(sorted([bound, best]))
 
 
-def test_a_search_or_a_nonconvex_model_proves_nothing():
+def test_a_nonconvex_model_has_no_bound_and_says_why():
     wavy = nearest()
     wavy.cost.expr += pyo.sin(3 * wavy.x[0])
-    for m in (wavy, regression(30, 6)):
+    for m, culprit in ((wavy, "objective 'cost'"), (not_convex(nearest()), "constraint 'idle'")):
         results = current().solve(m, starts=1)
         assert results.objective_bound == -math.inf
+        assert f"the {culprit} is not known to be convex" in results.extra_info.message
         assert "Local solution" in results.extra_info.message
 
 
 @pytest.mark.parametrize("load", [True, False])
 def test_legacy_results_print_pickle_and_write(load, tmp_path):
-    results = legacy().solve(with_suffixes(nearest()), load_solutions=load)
+    results = legacy().solve(with_suffixes(not_convex(nearest())), load_solutions=load)
     assert "Stationarity: CC-S" in str(results)
     assert "\\x" not in str(results)
     copied = pickle.loads(pickle.dumps(results))
@@ -118,7 +120,7 @@ def test_legacy_results_print_pickle_and_write(load, tmp_path):
         written = read((tmp_path / form).read_text())
         assert written["Solver"][0]["Stationarity"] == "CC-S"
         assert written["Problem"][0]["Number of variables"] == 4
-        assert written["Problem"][0]["Number of constraints"] == 1
+        assert written["Problem"][0]["Number of constraints"] == 2
 
 
 def test_current_results_display_and_pickle(capsys):

@@ -179,7 +179,9 @@ class Indicators:
 
     def _propagate_groups(self, states: States) -> bool:
         """A group is off once all its variables are zero, and on once one of them is not."""
-        alive = totals(self.holders, 1.0 * ~self._zero(states)[self.members], self.count)
+        alive = totals(
+            self.holders, np.where(self._zero(states), 0.0, 1.0)[self.members], self.count
+        )
         dead = np.flatnonzero(alive[:-1] == 0)
         if (states[dead] == ON).any():
             return False

@@ -92,7 +92,7 @@ class Newton:
         if (solved := _solve(qp, scales)) is None:
             return None
         change, multipliers, at_lower, at_upper = solved
-        bent = change @ (qp.hessian @ change)
+        bent = float(change @ (qp.hessian @ change))
         # Active bounds are met exactly, as the start is added to what was taken from them.
         moved = start + np.where(at_lower, qp.lower, np.where(at_upper, qp.upper, change))
         values = moved[: len(working)]
@@ -108,7 +108,7 @@ class Newton:
             x,
             np.concatenate([iterate.weights[:1], multipliers[:count]]),
             prices,
-            value + qp.gradient @ change + bent / 2,
+            value + float(qp.gradient @ change) + bent / 2,
             bent,
             float(direction @ hessian @ direction),
         )

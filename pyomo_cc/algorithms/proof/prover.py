@@ -51,7 +51,7 @@ class Prover:
     @property
     def bound(self) -> Bound:
         """In the units of the scaled problem."""
-        own = self._tree.bound if self._tree else Bound(grounds=Grounds.CERTIFICATES)
+        own = self._tree.bound if self._tree else Bound()
         if not (self.is_convex or own.is_infeasible):
             return Bound(grounds=Grounds.NOT_CONVEX, nonconvex=self._nonconvex)
         highs, gap = self._by_highs, self._gap
@@ -80,7 +80,7 @@ class Prover:
 
     def before_search(self) -> None:
         """Enough to prove a small model."""
-        if not self.is_convex or self.is_finished:
+        if not self.is_convex or self.is_finished or self.run.clock.expired():
             return
         if not self._uses_highs or self._problem.size + self._problem.row_count <= _TINY:
             self._explore_while_promising()

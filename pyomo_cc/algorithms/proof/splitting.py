@@ -46,7 +46,7 @@ class Coupling:
             if len(left) * functions.size > DENSE_CELLS:
                 return np.zeros((0, functions.size))
             factor = np.sqrt(2 * weight)[:, None] * dense(functions.forms[left])
-            return np.linalg.qr(factor, mode="r") if len(factor) > functions.size else factor
+            return np.asarray(np.linalg.qr(factor, mode="r"))
         if len(columns) * functions.size > DENSE_CELLS:
             return np.zeros((0, functions.size))
         unit, roots = _unit_diagonal(_hessian(functions, columns))
