@@ -52,7 +52,7 @@ def default(run: Run) -> Findings:
 
 
 def _with_last_proof(prover: Prover, history: tuple[Iterate, ...] = ()) -> Findings:
-    prover.after_search()
+    prover.finish()
     return Findings(prover.run, history, bound=prover.conclusion(), is_finished=prover.is_finished)
 
 

@@ -78,7 +78,7 @@ class Prover:
         is_settled = self.is_finished or (bound.grounds is Grounds.HIGHS and is_near)
         return not (is_settled or self.run.clock.expired())
 
-    def before_search(self) -> None:
+    def attempt(self) -> None:
         """Enough to prove a small model."""
         if not self.is_convex or self.is_finished or self.run.clock.expired():
             return
@@ -89,9 +89,11 @@ class Prover:
                 round_point(self.run, "the model's point", start, repair=False)
             self._ask_highs(_HIGHS_WORK)
 
-    def after_search(self) -> None:
+    def finish(self) -> None:
         """A modest share of work or, if a gap is asked for, whatever that takes."""
         run, work = self.run, np.inf if self._persists else _LATE_WORK
+        if self._tree is None and self._by_highs is None:
+            self.attempt()
         if self.is_finished or run.clock.expired():
             return
         if not self.is_convex:
@@ -160,8 +162,10 @@ class Prover:
 
 
 def start_proof(run: Run) -> Prover:
+    """If the user names an NLP solver, SALM runs on it first, however small the model is."""
     prover = Prover(run)
-    prover.before_search()
+    if run.resources.nlp is None:
+        prover.attempt()
     return prover
 
 
