@@ -59,7 +59,8 @@ def _solution(
     loader, solution = results.solution_loader, Solution()
     optimal = condition == TerminationCondition.optimal
     solution.status = SolutionStatus.optimal if optimal else SolutionStatus.feasible
-    gap = abs(results.incumbent_objective - results.objective_bound)
+    found, bound = results.incumbent_objective, results.objective_bound
+    gap = math.inf if found is None else abs(found - bound)  # None without an objective
     solution.gap = gap if math.isfinite(gap) else None
     solution._cuid = False
     suffixes = (model.model() or model).component_objects(Suffix, active=True)
