@@ -4,6 +4,7 @@ import operator
 import threading
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import casadi as ca
@@ -12,6 +13,7 @@ import numpy as np
 from pyomo_cc.numerics.matrices import Indices, Vector
 from pyomo_cc.numerics.native import CASADI_LOCK, BufferedCall
 from pyomo_cc.problem.tape import ELEMENTARY, Algebra, Tape
+from pyomo_cc.problem.tape_sizes import TapeSizes
 
 # Beyond this, log(1 + exp(t)) equals t in double precision.
 _SOFTPLUS_IS_LINEAR = 36.0
@@ -54,48 +56,6 @@ _CASADI: Algebra = {
 }
 
 
-def _size_of(operation: str, value: Any, operands: list[Any], sizes: list[Any], data: Any) -> Any:
-    """The size of a step's terms, from the values and the sizes of its operands.
-
-    A function counts at its own value. Its slope could be of any size near a pole or a root.
-    """
-    if operation == "sum":
-        return _weighted_sum(sizes, [abs(weight) for weight in data[1:]], abs(data[0]))
-    if operation == "mul":
-        return ca.fmax(ca.fabs(operands[0]) * sizes[1], ca.fabs(operands[1]) * sizes[0])
-    if operation == "div":
-        return sizes[0] / ca.fabs(operands[1])
-    if operation == "power" and data[0] > 1:
-        return ca.fabs(operands[0]) ** (data[0] - 1) * sizes[0]
-    if operation == "xlogy":
-        return ca.fmax(ca.fabs(value), sizes[0])
-    if operation == "abs":
-        return sizes[0]
-    if operation in ("min", "max"):
-        return ca.if_else(value == operands[0], *sizes)
-    if operation == "if":
-        return ca.if_else(operands[0], *sizes[1:])
-    if operation in ELEMENTARY and operation not in ("exp", "sqrt"):
-        # These have zeros, such as log(1) and sin(pi), where the argument's rounding remains.
-        return ca.fmax(ca.fabs(value), ca.fmin(sizes[0], 1))
-    return ca.fabs(value)
-
-
-def _compile_sizes(tape: Tape) -> Any:
-    inputs, input_sizes = (ca.SX.sym(name, tape.input_count) for name in ("u", "s"))
-    every_step = replace(tape, outputs=tuple(range(len(tape.steps))))
-    values, given = every_step.replay(ca.vertsplit(inputs), _CASADI), ca.vertsplit(input_sizes)
-    sizes: list[Any] = []
-    for value, (operation, operands, data) in zip(values, tape.steps, strict=True):
-        if operation == "input":
-            sizes.append(given[int(data[0])])
-        else:
-            of_operands = [values[k] for k in operands], [sizes[k] for k in operands]
-            sizes.append(_size_of(operation, value, *of_operands, data))
-    outputs = ca.densify(ca.vertcat(*(sizes[output] for output in tape.outputs)))
-    return ca.Function("sizes", [inputs, input_sizes], [outputs])
-
-
 def _positions(matrix: Any) -> tuple[Indices, Indices]:
     rows, columns = matrix.sparsity().get_triplet()
     return np.array(rows, dtype=np.intp), np.array(columns, dtype=np.intp)
@@ -109,7 +69,9 @@ class Outer:
         with CASADI_LOCK:
             inputs = ca.SX.sym("u", tape.input_count)
             weights = ca.SX.sym("w", len(tape.outputs))
-            outputs = ca.densify(ca.vertcat(*tape.replay(ca.vertsplit(inputs), _CASADI)))
+            every_step = replace(tape, outputs=tuple(range(len(tape.steps))))
+            steps = ca.densify(ca.vertcat(*every_step.replay(ca.vertsplit(inputs), _CASADI)))
+            outputs = steps[list(tape.outputs)]
             # Forward mode keeps a NaN in the unused branch of a condition out of the result.
             mode = {"allow_reverse": all(step.operation != "if" for step in tape.steps)}
             jacobian = ca.jacobian(outputs, inputs, mode)
@@ -121,6 +83,7 @@ class Outer:
                 ca.Function("values", [inputs], [outputs]),
                 ca.Function("jacobian", [inputs], [jacobian]),
                 ca.Function("hessian", [inputs, weights], [hessian]),
+                ca.Function("steps", [inputs], [steps]),
             )
         self._local = threading.local()
 
@@ -136,12 +99,13 @@ class Outer:
     def values(self, inputs: Vector) -> Vector:
         return self._calls()[0](inputs)
 
+    @cached_property
+    def _sizes(self) -> TapeSizes:
+        return TapeSizes(self.tape)
+
     def sizes(self, inputs: Vector, input_sizes: Vector) -> Vector:
-        """Per output, the size of its terms. Compiled when first asked for."""
-        if not hasattr(self._local, "sizes"):
-            with CASADI_LOCK:
-                self._local.sizes = BufferedCall(_compile_sizes(self.tape))
-        return self._local.sizes(inputs, input_sizes)
+        """Per output, the size of its terms."""
+        return self._sizes(self._calls()[3](inputs), input_sizes)
 
     def jacobian(self, inputs: Vector) -> Vector:
         return self._calls()[1](inputs)

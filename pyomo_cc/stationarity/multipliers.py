@@ -60,7 +60,7 @@ def _closest_fit(tnlp: Tnlp, known: Vector | None, quickly: bool) -> Fit:
     # A variable's true scale depends on the multipliers, and lies between these two.
     for method in (_plain_fit, partial(_signed_fit, quickly=quickly)):
         if fits and known is not None:
-            given = _measure(tnlp, finite_part(known[tnlp.rows]))
+            given = _measure(tnlp, finite_part(known[tnlp.rows]) * ~tnlp.is_flat)
             if given.residual <= tolerance:
                 return given
         for scale in (tnlp.ceiling, tnlp.scale) if len(tnlp.rows) else (tnlp.scale,):

@@ -1,4 +1,4 @@
-"""Solves every support, when there are few and no tree can rule them out."""
+"""Solves every support of a model that is not convex, when there are few."""
 
 import itertools
 import math
@@ -10,32 +10,41 @@ from pyomo_cc.algorithms.search.starts import random_point
 from pyomo_cc.algorithms.supports.switches import Support, Switches
 from pyomo_cc.numerics.work import SECOND
 
-# Enumeration is for models on which it takes about this long, or that have very few supports.
-_WORK, _FEW = 0.6 * SECOND, 40
+# Enumeration is for models on which it takes less than a search, or that have very few supports.
+_WORK, _FEW = 1.5 * SECOND, 40
 # It gives up when it has cost this many times what was foreseen.
-_OVERRUN = 5
-# A support can hold several local optima, so each is tried from up to this many random points.
-_MOST_TRIES = 12
+_OVERRUN = 3
+# While work is left, a support is tried again from random points: a few times for each local
+# optimum that it has shown, and from ever farther out.
+_WORK_ON_RETRIES, _TRIES_PER_OPTIMUM, _MOST_TRIES = 0.6 * SECOND, 4, 12
+_REACHES = (1.0, 2.0, 3.0)
 # Under overlapping limits, listing visits about this many sets for each one that it keeps.
 _VISITS_PER_SUPPORT = 8
 
 
 def solve_all_supports(run: Run, cost: float) -> bool:
     """Only if that is cheap, at ``cost`` for each. True if all were tried."""
-    restrictions, incumbent, affordable = run.restrictions, run.incumbent, int(_WORK / cost)
-    supports = all_supports(run.switches, max(affordable, _FEW))
+    restrictions, incumbent, work = run.restrictions, run.incumbent, run.restrictions.work
+    supports = all_supports(run.switches, max(int(_WORK / cost), _FEW))
     if supports is None:
         return False
     incumbent.observer.note(f"Solving all {len(supports)} supports.")
-    rng = np.random.default_rng(0)
-    allowed = restrictions.work.spent + _OVERRUN * max(_WORK, cost * len(supports))
-    tries = int(np.clip(affordable // max(len(supports), 1), 1, _MOST_TRIES))
-    for attempt, support in itertools.product(range(tries), supports):
-        if run.clock.expired() or restrictions.work.spent > allowed or incumbent.reaches(-np.inf):
-            return False
-        start = random_point(run.problem, incumbent.x, rng, 1 + attempt % 3)
-        incumbent.offer(restrictions.solve(support, start, exhaustive=True))
-    incumbent.report("enumeration", incumbent.best)
+    rng = np.random.default_rng(run.settings.seed)
+    optima: dict[Support, set[float]] = {support: set() for support in supports}
+    allowed = work.spent + _OVERRUN * max(_WORK, cost * len(supports))
+    for attempt, reach in zip(range(_MOST_TRIES), itertools.cycle(_REACHES)):
+        for support in supports:
+            if run.clock.expired() or work.spent > allowed or incumbent.reaches(-np.inf):
+                return attempt > 0
+            start = random_point(run.problem, incumbent.x, rng, reach)
+            found = restrictions.solve(support, start, exhaustive=True)
+            incumbent.offer(found)
+            optima[support].add(float(np.float32(found.objective)) if found else np.inf)
+        if not attempt:
+            incumbent.report("enumeration", incumbent.best)
+            allowed = work.spent + _WORK_ON_RETRIES
+        supports = [s for s in supports if attempt + 1 < _TRIES_PER_OPTIMUM * len(optima[s])]
+        supports.sort(key=lambda support: min(optima[support]))
     return True
 
 

@@ -25,6 +25,8 @@ _LEAST_WORK, _MOST_WORK = 4 * SECOND, 9 * SECOND
 _LEAST_WORK_WITH_MAGNITUDES = 7 * SECOND
 # A start ends after this many failed perturbations, and one more per entry, up to the most.
 _LEAST_PATIENCE, _MOST_PATIENCE = 8, 38
+# The share of its work that the search keeps when every support has been tried.
+_AFTER_ENUMERATION = 0.02
 # Parents are drawn from this many of the best supports.
 _ELITE = 6
 
@@ -48,7 +50,7 @@ class Effort(NamedTuple):
 
     def after_enumeration(self) -> Effort:
         """All that is left to find is another local optimum on some support."""
-        return self._replace(total=self.total / 10)
+        return self._replace(total=self.total * _AFTER_ENUMERATION)
 
 
 def multistart(run: Run, given: list[StartingPoint], effort: Effort, target: float) -> None:
