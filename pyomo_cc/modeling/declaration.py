@@ -114,11 +114,11 @@ def is_generated(component: Any) -> bool:
 
 def fixed_by_tnlp(block: BlockData) -> list[VarData]:
     """The variables that cc.tnlp holds at zero and that were free before."""
-    held = {
+    fixed = {
         id(variable): variable
         for data in block.component_data_objects(Block, sort=SortComponents.deterministic)
         if isinstance(data, Replacement)
         for variable in data._held_at_zero
         if variable.fixed
     }
-    return list(held.values())
+    return list(fixed.values())

@@ -72,14 +72,14 @@ class Operands(NamedTuple):
     def variables(self) -> list[VarData]:
         return [v for group in self.members for member in group for v in variables_of(member)]
 
-    def after_rewrites(self, declared: Groups, earlier: Groups, held: "Operands") -> "Operands":
+    def after_rewrites(self, declared: Groups, earlier: Groups, guarded: "Operands") -> "Operands":
         """These operands of `declared`, keeping what tools have made of the `earlier` members."""
-        rewritten = dict(zip(map(id, chain(*earlier)), chain(*held.members), strict=True))
+        rewritten = dict(zip(map(id, chain(*earlier)), chain(*guarded.members), strict=True))
         members = tuple(
             tuple(map(rewritten.get, map(id, given), group))
             for given, group in zip(declared, self.members, strict=True)
         )
-        return held._replace(members=members, magnitudes=self.magnitudes)
+        return guarded._replace(members=members, magnitudes=self.magnitudes)
 
     def without_factors(self, declared: Groups) -> tuple["Operands", dict[tuple[int, int], float]]:
         """The same limit, counting `x` again where core.scale_model has put a multiple of `x`.

@@ -27,6 +27,11 @@ def current_value(member: Any) -> float | None:
     return None if measured is None else measured[0]
 
 
+def term_size(expression: Any) -> float:
+    """The size that its value would have if none of its terms cancelled."""
+    return (_measure(expression) or (0.0, 0.0))[1]
+
+
 def require_values(members: Sequence[Sequence[Any]], subject: str) -> None:
     for group in members:
         for member in group:
@@ -108,4 +113,6 @@ def _measure_node(node: Any, children: list[tuple[float, float]]) -> tuple[float
         return number, math.prod(terms)
     if isinstance(node, DivisionExpression):
         return number, terms[0] / abs(numbers[1])
+    if node.getname() in ("log", "log10", "sin", "cos", "tan"):  # each is zero at some argument
+        return number, max(abs(number), min(terms[0], 1.0))
     return number, abs(number)

@@ -17,8 +17,10 @@ from pyomo_cc.modeling.declaration import (
     own_constraints,
     read_declarations,
 )
+from pyomo_cc.modeling.zeros import term_size
 from pyomo_cc.numerics.matrices import Indices, Vector
 from pyomo_cc.numerics.memory import DEFAULT_MEMORY_LIMIT
+from pyomo_cc.numerics.tolerances import FEASIBILITY
 from pyomo_cc.problem.problem import Limit, Problem
 from pyomo_cc.translate import screening
 from pyomo_cc.translate.builder import Value
@@ -91,12 +93,14 @@ def translate(
     *,
     transformed: bool = False,
     memory_limit: float = DEFAULT_MEMORY_LIMIT,
+    tolerance: float = FEASIBILITY,
     checkpoint: Callable[[], None] = lambda: None,
 ) -> Translation:
     """Read the model as it is now, without changing it.
 
     With ``transformed``, read it as it was before this package's transformations.
-    ``checkpoint`` is called now and then, and may raise to give up.
+    ``tolerance`` is that of the feasibility check. ``checkpoint`` is called now and then, and may
+    raise to give up.
     """
     screening.check_components(model)
     objective = screening.only_objective(model)
@@ -104,12 +108,12 @@ def translate(
     declarations = read_declarations(model, transformed=transformed)
     constraints = list(own_constraints(model, transformed=transformed))
     with _no_garbage_collection():
-        held = list(model.component_data_objects(pyo.Var, descend_into=True))
-        reader = Reader(held, fixed_by_tnlp(model) if transformed else (), checkpoint)
+        declared = list(model.component_data_objects(pyo.Var, descend_into=True))
+        reader = Reader(declared, fixed_by_tnlp(model) if transformed else (), checkpoint)
         builder = reader.builder
         with _blaming(reader, "Objective", objective):
             builder.add_row(builder.multiply(sign, reader.read(objective.expr)))
-        row_bounds = [_read_constraint(reader, constraint) for constraint in constraints]
+        row_bounds = [_read_constraint(reader, row, tolerance) for row in constraints]
         lifting = _Lifting(reader, len(constraints))
         members = [lifting.member_columns(declaration) for declaration in declarations]
 
@@ -121,7 +125,7 @@ def translate(
         functions = builder.finish(position, len(order), memory_limit)
         variables = [reader.variables[column] for column in own]
 
-    root, referenced = model.model() or model, set(map(id, held))
+    root, referenced = model.model() or model, set(map(id, declared))
     for variable in variables:
         screening.check_variable(variable, root, referenced)
     bounds = [_variable_bounds(variable) for variable in variables] + lifting.bounds
@@ -202,15 +206,16 @@ def _limit(declaration: Declaration, members: Indices) -> Limit:
     return Limit(kappa, declaration.at_least, members, owners, magnitudes)
 
 
-def _read_constraint(reader: Reader, constraint: Any) -> tuple[float, float]:
+def _read_constraint(reader: Reader, constraint: Any, tolerance: float) -> tuple[float, float]:
     with _blaming(reader, "Constraint", constraint):
         lower, body, upper = constraint.to_bounded_expression()
         value = reader.read(body)
         low, high = _interval(*(pyo.value(bound) for bound in (lower, upper)))
     if not isinstance(value, Terms):
-        # Nothing can mend the rounding in a constraint whose variables are all fixed.
+        # Where all variables are fixed, the terms are known only here, and nothing can mend them.
         nearest = min(max(value, low), high)
-        value = nearest if math.isclose(value, nearest, rel_tol=1e-8, abs_tol=1e-12) else value
+        if value != nearest and abs(value - nearest) <= tolerance * term_size(body):
+            value = nearest
     reader.builder.add_row(value)
     return low, high
 

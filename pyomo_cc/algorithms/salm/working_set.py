@@ -28,7 +28,7 @@ class WorkingSet:
     def price(self, iterate: Iterate, columns: Indices) -> Indices:
         """Admit entries that press harder to leave zero than any inside the set does.
 
-        The multiplier gamma of an entry held at zero is minus the slope of the Lagrangian.
+        The multiplier gamma of an entry fixed at zero is minus the slope of the Lagrangian.
         """
         problem, switches = self._restrictions.problem, self._restrictions.switches
         inside = set(switches.switch_of[columns].tolist()) - {-1}

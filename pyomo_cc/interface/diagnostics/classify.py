@@ -15,7 +15,7 @@ def classify(
     feasibility_tol: float = 1e-6,
     zero_tol: float | None = None,
 ) -> StationarityReport:
-    """Judge the point that the model holds, before or after a transformation. Nothing changes.
+    """Test the point that the model holds, before or after a transformation. Nothing changes.
 
     Parameters
     ----------

@@ -26,7 +26,7 @@ def classify_current_point(
         feasibility=tolerance_of(feasibility_tol, "feasibility_tol"),
         stationarity=tolerance_of(stationarity_tol, "stationarity_tol"),
     )
-    translation = translate(model, transformed=True)
+    translation = translate(model, transformed=True, tolerance=tolerances.feasibility)
     with np.errstate(all="ignore"):
         point = current_point(translation, tolerances, zero_tol)
         nonzero_y, complaint = _read_y(translation, point)

@@ -58,7 +58,10 @@ class Call:
                 raise OutOfTimeError
 
         self.translation = translation = translate(
-            model, memory_limit=self.settings.memory_limit, checkpoint=checkpoint
+            model,
+            memory_limit=self.settings.memory_limit,
+            tolerance=self.settings.feasibility_tolerance,
+            checkpoint=checkpoint,
         )
         problem, log.sign = translation.problem, translation.sign
         with np.errstate(all="ignore"), SINGLE_THREADED_BLAS:

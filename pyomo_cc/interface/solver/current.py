@@ -30,7 +30,7 @@ def _config() -> SolverConfig:
 
 
 class SalmSolver(SolverBase):
-    """Safeguarded augmented Lagrangian and exchange search, for cardinality constraints.
+    """Safeguarded augmented Lagrangian and local search, for cardinality constraints.
 
     An optimal termination means a local solution, as it does for Ipopt. ``extra_info`` holds
     the ``stationarity`` report, SALM's ``history`` and a ``message``.

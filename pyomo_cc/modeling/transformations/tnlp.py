@@ -50,11 +50,13 @@ class TnlpTransformation(CardinalityTransformation):
             zero_tol = nonnegative_number(zero_tol, "cc.tnlp: zero_tol")
         point = _read_point(model, options.get("point"))
         previous = [(variable, variable.value, variable.stale) for variable, _ in point]
-        held = set(map(id, fixed_by_tnlp(model.model())))
+        already_fixed = set(map(id, fixed_by_tnlp(model.model())))
         try:
             for variable, number in point:
                 variable.set_value(number, skip_validation=True)
-            blocks = [_formulate(declaration, zero_tol, held) for declaration in declarations]
+            blocks = [
+                _formulate(declaration, zero_tol, already_fixed) for declaration in declarations
+            ]
         except BaseException:
             for variable, number, stale in previous:
                 variable.set_value(number, skip_validation=True)
@@ -66,15 +68,17 @@ class TnlpTransformation(CardinalityTransformation):
         return blocks
 
     def _release(self, model: BlockData, removed: list[Replacement]) -> None:
-        still_held = set(map(id, fixed_by_tnlp(model.model())))
+        still_already_fixed = set(map(id, fixed_by_tnlp(model.model())))
         for block in removed:
             for variable in block._held_at_zero:
                 if id(variable) not in still_held:
                     variable.unfix()
 
 
-def _formulate(declaration: Declaration, zero_tol: float | None, held: set[int]) -> Replacement:
-    """`held` has the ids of the variables that earlier calls fixed, which this one shares."""
+def _formulate(
+    declaration: Declaration, zero_tol: float | None, already_fixed: set[int]
+) -> Replacement:
+    """`already_fixed` has the ids of the variables that earlier calls fixed."""
     flags = _support_flags(declaration, zero_tol)
     block = Replacement()
     # A fixed variable would be zero whichever Disjunct is chosen.
@@ -85,7 +89,7 @@ def _formulate(declaration: Declaration, zero_tol: float | None, held: set[int])
             continue
         if is_conditional or not isinstance(member, VarData):
             equalities[i, j] = member == 0
-        elif not member.fixed or id(member) in held:
+        elif not member.fixed or id(member) in already_fixed:
             block._held_at_zero.append(member)
     block.add_constraints("zero", equalities)
 
