@@ -68,10 +68,10 @@ class TnlpTransformation(CardinalityTransformation):
         return blocks
 
     def _release(self, model: BlockData, removed: list[Replacement]) -> None:
-        still_already_fixed = set(map(id, fixed_by_tnlp(model.model())))
+        still_fixed = set(map(id, fixed_by_tnlp(model.model())))
         for block in removed:
             for variable in block._held_at_zero:
-                if id(variable) not in still_held:
+                if id(variable) not in still_fixed:
                     variable.unfix()
 
 
