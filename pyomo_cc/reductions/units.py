@@ -38,10 +38,13 @@ def corrected_scaling(problem: Problem, guess: Scaling, x: Vector) -> Scaling | 
     """The units that this answer shows, if the guess was far from them."""
     point, counted = problem.functions.at(x), problem.counted
     ratios = np.abs(x) / guess.variables
-    # One small value may be chance, but the largest entry is what the others are compared with.
-    largest = ratios[counted].max(initial=0.0)
-    common = largest if largest and not 1 / _MISFIT < largest < _MISFIT else 1.0
-    variables = guess.variables * np.where(counted, common, np.where(ratios > _MISFIT, ratios, 1))
+    # One small value may be chance. The entries that are zero follow the others.
+    shown = ratios[counted & (x != 0)] if x[counted].any() else np.ones(1)
+    largest, middle = shown.max(), np.median(shown)
+    common = largest if largest < 1 / _MISFIT else middle if middle > _MISFIT else 1.0
+    factors = np.where(counted, common, 1.0)
+    variables = guess.variables * np.where(ratios > _MISFIT * factors, ratios, factors)
+    variables = np.minimum(variables, np.maximum(_box(problem), guess.variables))
 
     functions = np.r_[_objective_size(point), row_sizes(problem, point)]
     slopes = row_maxima(scaled(finite_part(point.jacobian), columns=variables * (x != 0)))
@@ -105,8 +108,7 @@ def _variable_units(problem: Problem, reference: Evaluation) -> Vector:
     rows, columns, slopes = triplets(reference.jacobian)
     usable = np.isfinite(slopes) & (slopes != 0)
     rows, columns, slopes = rows[usable], columns[usable], np.abs(slopes[usable])
-    box = np.maximum(np.abs(problem.lower), np.abs(problem.upper))
-    box[box == 0] = np.inf
+    box = _box(problem)
 
     def extents(sizes: Vector) -> Vector:
         """The geometric mean of the values at which a variable alone would fill its rows."""
@@ -139,6 +141,11 @@ def _variable_units(problem: Problem, reference: Evaluation) -> Vector:
     np.maximum.at(largest_terms, rows, slopes * finite_part(units)[columns])
     units = _or_else(_or_else(units, extents(largest_terms[1:])), np.ones(problem.size))
     return _tidy(problem, np.maximum(units, np.abs(reference.x)))
+
+
+def _box(problem: Problem) -> Vector:
+    largest = np.maximum(np.abs(problem.lower), np.abs(problem.upper))
+    return np.where(largest > 0, largest, np.inf)
 
 
 def _radii(problem: Problem, reference: Evaluation) -> Vector:

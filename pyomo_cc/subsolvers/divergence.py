@@ -37,7 +37,9 @@ def follow_outwards(
         share = radius / max(np.abs(far - centre).max(), radius)
         guess = path[-1].x if path else centre + share * (far - centre)
         if len(path) > 1:
-            guess = guess + _GROWTH * (guess - path[-2].x)
+            # Only what grows is carried on, or the noise in the other variables would grow too.
+            step = guess - path[-2].x
+            guess = guess + _GROWTH * step * (np.abs(step) * _GROWTH > np.abs(guess))
         guess = box.clip(guess)
         found = Result(Status.FAILED, guess, problem.functions.at(guess).values[0], none)
         if found.objective == -np.inf:
