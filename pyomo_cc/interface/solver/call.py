@@ -3,6 +3,7 @@
 import contextlib
 import signal
 import threading
+import time
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -28,6 +29,9 @@ from pyomo_cc.translate.model import translate
 
 # How often the search resumes from a better point that the second-order test has found.
 _ESCAPES = 3
+# Tagging and loading an answer take about this share of the time that reading the model took.
+# That is set aside from the time limit, up to this share of what is left of it.
+_WRITING, _MOST_RESERVED = 0.6, 0.5
 
 OUT_OF_TIME = Answer(
     Solution(Termination.TIME_LIMIT),
@@ -71,6 +75,8 @@ class Call:
                 simplify=self.settings.preset != "paper",
                 tolerance=self.settings.feasibility_tolerance,
             )
+        reserve = _WRITING * (time.time() - started)
+        clock.deadline -= min(reserve, max(clock.remaining, 0.0) * _MOST_RESERVED)
         log.note(
             f"cc_salm, preset {self.settings.preset}: {len(translation.variables)} variables, "
             f"{len(translation.constraints)} constraints, {len(problem.limits)} cardinality limits"
