@@ -13,6 +13,7 @@ SCREENING = 10.0
 EVALUATION = 50.0
 """The values of small functions."""
 PERTURBATION = 150.0
+TYPICAL_NODE = 1200.0
 EXTERNAL_SOLVE = 50_000.0
 """Writing a file and starting an executable."""
 
@@ -85,7 +86,7 @@ def stored_expansion(cells: int, products: int) -> float:
 
 def expansion(cells: int, tape_lengths: list[int]) -> float:
     """Values, gradients and the sizes of their terms."""
-    return 250 + cells / 150 + sum(60 + length / 15 for length in tape_lengths)
+    return 500 + cells / 100 + sum(100 + length / 15 for length in tape_lengths)
 
 
 def hessian_block(cells: int, columns: int) -> float:

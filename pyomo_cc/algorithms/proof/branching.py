@@ -4,8 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_cc.algorithms.proof.indicators import OFF, ON, OPEN, Cut, Domain, Indicators, States
-from pyomo_cc.algorithms.proof.newton import Iterate
+from pyomo_cc.algorithms.proof.indicators import (
+    OFF,
+    ON,
+    OPEN,
+    CountCut,
+    Cut,
+    Domain,
+    Indicators,
+    States,
+)
+from pyomo_cc.algorithms.proof.pieces import Iterate
 from pyomo_cc.numerics.matrices import Indices, Mask, Vector
 from pyomo_cc.numerics.tolerances import MAGNITUDE_SLACK, RESOLUTION
 
@@ -13,6 +22,9 @@ from pyomo_cc.numerics.tolerances import MAGNITUDE_SLACK, RESOLUTION
 _PRIOR = 0.3
 # The two gains are multiplied. This share of the largest keeps a gain of zero from deciding.
 _LEAST_GAIN = 0.05
+# A count is branched on if it is at least this large, at most this share of it exceeds its
+# magnitudes, and it is this far from a whole number.
+_LEAST_KNAPSACK, _EXCEEDING, _LEAST_FRACTION = 4, 0.25, 0.02
 
 
 class Branch(NamedTuple):
@@ -22,17 +34,23 @@ class Branch(NamedTuple):
     state: int
     distance: float
     """How far that is from the parent's point, for the record of gains."""
-    cut: Cut | None = None
+    cut: Cut | CountCut | None = None
 
 
 class Branching:
     def __init__(self, indicators: Indicators) -> None:
         self._indicators = indicators
+        self._total, self._count = 0.0, 0
         # Per side and indicator, the sums of the gains in the bound and of the distances.
         self._gains, self._distances = np.zeros((2, 2, indicators.count))
 
+    @property
+    def typical_gain(self) -> float:
+        return self._total / max(self._count, 1)
+
     def record(self, branch: Branch, gain: float) -> None:
         if branch.cut is None and 0 <= gain < np.inf:
+            self._total, self._count = self._total + gain, self._count + 1
             side = int(branch.state == ON)
             self._gains[side, branch.indicator] += gain
             self._distances[side, branch.indicator] += branch.distance
@@ -46,6 +64,8 @@ class Branching:
         if (short := conflicts & (domain.states == ON)).any():
             shortfall = np.where(short, 1 - sizes / indicators.magnitudes, -1.0)
             return self._sides(domain, int(shortfall.argmax()), iterate.x)
+        if indicators.has_magnitudes and (counts := self._counts(domain, sizes, iterate.prices)):
+            return counts
         candidates = conflicts & is_open
         candidates = (candidates if candidates.any() else is_open).nonzero()[0]
         if not len(candidates):
@@ -56,6 +76,23 @@ class Branching:
         at = int(self._scores(candidates, distances).argmax())
         indicator = int(candidates[at])
         return [Branch(indicator, OFF, distances[0, at]), Branch(indicator, ON, distances[1, at])]
+
+    def _counts(self, domain: Domain, sizes: Vector, prices: Vector) -> list[Branch]:
+        """Entries that sit at their magnitudes fill a knapsack, and their number decides much."""
+        indicators, always_on = self._indicators, self._indicators.count - 1
+        shares = np.where(
+            indicators.magnitudes > 0, sizes / indicators.magnitudes, 2.0 * (sizes > 0)
+        )
+        counts = indicators.counting @ np.maximum(np.minimum(shares, 1.0), domain.states)
+        exceeding = indicators.counting @ (shares > 1 + RESOLUTION)
+        is_knapsack = (counts >= _LEAST_KNAPSACK) & (exceeding <= _EXCEEDING * counts)
+        is_inside = (counts > domain.at_least) & (counts < domain.kappa) & (prices == 0)
+        fractions = np.abs(counts - np.round(counts)) * (is_knapsack & is_inside)
+        if fractions[limit := int(fractions.argmax())] < _LEAST_FRACTION:
+            return []
+        fewer = np.floor(counts[limit])
+        cuts = CountCut(limit, fewer + 1, np.inf), CountCut(limit, 0.0, fewer)
+        return [Branch(always_on, ON, 0.0, cut) for cut in cuts]
 
     def _scores(self, candidates: Indices, distances: Vector) -> Vector:
         """By pseudocosts, and by size until there are any."""

@@ -92,11 +92,11 @@ class Certifier:
         gains = x * (curvature * x - slopes) - at_target
         by_indicator = totals(indicators.owner, gains, indicators.count)
 
-        prices = self._pricing.improved(prices, by_indicator, states)
+        prices = self._pricing.improved(prices, by_indicator, domain)
         charges = prices @ indicators.counting
         surplus = by_indicator - charges
         paid = np.where(states == OPEN, np.minimum(by_indicator, charges), charges * (states > 0))
-        refund = prices * np.where(prices > 0, indicators.kappa, indicators.at_least)
+        refund = prices * np.where(prices > 0, domain.kappa, domain.at_least)
         terms = value_terms + slope_terms @ np.abs(steps) + np.abs(at_target).sum()
         terms += np.abs(paid).sum() + np.abs(refund).sum()
         bound = value + at_target.sum() + paid.sum() - refund.sum() - ERROR * terms

@@ -27,6 +27,17 @@ class Cut(NamedTuple):
     upper: float
 
 
+class CountCut(NamedTuple):
+    """Bounds that a branch puts on the count of one limit."""
+
+    limit: int
+    least: float
+    most: float
+
+
+Cuts = tuple[Cut | CountCut, ...]
+
+
 class Domain(NamedTuple):
     """What a node allows, with all that follows from its decisions."""
 
@@ -36,8 +47,12 @@ class Domain(NamedTuple):
     on_lower: Vector
     """With ``on_upper``, the range of a variable while its owner is on."""
     on_upper: Vector
+    kappa: Vector
+    at_least: Vector
     places: Vector
     """Per limit, how many more entries may be on."""
+    needs: Vector
+    """And how many more must be."""
     binding: Mask
     """Per limit: it has more open entries than places."""
 
@@ -72,7 +87,6 @@ class Indicators:
         self.floor: Vector = self.magnitudes[self.own]
         self.has_groups = not alone.all()
         self.has_magnitudes = bool(self.magnitudes.any())
-        self.has_at_least = bool(self.at_least.any())
         self.owner = self._owners(entries.kappa / np.maximum(entries.lengths, 1), size)
         """Per variable, the one indicator to which the relaxation ties it."""
         self.owned_floor: Vector = np.where(self.owner == self.own, self.floor, 0.0)
@@ -82,6 +96,9 @@ class Indicators:
         self.lower, self.upper = lower, upper
         reach = np.maximum(upper, -lower)
         self._on_lower, self._on_upper = self._nonzero_range(lower, upper)
+        one_sided = (self._on_lower * self._on_upper > 0) & (self.owned_floor > 0)
+        self.is_semicontinuous: Mask = np.isin(np.arange(count), self.own[one_sided])
+        """Per indicator: it owns one variable, which has one sign and a magnitude."""
         self.root: States = np.zeros(count, dtype=np.int8)
         sizes = self.sizes(reach)
         self.root[(sizes == 0) | (sizes < self.magnitudes * (1 - MAGNITUDE_SLACK))] = OFF
@@ -124,13 +141,17 @@ class Indicators:
     def variables_of(self, indicator: int) -> Indices:
         return self.members[self.holders == indicator]
 
-    def domain(self, states: States, cuts: tuple[Cut, ...] = ()) -> Domain | None:
+    def domain(self, states: States, cuts: Cuts = ()) -> Domain | None:
         """None if the decisions contradict the limits or the bounds."""
         lower, upper = self.lower, self.upper
         on_lower, on_upper, nonzero = self._on_lower, self._on_upper, self._nonzero_at_root
-        if cuts:
+        kappa, at_least = self.kappa, self.at_least
+        for limit, least, most in (cut for cut in cuts if isinstance(cut, CountCut)):
+            kappa, at_least = kappa.copy(), at_least.copy()
+            kappa[limit], at_least[limit] = min(kappa[limit], most), max(at_least[limit], least)
+        if on_variables := [cut for cut in cuts if isinstance(cut, Cut)]:
             lower, upper = lower.copy(), upper.copy()
-            for column, low, high in cuts:
+            for column, low, high in on_variables:
                 lower[column], upper[column] = max(lower[column], low), min(upper[column], high)
             on_lower, on_upper = self._nonzero_range(lower, upper)
             nonzero = np.flatnonzero((lower > 0) | (upper < 0))
@@ -140,7 +161,7 @@ class Indicators:
             if (states[holding] == OFF).any():
                 return None
             states[holding] = ON
-        room = self._propagate(states)
+        room = self._propagate(states, kappa, at_least)
         if room is None:
             return None
         own = states[self.own]
@@ -151,27 +172,29 @@ class Indicators:
         if self.has_magnitudes:
             tied = (self.owned_floor > 0) & ~zero
             on_lower, on_upper = np.where(tied, on_lower, lower), np.where(tied, on_upper, upper)
-            return Domain(states, lower, upper, on_lower, on_upper, *room)
-        return Domain(states, lower, upper, lower, upper, *room)
+            return Domain(states, lower, upper, on_lower, on_upper, kappa, at_least, *room)
+        return Domain(states, lower, upper, lower, upper, kappa, at_least, *room)
 
     def _zero(self, states: States) -> Mask:
         zero = np.zeros(len(self.own), dtype=bool)
         zero[self.members[states[self.holders] == OFF]] = True
         return zero
 
-    def _propagate(self, states: States) -> tuple[Vector, Mask] | None:
-        """Decide in place whatever is forced. Returns the places left, and which limits bind."""
+    def _propagate(
+        self, states: States, kappa: Vector, at_least: Vector
+    ) -> tuple[Vector, Vector, Mask] | None:
+        """Decide in place whatever is forced. Returns the places, the needs and what binds."""
         while True:
             if self.has_groups and not self._propagate_groups(states):
                 return None
             is_open = states == OPEN
             on, undecided = self.counting @ (states > 0), self.counting @ is_open
-            places, spare = self.kappa - on, on + undecided - self.at_least
+            places, spare = kappa - on, on + undecided - at_least
             least = np.minimum(places, spare)
             if least.min(initial=1) < 0:
                 return None
             if not undecided[least == 0].any():
-                return places, undecided > places
+                return places, at_least - on, undecided > places
             off = is_open & ((places == 0) @ self.counting > 0)
             states[off if off.any() else is_open & ((spare == 0) @ self.counting > 0)] = (
                 OFF if off.any() else ON
@@ -195,10 +218,12 @@ class Indicators:
         sizes, states = self.sizes(x), domain.states
         nonzero = sizes > 0
         counts = self.counting @ (nonzero | (states > 0))
-        conflicts = nonzero & (states == OPEN) & ((counts > self.kappa) @ self.counting > 0)
+        conflicts = nonzero & (states == OPEN) & ((counts > domain.kappa) @ self.counting > 0)
         if self.has_magnitudes:
             short = sizes < self.magnitudes * (1 - MAGNITUDE_SLACK)
             conflicts |= short & (nonzero | (states > 0))
-        if self.has_at_least and not conflicts.any():
-            conflicts = ~nonzero & (states == OPEN) & ((counts < self.at_least) @ self.counting > 0)
+        if self.has_magnitudes and not conflicts.any():
+            conflicts = (
+                ~nonzero & (states == OPEN) & ((counts < domain.at_least) @ self.counting > 0)
+            )
         return conflicts

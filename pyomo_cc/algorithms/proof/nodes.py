@@ -8,7 +8,7 @@ import numpy as np
 from pyomo_cc.algorithms.proof.certificate import Certificate, admissible
 from pyomo_cc.algorithms.proof.expansion import DENSE_CELLS, Expander
 from pyomo_cc.algorithms.proof.indicators import Domain, Indicators
-from pyomo_cc.algorithms.proof.newton import Iterate
+from pyomo_cc.algorithms.proof.pieces import Iterate
 from pyomo_cc.algorithms.proof.relaxation import Aim, Outcome, Relaxation, Relaxed
 from pyomo_cc.algorithms.proof.splitting import Split
 from pyomo_cc.numerics.matrices import Vector, finite_part, row_maxima
@@ -31,6 +31,12 @@ class Evidence(NamedTuple):
     is_narrow: bool = False
     """It has no point, but may have one that is within the feasibility tolerance."""
 
+    def updated(self, later: "Evidence") -> "Evidence":
+        """The later point, with the better bound."""
+        if later.bound >= self.bound:
+            return later
+        return Evidence(self.bound, _better(later.relaxed, self.relaxed))
+
 
 def suits_dense_nodes(problem: Problem) -> bool:
     fits = problem.functions.count * problem.size <= DENSE_CELLS
@@ -45,11 +51,10 @@ class NodeSolver:
         indicators: Indicators,
         expander: Expander,
         solver: SmoothSolver,
-        tolerance: float,
         work: Work,
     ) -> None:
         self._problem, self._expander, self._solver = problem, expander, solver
-        self._tolerance, self._work = tolerance, work
+        self._tolerance, self._work = solver.feasibility, work
         self.relaxation = Relaxation(problem, indicators, expander, solver.clock, work)
         self.is_dense = suits_dense_nodes(problem)
 
@@ -85,7 +90,9 @@ class NodeSolver:
         self, domain: Domain, split: Split, start: Iterate, last: Iterate, aim: Aim
     ) -> Relaxed:
         """The least violation. Any bound above zero will do once there is a feasible point."""
-        rewards = np.minimum(start.prices, 0.0) * RESOLUTION
+        is_short = (start.prices < 0) | ((domain.needs > 0) & ~domain.binding)
+        # A negative price, however small, puts at_least among the rows.
+        rewards = np.where(is_short, -RESOLUTION, 0.0)
         iterate = start._replace(working=last.working, weights=0 * start.weights, prices=rewards)
         cutoff = np.finfo(float).tiny if aim.cutoff < np.inf else np.inf
         nearest = self.relaxation.solve(domain, split, iterate, Aim(cutoff, 0.0, aim.work))
@@ -122,6 +129,12 @@ class NodeSolver:
         allowance /= 2 * max(problem.size, 1)
         mended = self.relaxation.certify(point, weights, prices, domain, split, allowance)
         return mended if mended.bound > plain.bound else plain
+
+    def solve_otherwise(self, domain: Domain, split: Split, known: Relaxed, aim: Aim) -> Evidence:
+        """For a node on which the first route fell short."""
+        if not self.is_dense:
+            return Evidence(_bound(known), known)
+        return self.solve_plainly(domain, split, known, aim)
 
     def solve_plainly(self, domain: Domain, split: Split, known: Relaxed, aim: Aim) -> Evidence:
         """Without the limits, by the general solver. The certificate still takes them in."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_cc.algorithms.proof.indicators import ON, OPEN, Indicators, States
+from pyomo_cc.algorithms.proof.indicators import ON, OPEN, Domain, Indicators
 from pyomo_cc.numerics.matrices import Indices, Vector
 
 
@@ -16,7 +16,7 @@ class _Batch(NamedTuple):
     table: Indices
     """The indicators of each limit, in a row. The last indicator pads it."""
     ranks: Indices
-    """Where, in the sorted rows laid end to end, the gains around kappa and at_least are."""
+    """Under the limits as declared."""
 
 
 class Pricing:
@@ -28,7 +28,7 @@ class Pricing:
         colours: list[set[int]] = [set() for _ in range(indicators.count)]
         batches: dict[tuple[int, int], list[int]] = {}
         for limit, row in enumerate(rows):
-            if indicators.kappa[limit] < len(row) or indicators.at_least[limit]:
+            if indicators.kappa[limit] < len(row) or indicators.magnitudes[row].any():
                 taken = set().union(*(colours[indicator] for indicator in row))
                 colour = min(set(range(len(taken) + 1)) - taken)
                 for indicator in row:
@@ -41,30 +41,38 @@ class Pricing:
         table = np.full((len(limits), width), indicators.count - 1)
         for at, limit in enumerate(limits):
             table[at, : len(rows[limit])] = rows[limit]
-        ends = width * np.arange(1, len(limits) + 1)
-        kappa, least = indicators.kappa[limits], indicators.at_least[limits]
-        ranks = ends - np.array([kappa + 1, np.maximum(kappa, 1), least + 1, np.maximum(least, 1)])
-        return _Batch(np.array(limits), table, np.maximum(ranks, ends - width).astype(np.intp))
+        chosen = np.array(limits)
+        return _Batch(
+            chosen, table, _ranks(indicators.kappa[chosen], indicators.at_least[chosen], width)
+        )
 
-    def improved(self, prices: Vector, gains: Vector, states: States) -> Vector:
+    def improved(self, prices: Vector, gains: Vector, domain: Domain) -> Vector:
         """Each price in turn moves the least that makes it the best, given the others.
 
         A limit's price lies between the gain of the last entry that fits and that of the first
         that does not. It is negative where ``at_least`` takes in entries that lose.
         """
-        indicators, prices = self._indicators, prices.copy()
+        indicators, prices, states = self._indicators, prices.copy(), domain.states
         gains = np.where(states == OPEN, gains, np.where(states == ON, np.inf, -np.inf))
         gains[-1] = -np.inf
         for limits, table, ranks in self._batches:
             net = gains[table]
+            if domain.kappa is not indicators.kappa:
+                ranks = _ranks(domain.kappa[limits], domain.at_least[limits], table.shape[1])
             if len(self._batches) > 1:
                 net -= (prices @ indicators.counting)[table] - prices[limits, None]
             net.sort(axis=1)
             first_out, last_in, first_spare, last_needed = net.take(ranks)
             low, high = np.maximum(first_out, 0.0), np.maximum(last_in, 0.0)
-            if indicators.has_at_least:
-                needs = indicators.at_least[limits] > 0
+            if indicators.has_magnitudes and (needs := domain.at_least[limits] > 0).any():
                 low += np.where(needs, np.minimum(first_spare, 0.0), 0.0)
                 high += np.where(needs, np.minimum(last_needed, 0.0), 0.0)
             prices[limits] = np.minimum(np.maximum(prices[limits], low), high)
         return prices
+
+
+def _ranks(kappa: Vector, at_least: Vector, width: int) -> Indices:
+    """Where, in sorted rows laid end to end, the gains on either side of these counts are."""
+    ends = width * np.arange(1, len(kappa) + 1)
+    counts = [kappa + 1, np.maximum(kappa, 1), at_least + 1, np.maximum(at_least, 1)]
+    return (ends - np.minimum(counts, width)).astype(np.intp)

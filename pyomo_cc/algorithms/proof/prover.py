@@ -13,14 +13,19 @@ from pyomo_cc.algorithms.proof.ranges import implied_bounds
 from pyomo_cc.algorithms.proof.tree import Tree
 from pyomo_cc.algorithms.run import Run
 from pyomo_cc.algorithms.search.rounding import round_point
+from pyomo_cc.numerics.clock import Clock
 from pyomo_cc.numerics.work import SECOND
 from pyomo_cc.problem.convexity import Convexity
 from pyomo_cc.problem.problem import Problem
 from pyomo_cc.reductions.prepared import Prepared
 
-# Before the search the tree gets this much, and then twice as much again while the gap shrinks
-# fast enough to close within the most. After the search it gets the last, unless a gap is asked.
-_FIRST_WORK, _MOST_EARLY_WORK, _LATE_WORK = 0.05 * SECOND, 2 * SECOND, 0.15 * SECOND
+# Unless a gap is asked for, the tree gets a first dive, and this much work before the search and
+# again after it. Its work then doubles while that promises to close the gap within the most.
+_DIVE_WORK, _LEAST_WORK, _MOST_WORK = 0.3 * SECOND, 0.04 * SECOND, 2 * SECOND
+# The bound rises by about the same amount with each doubling, and faster as the gap closes.
+_OPTIMISM = 2
+# With so few indicators or so narrow a gap, the tree gets half the most however its bound moves.
+_FEW, _NARROW = 24, 0.03
 _HIGHS_WORK = 3 * SECOND
 # Up to this many variables and rows, our own tree often ends before HiGHS would have begun.
 _TINY = 60
@@ -83,7 +88,8 @@ class Prover:
         if not self.is_convex or self.is_finished or self.run.clock.expired():
             return
         if not self._uses_highs or self._problem.size + self._problem.row_count <= _TINY:
-            self._explore_while_promising()
+            most = _LEAST_WORK if self._uses_highs else _MOST_WORK
+            self._explore_while_promising(self.run.clock.share(_EARLY_SHARE), most)
         if self._uses_highs and not self.is_finished:
             if (start := self.run.prepared.start).any():
                 round_point(self.run, "the model's point", start, repair=False)
@@ -91,22 +97,21 @@ class Prover:
 
     def finish(self) -> None:
         """A modest share of work or, if a gap is asked for, whatever that takes."""
-        run, work = self.run, np.inf if self._persists else _LATE_WORK
+        run = self.run
         if self._tree is None and self._by_highs is None:
             self.attempt()
         if self.is_finished or run.clock.expired():
             return
         if not self.is_convex:
             self._decide_feasibility()
-            return
-        if self._uses_highs and self._persists:
-            self._ask_highs(work)
-        if not (self.is_finished or (self._uses_highs and not self._persists)):
-            if run.incumbent.best is None:
-                self._own_tree().explore(
-                    max(work, _MOST_EARLY_WORK), run.clock, until_feasible=True
-                )
-            self._own_tree().explore(work, run.clock)
+        elif self._persists:
+            if self._uses_highs:
+                self._ask_highs(np.inf)
+            if not (self.is_finished or run.clock.expired()):
+                self._own_tree().explore(np.inf, run.clock)
+        elif self._tree or not self._uses_highs:
+            self._own_tree().explore(_MOST_WORK, run.clock, self._has_point)
+            self._explore_while_promising(run.clock, _MOST_WORK)
 
     def conclusion(self) -> Bound:
         """In the terms of the original problem."""
@@ -126,6 +131,9 @@ class Prover:
             bound, value=prepared.objective(bound.value) - rounding, resolution=resolution
         )
 
+    def _has_point(self) -> bool:
+        return self.run.incumbent.best is not None
+
     def _indicators_of(self, problem: Problem) -> Indicators:
         return Indicators(problem, *implied_bounds(problem, self.run.prepared.tolerance))
 
@@ -135,16 +143,18 @@ class Prover:
             self._tree = Tree(self.run, self._problem, self._indicators, floor)
         return self._tree
 
-    def _explore_while_promising(self) -> None:
-        tree, clock = self._own_tree(), self.run.clock.share(_EARLY_SHARE)
-        earlier, spent = tree.explore(_FIRST_WORK / 2, clock).value, _FIRST_WORK / 2
-        while spent < _MOST_EARLY_WORK and not self.is_finished:
-            value, spent = tree.explore(spent, clock).value, 2 * spent
-            # The bound rises by about the same amount each time that the work doubles.
-            doublings = (self._gap.cutoff - value) / np.float64(value - earlier)
-            if self._uses_highs or not doublings <= np.log2(_MOST_EARLY_WORK / spent):
-                break
-            earlier = value
+    def _explore_while_promising(self, clock: Clock, most: float) -> None:
+        tree = self._own_tree()
+        earlier = tree.explore(0.0, clock).value
+        tree.explore(min(_DIVE_WORK, most), clock, tree.has_dived)
+        value = tree.explore(_LEAST_WORK, clock).value
+        while not (tree.is_exhausted or clock.expired()) and (spent := tree.work.spent) < most:
+            gap = self._gap.cutoff - value
+            is_easy = self._indicators.count <= _FEW or gap <= _NARROW * abs(value) < np.inf
+            is_closing = gap / np.float64(value - earlier) <= _OPTIMISM * np.log2(most / spent)
+            if not (is_closing or (is_easy and spent < most / 2)):
+                return
+            earlier, value = value, tree.explore(min(spent, most - spent), clock).value
 
     def _ask_highs(self, work: float) -> None:
         found = solve_by_highs(self.run, self._indicators, work, persist=self._persists)
@@ -158,7 +168,7 @@ class Prover:
         if run.incumbent.best is None and not any(self._convexity.nonconvex(objective=False)):
             problem = _without_objective(self._problem)
             self._tree = Tree(run, problem, self._indicators_of(problem))
-            self._tree.explore(_MOST_EARLY_WORK, run.clock, until_feasible=True)
+            self._tree.explore(_MOST_WORK, run.clock, self._has_point)
 
 
 def start_proof(run: Run) -> Prover:

@@ -9,7 +9,8 @@ from pyomo_cc.algorithms.proof.certificate import Certificate, Certifier, admiss
 from pyomo_cc.algorithms.proof.expansion import Expander, Expansion
 from pyomo_cc.algorithms.proof.indicators import ON, Domain, Indicators
 from pyomo_cc.algorithms.proof.leftover import without_leftover
-from pyomo_cc.algorithms.proof.newton import Iterate, Newton, Step
+from pyomo_cc.algorithms.proof.newton import Newton, Step
+from pyomo_cc.algorithms.proof.pieces import Iterate
 from pyomo_cc.algorithms.proof.splitting import Split
 from pyomo_cc.numerics.clock import Clock
 from pyomo_cc.numerics.matrices import Indices, Vector, all_finite, is_dense
@@ -21,7 +22,8 @@ LARGEST_WORKING_SET = 800
 """Beyond this, a dense QP takes seconds."""
 # Under log(x + 1e-9), Newton's method only doubles x in a step.
 _ROUNDS = 60
-_PATIENCE = 4
+# Steps end after this many that take neither the step nor the duality gap below this share.
+_PATIENCE, _PROGRESS = 3, 0.7
 # A node that will stay open needs its bound only to this share of its distance from the cutoff.
 _SLACK = 0.1
 # Entries at zero that join the working set unasked, since a branch will soon need replacements.
@@ -111,16 +113,18 @@ class Relaxation:
         member = given | (point.x != 0)
         member[iterate.working] |= alive[iterate.working]
         iterate = iterate._replace(x=point.x, working=member.nonzero()[0])
-        best, least, idle = None, np.inf, 0
+        best, least, idle = None, np.full(2, np.inf), 0
         for _ in range(_ROUNDS):
             if len(iterate.working) > LARGEST_WORKING_SET:
                 break
-            step = self._newton.step(point, domain, split, iterate, whole=False)
-            step = step or self._newton.step(point, domain, split, iterate, whole=True)
+            step = self._newton.step(point, domain, split, iterate)
             if step is None:
                 return Relaxed(Outcome.NO_STEP, best, iterate)
             step = step._replace(weights=admissible(self._problem, step.weights))
-            point = self._line_search(point, step, domain)
+            moved, point = np.abs(step.x - point.x).max(), self._line_search(point, step, domain)
+            # The damping leaves a violation in proportion to the step.
+            if np.abs(step.weights).max() <= min(ACCURACY + RESOLUTION * moved, 1 / 2):
+                return Relaxed(Outcome.SOLVED, best, iterate._replace(x=point.x))
             # The bound on a violation is its square, which is twice what is minimised.
             estimate = step.estimate if step.weights[0] else 2 * step.estimate
             slack = max(aim.precision, _SLACK * min(aim.cutoff - estimate, abs(estimate)))
@@ -133,20 +137,16 @@ class Relaxation:
             best = found if best is None or found.bound >= best.bound else best
             iterate = self._next(iterate, step, point.x, found)
             distance = estimate - best.bound
-            is_exact = point.x is step.x and not self._problem.functions.stages
-            if best.bound >= aim.cutoff or (distance <= slack and (is_exact or distance >= -slack)):
-                return Relaxed(Outcome.SOLVED, best, iterate)
-            if not step.weights[0] and np.abs(step.weights).max() <= ACCURACY:
+            # The steps take negative prices as given, so the certificate can do better than they.
+            is_near = -slack <= distance <= slack or (distance < 0 and (step.prices < 0).any())
+            if best.bound >= aim.cutoff or is_near:
                 return Relaxed(Outcome.SOLVED, best, iterate)
             far = np.abs(point.x).max() > RESOLUTION * HUGE and not wanted and idle
             if far or self._work.spent > aim.work or self._clock.expired():
                 return Relaxed(Outcome.STOPPED, best, iterate)
-            progress = min(abs(distance), step.decrease)
-            idle = (
-                0 if wanted or not progress > least / 2 or self._is_slow(step, slack) else idle + 1
-            )
-            idle += progress == 0
-            least = progress if wanted else min(least, progress)
+            left = np.array([abs(estimate - found.bound), step.decrease])
+            is_gaining = wanted or (left < _PROGRESS * least).any() or self._is_slow(step, slack)
+            idle, least = 0 if is_gaining else idle + 1, left if wanted else np.minimum(least, left)
             if idle >= _PATIENCE:
                 break
             if wanted and len(iterate.working) > 2 * np.count_nonzero(point.x) + 4 * _SPARE:

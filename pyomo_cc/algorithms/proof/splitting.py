@@ -8,7 +8,6 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
-from scipy.linalg.lapack import dposv, dpotrf, dpotri
 
 from pyomo_cc.algorithms.proof.expansion import DENSE_CELLS, Expander
 from pyomo_cc.numerics import work as cost
@@ -23,8 +22,6 @@ from pyomo_cc.problem.problem import Problem
 _DEFINITE = 1e-8
 # What is left of the least eigenvalue covers its rounding, and keeps the nodes strictly convex.
 _TAKEN = 0.99
-# The barrier's weight falls by this factor a step, from the mean product down to the last share.
-_BARRIER_STEPS, _BARRIER_FACTOR = 12, 0.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +46,7 @@ class Coupling:
             return np.asarray(np.linalg.qr(factor, mode="r"))
         if len(columns) * functions.size > DENSE_CELLS:
             return np.zeros((0, functions.size))
-        unit, roots = _unit_diagonal(_hessian(functions, columns))
+        unit, roots = unit_diagonal(_hessian(functions, columns))
         eigenvalues, vectors = np.linalg.eigh(unit)
         eigenvalues -= ROUNDING * len(columns)
         kept = eigenvalues > 0
@@ -88,23 +85,6 @@ class Split:
             if coupling and coupling.hessian is not None:
                 mask[coupling.columns] = True
         return mask
-
-    def refitted(self, alive: Mask, worth: Vector, work: Work) -> Split:
-        """For points that are zero outside ``alive``, with about the most ``worth @ diagonal``."""
-        diagonals = self.diagonals.copy()
-        for at, coupling in enumerate(self.couplings):
-            if (
-                coupling
-                and coupling.hessian is not None
-                and (kept := alive[coupling.columns]).any()
-            ):
-                columns, sign = coupling.columns[kept], self.signs[at]
-                unit, roots = _unit_diagonal(coupling.hessian[np.ix_(kept, kept)])
-                start = 2 * sign * diagonals[at, columns] / roots**2
-                shares = _heaviest_diagonal(unit, start, worth[columns] * roots**2)
-                diagonals[at, columns] = sign * shares * roots**2 / 2
-                work.add(cost.diagonal_fit(len(columns)))
-        return replace(self, diagonals=diagonals)
 
 
 def split_off_squares(problem: Problem, expander: Expander, work: Work) -> Split:
@@ -156,7 +136,7 @@ def _split_coupled(
     if (len(forms) < len(columns) and is_squares) or not 0 < len(columns) ** 2 <= DENSE_CELLS:
         return Coupling(rest, columns, None)
     hessian = _hessian(whole, columns) if known is None else sign * known[np.ix_(columns, columns)]
-    unit, roots = _unit_diagonal(hessian)
+    unit, roots = unit_diagonal(hessian)
     unit[np.diag_indices_from(unit)] -= 2 * diagonal[columns] / roots**2
     least = scipy.linalg.eigvalsh(unit, subset_by_index=[0, 0], check_finite=False)[0]
     work.add(cost.eigenvalue(len(columns)))
@@ -178,41 +158,6 @@ def _hessian(functions: Functions, columns: Indices) -> Vector:
     return dense(functions.at(np.zeros(functions.size)).hessian(weights).block(columns, columns))
 
 
-def _unit_diagonal(hessian: Vector) -> tuple[Vector, Vector]:
+def unit_diagonal(hessian: Vector) -> tuple[Vector, Vector]:
     roots = np.sqrt(np.where(hessian.diagonal() > 0, hessian.diagonal(), 1.0))
     return hessian / np.outer(roots, roots), roots
-
-
-def _heaviest_diagonal(unit: Vector, start: Vector, worth: Vector) -> Vector:
-    """Nearly maximises ``worth @ d`` while ``unit - diag(d)`` is definite, by a barrier method.
-
-    Every iterate has passed a Cholesky factorisation, so stopping early loses only strength.
-    """
-    shares, diagonal = start / 2, np.diag_indices_from(unit)
-    factor, failed = dpotrf(unit - np.diag(shares))
-    barrier = worth @ shares / len(shares)
-    if failed or not barrier > 0:
-        return start
-    for _ in range(_BARRIER_STEPS):
-        inverse = dpotri(factor)[0]  # its upper triangle
-        gradient = worth / barrier - inverse.diagonal() + 1 / shares
-        hessian = inverse * inverse
-        hessian[diagonal] += 1 / shares**2
-        _, step, failed = dposv(hessian, gradient)
-        if failed:
-            break
-        length = min(1.0, _TAKEN / 2 / max((-step / shares).max(), ROUNDING))
-        while length > _DEFINITE:
-            # A fifth further must be definite too, which keeps the iterate off the boundary.
-            if not dpotrf(unit - np.diag(shares + 1.2 * length * step))[1]:
-                break
-            length /= 2
-        trial, failed = dpotrf(unit - np.diag(shares + length * step))
-        if failed:
-            break
-        shares, factor = shares + length * step, trial
-        barrier *= _BARRIER_FACTOR if length < 1 else _BARRIER_FACTOR**2
-    shares = _TAKEN * shares
-    margin = ROUNDING * len(shares)
-    is_safe = not dpotrf(unit - np.diag(shares + margin))[1]
-    return shares if is_safe and worth @ shares > worth @ start else start
