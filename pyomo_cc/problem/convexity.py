@@ -21,6 +21,8 @@ class Shape(NamedTuple):
     concave: bool = False
     nonnegative: bool = False
     squared_norm: bool = False
+    log_convex: bool = False
+    """Its logarithm is convex, as that of a sum of exponentials is."""
 
     @property
     def affine(self) -> bool:
@@ -32,7 +34,9 @@ class _Constant(NamedTuple):
 
 
 def _shape(operand: Shape | _Constant) -> Shape:
-    return Shape(True, True, operand.value >= 0) if isinstance(operand, _Constant) else operand
+    if isinstance(operand, _Constant):
+        return Shape(True, True, operand.value >= 0, log_convex=operand.value >= 0)
+    return operand
 
 
 def _sum(terms: Sequence[Any], weights: Sequence[float], constant: float) -> Shape | _Constant:
@@ -44,6 +48,7 @@ def _sum(terms: Sequence[Any], weights: Sequence[float], constant: float) -> Sha
         all(term.concave if weight > 0 else term.convex for weight, term in pairs),
         constant >= 0 and all(weight > 0 and term.nonnegative for weight, term in pairs),
         constant >= 0 and all(weight > 0 and term.squared_norm for weight, term in pairs),
+        constant >= 0 and all(weight > 0 and term.log_convex for weight, term in pairs),
     )
 
 
@@ -71,9 +76,9 @@ _RULES: Algebra = {
     "power": _power,
     "div": _divide,
     "sqrt": lambda argument: _power(argument, 0.5),
-    "exp": lambda argument: Shape(argument.convex, nonnegative=True),
+    "exp": lambda argument: Shape(argument.convex, nonnegative=True, log_convex=argument.convex),
     "softplus": lambda argument: Shape(argument.convex, nonnegative=True),
-    "log": lambda argument: Shape(concave=argument.concave),
+    "log": lambda argument: Shape(argument.log_convex, argument.concave),
     "xlogy": lambda x, y: Shape(convex=x is y and x.affine),
 }
 
@@ -158,7 +163,7 @@ def polynomial_shape(functions: Functions, row: int) -> Shape:
     concave &= bool((products.weight[squares] <= 0).all())
     has_slope = dense(functions.linear[[row]]).any()
     is_norm = bool(convex and through_zero and not has_slope and functions.constants[row] >= 0)
-    return Shape(convex, concave, is_norm, is_norm)
+    return Shape(convex, concave, is_norm, is_norm, is_norm and not len(products.row))
 
 
 def _definiteness(functions: Functions, row: int) -> tuple[bool, bool]:

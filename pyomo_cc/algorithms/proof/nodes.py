@@ -1,11 +1,13 @@
 """Gets a certified bound for a node, by the fastest route that gives one."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_cc.algorithms.proof.certificate import Certificate, admissible
+from pyomo_cc.algorithms.proof.cutting_planes import minorants_around
 from pyomo_cc.algorithms.proof.expansion import DENSE_CELLS, Expander
 from pyomo_cc.algorithms.proof.indicators import Domain, Indicators
 from pyomo_cc.algorithms.proof.pieces import Iterate
@@ -18,9 +20,9 @@ from pyomo_cc.problem.problem import Problem
 from pyomo_cc.subsolvers.base import Status
 from pyomo_cc.subsolvers.smooth import SmoothSolver, least_violation
 
-# Uncounted variables are in every working set, and about one more is for each row. With more of
-# either, sparse solvers are the faster.
-_MOST_IN_PLAY = 250
+# With more uncounted variables, which are in every working set, or with more rows that may be
+# active at once, sparse solvers are the faster.
+_MOST_UNCOUNTED, _MOST_ACTIVE = 250, 120
 
 
 class Evidence(NamedTuple):
@@ -38,10 +40,12 @@ class Evidence(NamedTuple):
         return Evidence(self.bound, _better(later.relaxed, self.relaxed))
 
 
-def suits_dense_nodes(problem: Problem) -> bool:
+def _suits_dense_nodes(problem: Problem, x: Vector) -> bool:
+    """``x`` is like the points that the nodes will have, or zero."""
+    in_play = np.count_nonzero((x != 0) | ~problem.counted) if x.any() else problem.size
+    active = min(problem.row_count + len(problem.limits), int(in_play))
     fits = problem.functions.count * problem.size <= DENSE_CELLS
-    basic = min(problem.row_count + len(problem.limits), problem.size)
-    return bool(fits and max((~problem.counted).sum(), basic) <= _MOST_IN_PLAY)
+    return bool(fits and (~problem.counted).sum() <= _MOST_UNCOUNTED and active <= _MOST_ACTIVE)
 
 
 class NodeSolver:
@@ -51,12 +55,13 @@ class NodeSolver:
         indicators: Indicators,
         expander: Expander,
         solver: SmoothSolver,
+        start: Vector,
         work: Work,
     ) -> None:
         self._problem, self._expander, self._solver = problem, expander, solver
         self._tolerance, self._work = solver.feasibility, work
         self.relaxation = Relaxation(problem, indicators, expander, solver.clock, work)
-        self.is_dense = suits_dense_nodes(problem)
+        self.is_dense = _suits_dense_nodes(problem, start)
 
     def first_iterate(self, x: Vector) -> Iterate:
         """Curved rows start with multipliers, as a linear objective has no other curvature."""
@@ -68,13 +73,13 @@ class NodeSolver:
 
     def solve(self, domain: Domain, split: Split, start: Iterate, aim: Aim) -> Evidence:
         if not self.is_dense:
-            return self.solve_plainly(domain, split, Relaxed(Outcome.STALLED, None, start), aim)
+            return self._solve_plainly(domain, split, Relaxed(Outcome.STALLED, None, start), aim)
         relaxed = self.relaxation.solve(domain, split, start, aim)
         if relaxed.outcome in (Outcome.SOLVED, Outcome.STOPPED) or _bound(relaxed) >= aim.cutoff:
             return Evidence(_bound(relaxed), relaxed)
         nearest = self._nearest(domain, split, start, relaxed.iterate, aim)
         if _bound(nearest) > 0:
-            return self._infeasible(nearest, aim)
+            return self._infeasible(nearest)
         if relaxed.outcome is Outcome.NO_STEP:
             # The working set now holds a feasible point.
             working = np.union1d(relaxed.iterate.working, nearest.iterate.working)
@@ -83,7 +88,9 @@ class NodeSolver:
             relaxed = _better(self.relaxation.solve(domain, split, again, aim), relaxed)
         is_lost = relaxed.outcome is Outcome.NO_STEP or _bound(relaxed) == -np.inf
         if is_lost and relaxed.outcome is not Outcome.STOPPED:
-            return self.solve_plainly(domain, split, relaxed, aim)
+            return self.solve_otherwise(domain, split, relaxed, aim)
+        if relaxed.outcome is Outcome.STALLED and self._problem.functions.stages:
+            relaxed = self._by_cutting_planes(domain, relaxed, aim)
         return Evidence(_bound(relaxed), relaxed)
 
     def _nearest(
@@ -106,7 +113,7 @@ class NodeSolver:
         certificate = nearest.certificate
         return certificate is None or not certificate.bound > self._tolerance * certificate.terms
 
-    def _infeasible(self, nearest: Relaxed, aim: Aim) -> Evidence:
+    def _infeasible(self, nearest: Relaxed) -> Evidence:
         return Evidence(np.inf, nearest, self._is_narrow(nearest))
 
     def certify(
@@ -131,12 +138,40 @@ class NodeSolver:
         return mended if mended.bound > plain.bound else plain
 
     def solve_otherwise(self, domain: Domain, split: Split, known: Relaxed, aim: Aim) -> Evidence:
-        """For a node on which the first route fell short."""
+        """For a node on which Newton's method fell short."""
+        if (
+            self.is_dense
+            and self._problem.functions.stages
+            and known.outcome is not Outcome.NO_STEP
+        ):
+            known = self._by_cutting_planes(domain, known, aim)
+            if known.outcome is Outcome.SOLVED:
+                return Evidence(_bound(known), known)
         if not self.is_dense:
             return Evidence(_bound(known), known)
-        return self.solve_plainly(domain, split, known, aim)
+        return self._solve_plainly(domain, split, known, aim)
 
-    def solve_plainly(self, domain: Domain, split: Split, known: Relaxed, aim: Aim) -> Evidence:
+    def _by_cutting_planes(self, domain: Domain, known: Relaxed, aim: Aim) -> Relaxed:
+        relaxation, iterate = self.relaxation, known.iterate
+        expand, x = (
+            partial(relaxation.expand, domain=domain),
+            iterate.x.clip(domain.lower, domain.upper),
+        )
+        objective = expand(x).values[0]
+        wanted = min(aim.cutoff, objective - aim.slack(objective))
+        if _bound(known) >= wanted:
+            return known._replace(outcome=Outcome.SOLVED)
+        known = known._replace(outcome=Outcome.STALLED)
+        for minorant in minorants_around(
+            self._problem, expand, domain, x, self._solver.clock, self._work
+        ):
+            found = relaxation.certifier.minimise(minorant, domain, iterate.prices)
+            known = known._replace(certificate=found) if found.bound > _bound(known) else known
+            if _bound(known) >= wanted:
+                return known._replace(outcome=Outcome.SOLVED)
+        return known
+
+    def _solve_plainly(self, domain: Domain, split: Split, known: Relaxed, aim: Aim) -> Evidence:
         """Without the limits, by the general solver. The certificate still takes them in."""
         problem, iterate = self._problem, known.iterate
         columns = np.flatnonzero((domain.lower != 0) | (domain.upper != 0))
@@ -165,7 +200,7 @@ class NodeSolver:
             x[columns] = finite_part(result.x[: len(columns)])
             found = self.certify(domain, split, x, np.r_[0.0, result.multipliers], none, 0.0)
             if found.bound > 0:
-                return self._infeasible(Relaxed(Outcome.SOLVED, found, iterate._replace(x=x)), aim)
+                return self._infeasible(Relaxed(Outcome.SOLVED, found, iterate._replace(x=x)))
         return Evidence(_bound(known), known)
 
 

@@ -30,6 +30,8 @@ _SLACK = 0.1
 _SPARE = 6
 # The share of a step's promised decrease that the functions' third derivatives may take back.
 _SHORTFALL = 0.4
+# Along a norm there is no curvature, so a step may move the point by at most this factor.
+_GROWTH = 100.0
 # A row that is inactive in one step keeps this share of its curvature, or the next would be wild.
 _MEMORY = 0.25
 # How far inside its range a variable starts, if its derivative does not exist at the bound.
@@ -43,6 +45,10 @@ class Aim(NamedTuple):
     """A bound this near the relaxation's optimum is as good as that."""
     work: float = np.inf
     """No step begins once the count of work has passed this."""
+
+    def slack(self, optimum: float) -> float:
+        """How far a bound may stay below this optimum of the relaxation."""
+        return max(self.precision, _SLACK * min(self.cutoff - optimum, abs(optimum)))
 
 
 class Outcome(Enum):
@@ -68,7 +74,7 @@ class Relaxation:
     ) -> None:
         self._problem, self._indicators, self._expander = problem, indicators, expander
         self._clock, self._work = clock, work
-        self._newton, self._certifier = Newton(problem, indicators, work), Certifier(indicators)
+        self._newton, self.certifier = Newton(problem, indicators, work), Certifier(indicators)
         self._curved = ~problem.functions.is_affine
 
     def certify(
@@ -88,7 +94,7 @@ class Relaxation:
             minorant = without_leftover(
                 problem, split, domain, point, weights, allowance, self._work
             )
-        return self._certifier.minimise(minorant, domain, prices)
+        return self.certifier.minimise(minorant, domain, prices)
 
     def expand(self, x: Vector, domain: Domain) -> Expansion:
         """A variable that is fixed needs no derivative, and may have none."""
@@ -127,7 +133,7 @@ class Relaxation:
                 return Relaxed(Outcome.SOLVED, best, iterate._replace(x=point.x))
             # The bound on a violation is its square, which is twice what is minimised.
             estimate = step.estimate if step.weights[0] else 2 * step.estimate
-            slack = max(aim.precision, _SLACK * min(aim.cutoff - estimate, abs(estimate)))
+            slack = aim.slack(estimate)
             found = self.certify(point, step.weights, step.prices, domain, split, None)
             candidates, wanted = self._candidates(found, step, point.x, alive & ~member, slack)
             if found.bound < min(aim.cutoff, estimate - slack) and not wanted:
@@ -215,9 +221,13 @@ class Relaxation:
         if self._problem.is_quadratic_program:
             return trial
         direction, weights, length = step.x - point.x, step.weights, 1.0
-        slope = weights @ point.jacobian @ direction
+        slope, reach = weights @ point.jacobian @ direction, np.abs(direction).max(initial=0.0)
+        if reach > (longest := _GROWTH * np.abs(point.x).max(initial=1.0)):
+            length = longest / reach
+            trial = self.expand(point.x + length * direction, domain)
+        shortest = ACCURACY * length
         noise = ROUNDING * (np.abs(weights) @ point.value_terms)
-        while length > ACCURACY:
+        while length > shortest:
             excess = weights @ (trial.values - point.values) - length * slope
             excess -= length * length * step.bending / 2
             if not excess <= _SHORTFALL * length * step.decrease + noise:

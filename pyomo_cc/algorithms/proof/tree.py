@@ -46,7 +46,7 @@ class Tree:
         self._gap, self._heuristics = Gap(run), Heuristics(run)
         self.work = work = self._heuristics.restrictions.work
         expander, smooth = Expander(problem.functions, work), run.restrictions.solver
-        self._solver = NodeSolver(problem, indicators, expander, smooth, work)
+        self._solver = NodeSolver(problem, indicators, expander, smooth, run.incumbent.x, work)
         self._branching, self._fitter = Branching(indicators), Fitter(indicators, work)
         start = packed(self._solver.first_iterate(run.incumbent.x))
         root = Node(

@@ -13,6 +13,7 @@ from pyomo_cc.reductions.prepared import Prepared
 from pyomo_cc.translate.model import Translation
 
 _SHOWN_VIOLATIONS = 3
+_WIDEST_GAP = 9.99
 _STOPS = {
     Termination.NOT_CONVERGED: "The last local solve did not reach a local solution.",
     Termination.ITERATION_LIMIT: "SALM reached max_iterations.",
@@ -73,10 +74,11 @@ def describe(
 
 def gap_text(objective: float, bound: float) -> str:
     """Relative to the objective, as ``rel_gap`` is."""
-    if not (np.isfinite(objective - bound) and (objective or not bound)):
-        return "inf"
-    percent = 100 * abs(objective - bound) / (abs(objective) or 1.0)
-    return f"{percent:.0f}%" if percent >= 100 else f"{percent:.3g}%"
+    if objective == bound:
+        return "0%"
+    if not abs(objective - bound) <= _WIDEST_GAP * abs(objective) < np.inf:
+        return "large"
+    return f"{100 * abs(objective - bound) / abs(objective):.3g}%"
 
 
 def _bound(translation: Translation, solution: Solution) -> str:
@@ -94,7 +96,7 @@ def _bound(translation: Translation, solution: Solution) -> str:
     value = bound.value if objective is None else min(bound.value, objective)
     side = "below" if translation.sign > 0 else "above"
     source = "By the bound from HiGHS, no" if bound.grounds is Grounds.HIGHS else "No"
-    gap = f", so the gap is at most {gap_text(objective, value)}" if objective else ""
+    gap = "" if objective is None else f", so the gap is {gap_text(objective, value)}"
     return f" {source} feasible point is {side} {translation.sign * value + 0.0:.10g}{gap}."
 
 
