@@ -1,9 +1,11 @@
 """What the package imports, and what it ships."""
 
 import ast
+import graphlib
 import shutil
 import subprocess
 import sys
+from collections import Counter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -61,3 +63,30 @@ def test_a_build_holds_every_module_and_py_typed_and_nothing_else(tmp_path):
     shipped = {file.relative_to(built) for file in built.rglob("*") if file.is_file()}
     modules = {file.relative_to(source) for file in source.glob("pyomo_cc/**/*.py")}
     assert shipped == modules | {Path("pyomo_cc/py.typed")}
+
+
+def modules():
+    files = (file for file in ROOT.glob("pyomo_cc/**/*.py") if file.name != "__init__.py")
+    return {".".join(file.relative_to(ROOT).with_suffix("").parts): file for file in files}
+
+
+def imports_that_run(file):
+    """Without those that only a type checker reads."""
+    tree = ast.parse(file.read_text(encoding="utf-8"))
+    for_types = [n for n in tree.body if isinstance(n, ast.If) and "TYPE_CHECK" in ast.dump(n.test)]
+    skipped = {id(inner) for node in for_types for inner in ast.walk(node)}
+    for node in ast.walk(tree):
+        if isinstance(node, ast.ImportFrom) and id(node) not in skipped:
+            yield from (node.module, *(f"{node.module}.{alias.name}" for alias in node.names))
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    known = modules()
+    graph = {name: known.keys() & set(imports_that_run(file)) for name, file in known.items()}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(known)
+
+
+def test_one_name_means_one_class():
+    trees = (ast.parse(file.read_text(encoding="utf-8")) for file in modules().values())
+    names = Counter(n.name for tree in trees for n in tree.body if isinstance(n, ast.ClassDef))
+    assert not [name for name, count in names.items() if count > 1 and not name.startswith("_")]

@@ -70,20 +70,27 @@ class Evaluation:
             sizes += totals(row, _scaled(np.abs(weight), outer.sizes(at, of_inputs)), len(sizes))
         return sizes[: functions.count]
 
+    @cached_property
+    def slopes(self) -> list[Vector]:
+        """Of the rows in the basis, at ``functions.slope_positions``."""
+        functions, z = self.functions, self._z
+        _, left, right, weight = functions.products
+        slopes = [np.concatenate([weight * z[right], weight * z[left]])]
+        for (outer, _, _, weight), at in zip(functions.stages, self._inputs, strict=True):
+            slopes.append(_scaled(weight[outer.jacobian_positions[0]], outer.jacobian(at)))
+        return slopes
+
     def slope_sizes(self, weights: Vector) -> Vector:
         """Per variable, the size of the terms in the gradient of this sum of the functions."""
-        functions, z = self.functions, np.abs(self._z)
-        if self._jacobian is None:
-            self._differentiate()
-        weights = np.r_[np.abs(weights), np.zeros(len(functions.constants) - functions.count)]
-        pulls = np.zeros(self._basis.shape[0])
-        for rows, inputs, slopes in reversed(self._slopes):
-            added = totals(inputs, weights[rows] * np.abs(finite_part(slopes)), len(pulls))
-            pulls += added
-            weights[functions.count : functions.count + len(pulls) - len(z)] += added[len(z) :]
-        row, left, right, weight = functions.products
-        weight, pulls = np.abs(weight) * weights[row], pulls[: len(z)]
-        pulls += totals(left, weight * z[right], len(z)) + totals(right, weight * z[left], len(z))
+        functions, forms = self.functions, len(self._z)
+        inner = len(functions.constants) - functions.count
+        weights, pulls = np.r_[np.abs(weights), np.zeros(inner)], np.zeros(forms)
+        for (rows, inputs), slopes in zip(
+            reversed(functions.slope_positions), reversed(self.slopes), strict=True
+        ):
+            added = totals(inputs, weights[rows] * np.abs(finite_part(slopes)), forms + inner)
+            pulls += added[:forms]
+            weights[functions.count :] += added[forms:]
         return weights @ abs(functions.linear) + pulls @ abs(functions.forms)
 
     @property
@@ -99,27 +106,21 @@ class Evaluation:
         return all_finite(self.values) and all_finite(self.jacobian)
 
     def _differentiate(self) -> None:
-        functions, z = self.functions, self._z
-        row, left, right, weight = functions.products
+        functions = self.functions
+        (of_products, *of_stages), (by_products, *by_stages) = (
+            functions.slope_positions,
+            self.slopes,
+        )
         rows = functions.linear
-        if len(row):
-            slopes = assemble(
-                np.concatenate([row, row]),
-                np.concatenate([left, right]),
-                np.concatenate([weight * z[right], weight * z[left]]),
-                (len(functions.constants), len(z)),
-            )
-            rows = add(rows, product(slopes, functions.forms))
+        if len(by_products):
+            shape = (len(functions.constants), len(self._z))
+            rows = add(rows, product(assemble(*of_products, by_products, shape), functions.forms))
         has_inner = len(functions.constants) > functions.count
         self._basis = functions.forms
-        self._slopes = []
-        for (outer, inputs, row, weight), at in zip(functions.stages, self._inputs, strict=True):
+        for positions, slopes in zip(of_stages, by_stages, strict=True):
             if has_inner:
                 self._basis = stack(functions.forms, rows[functions.count :])
-            outputs, arguments = outer.jacobian_positions
-            slopes = _scaled(weight[outputs], outer.jacobian(at))
-            self._slopes.append((row[outputs], inputs[arguments], slopes))
-            rows = add(rows, self._chain(*self._slopes[-1]))
+            rows = add(rows, self._chain(*positions, slopes))
         self._jacobian = rows[: functions.count] if has_inner else rows
 
     def _chain(self, rows: Indices, inputs: Indices, slopes: Vector) -> Matrix:
@@ -133,24 +134,30 @@ class Evaluation:
         undefined = np.full(len(lost_rows), np.nan)
         return add(usable, assemble(lost_rows, lost_columns, undefined, usable.shape))
 
-    def hessian(self, weights: Vector) -> Hessian:
-        """Of the sum of the functions, each times its weight."""
-        functions = self.functions
-        if functions.stages and self._jacobian is None:
-            self._differentiate()
-        weights = np.concatenate([weights, np.zeros(len(functions.constants) - functions.count)])
+    def curvatures(self, weights: Vector) -> Vector:
+        """Of the weighted sum of the functions in the basis, at ``functions.curvature_pairs``."""
+        functions, forms = self.functions, len(self._z)
+        inner = len(functions.constants) - functions.count
+        weights = np.concatenate([weights, np.zeros(inner)])
         curvatures: list[Vector] = []
         # Backwards, as an inner row gets its weight from the stages that read it.
         for position, stage in reversed(list(enumerate(functions.stages))):
             output_weights = _scaled(stage.weight, weights[stage.row])
             curvatures.insert(0, stage.outer.hessian(self._inputs[position], output_weights))
-            if len(weights) > functions.count:
-                rows, inputs, slopes = self._slopes[position]
-                pulls = totals(inputs, _scaled(weights[rows], slopes), self._basis.shape[0])
-                weights[functions.count :] += pulls[len(self._z) :]
+            if inner:
+                rows, inputs = functions.slope_positions[position + 1]
+                pulls = _scaled(weights[rows], self.slopes[position + 1])
+                weights[functions.count :] += totals(inputs, pulls, forms + inner)[forms:]
         products = functions.products.weight * weights[functions.products.row]
+        return np.concatenate([products, products, *curvatures])
+
+    def hessian(self, weights: Vector) -> Hessian:
+        """Of the sum of the functions, each times its weight."""
+        functions = self.functions
+        if functions.stages and self._jacobian is None:
+            self._differentiate()
         basis = self._basis if functions.stages else functions.forms
-        return Hessian(functions, basis, np.concatenate([products, products, *curvatures]))
+        return Hessian(functions, basis, self.curvatures(weights))
 
 
 class Hessian:

@@ -28,6 +28,7 @@ from pyomo_cc.numerics.matrices import (
 from pyomo_cc.numerics.tolerances import without_rounding
 from pyomo_cc.problem.evaluation import Evaluation
 from pyomo_cc.problem.outer import Outer
+from pyomo_cc.problem.sparse_derivatives import SparseDerivatives
 
 
 class Products(NamedTuple):
@@ -116,7 +117,8 @@ class Functions:
         return mask
 
     @cached_property
-    def _row_pattern(self) -> Matrix:
+    def row_pattern(self) -> Matrix:
+        """Positive where a function, or after those an inner row, holds a variable."""
         row, left, right, _ = self.products
         height, forms = len(self.constants), pattern(self.forms)
         factors = _ones(np.r_[row, row], np.r_[left, right], height, len(self.offsets))
@@ -132,12 +134,26 @@ class Functions:
     @cached_property
     def basis_pattern(self) -> Matrix:
         """Positive where a form, or after those an inner row, holds a variable."""
-        return stack(pattern(self.forms), self._row_pattern[self.count :])
+        return stack(pattern(self.forms), self.row_pattern[self.count :])
 
     @cached_property
     def jacobian_pattern(self) -> Matrix:
         """Positive where a function holds a variable."""
-        return sp.csr_array(self._row_pattern[: self.count])
+        return sp.csr_array(self.row_pattern[: self.count])
+
+    @cached_property
+    def slope_positions(self) -> list[tuple[Indices, Indices]]:
+        """For the products and then each stage: the rows, and the basis rows that they read."""
+        row, left, right, _ = self.products
+        positions = [(np.concatenate([row, row]), np.concatenate([left, right]))]
+        for outer, inputs, row, _ in self.stages:
+            outputs, arguments = outer.jacobian_positions
+            positions.append((row[outputs], inputs[arguments]))
+        return positions
+
+    @cached_property
+    def sparse_derivatives(self) -> SparseDerivatives | None:
+        return SparseDerivatives(self) if SparseDerivatives.suits(self) else None
 
     @cached_property
     def curvature_pairs(self) -> tuple[Indices, Indices]:
@@ -258,7 +274,7 @@ class Functions:
         """An upper bound on the Hessian's nonzeros when this many variables are free."""
         lengths = np.minimum(row_counts(self.forms), variables).astype(float)
         if len(self.constants) > self.count:
-            inner = row_counts(self._row_pattern[self.count :])
+            inner = row_counts(self.row_pattern[self.count :])
             lengths = np.r_[lengths, np.minimum(inner, variables)]
         first, second = self.curvature_pairs
         return min(float(lengths[first] @ lengths[second]), float(variables) ** 2)

@@ -47,10 +47,21 @@ class Problem:
         mask[self.entries.members] = True
         return mask
 
+    @property
+    def is_mostly_uncounted(self) -> bool:
+        """Leaving out the entries that are zero would not make it much smaller."""
+        return bool(2 * self.counted.sum() <= self.size)
+
     @cached_property
     def is_state(self) -> Mask:
-        """Per variable: no limit counts it, and a nonlinear equality ties it to others."""
-        laws = np.flatnonzero(~self.functions.is_affine[1:] & (self.row_lower == self.row_upper))
+        """Per variable: no limit counts it, and it follows from the others by a law.
+
+        That is a nonlinear equality or, where there are more equalities than entries, any.
+        """
+        equal = self.row_lower == self.row_upper
+        laws = np.flatnonzero(
+            equal & (~self.functions.is_affine[1:] | (equal.sum() > self.counted.sum()))
+        )
         if not (len(laws) and self.limits):
             return np.zeros(self.size, dtype=bool)
         return ~self.counted & (np.ravel(self.functions.jacobian_pattern[laws + 1].sum(axis=0)) > 0)

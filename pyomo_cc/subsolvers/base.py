@@ -6,8 +6,10 @@ from collections.abc import Sequence
 from enum import Enum, auto
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
+
 from pyomo_cc.numerics.clock import Clock
-from pyomo_cc.numerics.matrices import Indices, Vector
+from pyomo_cc.numerics.matrices import Indices, Vector, totals
 from pyomo_cc.problem.tape import Algebra
 
 
@@ -49,6 +51,8 @@ class Program(Protocol):
     """Of all functions, the objective included. Positions may repeat, and then add up."""
     hessian_positions: tuple[Indices, Indices]
     """In the upper triangle, likewise."""
+    layout: object | None
+    """Programs that share this have the same positions, so one solver serves them all."""
 
     def values(self, x: Vector) -> Vector: ...
 
@@ -62,5 +66,16 @@ class Program(Protocol):
 
 class NlpSolver(Protocol):
     def solve(
-        self, program: Program, start: Vector, tolerance: Tolerance, clock: Clock
-    ) -> Result: ...
+        self,
+        program: Program,
+        start: Vector,
+        tolerance: Tolerance,
+        clock: Clock,
+        multipliers: Vector | None = None,
+    ) -> Result:
+        """``multipliers`` say that the start is the answer of a similar program."""
+
+
+def lagrangian_slopes(program: Program, x: Vector, multipliers: Vector) -> Vector:
+    rows, columns = program.jacobian_positions
+    return totals(columns, np.r_[1.0, multipliers][rows] * program.jacobian(x), len(x))

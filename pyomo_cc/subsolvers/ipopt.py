@@ -1,18 +1,21 @@
 """Ipopt in this process, through the CasADi wheel, with the Program's own derivatives."""
 
+from __future__ import annotations
+
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import casadi as ca
 import numpy as np
 
 from pyomo_cc.numerics import work
 from pyomo_cc.numerics.clock import POLL_SECONDS, Clock
-from pyomo_cc.numerics.matrices import Indices, Vector, totals
+from pyomo_cc.numerics.matrices import Indices, Vector, finite_part, totals
 from pyomo_cc.numerics.native import CASADI_LOCK
-from pyomo_cc.subsolvers.base import Program, Result, Status, Tolerance
+from pyomo_cc.subsolvers.base import Program, Result, Status, Tolerance, lagrangian_slopes
 
 _STATUSES = {
     "Solve_Succeeded": Status.SOLVED,
@@ -33,6 +36,14 @@ BUNDLED_OPTIONS = {
     "sb": "yes",
     "option_file_name": "",  # an ipopt.opt in the working folder is meant for another Ipopt
     "mumps_pivot_order": _QAMD,  # MUMPS would otherwise call METIS, whose licence is restrictive
+}
+# Near an answer the barrier starts low, and the point and its multipliers are hardly pushed.
+_WARM_START = {
+    "warm_start_init_point": "yes",
+    "mu_init": 1e-6,
+    **{
+        f"warm_start_{name}": 1e-5 for name in ("bound_push", "slack_bound_push", "mult_bound_push")
+    },
 }
 
 
@@ -56,14 +67,14 @@ class _Callback(ca.Callback):
 
     def __init__(
         self,
-        errors: list[BaseException],
+        current: list[_Call],
         inputs: Sequence[Any],
         outputs: Sequence[Any],
         compute: Callable[..., Sequence[Any]],
     ) -> None:
         super().__init__()
         self._inputs, self._outputs = inputs, outputs
-        self._compute, self._errors = compute, errors
+        self._compute, self._current = compute, current
         self.construct("callback", {})
 
     def get_n_in(self) -> int:
@@ -84,11 +95,13 @@ class _Callback(ca.Callback):
     def eval_buffer(self, arguments: Sequence[Any], results: Sequence[Any]) -> int:
         try:
             arrays = [np.frombuffer(buffer) if buffer else np.zeros(0) for buffer in arguments]
-            for buffer, values in zip(results, self._compute(*arrays), strict=True):
+            for buffer, values in zip(
+                results, self._compute(self._current[0], *arrays), strict=True
+            ):
                 if buffer:
                     np.frombuffer(buffer)[:] = values
         except BaseException as error:
-            self._errors.append(error)
+            self._current[0].errors.append(error)
         return 0
 
 
@@ -100,29 +113,61 @@ def _compress(rows: Indices, columns: Indices, shape: tuple[int, int]) -> tuple[
     return ca.Sparsity(*shape, starts.tolist(), (cells % height).tolist()), slots
 
 
-def _callbacks(
-    program: Program, after_iteration: Callable[..., Any], errors: list[BaseException]
-) -> dict[str, Any]:
+class _Instance:
+    """Ipopt, built for the positions of a program. It works for whichever call is ``current``."""
+
+    def __init__(self, program: Program, options: dict[str, Any]) -> None:
+        self.current: list[_Call] = []
+        with CASADI_LOCK:
+            self._callbacks = callbacks = _callbacks(program, self.current)
+            x, parameters = ca.MX.sym("x", len(program.lower)), ca.MX.sym("p", 0)
+            objective, constraints = callbacks["nlp"](x, parameters)
+            self.solver = ca.nlpsol(
+                "subproblem",
+                "ipopt",
+                {"x": x, "f": objective, "g": constraints},
+                {
+                    **{name: callback for name, callback in callbacks.items() if name != "nlp"},
+                    **dict.fromkeys(("print_time", "show_eval_warnings", "calc_lam_p"), False),
+                    "ipopt": options,
+                    "inputs_check": False,  # it prints a warning for redundant equalities
+                    "no_nlp_grad": True,
+                },
+            )
+
+
+_instances: WeakKeyDictionary[object, dict[str, _Instance]] = WeakKeyDictionary()
+
+
+def _instance_for(program: Program, options: dict[str, Any]) -> _Instance:
+    with CASADI_LOCK:
+        built = {} if program.layout is None else _instances.setdefault(program.layout, {})
+        if (key := repr(options)) not in built:
+            built[key] = _Instance(program, options)
+        return built[key]
+
+
+def _callbacks(program: Program, current: list[_Call]) -> dict[str, Any]:
     size, count = len(program.lower), len(program.row_lower)
     rows, columns = program.jacobian_positions
-    top = rows == 0
-    jacobian, jacobian_slots = _compress(rows[~top] - 1, columns[~top], (count, size))
+    top, rest = np.flatnonzero(rows == 0), np.flatnonzero(rows)
+    jacobian, jacobian_slots = _compress(rows[rest] - 1, columns[rest], (count, size))
     hessian, hessian_slots = _compress(*program.hessian_positions, (size, size))
     jacobian_length, hessian_length = jacobian.nnz(), hessian.nnz()
     scalar, point, constraints, nothing = (ca.Sparsity.dense(n, 1) for n in (1, size, count, 0))
 
-    def values(x: Vector, _: Vector) -> tuple[float, Vector]:
-        functions = program.values(x)
+    def values(call: _Call, x: Vector, _: Vector) -> tuple[float, Vector]:
+        functions = call.program.values(x)
         return functions[0], functions[1:]
 
-    def gradient(x: Vector, _: Vector) -> tuple[float, Vector]:
-        return 0.0, totals(columns[top], program.jacobian(x)[top], size)
+    def gradient(call: _Call, x: Vector, _: Vector) -> tuple[float, Vector]:
+        return 0.0, totals(columns[top], call.program.jacobian(x)[top], size)
 
-    def slopes(x: Vector, _: Vector) -> tuple[float, Vector]:
-        return 0.0, totals(jacobian_slots, program.jacobian(x)[~top], jacobian_length)
+    def slopes(call: _Call, x: Vector, _: Vector) -> tuple[float, Vector]:
+        return 0.0, totals(jacobian_slots, call.program.jacobian(x)[rest], jacobian_length)
 
-    def curvature(x: Vector, _: Vector, factor: Vector, multipliers: Vector) -> list[Vector]:
-        entries = program.hessian(x, np.concatenate([factor, multipliers]))
+    def curvature(call: _Call, x: Vector, _: Vector, *weights: Vector) -> list[Vector]:
+        entries = call.program.hessian(x, np.concatenate(weights))
         return [totals(hessian_slots, entries, hessian_length)]
 
     iterate = [point, scalar, constraints, point, constraints, nothing]
@@ -131,10 +176,9 @@ def _callbacks(
         "grad_f": ([point, nothing], [scalar, point], gradient),
         "jac_g": ([point, nothing], [constraints, jacobian], slopes),
         "hess_lag": ([point, nothing, scalar, constraints], [hessian], curvature),
-        "iteration_callback": (iterate, [scalar], after_iteration),
+        "iteration_callback": (iterate, [scalar], _Call.after_iteration),
     }
-    with CASADI_LOCK:
-        return {name: _Callback(errors, *parts) for name, parts in specifications.items()}
+    return {name: _Callback(current, *parts) for name, parts in specifications.items()}
 
 
 @dataclass(frozen=True)
@@ -142,11 +186,19 @@ class Ipopt:
     options: Mapping[str, Any] = field(default_factory=dict)
     """The user's, which override ours."""
 
-    def solve(self, program: Program, start: Vector, tolerance: Tolerance, clock: Clock) -> Result:
+    def solve(
+        self,
+        program: Program,
+        start: Vector,
+        tolerance: Tolerance,
+        clock: Clock,
+        multipliers: Vector | None = None,
+    ) -> Result:
         entries = len(program.jacobian_positions[0]) + len(program.hessian_positions[0])
         per_iteration = work.ipopt_iteration(len(start), len(program.row_lower), entries)
-        run = _Run(program, start, clock)
-        options = {**BUNDLED_OPTIONS, **ipopt_options(tolerance), **self.options}
+        run = _Call(program, start, multipliers, clock)
+        warm = {} if multipliers is None else _WARM_START
+        options = {**BUNDLED_OPTIONS, **ipopt_options(tolerance), **warm, **self.options}
         if per_iteration < _LONG_ITERATION:
             run.execute(options)
         else:
@@ -164,17 +216,22 @@ class Ipopt:
         return Result(run.status, x, objective, run.multipliers, cost)
 
 
-class _Run:
+class _Call:
     """One call of Ipopt. Its attributes always hold the latest iterate."""
 
-    def __init__(self, program: Program, start: Vector, clock: Clock) -> None:
-        self._program, self._clock = program, clock
-        self.x, self.multipliers = start, np.zeros(len(program.row_lower))
+    def __init__(
+        self, program: Program, start: Vector, multipliers: Vector | None, clock: Clock
+    ) -> None:
+        self.program, self._clock, self.x = program, clock, start
+        self._is_warm = multipliers is not None
+        self.multipliers = np.zeros(len(program.row_lower)) if multipliers is None else multipliers
         self.status, self.iterations = Status.FAILED, 0
         self.errors: list[BaseException] = []
 
-    def _after_iteration(self, x: Vector, *others: Vector) -> list[bool]:
-        self.x, self.multipliers = x.copy(), others[3].copy()
+    def after_iteration(
+        self, x: Vector, _f: Vector, _g: Vector, _of_bounds: Vector, of_rows: Vector, _p: Vector
+    ) -> list[bool]:
+        self.x, self.multipliers = x.copy(), of_rows.copy()
         self.iterations += 1
         return [bool(self.errors) or self._clock.expired()]
 
@@ -186,30 +243,21 @@ class _Run:
             self.errors.append(error)
 
     def _execute(self, options: dict[str, Any]) -> None:
-        program = self._program
-        callbacks = _callbacks(program, self._after_iteration, self.errors)
-        with CASADI_LOCK:
-            x, parameters = ca.MX.sym("x", len(self.x)), ca.MX.sym("p", 0)
-            objective, constraints = callbacks["nlp"](x, parameters)
-            solver = ca.nlpsol(
-                "subproblem",
-                "ipopt",
-                {"x": x, "f": objective, "g": constraints},
-                {
-                    **{name: callback for name, callback in callbacks.items() if name != "nlp"},
-                    **dict.fromkeys(("print_time", "show_eval_warnings", "calc_lam_p"), False),
-                    "ipopt": options,
-                    "inputs_check": False,  # it prints a warning for redundant equalities
-                    "no_nlp_grad": True,
-                },
-            )
+        program = self.program
+        instance = _instance_for(program, options)
+        given = {"x0": self.x, "lbx": program.lower, "ubx": program.upper}
+        given.update(lbg=program.row_lower, ubg=program.row_upper)
+        if self._is_warm:
+            slopes = lagrangian_slopes(program, self.x, self.multipliers)
+            given.update(lam_g0=self.multipliers, lam_x0=-finite_part(slopes))
         while not _MUMPS_LOCK.acquire(timeout=POLL_SECONDS):
             if self._clock.expired():
                 return
         try:
-            bounds = {"lbx": program.lower, "ubx": program.upper}
-            answer = solver(x0=self.x, lbg=program.row_lower, ubg=program.row_upper, **bounds)
+            instance.current.append(self)
+            answer = instance.solver(**given)
+            self.status = _STATUSES.get(instance.solver.stats()["return_status"], Status.FAILED)
         finally:
+            instance.current.clear()
             _MUMPS_LOCK.release()
         self.x, self.multipliers = (answer[name].full().ravel() for name in ("x", "lam_g"))
-        self.status = _STATUSES.get(solver.stats()["return_status"], Status.FAILED)

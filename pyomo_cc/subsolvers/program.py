@@ -1,6 +1,7 @@
 """A Problem, without its limits, as a Program."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,18 @@ import scipy.sparse as sp
 from pyomo_cc.numerics.matrices import Matrix, Vector, pick, triplets
 from pyomo_cc.problem.evaluation import Evaluation
 from pyomo_cc.problem.problem import Problem
+from pyomo_cc.problem.sparse_derivatives import SparseDerivatives
 from pyomo_cc.problem.tape import Algebra
+
+
+class _Visit:
+    def __init__(self, point: Evaluation, sparse: SparseDerivatives | None) -> None:
+        self.point, self._sparse = point, sparse
+
+    @cached_property
+    def all_slopes(self) -> Vector:
+        assert self._sparse
+        return self._sparse.all_slopes(self.point)
 
 
 class ProblemProgram:
@@ -17,30 +29,48 @@ class ProblemProgram:
         self.functions = functions = problem.functions
         self.lower, self.upper = problem.lower, problem.upper
         self.row_lower, self.row_upper = problem.row_lower, problem.row_upper
-        self.jacobian_positions = triplets(functions.jacobian_pattern)[:2]
-        self.hessian_positions = triplets(sp.triu(functions.hessian_pattern))[:2]
-        self._last: Evaluation | None = None
+        self._sparse = sparse = functions.sparse_derivatives
+        self.layout: object | None = sparse
+        if sparse:
+            self.jacobian_positions = sparse.jacobian_positions
+            self.hessian_positions = sparse.hessian_positions
+        else:
+            self.jacobian_positions = triplets(functions.jacobian_pattern)[:2]
+            self.hessian_positions = triplets(sp.triu(functions.hessian_pattern))[:2]
+        # A variable that is fixed at zero may have no derivative there, and needs none.
+        fixed = problem.lower == problem.upper
+        self._moves = ~fixed[self.jacobian_positions[1]]
+        self._bends = ~(fixed[self.hessian_positions[0]] | fixed[self.hessian_positions[1]])
+        self._last: _Visit | None = None
         self._constant_hessian: Vector | None = None
         if problem.is_quadratic_program:
             only_objective = np.eye(1, functions.count)[0]
             self._constant_hessian = self.hessian(np.zeros(problem.size), only_objective)
 
-    def _at(self, x: Vector) -> Evaluation:
+    def _at(self, x: Vector) -> _Visit:
         last = self._last  # read once, as an abandoned Ipopt may still be evaluating
-        if last is None or not (last.x == x).all():
-            last = self._last = self.functions.at(x.copy())
+        if last is None or not (last.point.x == x).all():
+            last = self._last = _Visit(self.functions.at(x.copy()), self._sparse)
         return last
 
     def values(self, x: Vector) -> Vector:
-        return self._at(x).values
+        return self._at(x).point.values
 
     def jacobian(self, x: Vector) -> Vector:
-        return pick(self._at(x).jacobian, *self.jacobian_positions)
+        visit = self._at(x)
+        if self._sparse:
+            return np.where(self._moves, self._sparse.jacobian(visit.all_slopes), 0.0)
+        return np.where(self._moves, pick(visit.point.jacobian, *self.jacobian_positions), 0.0)
 
     def hessian(self, x: Vector, weights: Vector) -> Vector:
         if self._constant_hessian is not None:
             return weights[0] * self._constant_hessian
-        return pick(self._at(x).hessian(weights).block(), *self.hessian_positions)
+        visit = self._at(x)
+        if self._sparse:
+            entries = self._sparse.hessian(visit.point, visit.all_slopes, weights)
+        else:
+            entries = pick(visit.point.hessian(weights).block(), *self.hessian_positions)
+        return np.where(self._bends, entries, 0.0)
 
     def expressions(self, variables: Sequence[Any], algebra: Algebra) -> list[Any]:
         functions = self.functions

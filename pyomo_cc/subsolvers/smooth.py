@@ -6,22 +6,28 @@ import numpy as np
 
 from pyomo_cc.numerics import work
 from pyomo_cc.numerics.clock import Clock
-from pyomo_cc.numerics.matrices import Vector
-from pyomo_cc.numerics.tolerances import ACCURACY, FEASIBILITY, HUGE, RESOLUTION, ROUNDING
+from pyomo_cc.numerics.matrices import Vector, row_counts
+from pyomo_cc.numerics.tolerances import ACCURACY, FEASIBILITY, HUGE, RESOLUTION
 from pyomo_cc.problem.convexity import is_convex
 from pyomo_cc.problem.feasibility import is_feasible
 from pyomo_cc.problem.problem import Problem
 from pyomo_cc.reductions.cleaning import cleaned
-from pyomo_cc.subsolvers.base import NlpSolver, Result, Status, Tolerance
+from pyomo_cc.subsolvers.base import NlpSolver, Result, Status, Tolerance, lagrangian_slopes
 from pyomo_cc.subsolvers.divergence import follow_outwards
 from pyomo_cc.subsolvers.lp import solve_lp
 from pyomo_cc.subsolvers.program import ProblemProgram
 from pyomo_cc.subsolvers.sqp import solve_sqp
 
+NO_VIOLATION = 1e-13
+"""Half a squared violation below this is worth a try at the constraints themselves."""
+
+_FULL_PRECISION = Tolerance(ACCURACY, complementarity=1e-13)
 # Up to a square problem of this size, dense algebra beats Ipopt.
 _LARGEST_DENSE = 500
-# On a kink Ipopt never converges, however long it runs.
-_ITERATIONS_WITH_KINKS = 50
+# From a nearby answer, each takes about this many. Dense steps count twice, for their factoring.
+_SQP_STEPS, _IPOPT_STEPS = 2 * 5, 12
+# A warm start that takes more is no nearer than a cold one, and on a kink no number is enough.
+_FEW_ITERATIONS = 60
 # How far from a point without derivatives to look for one with them, and how often.
 _REACHES = (1e-3, 0.1, 0.9, 1e-6, 5.0, 100.0)
 _DIRECTIONS = (1.0, -1.0, None, None, None, None, None)
@@ -36,6 +42,18 @@ _BOUND_DISTANCES = (1e-7, 1e-9, 1e-11)
 def is_small(problem: Problem, size: int) -> bool:
     """Whether dense algebra suits it, with this many of its variables free."""
     return size * size * (size + problem.row_count) <= _LARGEST_DENSE**3
+
+
+def suits_sqp(problem: Problem) -> bool:
+    """Whether a few dense Newton steps cost less than Ipopt's usual number of sparse ones."""
+    functions, size, rows = problem.functions, problem.size, problem.row_count
+    dense = _SQP_STEPS * work.dense_qp(size, rows)
+    if dense <= work.ipopt(work.ipopt_iteration(size, rows, 0), _IPOPT_STEPS):
+        return True
+    if not is_small(problem, size):
+        return False
+    nonzeros = row_counts(functions.jacobian_pattern).sum() + functions.hessian_entries(size) / 2
+    return dense <= work.ipopt(work.ipopt_iteration(size, rows, nonzeros), _IPOPT_STEPS)
 
 
 def least_violation(problem: Problem, objective_weight: float = 0.0) -> Problem:
@@ -111,9 +129,12 @@ class SmoothSolver:
         if problem.is_linear_program:
             return self._checked(problem, solve_lp(problem, self.clock))
         start = regular_start(problem, start)
-        if not is_small(problem, problem.size):
+        if suits_sqp(problem):
+            first = self._newton(problem, start, multipliers, cutoff)
+        elif multipliers is not None and multipliers.any():
+            first = self.by_nlp(problem, start, multipliers)
+        else:
             return self.by_nlp(problem, start)
-        first = self._newton(problem, start, multipliers, cutoff)
         if first.status is Status.FAILED and _runs_off(problem, start, first):
             return first._replace(status=Status.UNBOUNDED)
         first = self._checked(problem, first)
@@ -156,27 +177,26 @@ class SmoothSolver:
         moved = regular_start(problem, start + _NUDGE * np.cos(np.arange(problem.size)))
         nearest = self._sqp(least_violation(problem), np.r_[moved, none], none)
         cost = first.work + nearest.work
-        if nearest.objective > 10 * ROUNDING:
+        if nearest.objective > NO_VIOLATION:
             stuck = nearest.status is Status.SOLVED or is_convex(problem, objective=False)
             return first._replace(status=Status.INFEASIBLE if stuck else Status.FAILED, work=cost)
         second = self._sqp(problem, nearest.x[: problem.size], None)
         status = Status.FAILED if second.status is Status.INFEASIBLE else second.status
         return second._replace(status=status, work=cost + second.work)
 
-    def by_nlp(self, problem: Problem, start: Vector) -> Result:
+    def by_nlp(self, problem: Problem, start: Vector, multipliers: Vector | None = None) -> Result:
         """By the NLP solver, whose interior answer is then put on its active bounds."""
-        tolerance = Tolerance(ACCURACY, 10 * ROUNDING)
-        if not problem.functions.is_smooth:
-            tolerance = tolerance._replace(iterations=_ITERATIONS_WITH_KINKS)
-        program = ProblemProgram(_with_room_for_equalities(problem))
-        result = self.nlp.solve(program, start, tolerance, self.clock)
+        tolerance = _FULL_PRECISION
+        if multipliers is not None or not problem.functions.is_smooth:
+            tolerance = tolerance._replace(iterations=_FEW_ITERATIONS)
+        result = self._call_nlp(problem, start, tolerance, multipliers)
         is_adrift = result.status is not Status.SOLVED or np.abs(result.x).max() > HUGE
         if is_adrift and _runs_off(problem, start, result):
             return result._replace(status=Status.UNBOUNDED)
         if is_adrift:
             status = Status.INFEASIBLE if result.status is Status.INFEASIBLE else Status.FAILED
             return self._checked(problem, result._replace(status=status))
-        if is_small(problem, problem.size):
+        if suits_sqp(problem):
             refined = self._checked(problem, self._sqp(problem, result.x, result.multipliers))
             allowed = result.objective + RESOLUTION * (1 + abs(result.objective))
             if refined.status is Status.SOLVED and refined.objective <= allowed:
@@ -188,16 +208,32 @@ class SmoothSolver:
                 return result._replace(x=x, objective=problem.functions.at(x).values[0])
         return self._checked(problem, result)
 
+    def _call_nlp(
+        self, problem: Problem, start: Vector, tolerance: Tolerance, multipliers: Vector | None
+    ) -> Result:
+        """Ipopt refuses more equalities than variables, and ignores the objective at as many.
+
+        Narrow ranges get round both, but a square system that is regular solves better as it is.
+        """
+        equal = problem.row_lower == problem.row_upper
+        freedom, cost = (problem.lower < problem.upper).sum() - equal.sum(), 0.0
+        if freedom >= 0:
+            program = ProblemProgram(problem)
+            result = self.nlp.solve(program, start, tolerance, self.clock, multipliers)
+            if freedom or result.status is Status.INFEASIBLE:
+                return result
+            if result.status is Status.SOLVED:
+                slopes = lagrangian_slopes(program, result.x, result.multipliers)
+                if np.allclose(problem.clip(result.x - slopes), result.x, 0, RESOLUTION):
+                    return result
+                start = result.x
+            cost = result.work
+        lower, upper = problem.row_lower - ACCURACY * equal, problem.row_upper + ACCURACY * equal
+        ranged = ProblemProgram(replace(problem, row_lower=lower, row_upper=upper))
+        result = self.nlp.solve(ranged, start, tolerance, self.clock)
+        return result._replace(work=cost + result.work)
+
 
 def _runs_off(problem: Problem, start: Vector, result: Result) -> bool:
     is_far = (np.abs(result.x) > _FAR * (1 + np.abs(start))).any() or result.objective < -HUGE
     return bool(is_far) and is_feasible(problem, result.x, _ABOUT_FEASIBLE)
-
-
-def _with_room_for_equalities(problem: Problem) -> Problem:
-    """Ipopt refuses more equalities than variables, and ignores the objective at as many."""
-    equal = problem.row_lower == problem.row_upper
-    if equal.sum() < (problem.lower < problem.upper).sum():
-        return problem
-    room = ACCURACY * equal
-    return replace(problem, row_lower=problem.row_lower - room, row_upper=problem.row_upper + room)

@@ -2,10 +2,13 @@
 
 import importlib.util
 import math
+import multiprocessing
 import os
 import shutil
+import subprocess
 import sys
 import tempfile
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import pyomo.environ as pyo
@@ -212,3 +215,36 @@ def test_a_solver_that_hangs_is_stopped_at_the_time_limit(tmp_path):
     m, hanging = nearest(), executable(tmp_path, "exec sleep 3600")
     results = legacy().solve(m, nlp_solver=hanging, preset="paper", time_limit=0.3)
     assert results.solver.termination_condition == "maxTimeLimit"
+
+
+LOADED_LIBRARIES = """
+import sys
+from tests.interface.models import legacy, nearest
+import pyomo.environ as pyo
+
+m = nearest()
+# So many states make every restriction too large for the dense solver.
+m.state = pyo.Var(range(520), initialize=1)
+m.law = pyo.Constraint(range(520), rule=lambda m, i: m.state[i] ** 3 == 1 + m.x[i % 4] ** 2)
+results = legacy().solve(m, nlp_solver=sys.argv[1] or None, preset=sys.argv[2], max_iterations=2)
+assert results.solver.stationarity == "CC-S", results.solver.message
+print(open("/proc/self/maps").read())
+"""
+
+
+@pytest.mark.skipif(not os.path.exists("/proc/self/maps"), reason="needs Linux")
+@pytest.mark.parametrize(("is_own", "preset"), [(True, "default"), (False, "paper")])
+def test_the_bundled_ipopt_is_loaded_only_without_an_nlp_solver(pounce, is_own, preset):
+    command = [sys.executable, "-c", LOADED_LIBRARIES, pounce if is_own else "", preset]
+    done = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    for library in ("libipopt", "libcoinmumps", "libcoinmetis"):
+        assert (library in done.stdout) is not is_own
+
+
+def test_an_nlp_solver_goes_along_to_other_processes(pounce):
+    m = nearest()
+    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
+        m.cost.expr += 1e-9 * pyo.sin(m.x[0])  # not convex, so that the search runs
+        legacy().solve(m, nlp_solver=pounce, executor=pool, starts=2)
+    assert values(m) == pytest.approx(NEAREST, abs=1e-6)

@@ -22,6 +22,7 @@ from tests.interface.models import (
     python,
     regression,
     values,
+    with_suffixes,
 )
 
 posix = pytest.mark.skipif(os.name != "posix", reason="sends SIGINT")
@@ -169,3 +170,16 @@ def test_a_solve_leaves_nothing_alive(factory):
     model = solve()
     assert alive() == before
     assert model() is None
+
+
+def test_running_out_of_memory_while_tagging_loses_neither_the_point_nor_its_duals(monkeypatch):
+    def exhausted(*_):
+        raise MemoryError("std::bad_alloc")
+
+    monkeypatch.setattr("pyomo_cc.interface.diagnostics.diagnosis.assess", exhausted)
+    m = with_suffixes(nearest())
+    results = legacy().solve(m)
+    pyo.assert_optimal_termination(results)
+    assert results.solver.stationarity == "undetermined"
+    assert [x.value for x in m.x.values()] == pytest.approx([2.5, 0, 1.5, 0])
+    assert (m.dual[m.budget], m.rc[m.x[1]]) == pytest.approx((-1, -1))

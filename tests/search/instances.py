@@ -1,5 +1,6 @@
-"""Small seeded models as plain matrices, each written once for Pyomo and once for SCIP."""
+"""Small seeded models as plain matrices, with their optima by enumeration or by SCIP."""
 
+import itertools
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -20,7 +21,6 @@ class Instance:
     target: np.ndarray = ()
     costs: np.ndarray = None
     rows: list = field(default_factory=list)
-    magnitudes: np.ndarray = None
 
     def model(self):
         m = pyo.ConcreteModel()
@@ -32,20 +32,28 @@ class Instance:
         for low, slopes, high in self.rows:
             m.rows.add((low, dot(slopes, x), high))
         for number, (members, kappa) in enumerate(self.limits):
-            least = None if self.magnitudes is None else self.magnitudes[members]
-            limit = CardinalityConstraint([x[j] for j in members], kappa, min_magnitude=least)
+            limit = CardinalityConstraint([x[j] for j in members], kappa)
             m.add_component(f"limit{number}", limit)
         return m
 
     def optimum(self):
+        return self._by_scip() if np.isfinite(self.upper).all() else self._by_enumeration()
+
+    def _by_enumeration(self):
+        """Of free least squares under one limit."""
+        ((members, kappa),) = self.limits
+        columns = self.fit.T[list(itertools.combinations(members, kappa))].transpose(0, 2, 1)
+        explained = self.target @ np.linalg.qr(columns)[0]
+        return self.target @ self.target - (explained**2).sum(axis=1).max()
+
+    def _by_scip(self):
         scip = pyscipopt.Model()
         scip.hideOutput()
         scip.setHeuristics(pyscipopt.SCIP_PARAMSETTING.OFF)
         x = [scip.addVar(lb=low, ub=high) for low, high in zip(self.lower, self.upper, strict=True)]
         on = {j: scip.addVar(vtype="B") for members, _ in self.limits for j in members}
         for j, z in on.items():
-            least = self.lower[j] if self.magnitudes is None else self.magnitudes[j]
-            scip.addCons(x[j] >= float(least) * z)
+            scip.addCons(x[j] >= float(self.lower[j]) * z)
             scip.addCons(x[j] <= float(self.upper[j]) * z)
         for members, kappa in self.limits:
             scip.addCons(sum(on[j] for j in members) <= kappa)
@@ -69,11 +77,11 @@ def dot(slopes, x):
     return 0 if slopes is None else sum(float(a) * v for a, v in zip(slopes, x, strict=True) if a)
 
 
-def regression(seed, size=16, kappa=4):
+def regression(seed, size=20, kappa=5, rows=12):
     rng = np.random.default_rng(seed)
-    fit = rng.normal(size=(10, size)) + rng.normal(size=(10, 1))
-    box = np.full(size, 6.0)
-    return Instance(-box, box, [(list(range(size)), kappa)], fit, 2 * rng.normal(size=10))
+    fit = rng.normal(size=(rows, size)) + rng.normal(size=(rows, 1))
+    box = np.full(size, np.inf)
+    return Instance(-box, box, [(list(range(size)), kappa)], fit, 2 * rng.normal(size=rows))
 
 
 def portfolio(seed, size=14, kappa=3):
@@ -83,21 +91,6 @@ def portfolio(seed, size=14, kappa=3):
     rows = [(1, np.ones(size), 1), *((-0.1, rng.normal(size=size), 0.1) for _ in range(2))]
     limits = [(list(range(size)), kappa)]
     return Instance(np.zeros(size), np.full(size, 0.5), limits, risks, 0 * risks[:, 0], rows=rows)
-
-
-def buy_in(seed, size=14):
-    """No limit on the count, but magnitudes of which only some fit in the budget."""
-    instance = portfolio(seed, size, size)
-    instance.rows = instance.rows[:2]
-    instance.magnitudes = np.random.default_rng([seed, 1]).uniform(0.12, 0.3, size)
-    return instance
-
-
-def blend(seed, size=16, kappa=4):
-    instance = portfolio(seed, size, kappa)
-    instance.fit = instance.target = ()
-    instance.costs = np.random.default_rng([seed, 1]).uniform(1, 3, size)
-    return instance
 
 
 def scenarios(seed, size=12, kappa=3, count=40):

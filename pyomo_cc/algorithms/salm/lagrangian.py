@@ -23,6 +23,7 @@ class AugmentedLagrangian:
         """With ``keep_rows``, the general constraints bound their ``s`` instead."""
         problem = relaxation.problem
         self._relaxation, self.columns = relaxation, columns
+        self.layout: object | None = None
         self._base = base = ProblemProgram(problem.restrict(columns))
         self._pairs = np.flatnonzero(np.isin(relaxation.members, columns))
         self.entries, self._owner = np.unique(relaxation.owners[self._pairs], return_inverse=True)

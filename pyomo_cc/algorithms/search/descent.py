@@ -15,8 +15,8 @@ from pyomo_cc.numerics.matrices import Vector
 
 # Moves are ranked with the active set as good as fixed, and then with it as good as free.
 _FIRM, _LOOSE = ActiveSetPenalty(1e3), ActiveSetPenalty(0.1)
-# Without curvature a swap is nearly a pivot; with many rows, those stand in for the curvature.
-_PIVOTS, _SMOOTHED = ActiveSetPenalty(1e5, 0.003), ActiveSetPenalty(1.0, 0.003, smoothed=True)
+# In an LP with many rows, those stand in for the curvature.
+_SMOOTHED = ActiveSetPenalty(1.0, 0.003, smoothed=True)
 _MANY_ROWS = 20
 # The best few moves are always solved, as their estimates may be wrong.
 _FEWEST_TRIES, _MOST_TRIES = 3, 40
@@ -69,9 +69,8 @@ class Descent:
         on_bound = ((values == current.lower) | (values == current.upper)) & (values != 0)
         binding = current.multipliers[inequalities].any() or on_bound.any()
         views = [_FIRM, _LOOSE] if binding else [_FIRM]
-        if not model.diagonal[restrictions.problem.counted].any():
-            many_rows = inequalities.sum() > _MANY_ROWS + 2 * len(current.support)
-            views = [_SMOOTHED] if many_rows and not model.diagonal.any() else [*views, _PIVOTS]
+        if inequalities.sum() > _MANY_ROWS + 2 * len(current.support) and not model.diagonal.any():
+            views = [_SMOOTHED]
         for penalty in views:
             estimates = estimate(restrictions, current, model, penalty)
             yield rank_moves(restrictions, current.support, estimates, count, tabu)

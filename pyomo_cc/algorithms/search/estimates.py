@@ -21,12 +21,13 @@ import scipy.sparse.linalg
 from pyomo_cc.algorithms.supports.pricing import LocalModel
 from pyomo_cc.algorithms.supports.restriction import Candidate, Restrictions
 from pyomo_cc.numerics import work
-from pyomo_cc.numerics.matrices import Indices, Matrix, Vector, dense
+from pyomo_cc.numerics.matrices import Indices, Matrix, Vector, dense, row_counts
 from pyomo_cc.numerics.tolerances import ACCURACY, HUGE, RESOLUTION
 from pyomo_cc.problem.problem import Problem
 
-# Beyond this size, a sparse factorisation is the faster.
-_LARGEST_DENSE_KKT = 600
+# A sparse factorisation is the faster beyond the second size and, with this few nonzeros in a
+# row, beyond the first.
+_SMALL_KKT, _LARGEST_DENSE_KKT, _SPARSE_ROW = 150, 600, 15
 # The tables that one estimate fills stay in the cache, but always hold a few hundred variables.
 _TABLE_CELLS, _FEWEST_RANKED = 400_000, 200
 # Keeps the KKT matrix regular where rows or columns depend on each other.
@@ -186,7 +187,10 @@ class _Entering:
 
 def _solve_kkt(hessian: Matrix, rows: Matrix, shift: Vector, right: Vector) -> Vector:
     size, free = len(shift), hessian.shape[0]
-    if size > _LARGEST_DENSE_KKT:
+    is_sparse = (
+        size > _SMALL_KKT and sum(row_counts(m).sum() for m in (hessian, rows)) < _SPARSE_ROW * size
+    )
+    if is_sparse or size > _LARGEST_DENSE_KKT:
         blocks = [[sp.csc_array(hessian), sp.csc_array(rows.T)], [sp.csc_array(rows), None]]
         matrix = sp.csc_array(sp.bmat(blocks) + sp.diags(shift))
         try:

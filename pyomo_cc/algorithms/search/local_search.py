@@ -13,10 +13,11 @@ from pyomo_cc.algorithms.supports.restriction import Candidate, Restrictions
 from pyomo_cc.algorithms.supports.switches import Support
 from pyomo_cc.numerics import work
 from pyomo_cc.numerics.matrices import Vector
-from pyomo_cc.numerics.tolerances import RESOLUTION, ROUNDING
+from pyomo_cc.numerics.tolerances import RESOLUTION
+from pyomo_cc.subsolvers.smooth import NO_VIOLATION
 
-# Walking on from a worse optimum now and then reaches what one perturbation cannot.
-_CHANCE_OF_WORSE = 0.3
+# A repair goes on a little past what counts as no violation.
+_TARGET_VIOLATION = NO_VIOLATION / 100
 # A penalty path first lets a row give way by about this much, and then stiffens a few times.
 _FIRST_GIVE, _STIFFENING, _PENALTY_STEPS = 0.1, 16.0, 3
 # Its weights are powers of this, so that few soft problems are built, and vary by this exponent.
@@ -49,27 +50,27 @@ class LocalSearch:
             return None
         return self._restrictions.solve(support, start, multipliers)
 
-    def reach(self, support: Support, start: Vector, patience: int = 0) -> Attempt:
+    def reach(
+        self, support: Support, start: Vector, multipliers: Vector | None = None, patience: int = 0
+    ) -> Attempt:
         """The best point on this support or, if it has none, on a feasible one near it."""
-        found = self.settle(support, start)
+        found = self.settle(support, start, multipliers)
         return Attempt(found) if found else self._repair(support, start, patience, NO_TABU)
 
-    def improve(self, current: Candidate, patience: int) -> Candidate:
+    def improve(self, start: Candidate, patience: int) -> Candidate:
         """Descend, then perturb until that has failed ``patience`` times in a row."""
         descent = self._descent
-        best = current = descent.descend(current)
+        best = descent.descend(start)
         failures = 0
         while failures < patience and best.objective > descent.target and not descent.exhausted():
             failures += 1
-            found = self._perturb(current, failures)
+            found = self._perturb(best, failures)
             if found is None:
                 continue
-            found = descent.descend(found, _against_return(current.support, found.support))
+            found = descent.descend(found, _against_return(best.support, found.support))
             found = descent.descend(found)
             if found.beats(best):
                 best, failures = found, 0
-            walks_on = found.beats(current) or self._rng.random() < _CHANCE_OF_WORSE
-            current = found if walks_on else best
         return best
 
     def _perturb(self, current: Candidate, failures: int) -> Candidate | None:
@@ -109,7 +110,7 @@ class LocalSearch:
         if nearest is None:
             return Attempt(None)
         x = nearest.x[: len(start)]
-        found = self.settle(nearest.support, x) if nearest.objective < 10 * ROUNDING else None
+        found = self.settle(nearest.support, x) if nearest.objective < NO_VIOLATION else None
         return Attempt(found, nearest.objective, x)
 
     def _softly(
@@ -120,7 +121,7 @@ class LocalSearch:
         if not rows:
             return None
         if weight not in self._soft:
-            target = -np.inf if weight else ROUNDING / 10
+            target = -np.inf if weight else _TARGET_VIOLATION
             descent = Descent(self._restrictions.softened(weight), self._descent.budget, target)
             self._soft[weight] = LocalSearch(descent, self._rng)
         search = self._soft[weight]

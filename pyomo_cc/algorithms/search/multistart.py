@@ -23,6 +23,9 @@ _SUPPORTS, _ROUNDS = 5000, 3
 _LEAST_WORK, _MOST_WORK = 4 * SECOND, 9 * SECOND
 # Magnitudes under a budget make a knapsack problem, which has many more local optima.
 _LEAST_WORK_WITH_MAGNITUDES = 7 * SECOND
+# With states a support is dear, and its estimates are good. The search may then solve this many,
+# and more for each doubling of the decisions.
+_SUPPORTS_WITH_STATES, _SUPPORTS_PER_DECISION, _LEAST_WORK_WITH_STATES = 10, 10, 0.3 * SECOND
 # A start ends after this many failed perturbations, and one more per entry, up to the most.
 _LEAST_PATIENCE, _MOST_PATIENCE = 8, 38
 # The share of its work that the search keeps when every support has been tried.
@@ -37,6 +40,9 @@ class Effort(NamedTuple):
     per_support: float
     total: float
     patience: int
+    round_size: int = _ROUND
+    rounds: int = _ROUNDS
+    """That the total is shared among."""
 
     @classmethod
     def suited_to(cls, run: Run) -> Effort:
@@ -44,6 +50,9 @@ class Effort(NamedTuple):
         trial, support = run.restrictions.fork(), run.switches.round(run.incumbent.x)
         trial.solve(support, run.problem.clip(run.incumbent.x * run.problem.is_state))
         cost = max(trial.work.spent, EVALUATION)
+        if run.problem.is_state.any():
+            supports = _SUPPORTS_WITH_STATES + _SUPPORTS_PER_DECISION * np.log2(2 + len(support))
+            return cls(cost, max(supports * cost, _LEAST_WORK_WITH_STATES), _LEAST_PATIENCE, 2, 1)
         least = _LEAST_WORK_WITH_MAGNITUDES if run.switches.magnitudes.any() else _LEAST_WORK
         total = float(np.clip(_SUPPORTS * cost, least, _MOST_WORK))
         return cls(cost, total, min(_LEAST_PATIENCE + len(support), _MOST_PATIENCE))
@@ -59,10 +68,11 @@ def multistart(run: Run, given: list[StartingPoint], effort: Effort, target: flo
     rng = np.random.default_rng(settings.seed)
     found: list[Candidate] = []
     begun, work, most = 0, 0.0, settings.starts or _MOST_STARTS
-    budget = effort.total / (_ROUNDS * _ROUND)
+    size = effort.round_size if settings.starts is None else _ROUND
+    budget = effort.total / (effort.rounds * effort.round_size)
     while begun < most and not (run.clock.expired() or incumbent.reaches(target)):
         starts, before = [], incumbent.best
-        for number in range(begun, min(begun + _ROUND, most)):
+        for number in range(begun, min(begun + size, most)):
             point = given[number] if number < len(given) else StartingPoint(None, incumbent.x)
             if found and number % _ROUND:
                 point = crossover(run.switches, found, rng)

@@ -6,9 +6,8 @@ from pyomo_cc.algorithms.search.descent import Descent
 from pyomo_cc.algorithms.supports.restriction import Candidate
 from pyomo_cc.algorithms.supports.switches import Support, Switches
 
-# Of a uniform draw: below the first a support with magnitudes grows, and below the second it
-# takes plausible moves, which pay more often than random ones but reach less far.
-_GROWING, _PLAUSIBLE = 0.2, 0.65
+# The share of perturbations that take plausible moves, which pay more often than random ones.
+_PLAUSIBLE = 0.65
 # A perturbation takes two or three moves, and one more for each few failures in a row.
 _FAILURES_PER_MOVE = 4
 # For each move wanted: how many of the best are drawn from, and how many draws it may take.
@@ -24,9 +23,6 @@ def perturbed_support(
     switches, support = descent.restrictions.switches, current.support
     extra = min(failures // _FAILURES_PER_MOVE, len(support) // 3)
     strength, kind = int(rng.integers(2, 4 + extra)), rng.random()
-    if kind < _GROWING and switches.magnitudes.any():
-        # One more entry may fit only after several others have been swapped.
-        return switches.fill([*_outsiders(switches, support, rng)[:1], *sorted(support)])
     if kind < _PLAUSIBLE:
         return _after_plausible_moves(descent, current, strength, rng)
     return _partly_replaced(switches, support, strength, rng)

@@ -48,21 +48,31 @@ def first_answers(run: Run) -> FirstAnswers:
 def _round_both(run: Run, start: Vector) -> FirstAnswers:
     starts = [round_point(run, "the model's point", start, repair=False)] if start.any() else []
     unlimited = solve_unlimited(run.restrictions, start)
-    return FirstAnswers(run, unlimited, [*starts, round_point(run, "rounding", unlimited.x)])
+    known = unlimited.multipliers if unlimited.multipliers.any() else None
+    rounded = round_point(run, "rounding", unlimited.x, multipliers=known)
+    return FirstAnswers(run, unlimited, [*starts, rounded])
 
 
 def round_point(
-    run: Run, source: str, x: Vector, support: Support | None = None, *, repair: bool = True
+    run: Run,
+    source: str,
+    x: Vector,
+    support: Support | None = None,
+    multipliers: Vector | None = None,
+    *,
+    repair: bool = True,
 ) -> StartingPoint:
     """Offer the best point on the nearest support, and return it as a start for the search."""
     support, search = run.switches.round(x) if support is None else support, _search(run)
     if repair:
-        candidate, violation, nearest = search.reach(support, x)
+        candidate, violation, nearest = search.reach(support, x, multipliers)
         run.incumbent.offer_infeasible(violation, nearest)
     else:
-        candidate = search.settle(support, x)
+        candidate = search.settle(support, x, multipliers)
     run.incumbent.offer(candidate, source)
-    return StartingPoint(candidate.support, candidate.x) if candidate else StartingPoint(support, x)
+    if candidate is None:
+        return StartingPoint(support, x)
+    return StartingPoint(candidate.support, candidate.x, candidate.multipliers)
 
 
 def search_from(run: Run, x: Vector) -> None:

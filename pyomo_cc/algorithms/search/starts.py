@@ -23,6 +23,7 @@ class StartingPoint(NamedTuple):
     support: Support | None
     """None for a random one."""
     x: Vector
+    multipliers: Vector | None = None
 
 
 class Start(NamedTuple):
@@ -51,14 +52,14 @@ def run_start(shared: Restrictions, start: Start) -> Outcome:
     restrictions, switches = shared.fork(), shared.switches
     rng = np.random.default_rng(start.seed)
     first = Descent(restrictions, _OVERDRAFT * start.budget, start.target)
-    support, x = start.point
+    support, x, multipliers = start.point
     with np.errstate(all="ignore"), SINGLE_THREADED_BLAS:
         if support is None:
             order = rng.permutation(len(switches)).tolist()
             size = int(rng.integers(1, 2 + len(switches.round(x))))
             support = switches.fill(order[:size], order)
             x = random_point(restrictions.problem, x, rng, 2 * np.abs(x).max(initial=0.0) or 1.0)
-        attempt = LocalSearch(first, rng).reach(support, x, start.patience)
+        attempt = LocalSearch(first, rng).reach(support, x, multipliers, start.patience)
         if attempt.candidate:
             search = LocalSearch(first.within(start.budget), rng)
             attempt = Attempt(search.improve(first.descend(attempt.candidate), start.patience))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,8 @@ from pyomo_cc.numerics.work import Work
 from pyomo_cc.problem.problem import Problem
 from pyomo_cc.reductions.reduction import spread
 from pyomo_cc.subsolvers.base import Result, Status
-from pyomo_cc.subsolvers.smooth import SmoothSolver, least_violation
+from pyomo_cc.subsolvers.ipopt import Ipopt
+from pyomo_cc.subsolvers.smooth import SmoothSolver, least_violation, suits_sqp
 
 # Branching on signs and members: a dive and a few alternatives, or as good as all of them.
 _SPARE_NODES, _NODES_PER_CHOICE, _MOST_NODES = 6, 3, 5000
@@ -66,6 +68,14 @@ class Restrictions:
         self.lower = np.r_[switches.lower, problem.lower[self._slacks]]
         self.upper = np.r_[switches.upper, problem.upper[self._slacks]]
         self.screen = RowScreen(problem, switches, self.lower, self.upper)
+
+    @cached_property
+    def _keeps_all_columns(self) -> bool:
+        """With the zeros as bounds, one Ipopt serves every support. It needs few to be counted."""
+        problem = self.problem
+        if not problem.is_mostly_uncounted or not isinstance(self.solver.nlp, Ipopt):
+            return False
+        return not suits_sqp(problem.restrict(np.flatnonzero(~problem.counted)))
 
     @property
     def is_soft(self) -> bool:
@@ -179,8 +189,18 @@ class Restrictions:
         cutoff: float = np.inf,
     ) -> Result:
         """From the functions themselves, whose residuals keep digits that a stored QP loses."""
-        restricted = replace(self.problem.restrict(columns), lower=lower, upper=upper)
-        result = self.solver.solve(restricted, start, multipliers, cutoff=cutoff)
+        if self._keeps_all_columns:
+            lower, upper, start = (
+                spread(v, columns, self.problem.size) for v in (lower, upper, start)
+            )
+            whole = replace(self.problem, lower=lower, upper=upper, limits=())
+            result = self.solver.solve(whole, start, multipliers, cutoff=cutoff)
+            result = result._replace(
+                x=result.x[columns], path=tuple(x[columns] for x in result.path)
+            )
+        else:
+            restricted = replace(self.problem.restrict(columns), lower=lower, upper=upper)
+            result = self.solver.solve(restricted, start, multipliers, cutoff=cutoff)
         self.work.add(work.restriction(len(self.problem.functions.offsets)) + result.work)
         return result
 

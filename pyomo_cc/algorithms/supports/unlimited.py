@@ -30,7 +30,11 @@ def solve_unlimited(restrictions: Restrictions, start: Vector) -> Unlimited:
     """Price the variables at zero, and admit the best, until none gains or far too many are in."""
     problem, switches = restrictions.problem, restrictions.switches
     working = switches.forced | switches.round(start)
-    if len(switches) <= _FEW:
+    # Growing pays only where most variables stay out.
+    has_many_places = (
+        2 * switches.kappa.sum() >= len(switches.limit_of) and not switches.floor.any()
+    )
+    if len(switches) <= _FEW or has_many_places or problem.is_mostly_uncounted:
         working = frozenset(range(len(switches)))
     found = _grow(restrictions, working, start, is_soft=False)
     if found.status is not Status.FAILED or not problem.row_count:

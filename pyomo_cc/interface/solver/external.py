@@ -18,7 +18,8 @@ from pyomo.contrib.solver.common.base import LegacySolverWrapper, SolverBase
 from pyomo.contrib.solver.common.results import legacy_termination_condition_map
 
 from pyomo_cc.interface.diagnostics.report import printable
-from pyomo_cc.numerics.clock import Clock
+from pyomo_cc.numerics import work
+from pyomo_cc.numerics.clock import POLL_SECONDS, Clock
 from pyomo_cc.numerics.matrices import Vector
 from pyomo_cc.problem.tape import ELEMENTARY, Algebra
 from pyomo_cc.subsolvers.base import Program, Result, Status, Tolerance
@@ -101,7 +102,14 @@ class ExternalSolver:
     def _has_new_interface(self) -> bool:
         return isinstance(self._solver, SolverBase)
 
-    def solve(self, program: Program, start: Vector, tolerance: Tolerance, clock: Clock) -> Result:
+    def solve(
+        self,
+        program: Program,
+        start: Vector,
+        tolerance: Tolerance,
+        clock: Clock,
+        multipliers: Vector | None = None,
+    ) -> Result:
         condition, x, multipliers = None, start, np.zeros(len(program.row_lower))
         try:
             model = build_model(program, start)
@@ -113,13 +121,15 @@ class ExternalSolver:
             for number, row in model.rows.items():
                 multipliers[number] = -model.dual.get(row, 0.0)
         status = _STATUSES.get(condition, Status.FAILED)
-        return Result(status, x, float(program.values(x)[0]), multipliers)
+        return Result(status, x, float(program.values(x)[0]), multipliers, work.EXTERNAL_SOLVE)
 
     def _attempt(self, model: Any, tolerance: Tolerance, clock: Clock) -> Any:
         """The termination condition, or None if there is none, as when the clock stops it."""
         with _ONE_AT_A_TIME, _no_files_left(), _complaints() as complaints:
             try:
-                seconds = max(clock.remaining, 0.01) if clock.remaining < math.inf else None
+                seconds = (
+                    max(clock.remaining, 2 * POLL_SECONDS) if clock.remaining < math.inf else None
+                )
                 return self._run(model, self._options_for(tolerance, seconds), seconds)
             except Exception as error:
                 if clock.expired():

@@ -146,3 +146,13 @@ def test_larger_linear_models_agree_with_a_mip_solver(feature):
     optimum = mip_optimum(m)
     pyo.assert_optimal_termination(pyo.SolverFactory("cc_salm").solve(m))
     assert pyo.value(m.objective) == pytest.approx(optimum, abs=1e-6)
+
+
+def test_a_fork_shares_nothing_that_changes():
+    parent = restrictions_of(least_variance(9, 4))
+    soft = parent.softened(0.0)
+    fork = parent.fork()
+    fork.softened(0.0).solve(frozenset({0, 1}), np.zeros(10))
+    assert fork.softened(0.0) is not soft
+    assert fork.softened(1.0) is not parent.softened(1.0)
+    assert fork.work.spent > 0 == parent.work.spent

@@ -1,0 +1,89 @@
+"""Each mechanism of the search has a small model that is solved with it, and missed without it.
+
+The search runs alone and briefly, from a poor support: the tree would solve all of these at once.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+
+from pyomo_cc.algorithms.run import Resources, Run
+from pyomo_cc.algorithms.search import descent, local_search, multistart, perturbation
+from pyomo_cc.algorithms.search.local_search import Attempt, LocalSearch
+from pyomo_cc.algorithms.search.starts import StartingPoint
+from pyomo_cc.algorithms.settings import Settings
+from pyomo_cc.reductions.prepared import Prepared
+from pyomo_cc.translate.model import translate
+from tests.search.instances import assignment, portfolio, regression, scenarios
+
+
+class Mechanism(NamedTuple):
+    family: object
+    seed: int
+    switch_off: tuple
+    starts: int = 1
+    patience: int = 0
+
+
+def straight_to_repair(search, near, support, start):
+    tabu = local_search._against_return(near.support, support)
+    return search._repair(support, start, 0, tabu).candidate
+
+
+def unperturbed(_, current, *__):
+    return current.support
+
+
+def uncrossed(_, found, __):
+    return StartingPoint(None, found[0].x)
+
+
+MECHANISMS = {
+    "descent": Mechanism(regression, 0, (descent, "rank_moves", lambda *_: [])),
+    "a loose active set": Mechanism(portfolio, 9, (descent, "_LOOSE", descent._FIRM)),
+    "smoothed rows": Mechanism(scenarios, 8, (descent, "_MANY_ROWS", np.inf)),
+    "double moves": Mechanism(assignment, 2, (descent, "rank_double_moves", lambda *_: [])),
+    "repair": Mechanism(portfolio, 6, (LocalSearch, "_repair", lambda *_: Attempt(None))),
+    "perturbation": Mechanism(
+        regression, 1, (local_search, "perturbed_support", unperturbed), patience=4
+    ),
+    "plausible moves": Mechanism(regression, 1, (perturbation, "_PLAUSIBLE", 0), patience=4),
+    "random replacement": Mechanism(regression, 1, (perturbation, "_PLAUSIBLE", 1), patience=4),
+    "tabu": Mechanism(
+        regression, 19, (local_search, "_against_return", lambda *_: descent.NO_TABU), patience=4
+    ),
+    "the penalty path": Mechanism(
+        portfolio, 3, (LocalSearch, "_along_penalty_path", straight_to_repair), patience=3
+    ),
+    "random starts": Mechanism(regression, 2, (multistart, "_ROUND", 1), starts=4),
+    "crossover": Mechanism(regression, 179, (multistart, "crossover", uncrossed), starts=8),
+}
+
+
+def searched(instance, starts, patience, seed=0):
+    problem = translate(instance.model()).problem
+    prepared = Prepared.of(problem, np.full(problem.size, np.nan), simplify=True)
+    run = Run.of(prepared, Settings(starts=starts, seed=seed), Resources())
+    first = StartingPoint(run.switches.fill(range(4)), prepared.start)
+    with np.errstate(all="ignore"):
+        multistart.multistart(run, [first], multistart.Effort(0, np.inf, patience), -np.inf)
+    best = run.incumbent.best
+    return prepared.objective(best.objective) if best else np.inf
+
+
+@pytest.mark.parametrize("name", MECHANISMS)
+def test_the_optimum_is_reached_only_with(name, monkeypatch):
+    family, seed, switch_off, starts, patience = MECHANISMS[name]
+    instance = family(seed)
+    optimum = instance.optimum()
+    assert searched(instance, starts, patience) == pytest.approx(optimum, rel=1e-4)
+    monkeypatch.setattr(*switch_off)
+    assert searched(instance, starts, patience) > optimum * (1 + 1e-3)
+
+
+def test_the_seed_decides_the_answer():
+    instance = regression(0, size=60, kappa=10, rows=24)
+    answers = [[searched(instance, 2, 2, seed) for seed in range(6)] for _ in range(2)]
+    assert answers[0] == answers[1]
+    assert len({round(answer, 6) for answer in answers[0]}) > 3
