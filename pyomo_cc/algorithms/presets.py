@@ -9,8 +9,9 @@ from pyomo_cc.algorithms.run import Run
 from pyomo_cc.algorithms.salm.algorithm import Iterate
 from pyomo_cc.algorithms.salm.stages import salm_on_all_variables, salm_on_working_set
 from pyomo_cc.algorithms.search.enumeration import solve_all_supports
+from pyomo_cc.algorithms.search.first_answers import first_answers
 from pyomo_cc.algorithms.search.multistart import Effort, multistart
-from pyomo_cc.algorithms.search.rounding import first_answers, search_from
+from pyomo_cc.algorithms.search.rounding import search_from
 from pyomo_cc.algorithms.termination import Termination
 from pyomo_cc.numerics.matrices import Vector
 
@@ -38,15 +39,17 @@ def default(run: Run) -> Findings:
     prover = start_proof(run) if run.problem.is_linear_program else None
     if prover and not prover.needs_search:
         return _with_last_proof(prover)
-    run, unlimited, starts = first_answers(run)
+    run, unlimited, starts = first = first_answers(run)
     if not (prover and prover.run is run):
         prover = start_proof(run)
-    if not prover.needs_search:
+    if not prover.needs_search or first.leave_no_choice:
         return _with_last_proof(prover)
-    salm = salm_on_working_set(run, unlimited)
     effort = Effort.suited_to(run)
     if not prover.is_convex and solve_all_supports(run, effort.per_support):
+        if run.problem.has_many_states and run.incumbent.best:
+            return _with_last_proof(prover)
         effort = effort.after_enumeration()
+    salm = salm_on_working_set(run, unlimited)
     multistart(run, [salm.start, *starts], effort, prover.target)
     return _with_last_proof(prover, salm.history)
 

@@ -13,6 +13,8 @@ SCREENING = 10.0
 EVALUATION = 50.0
 """The values of small functions."""
 PERTURBATION = 150.0
+SEARCH_FOR_A_START = 2000.0
+"""In vain, for a point at which the functions have values."""
 TYPICAL_NODE = 1200.0
 EXTERNAL_SOLVE = 50_000.0
 """Writing a file and starting an executable."""

@@ -70,7 +70,8 @@ def _divide(numerator: Any, denominator: Shape) -> Any:
 
 _RULES: Algebra = {
     **dict.fromkeys(
-        (*ELEMENTARY, *NONSMOOTH, "mul", "pow", "le", "lt", "eq"), lambda *operands: Shape()
+        (*ELEMENTARY, *NONSMOOTH, "external", "mul", "pow", "le", "lt", "eq"),
+        lambda *operands: Shape(),
     ),
     "sum": _sum,
     "power": _power,

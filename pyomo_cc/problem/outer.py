@@ -12,6 +12,7 @@ import numpy as np
 
 from pyomo_cc.numerics.matrices import Indices, Vector
 from pyomo_cc.numerics.native import CASADI_LOCK, BufferedCall
+from pyomo_cc.problem.black_box import BlackBox, Derivative
 from pyomo_cc.problem.tape import ELEMENTARY, Algebra, Tape
 from pyomo_cc.problem.tape_sizes import TapeSizes
 
@@ -66,11 +67,13 @@ class Outer:
 
     def __init__(self, tape: Tape) -> None:
         self.tape = tape
+        self._black_boxes: dict[BlackBox, Derivative] = {}
+        algebra = {**_CASADI, "external": self._external}
         with CASADI_LOCK:
             inputs = ca.SX.sym("u", tape.input_count)
             weights = ca.SX.sym("w", len(tape.outputs))
             every_step = replace(tape, outputs=tuple(range(len(tape.steps))))
-            steps = ca.densify(ca.vertcat(*every_step.replay(ca.vertsplit(inputs), _CASADI)))
+            steps = ca.densify(ca.vertcat(*every_step.replay(ca.vertsplit(inputs), algebra)))
             outputs = steps[list(tape.outputs)]
             # Forward mode keeps a NaN in the unused branch of a condition out of the result.
             mode = {"allow_reverse": all(step.operation != "if" for step in tape.steps)}
@@ -86,6 +89,12 @@ class Outer:
                 ca.Function("steps", [inputs], [steps]),
             )
         self._local = threading.local()
+
+    def _external(self, *operands: Any) -> Any:
+        *arguments, box = operands
+        if box not in self._black_boxes:
+            self._black_boxes[box] = Derivative(box, len(arguments))
+        return self._black_boxes[box](ca.vertcat(*arguments))
 
     def __reduce__(self) -> tuple[type, tuple[Tape]]:
         return Outer, (self.tape,)

@@ -11,6 +11,8 @@ from pyomo_cc.numerics.matrices import Indices, Mask, Vector
 from pyomo_cc.problem.functions import Functions
 from pyomo_cc.problem.limits import Entries, Limit
 
+_MANY_STATES = 10
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:
@@ -65,6 +67,11 @@ class Problem:
         if not (len(laws) and self.limits):
             return np.zeros(self.size, dtype=bool)
         return ~self.counted & (np.ravel(self.functions.jacobian_pattern[laws + 1].sum(axis=0)) > 0)
+
+    @property
+    def has_many_states(self) -> bool:
+        """As a flowsheet or a grid has: its supports are dear to solve, and hard from afar."""
+        return bool(self.is_state.sum() >= _MANY_STATES)
 
     @cached_property
     def is_quadratic_program(self) -> bool:

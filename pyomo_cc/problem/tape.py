@@ -21,12 +21,13 @@ class Step(NamedTuple):
     - ``sum``: ``data[0] + data[1] * first + data[2] * second + ...``
     - ``power``: the operand to the constant power ``data[0]``.
     - ``softplus``: ``log(1 + exp(operand))``, without overflow.
+    - ``external``: the black box ``data[0]``, called on the operands.
     - ``xlogy``: ``first * log(second)``, which is zero where both are.
     """
 
     operation: str
     operands: tuple[int, ...] = ()
-    data: tuple[float, ...] = ()
+    data: tuple[Any, ...] = ()
 
 
 Algebra = Mapping[str, Callable[..., Any]]

@@ -55,6 +55,11 @@ class Prepared:
         )
         return None if scaling is None else self._with(self.presolved, scaling)
 
+    def scaled_at(self, x: Vector) -> Prepared:
+        """In the units that this point of the original suggests, as a start would."""
+        presolved = self.presolved
+        return self._with(presolved, guess_scaling(presolved.problem, x[presolved.columns]))
+
     def widened_to(self, x: Vector) -> Prepared | None:
         """With rows that admit this scaled point, if the original does within the tolerance."""
         if self.checked(x) is None:

@@ -1,5 +1,6 @@
 """Removes what only obscures a problem: defined variables, epigraphs, bounds written as rows."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -25,17 +26,30 @@ from pyomo_cc.reductions.reduction import Multipliers, Reduction, spread
 _PASSES = 3
 # A row with more uncounted variables is a law among states, and no definition of one of them.
 _MOST_UNCOUNTED = 3
+# With more uncounted variables left, every support goes to a sparse solver all the same.
+_MOST_LEFT = 500
 # The nonzeros that one pass may add: some hundred MiB.
 _FILL_ALLOWED = 2e7
 
 
 def presolve(problem: Problem, tolerance: float = FEASIBILITY) -> Reduction:
     """Counted variables always stay, so the limits keep their meaning."""
-    reduction = _absorb_simple_rows(problem, tolerance)
-    reduction = reduction.then(root_cones(reduction.problem))
+    simple = _absorb_simple_rows(problem, tolerance)
+    simple = simple.then(root_cones(simple.problem))
+    reduction = _eliminated(simple, (_eliminate_defined_variables, _eliminate_epigraph), tolerance)
+    reduced = reduction.problem
+    if reduced.has_many_states or (~reduced.counted).sum() > _MOST_LEFT:
+        # It stays a large or a nonlinear system, whose sparsity and start are worth more.
+        return _eliminated(simple, (_eliminate_epigraph,), tolerance)
+    return reduction
+
+
+def _eliminated(
+    reduction: Reduction, steps: Sequence[Callable[[Problem], Reduction | None]], tolerance: float
+) -> Reduction:
     for _ in range(_PASSES):
         size = reduction.problem.size
-        for eliminate in (_eliminate_defined_variables, _eliminate_epigraph):
+        for eliminate in steps:
             if step := eliminate(reduction.problem):
                 reduction = reduction.then(step).then(_absorb_simple_rows(step.problem, tolerance))
         if reduction.problem.size == size:

@@ -69,11 +69,14 @@ class NlpSolver(Protocol):
         self,
         program: Program,
         start: Vector,
-        tolerance: Tolerance,
+        tolerance: Tolerance | None,
         clock: Clock,
         multipliers: Vector | None = None,
     ) -> Result:
-        """``multipliers`` say that the start is the answer of a similar program."""
+        """Without a tolerance, the solver keeps all its defaults.
+
+        ``multipliers`` say that the start is the answer of a similar program.
+        """
 
 
 def lagrangian_slopes(program: Program, x: Vector, multipliers: Vector) -> Vector:

@@ -47,8 +47,10 @@ _WARM_START = {
 }
 
 
-def ipopt_options(tolerance: Tolerance) -> dict[str, Any]:
+def ipopt_options(tolerance: Tolerance | None) -> dict[str, Any]:
     """For a scaled problem and a start near the answer."""
+    if tolerance is None:
+        return {}
     push = min(_MOST_PUSH, max(tolerance.error, _LEAST_PUSH))
     return {
         "tol": tolerance.error,
@@ -190,7 +192,7 @@ class Ipopt:
         self,
         program: Program,
         start: Vector,
-        tolerance: Tolerance,
+        tolerance: Tolerance | None,
         clock: Clock,
         multipliers: Vector | None = None,
     ) -> Result:

@@ -129,6 +129,9 @@ class SmoothSolver:
         if problem.is_linear_program:
             return self._checked(problem, solve_lp(problem, self.clock))
         start = regular_start(problem, start)
+        if problem.functions.stages and not np.isfinite(problem.functions.at(start).values).all():
+            none = np.zeros(problem.row_count)
+            return Result(Status.FAILED, start, np.inf, none, work.SEARCH_FOR_A_START)
         if suits_sqp(problem):
             first = self._newton(problem, start, multipliers, cutoff)
         elif multipliers is not None and multipliers.any():

@@ -3,6 +3,7 @@
 import math
 from array import array
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -127,7 +128,7 @@ class Builder:
                 return Terms(math.log(argument.constant)).add(1.0, self.apply("softplus", exponent))
         return self.apply("log", argument)
 
-    def apply(self, operation: str, *operands: Value, data: tuple[float, ...] = ()) -> Terms:
+    def apply(self, operation: str, *operands: Value, data: tuple[Any, ...] = ()) -> Terms:
         steps = tuple(self._step(operand) for operand in operands)
         return Terms().add_step(1.0, self._tape.record(operation, steps, data))
 

@@ -13,6 +13,7 @@ from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 
 from pyomo_cc.problem.tape import ELEMENTARY
 from pyomo_cc.translate.builder import Builder, Value
+from pyomo_cc.translate.external import ExternalCall
 from pyomo_cc.translate.terms import Terms
 
 _MONOMIAL, _PRODUCT = nodes.MonomialTermExpression, nodes.ProductExpression
@@ -35,6 +36,7 @@ class Reader:
         self.nonsmooth: set[str] = set()
         self._checkpoint = checkpoint
         self._columns: dict[int, int] = {}
+        self._external_calls: dict[Any, ExternalCall] = {}
         self._known: dict[int, Value] = {}
         # Results are remembered by id, so what was read must stay alive.
         self._roots: list[Any] = []
@@ -111,10 +113,7 @@ class Reader:
         if isinstance(node, nodes.ExternalFunctionExpression):
             if node.is_fixed():
                 return (), Terms(_finite(value(node)))
-            raise UnreadableError(
-                f"calls the external function '{node.getname()}', whose derivatives cannot be "
-                f"read. {_SMOOTH_IT}"
-            )
+            return [argument for argument in node.args if _varies(argument)], None
         return node.args, None
 
     def _take_monomials(self, summands: Sequence[Any], terms: Terms) -> Sequence[Any]:
@@ -196,6 +195,8 @@ class Reader:
                 else:
                     start.add_constant(operand)
             return start if start.degree else start.constant
+        if isinstance(node, nodes.ExternalFunctionExpression):
+            return self._external(node, operands)
         if isinstance(node, _PRODUCT):
             return self.builder.multiply(*operands)
         if isinstance(node, nodes.NegationExpression):
@@ -243,6 +244,17 @@ class Reader:
             return builder.apply("eq", *operands)
         raise UnreadableError(f"holds a {type(node).__name__}, which is not smooth. {_SMOOTH_IT}")
 
+    def _external(self, node: Any, operands: list[Value]) -> Value:
+        arguments = tuple(None if _varies(a) else value(a) for a in node.args)
+        key = id(node._fcn), arguments
+        call = self._external_calls.setdefault(key, ExternalCall(node._fcn, arguments))
+        if not call.has_gradient:
+            raise UnreadableError(
+                f"calls the external function '{node.getname()}', which supplies no derivatives. "
+                "Give it a gradient or an fgh callback, or write it as an algebraic expression."
+            )
+        return self.builder.apply("external", *operands, data=(call,))
+
     def _power(self, base: Value, exponent: Value) -> Value:
         builder = self.builder
         if isinstance(exponent, Terms):
@@ -266,6 +278,10 @@ class Reader:
         elif name not in ELEMENTARY:
             raise UnreadableError(f"holds {name}(), which is not smooth. {_SMOOTH_IT}")
         return self.builder.apply(name, argument)
+
+
+def _varies(argument: Any) -> bool:
+    return argument.__class__ not in native_types and not argument.is_fixed()
 
 
 def _value_of(constant: Any) -> float:

@@ -20,7 +20,7 @@ LEFT_OUT = {
     "test_sos": "SOS constraints",
     "test_node_limit": "an option of HiGHS, on a model with integer variables",
     "test_presolve_with_zero_coef": "an option of the NL writer, which cc_salm does not use",
-    "test_external_function": "a compiled AMPL function, which only NL solvers can call",
+    "test_external_function": "it needs the GSL library for AMPL, which no wheel has",
 }
 
 

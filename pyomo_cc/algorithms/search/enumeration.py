@@ -36,13 +36,17 @@ def solve_all_supports(run: Run, cost: float) -> bool:
         for support in supports:
             if run.clock.expired() or work.spent > allowed or incumbent.reaches(-np.inf):
                 return attempt > 0
-            start = random_point(run.problem, incumbent.x, rng, reach)
-            found = restrictions.solve(support, start, exhaustive=True)
+            start, known = random_point(run.problem, incumbent.x, rng, reach), None
+            if run.problem.has_many_states and incumbent.best:
+                start, known = incumbent.x, incumbent.best.multipliers
+            found = restrictions.solve(support, start, known, exhaustive=True)
             incumbent.offer(found)
             optima[support].add(float(np.float32(found.objective)) if found else np.inf)
         if not attempt:
             incumbent.report("enumeration", incumbent.best)
             allowed = work.spent + _WORK_ON_RETRIES
+        if run.problem.has_many_states and incumbent.best:
+            break
         supports = [s for s in supports if attempt + 1 < _TRIES_PER_OPTIMUM * len(optima[s])]
         supports.sort(key=lambda support: min(optima[support]))
     return True

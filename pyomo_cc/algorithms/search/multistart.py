@@ -46,11 +46,12 @@ class Effort(NamedTuple):
 
     @classmethod
     def suited_to(cls, run: Run) -> Effort:
-        """From the work of solving the incumbent's support from its states alone."""
-        trial, support = run.restrictions.fork(), run.switches.round(run.incumbent.x)
-        trial.solve(support, run.problem.clip(run.incumbent.x * run.problem.is_state))
+        """From the work of solving the incumbent's support anew."""
+        problem, x = run.problem, run.incumbent.x
+        trial, support = run.restrictions.fork(), run.switches.round(x)
+        trial.solve(support, x if problem.has_many_states else problem.clip(x * problem.is_state))
         cost = max(trial.work.spent, EVALUATION)
-        if run.problem.is_state.any():
+        if problem.has_many_states:
             supports = _SUPPORTS_WITH_STATES + _SUPPORTS_PER_DECISION * np.log2(2 + len(support))
             return cls(cost, max(supports * cost, _LEAST_WORK_WITH_STATES), _LEAST_PATIENCE, 2, 1)
         least = _LEAST_WORK_WITH_MAGNITUDES if run.switches.magnitudes.any() else _LEAST_WORK

@@ -1,6 +1,4 @@
-"""The first answers: points that break the limits, rounded to a support and repaired."""
-
-from typing import NamedTuple
+"""Rounds a point that breaks the limits to a support, and repairs that."""
 
 import numpy as np
 
@@ -8,49 +6,12 @@ from pyomo_cc.algorithms.run import Run
 from pyomo_cc.algorithms.search.local_search import LocalSearch
 from pyomo_cc.algorithms.search.starts import StartingPoint
 from pyomo_cc.algorithms.supports.switches import Support
-from pyomo_cc.algorithms.supports.unlimited import Unlimited, solve_unlimited
 from pyomo_cc.numerics.matrices import Vector
 from pyomo_cc.numerics.work import SECOND
 
 _REPAIR_WORK = 5 * SECOND
-# Each correction of the units gains several digits, so a few span any model.
-_MOST_CORRECTIONS = 3
 # A neighbouring point needs only a short search.
 _WARM_PATIENCE = 5
-
-
-class FirstAnswers(NamedTuple):
-    run: Run
-    """In units that suit them."""
-    unlimited: Unlimited
-    starts: list[StartingPoint]
-
-
-def first_answers(run: Run) -> FirstAnswers:
-    """Round the model's point and the solution without limits; again if the units were far off."""
-    first = _round_both(run, run.prepared.start)
-    for _ in range(_MOST_CORRECTIONS):
-        prepared, incumbent = first.run.prepared, first.run.incumbent
-        x = incumbent.x if incumbent.best else first.unlimited.x
-        if run.clock.expired() or incumbent.reaches(-np.inf):
-            break
-        if (rescaled := prepared.rescaled_to(x)) is None:
-            break
-        run.resources.observer.note("Starting again, in the units of this point.")
-        again = Run.of(rescaled, run.settings, run.resources)
-        second = _round_both(again, rescaled.reduce(prepared.restore(x)))
-        if incumbent.best and not again.incumbent.best:
-            break
-        first = second
-    return first
-
-
-def _round_both(run: Run, start: Vector) -> FirstAnswers:
-    starts = [round_point(run, "the model's point", start, repair=False)] if start.any() else []
-    unlimited = solve_unlimited(run.restrictions, start)
-    known = unlimited.multipliers if unlimited.multipliers.any() else None
-    rounded = round_point(run, "rounding", unlimited.x, multipliers=known)
-    return FirstAnswers(run, unlimited, [*starts, rounded])
 
 
 def round_point(

@@ -34,7 +34,9 @@ def solve_unlimited(restrictions: Restrictions, start: Vector) -> Unlimited:
     has_many_places = (
         2 * switches.kappa.sum() >= len(switches.limit_of) and not switches.floor.any()
     )
-    if len(switches) <= _FEW or has_many_places or problem.is_mostly_uncounted:
+    # Nor can it begin where the functions have no value.
+    is_undefined = not np.isfinite(problem.functions.at(start).values).all()
+    if len(switches) <= _FEW or has_many_places or problem.is_mostly_uncounted or is_undefined:
         working = frozenset(range(len(switches)))
     found = _grow(restrictions, working, start, is_soft=False)
     if found.status is not Status.FAILED or not problem.row_count:

@@ -55,6 +55,7 @@ _PYOMO: Algebra = {
     "softplus": lambda t: pyo.log(1 + pyo.exp(t)),
     "xlogy": lambda x, y: 0.0 if pyo.is_constant(x) and x == 0 else x * pyo.log(y),
     "abs": abs,
+    "external": lambda *operands: operands[-1].called_on(operands[:-1]),
     # The NL writer knows abs, but neither min nor max.
     "min": lambda a, b: (a + b - abs(a - b)) / 2,
     "max": lambda a, b: (a + b + abs(a - b)) / 2,
@@ -106,7 +107,7 @@ class ExternalSolver:
         self,
         program: Program,
         start: Vector,
-        tolerance: Tolerance,
+        tolerance: Tolerance | None,
         clock: Clock,
         multipliers: Vector | None = None,
     ) -> Result:
@@ -123,7 +124,7 @@ class ExternalSolver:
         status = _STATUSES.get(condition, Status.FAILED)
         return Result(status, x, float(program.values(x)[0]), multipliers, work.EXTERNAL_SOLVE)
 
-    def _attempt(self, model: Any, tolerance: Tolerance, clock: Clock) -> Any:
+    def _attempt(self, model: Any, tolerance: Tolerance | None, clock: Clock) -> Any:
         """The termination condition, or None if there is none, as when the clock stops it."""
         with _ONE_AT_A_TIME, _no_files_left(), _complaints() as complaints:
             try:
@@ -143,7 +144,7 @@ class ExternalSolver:
                     "to use the Ipopt that comes with pyomo_cc."
                 ) from error
 
-    def _options_for(self, tolerance: Tolerance, seconds: float | None) -> dict[str, Any]:
+    def _options_for(self, tolerance: Tolerance | None, seconds: float | None) -> dict[str, Any]:
         ours = {}
         if os.path.splitext(os.path.basename(self.name))[0] in ("ipopt", "ipopt_v2", "pounce"):
             ours = ipopt_options(tolerance)

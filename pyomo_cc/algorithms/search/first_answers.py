@@ -1,0 +1,80 @@
+"""The first answers: the model's point and the solution without limits, each rounded."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_cc.algorithms.run import Run
+from pyomo_cc.algorithms.search.rounding import round_point
+from pyomo_cc.algorithms.search.starts import StartingPoint
+from pyomo_cc.algorithms.supports.unlimited import Unlimited, solve_unlimited
+from pyomo_cc.numerics.matrices import Vector, finite_part
+from pyomo_cc.numerics.tolerances import ACCURACY
+from pyomo_cc.reductions.prepared import Prepared
+from pyomo_cc.subsolvers.base import Status
+from pyomo_cc.subsolvers.program import ProblemProgram
+
+# Each correction of the units gains several digits, so a few span any model.
+_MOST_CORRECTIONS = 3
+
+
+class FirstAnswers(NamedTuple):
+    run: Run
+    """In units that suit them."""
+    unlimited: Unlimited
+    starts: list[StartingPoint]
+
+    @property
+    def leave_no_choice(self) -> bool:
+        """The limits do not bind, and the model is too large to look for other local optima."""
+        problem, unlimited = self.run.problem, self.unlimited
+        if not (problem.has_many_states and unlimited.status is Status.SOLVED):
+            return False
+        value = problem.functions.at(unlimited.x).values[0]
+        return self.run.incumbent.reaches(value + ACCURACY * (1 + abs(value)))
+
+
+def first_answers(run: Run) -> FirstAnswers:
+    """They are sought again if our units made the solver fail, or are far from those of them."""
+    first = _round_both(run, run.prepared.start)
+    if first.unlimited.status is Status.FAILED and (x := _plain_solution(run)) is not None:
+        first = _again(first, run.prepared.scaled_at(x), x)
+    for _ in range(_MOST_CORRECTIONS):
+        prepared, incumbent = first.run.prepared, first.run.incumbent
+        if run.clock.expired() or incumbent.reaches(-np.inf):
+            break
+        x = incumbent.x if incumbent.best else first.unlimited.x
+        if (rescaled := prepared.rescaled_to(x)) is None:
+            break
+        earlier, first = first, _again(first, rescaled, prepared.restore(x))
+        if first is earlier:
+            break
+    return first
+
+
+def _round_both(run: Run, start: Vector) -> FirstAnswers:
+    starts = [round_point(run, "the model's point", start, repair=False)] if start.any() else []
+    if run.problem.has_many_states and run.incumbent.best:
+        start = run.incumbent.x
+    unlimited = solve_unlimited(run.restrictions, start)
+    known = unlimited.multipliers if unlimited.multipliers.any() else None
+    rounded = round_point(run, "rounding", unlimited.x, multipliers=known)
+    return FirstAnswers(run, unlimited, [*starts, rounded])
+
+
+def _again(first: FirstAnswers, prepared: Prepared, x: Vector) -> FirstAnswers:
+    """From this point of the original problem, unless that loses the only feasible one."""
+    run = first.run
+    run.resources.observer.note("Starting again, in the units of this point.")
+    second = _round_both(Run.of(prepared, run.settings, run.resources), prepared.reduce(x))
+    return first if run.incumbent.best and not second.run.incumbent.best else second
+
+
+def _plain_solution(run: Run) -> Vector | None:
+    """What the user would get from the NLP solver: their units and start, and its defaults."""
+    original = run.prepared.original
+    if original.functions.is_affine[1:].all() or run.clock.expired():
+        return None
+    start = original.clip(finite_part(run.prepared.current))
+    result = run.restrictions.solver.nlp.solve(ProblemProgram(original), start, None, run.clock)
+    return result.x if result.status is Status.SOLVED else None
