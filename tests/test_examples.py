@@ -2,6 +2,7 @@
 
 import importlib
 import math
+from functools import partial
 from itertools import combinations
 from pathlib import Path
 
@@ -11,7 +12,7 @@ import pyscipopt
 import pytest
 from matplotlib.image import imread
 from pytest import approx
-from scipy.optimize import Bounds, LinearConstraint, milp, minimize
+from scipy.optimize import Bounds, LinearConstraint, fsolve, milp, minimize
 from scipy.special import expit
 from sklearn.datasets import load_breast_cancer, load_diabetes
 
@@ -297,3 +298,27 @@ def test_paper_examples(example, capsys):
     ):
         assert known in printed
     assert_drawn(example.PICTURE)
+
+
+def test_reactor_control(example):
+    m = example.main()
+    assert_feasible(m)
+    assert_drawn("reactor_control.png")
+    step, levels = example.HORIZON / example.STEPS, values(m.coolant)
+    moved = np.flatnonzero(np.diff(levels))
+    assert len(moved) == example.MOVES
+
+    def error(coolant):
+        """By a simulation of the same implicit Euler steps."""
+        states = [np.array(example.START)]
+        for u in coolant[1:]:
+            rate = partial(example.rates, coolant=u, exp=np.exp)
+            states.append(fsolve(lambda x, f=rate: x - states[-1] - step * np.array(f(*x)), states[-1]))
+        return sum((state[0] - example.SET_POINT) ** 2 for state in states)
+
+    assert m.error() == approx(error(levels), rel=1e-6)
+    # No move is better made a step earlier or later.
+    for at in moved[moved > 0]:
+        earlier, later = levels.copy(), levels.copy()
+        earlier[at], later[at + 1] = levels[at + 1], levels[at]
+        assert m.error() < min(error(earlier), error(later))

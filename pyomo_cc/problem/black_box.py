@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Sequence
 from typing import Any, Protocol
 
@@ -9,6 +10,15 @@ import casadi as ca
 import numpy as np
 
 from pyomo_cc.numerics.matrices import Vector
+
+
+# An error must not cross native code, so it waits here until that has returned.
+_pending = threading.local()
+
+
+def raise_pending_error() -> None:
+    if error := vars(_pending).pop("error", None):
+        raise error
 
 
 class BlackBox(Protocol):
@@ -61,7 +71,10 @@ class Derivative(ca.Callback):
     def eval_buffer(self, arguments: Sequence[Any], results: Sequence[Any]) -> int:
         if results[0]:
             at = np.frombuffer(arguments[0]) if arguments[0] else np.zeros(self._size)
-            np.frombuffer(results[0])[:] = np.ravel(self._box.derivative(self._order, at))
+            try:
+                np.frombuffer(results[0])[:] = np.ravel(self._box.derivative(self._order, at))
+            except BaseException as error:
+                _pending.error = error
         return 0
 
     def has_jacobian(self) -> bool:

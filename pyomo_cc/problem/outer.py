@@ -12,18 +12,25 @@ import numpy as np
 
 from pyomo_cc.numerics.matrices import Indices, Vector
 from pyomo_cc.numerics.native import CASADI_LOCK, BufferedCall
-from pyomo_cc.problem.black_box import BlackBox, Derivative
+from pyomo_cc.problem.black_box import BlackBox, Derivative, raise_pending_error
 from pyomo_cc.problem.tape import ELEMENTARY, Algebra, Tape
 from pyomo_cc.problem.tape_sizes import TapeSizes
 
 # Beyond this, log(1 + exp(t)) equals t in double precision.
 _SOFTPLUS_IS_LINEAR = 36.0
+# A longer sum is built faster by one product than term by term.
+_SHORT_SUM = 3
+_VALUES, _JACOBIAN, _HESSIAN, _STEPS = range(4)
 
 
 def _weighted_sum(terms: Sequence[Any], weights: Sequence[float], constant: float) -> Any:
-    if len(terms) > 3:
+    if len(terms) > _SHORT_SUM:
         return ca.dot(ca.SX(ca.DM(weights)), ca.vertcat(*terms)) + constant
-    return sum((w * term for w, term in zip(weights, terms, strict=True)), ca.SX(constant))
+    # Each operation is a call into CasADi, so those that change nothing are left out.
+    parts = [term if w == 1 else w * term for w, term in zip(weights, terms, strict=True)]
+    if constant or not parts:
+        parts.append(ca.SX(constant))
+    return sum(parts[1:], parts[0])
 
 
 def _softplus(t: Any) -> Any:
@@ -38,7 +45,7 @@ def _xlogy(x: Any, y: Any) -> Any:
     return ca.if_else(origin, at_origin, x * ca.log(ca.if_else(origin, 1, y)))
 
 
-_CASADI: Algebra = {
+CASADI_ALGEBRA: Algebra = {
     **{name: getattr(ca, name) for name in ELEMENTARY},
     "sum": _weighted_sum,
     "mul": operator.mul,
@@ -68,7 +75,7 @@ class Outer:
     def __init__(self, tape: Tape) -> None:
         self.tape = tape
         self._black_boxes: dict[BlackBox, Derivative] = {}
-        algebra = {**_CASADI, "external": self._external}
+        algebra = {**CASADI_ALGEBRA, "external": self._external}
         with CASADI_LOCK:
             inputs = ca.SX.sym("u", tape.input_count)
             weights = ca.SX.sym("w", len(tape.outputs))
@@ -99,14 +106,17 @@ class Outer:
     def __reduce__(self) -> tuple[type, tuple[Tape]]:
         return Outer, (self.tape,)
 
-    def _calls(self) -> list[BufferedCall]:
+    def _call(self, function: int, *arguments: Vector) -> Vector:
         if not hasattr(self._local, "calls"):
             with CASADI_LOCK:
                 self._local.calls = [BufferedCall(function) for function in self._functions]
-        return self._local.calls
+        result = self._local.calls[function](*arguments)
+        if self._black_boxes:
+            raise_pending_error()
+        return result
 
     def values(self, inputs: Vector) -> Vector:
-        return self._calls()[0](inputs)
+        return self._call(_VALUES, inputs)
 
     @cached_property
     def _sizes(self) -> TapeSizes:
@@ -114,11 +124,11 @@ class Outer:
 
     def sizes(self, inputs: Vector, input_sizes: Vector) -> Vector:
         """Per output, the size of its terms."""
-        return self._sizes(self._calls()[3](inputs), input_sizes)
+        return self._sizes(self._call(_STEPS, inputs), input_sizes)
 
     def jacobian(self, inputs: Vector) -> Vector:
-        return self._calls()[1](inputs)
+        return self._call(_JACOBIAN, inputs)
 
     def hessian(self, inputs: Vector, weights: Vector) -> Vector:
         """Of the weighted sum of the outputs; both triangles."""
-        return self._calls()[2](inputs, weights)
+        return self._call(_HESSIAN, inputs, weights)

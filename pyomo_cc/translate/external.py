@@ -41,6 +41,11 @@ class ExternalCall:
             return self._evaluate(order, arguments)
         except (ArithmeticError, ValueError):  # outside its domain, so the solver steps back
             return np.full((len(arguments),) * order, math.nan)
+        except Exception as error:
+            raise RuntimeError(
+                f"ExternalFunction '{self.function.name}' raised {error!r} at the arguments "
+                f"{self._with(arguments.tolist())}. Mend it, or bound its arguments."
+            ) from error
 
     def _with(self, values: Sequence[Any]) -> list[Any]:
         given = iter(values)

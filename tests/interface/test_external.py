@@ -16,7 +16,7 @@ import pytest
 from pyomo.contrib.solver.common.factory import SolverFactory
 
 from pyomo_cc import CardinalityConstraint
-from tests.interface.models import NEAREST, legacy, nearest, printed, values, with_suffixes
+from tests.interface.models import NEAREST, legacy, nearest, not_convex, printed, values, with_suffixes
 
 presets = pytest.mark.parametrize("preset", ["default", "paper"])
 scripts = pytest.mark.skipif(os.name != "posix", reason="needs a shell")
@@ -59,10 +59,10 @@ def executable(folder, body, version="Ipopt 3.14.0 (Linux), ASL(20190605)"):
 
 @presets
 def test_the_iterates_are_those_of_the_embedded_ipopt(solver, preset, capfd):
-    m = with_suffixes(nearest())
+    m = with_suffixes(not_convex(nearest()))
     solver.options["max_iter"] = 300
     theirs = legacy().solve(m, nlp_solver=solver, preset=preset)
-    ours = legacy().solve(nearest(), preset=preset)
+    ours = legacy().solve(not_convex(nearest()), preset=preset)
     pyo.assert_optimal_termination(theirs)
     assert values(m) == pytest.approx(NEAREST)
     assert m.dual[m.budget] == pytest.approx(-1)
@@ -243,8 +243,7 @@ def test_the_bundled_ipopt_is_loaded_only_without_an_nlp_solver(pounce, is_own, 
 
 
 def test_an_nlp_solver_goes_along_to_other_processes(pounce):
-    m = nearest()
+    m = not_convex(nearest())
     with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
-        m.cost.expr += 1e-9 * pyo.sin(m.x[0])  # not convex, so that the search runs
         legacy().solve(m, nlp_solver=pounce, executor=pool, starts=2)
     assert values(m) == pytest.approx(NEAREST, abs=1e-6)

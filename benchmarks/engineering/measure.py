@@ -1,0 +1,61 @@
+"""One solve, as the cells of a row. Its times are in plain Ipopt solves."""
+
+import math
+import re
+from collections.abc import Callable
+
+import pyomo.environ as pyo
+from pyomo.contrib.solver.common.factory import SolverFactory
+
+from benchmarks.engineering.plain import plain_seconds
+from benchmarks.isolation import peak_mib
+from benchmarks.judge import ZERO
+from benchmarks.timing import timed, warm_up
+from pyomo_cc.modeling.declaration import read_declaration
+
+Builder = Callable[[], pyo.ConcreteModel]
+
+# By grid: kappa, the cost with no capacitor, and the best known cost where there is one.
+GRIDS = {
+    "case30_ieee": (2, 8208.5154, 8142.0916),
+    "case57_ieee": (3, math.nan, math.nan),
+    "case73_ieee_rts": (4, math.nan, math.nan),
+    "case118_ieee": (3, 97213.6069, 97187.9095),
+    "case300_ieee": (4, math.nan, math.nan),
+    "case500_goc": (5, math.nan, math.nan),
+    "case1354_pegase": (5, 1258843.9849, 1258625.5192),
+}
+COLUMNS = ("Model", "Ends", "Objective", "Saving", "Unit (s)", "First point", "Solve", "MiB")
+# A row of the log that shows a best point ends in the seconds so far.
+_FIRST_POINT = re.compile(r"^\s*[a-zA-Z][^\n]*?\d\.\d{8}e[-+]\d+ +(\d+\.\d\d)$", re.M)
+
+
+def measure(name: str, build: Builder, preset: str) -> tuple[str, ...]:
+    warm_up()
+    model, solver = build(), SolverFactory("cc_salm")
+    quietly = {"raise_exception_on_nonoptimal_result": False, "load_solutions": False}
+    results, seconds = timed(lambda: solver.solve(model, preset=preset, **quietly))
+    memory, unit = peak_mib(), plain_seconds(model)
+    objective, first = math.nan, _FIRST_POINT.search(results.solver_log)
+    if results.incumbent_objective is not None:
+        results.solution_loader.load_solution()
+        objective = _checked_objective(model)
+    _, without, best = GRIDS.get(name, (0, math.nan, math.nan))
+    saving = (without - objective) / (without - best)
+    return (
+        name,
+        results.solution_status.name,
+        f"{objective:.10g}",
+        "" if math.isnan(saving) else f"{saving:.1%}",
+        f"{unit:.3g}",
+        f"{float(first[1]) / unit:.1f}" if first else "",
+        f"{seconds / unit:.0f}",
+        f"{memory:.0f}",
+    )
+
+
+def _checked_objective(model: pyo.ConcreteModel) -> float:
+    """By Pyomo's own arithmetic; NaN if a law or the limit is broken."""
+    holds = all(law.slack() > -ZERO for law in model.laws.values())
+    is_few = len(model.limit.support()) <= read_declaration(model.limit).kappa
+    return pyo.value(model.objective) if holds and is_few else math.nan
