@@ -313,7 +313,9 @@ def test_reactor_control(example):
         states = [np.array(example.START)]
         for u in coolant[1:]:
             rate = partial(example.rates, coolant=u, exp=np.exp)
-            states.append(fsolve(lambda x, f=rate: x - states[-1] - step * np.array(f(*x)), states[-1]))
+            states.append(
+                fsolve(lambda x, f=rate: x - states[-1] - step * np.array(f(*x)), states[-1])
+            )
         return sum((state[0] - example.SET_POINT) ** 2 for state in states)
 
     assert m.error() == approx(error(levels), rel=1e-6)

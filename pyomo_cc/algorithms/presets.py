@@ -7,7 +7,11 @@ from pyomo_cc.algorithms.proof.contradictions import Contradiction
 from pyomo_cc.algorithms.proof.prover import Prover, start_proof
 from pyomo_cc.algorithms.run import Run
 from pyomo_cc.algorithms.salm.algorithm import Iterate
-from pyomo_cc.algorithms.salm.stages import salm_on_all_variables, salm_on_working_set
+from pyomo_cc.algorithms.salm.stages import (
+    salm_on_all_variables,
+    salm_on_working_set,
+    with_heavy_rows,
+)
 from pyomo_cc.algorithms.search.enumeration import solve_all_supports
 from pyomo_cc.algorithms.search.first_answers import first_answers
 from pyomo_cc.algorithms.search.multistart import Effort, multistart
@@ -30,6 +34,7 @@ class Findings(NamedTuple):
 
 
 def paper(run: Run) -> Findings:
+    run = with_heavy_rows(run)
     salm = salm_on_all_variables(run)
     return Findings(run, salm.history, salm.cut_short)
 

@@ -11,7 +11,6 @@ import numpy as np
 
 from pyomo_cc.numerics.matrices import Vector
 
-
 # An error must not cross native code, so it waits here until that has returned.
 _pending = threading.local()
 

@@ -60,6 +60,10 @@ class Prepared:
         presolved = self.presolved
         return self._with(presolved, guess_scaling(presolved.problem, x[presolved.columns]))
 
+    def with_rows_weighted(self, weight: float) -> Prepared:
+        units = self.scaling.functions / np.r_[1.0, np.full(self.problem.row_count, weight)]
+        return self._with(self.presolved, replace(self.scaling, functions=units))
+
     def widened_to(self, x: Vector) -> Prepared | None:
         """With rows that admit this scaled point, if the original does within the tolerance."""
         if self.checked(x) is None:

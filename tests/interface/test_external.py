@@ -16,7 +16,15 @@ import pytest
 from pyomo.contrib.solver.common.factory import SolverFactory
 
 from pyomo_cc import CardinalityConstraint
-from tests.interface.models import NEAREST, legacy, nearest, not_convex, printed, values, with_suffixes
+from tests.interface.models import (
+    NEAREST,
+    legacy,
+    nearest,
+    not_convex,
+    printed,
+    values,
+    with_suffixes,
+)
 
 presets = pytest.mark.parametrize("preset", ["default", "paper"])
 scripts = pytest.mark.skipif(os.name != "posix", reason="needs a shell")
