@@ -1,12 +1,14 @@
 """Runs the benchmarks, and writes results.csv, report.md and gap_against_time.png."""
 
 import argparse
+import math
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from fnmatch import fnmatch
 from itertools import chain
 from pathlib import Path
 
+from benchmarks import proofs
 from benchmarks.cases import FAMILIES, Case, read_cases
 from benchmarks.isolation import use_one_thread
 from benchmarks.parts import PARTS, run_part
@@ -21,7 +23,8 @@ def main(argv: list[str] | None = None) -> None:
     arguments = parser.parse_args(argv)
     results = arguments.output / "results.csv"
     if not arguments.report_only:
-        cases = _chosen_cases(parser, arguments) if "reference" in arguments.parts else []
+        needs_data = {"reference", "proofs"} & set(arguments.parts)
+        cases = _chosen_cases(parser, arguments) if needs_data else []
         arguments.output.mkdir(parents=True, exist_ok=True)
         use_one_thread()
         for record in _run(cases, arguments):
@@ -30,7 +33,8 @@ def main(argv: list[str] | None = None) -> None:
     if not results.is_file():
         parser.error(f"there is no {results} to report on")
     records = read_records(results)
-    (arguments.output / "report.md").write_text(markdown_report(records), encoding="utf-8")
+    report = markdown_report(records, arguments.baseline and read_records(arguments.baseline))
+    (arguments.output / "report.md").write_text(report, encoding="utf-8")
     plot_gap_against_time(records, arguments.output / "gap_against_time.png")
     print(f"The report is in {arguments.output}")
 
@@ -40,7 +44,7 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument
     add("--data", type=Path, help="the folder that holds reference.csv")
     add("--output", type=Path, default=Path(__file__).parent / "results", help="a folder")
-    parts = ["reference", *PARTS]
+    parts = ["reference", "proofs", *proofs.GENERATED, *PARTS]
     add("--parts", nargs="+", choices=parts, default=parts)
     add("--families", nargs="+", choices=FAMILIES, default=FAMILIES)
     add("--instances", nargs="+", default=["*"], help="names, or patterns such as 'pard*'")
@@ -53,7 +57,9 @@ def _parser() -> argparse.ArgumentParser:
         help=f"{OURS} always runs, since its time sets the limit of the others",
     )
     add("--longest-limit", type=float, default=60.0, help="the most seconds that a peer is given")
-    add("--jobs", type=int, default=1, help="reference cases at a time; needs as many idle cores")
+    add("--proof-limit", type=float, default=20.0, help="the seconds for each case of `proofs`")
+    add("--baseline", type=Path, help="the results.csv of another version, to compare times with")
+    add("--jobs", type=int, default=1, help="models at a time; needs as many idle cores")
     add("--report-only", action="store_true", help="rebuild the report from results.csv")
     return parser
 
@@ -74,23 +80,26 @@ def _chosen_cases(parser: argparse.ArgumentParser, arguments: argparse.Namespace
 
 
 def _run(cases: list[Case], arguments: argparse.Namespace) -> Iterator[Record]:
-    runs = [
-        run_case(case, arguments.data.resolve(), arguments.solvers, arguments.longest_limit)
-        for case in cases
-    ]
+    parts, data = arguments.parts, arguments.data and arguments.data.resolve()
+    # The longest come first, so that the jobs end together.
+    runs = [run_part(part) for part in PARTS if part in parts]
+    runs += [run for part, make in proofs.GENERATED.items() if part in parts for run in make()]
+    for case in cases:
+        if "reference" in parts:
+            runs.append(run_case(case, data, arguments.solvers, arguments.longest_limit))
+        if "proofs" in parts and case.family in proofs.FAMILIES:
+            runs.append(proofs.run_case(case, data, arguments.proof_limit))
     if arguments.jobs > 1:
         with ThreadPoolExecutor(arguments.jobs) as pool:
             yield from chain.from_iterable(pool.map(list, runs))
     else:
         yield from chain.from_iterable(runs)
-    for part in PARTS:
-        if part in arguments.parts:
-            yield from run_part(part)
 
 
 def _progress(record: Record) -> str:
     name = f"{record.family} {record.instance} {record.kappa or ''}"
     gap = f"gap {record.gap:+.1e}" if record.part == "reference" and record.is_feasible else ""
+    gap += f" certified {record.certified_gap:.1e}" if math.isfinite(record.bound) else ""
     status = f"{record.outcome:10} {record.seconds:7.2f} s"
     return f"{name:38} {record.solver:8} {status}  {gap} {record.tag} {record.note}".rstrip()
 

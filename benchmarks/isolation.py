@@ -22,7 +22,16 @@ _THREAD_SETTINGS = (
     "RAYON_NUM_THREADS",
 )
 # Imported once for all forked runs; a package that is missing is passed over.
-_PRELOADED = ["benchmarks.reference", "casadi", "scipy.optimize", "cplex", "gurobipy", "pyscipopt"]
+_PRELOADED = [
+    "benchmarks.reference",
+    "benchmarks.proofs",
+    "pyomo_cc.interface.results.current",
+    "casadi",
+    "scipy.optimize",
+    "cplex",
+    "gurobipy",
+    "pyscipopt",
+]
 
 
 def use_one_thread() -> None:

@@ -24,7 +24,7 @@ class Verdict:
 class Judge:
     """Remembers a model as it was built, so that a solver is free to reformulate it.
 
-    The entries of its limits must be plain variables.
+    The entries of its limits must be variables or expressions, not groups.
     """
 
     def __init__(self, model: pyo.ConcreteModel) -> None:
@@ -55,12 +55,13 @@ class Judge:
         for limit in self.limits:
             count = 0
             for x, magnitude in zip(limit.entries, limit.magnitudes, strict=True):
-                if abs(x.value) < ZERO:
-                    x.set_value(0.0, skip_validation=True)
+                if (size := abs(pyo.value(x))) < ZERO:
+                    if x.is_variable_type():
+                        x.set_value(0.0, skip_validation=True)
                     continue
                 count += 1
-                if not _within(magnitude, abs(x.value), None):
-                    yield f"{x.name} = {x.value:.9g} is below its magnitude"
+                if not _within(magnitude, size, None):
+                    yield f"{x} = {pyo.value(x):.9g} is below its magnitude"
             if not limit.at_least <= count <= limit.kappa:
                 yield f"{count} nonzeros where kappa is {limit.kappa}"
         for row in self._rows:

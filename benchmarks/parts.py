@@ -1,4 +1,4 @@
-"""The measurements on generated models: scale, translation and tagging."""
+"""The measurements on generated models: scale, a desk, translation and tagging."""
 
 import statistics
 from collections.abc import Iterator
@@ -29,6 +29,9 @@ def _scale() -> Iterator[tuple[str, str, Measurement]]:
         for assets in (500, 5000):
             yield family, str(assets), partial(_measure_factor_model, assets, named)
     yield "planted regression", "500 x 5000", _measure_recovery
+
+
+def _desk() -> Iterator[tuple[str, str, Measurement]]:
     yield "desk", "limit", partial(_measure_desk, True)
     yield "desk", "no limit", partial(_measure_desk, False)
 
@@ -42,7 +45,7 @@ def _tagging() -> Iterator[tuple[str, str, Measurement]]:
     yield "dense", "quadratic 400", _measure_tagging
 
 
-PARTS = {"scale": _scale, "translation": _translation, "tagging": _tagging}
+PARTS = {"scale": _scale, "desk": _desk, "translation": _translation, "tagging": _tagging}
 
 
 def _solve(build: Builder, blank: Record) -> tuple[Record, pyo.ConcreteModel]:

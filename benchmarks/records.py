@@ -8,6 +8,15 @@ from pathlib import Path
 OURS = "cc_salm"
 SOLVED_GAP = 1e-4
 PEER_TIME_FACTOR = 10
+# Two solvers that choose the same support differ by less than this.
+SAME_OBJECTIVE = 1e-6
+
+
+@dataclass(frozen=True)
+class Target:
+    claim: str
+    measured: str
+    is_met: bool
 
 
 @dataclass(frozen=True)
@@ -21,6 +30,8 @@ class Record:
     outcome: str = ""
     """feasible, infeasible, no answer, skipped, stopped, crashed; or measured, with no solve."""
     objective: float = math.nan
+    bound: float = math.nan
+    """As the solver reports it."""
     best: float = math.nan
     seconds: float = math.nan
     build_seconds: float = math.nan
@@ -50,6 +61,17 @@ class Record:
         return self.gap_to(self.best)
 
     @property
+    def certified_gap(self) -> float:
+        """Between the checked answer and the solver's bound; infinite without either."""
+        if not (self.is_feasible and math.isfinite(self.bound)):
+            return math.inf
+        return abs(self.objective - self.bound) / (abs(self.objective) or 1.0)
+
+    @property
+    def is_proven(self) -> bool:
+        return self.certified_gap <= SOLVED_GAP + SAME_OBJECTIVE
+
+    @property
     def builds(self) -> float:
         """The time, in units of the time that Pyomo took to build the model."""
         return self.seconds / self.build_seconds
@@ -73,7 +95,7 @@ def read_records(path: Path) -> list[Record]:
     """Of a measurement that was repeated, only the latest."""
     with open(path, newline="") as file:
         records = [
-            Record(**{field.name: field.type(row[field.name]) for field in fields(Record)})
+            Record(**{f.name: f.type(row[f.name]) for f in fields(Record) if f.name in row})
             for row in csv.DictReader(file)
         ]
     return list({(record.case, record.solver): record for record in records}.values())

@@ -15,14 +15,14 @@ from benchmarks.isolation import run_isolated
 from benchmarks.peers import mip, relaxation, splicing
 from benchmarks.peers.task import Task
 from benchmarks.records import PEER_TIME_FACTOR, Record
-from benchmarks.timing import measure_solve, solve_with_cc_salm, warm_up
+from benchmarks.timing import Claim, measure_solve, solve_with_cc_salm, warm_up
 
 OUR_HARD_STOP = 120.0
 # Beyond a peer's limit: for building and passing the model, and for a last long iteration.
 GRACE_SECONDS = 20.0
 
 
-def _solve_with_paper_preset(model: pyo.ConcreteModel, task: Task) -> str:
+def _solve_with_paper_preset(model: pyo.ConcreteModel, task: Task) -> Claim:
     return solve_with_cc_salm(model, preset="paper", time_limit=task.seconds)
 
 

@@ -7,23 +7,26 @@ from collections.abc import Iterable, Sequence
 from benchmarks.records import OURS, Record, select
 from benchmarks.targets import evaluate_targets
 
+_PROOF_PARTS = ("proofs", "limits", "ridge")
 
-def markdown_report(records: list[Record]) -> str:
+
+def markdown_report(records: list[Record], baseline: list[Record] | None = None) -> str:
     reference = select(records, part="reference")
     sections = {
-        "Targets": _targets(records),
+        "Targets": _targets(records, baseline),
         "By family and solver": _summary(reference),
         f"{OURS} by case": _cases(select(reference, solver=OURS)),
+        "Proofs": _proofs([r for r in records if r.part in _PROOF_PARTS]),
         "Generated models": _generated(records),
         "Runs without a feasible answer": _failures(records),
     }
     return "\n".join(f"### {title}\n\n{body}" for title, body in sections.items() if body)
 
 
-def _targets(records: list[Record]) -> str:
+def _targets(records: list[Record], baseline: list[Record] | None) -> str:
     rows = [
         (target.claim, target.measured, "met" if target.is_met else "**missed**")
-        for target in evaluate_targets(records)
+        for target in evaluate_targets(records, baseline)
     ]
     return _table(("Target", "Measured", "Result"), rows)
 
@@ -47,21 +50,43 @@ def _summary(records: list[Record]) -> str:
 
 def _cases(records: list[Record]) -> str:
     rows = [
-        (r.family, r.instance, r.kappa, _percent(r.gap), *_times(r), r.tag or r.outcome)
+        (
+            r.family,
+            r.instance,
+            r.kappa,
+            *map(_percent, (r.gap, r.certified_gap)),
+            *_times(r),
+            r.tag or r.outcome,
+        )
         for r in records
     ]
-    header = ("Family", "Instance", "kappa", "Gap", "Time (s)", "Build (s)", "Tag")
+    header = ("Family", "Instance", "kappa", "Gap", "Certified", "Time (s)", "Build (s)", "Tag")
     return _table(header, rows)
+
+
+def _proofs(records: list[Record]) -> str:
+    rows = []
+    for family, solver in dict.fromkeys((r.family, r.solver) for r in records):
+        runs = [r for r in select(records, family=family, solver=solver) if r.outcome != "skipped"]
+        if runs:
+            gaps, times = [r.certified_gap for r in runs], [r.seconds for r in runs]
+            spread = (_percent(statistics.median(gaps)), _percent(max(gaps)))
+            spread += (_number(statistics.median(times)), _number(max(times)))
+            rows.append((family, solver, len(runs), sum(r.is_proven for r in runs), *spread))
+    header = ("Family", "Solver", "Cases", "Proven", "Median gap", "Worst gap")
+    return _table((*header, "Median (s)", "Longest (s)"), rows)
 
 
 def _generated(records: list[Record]) -> str:
     rows = [
         (r.part, f"{r.family}: {r.instance}", *_times(r), _number(r.peak_mib, 0), r.tag or "-")
         for r in records
-        if r.part != "reference"
+        if r.part not in ("reference", *_PROOF_PARTS)
     ]
     text = _table(("Part", "Model", "Time (s)", "Build (s)", "Peak (MiB)", "Tag"), rows)
     desks = {r.instance: r for r in select(records, family="desk", outcome="feasible")}
+    if "limit" in desks:
+        text += f"\nThe desk model's certified gap is {desks['limit'].certified_gap:.3%}.\n"
     if len(desks) == 2:
         limited, free = desks["limit"], desks["no limit"]
         text += (

@@ -3,27 +3,27 @@
 import math
 import statistics
 from collections.abc import Iterator
-from dataclasses import dataclass
 
-from benchmarks.records import OURS, PEER_TIME_FACTOR, SOLVED_GAP, Record, select
+from benchmarks.bound_targets import bound_targets
+from benchmarks.records import (
+    OURS,
+    PEER_TIME_FACTOR,
+    SAME_OBJECTIVE,
+    SOLVED_GAP,
+    Record,
+    Target,
+    select,
+)
 
 WORST_GAP = 0.005
 MEMORY_MIB = 1024
-# Two solvers that choose the same support differ by less than this.
-SAME_OBJECTIVE = 1e-6
 
 
-@dataclass(frozen=True)
-class Target:
-    claim: str
-    measured: str
-    is_met: bool
-
-
-def evaluate_targets(records: list[Record]) -> list[Target]:
+def evaluate_targets(records: list[Record], baseline: list[Record] | None = None) -> list[Target]:
     """Those for which there are records."""
     groups = (_quality, _against_peers, _speed, _scale, _translation, _tagging)
-    return [target for group in groups for target in group(records)]
+    targets = [target for group in groups for target in group(records)]
+    return [*targets, *bound_targets(records, baseline or [])]
 
 
 def _ours(records: list[Record]) -> list[Record]:
@@ -86,7 +86,7 @@ def _speed(records: list[Record]) -> Iterator[Target]:
 
 
 def _scale(records: list[Record]) -> Iterator[Target]:
-    runs = {(r.family, r.instance): r for r in select(records, part="scale")}
+    runs = {(r.family, r.instance): r for r in records if r.part in ("scale", "desk")}
     for form in ("variables", "expressions"):
         small, large = (runs.get((f"factor {form}", assets)) for assets in ("500", "5000"))
         if small and large:

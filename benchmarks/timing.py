@@ -1,10 +1,11 @@
 """Builds a model, solves it and judges the answer, with a clock on the first two."""
 
 import gc
+import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import pyomo.environ as pyo
 
@@ -14,7 +15,14 @@ from benchmarks.judge import Judge
 from benchmarks.records import Record
 
 Result = TypeVar("Result")
-Solve = Callable[[pyo.ConcreteModel], str]
+
+
+class Claim(NamedTuple):
+    tag: str
+    bound: float = math.nan
+
+
+Solve = Callable[[pyo.ConcreteModel], Claim | str]
 """Loads its answer into the model, and returns what it claims about it."""
 
 
@@ -29,9 +37,12 @@ def timed(action: Callable[[], Result]) -> tuple[Result, float]:
     return result, time.perf_counter() - start
 
 
-def solve_with_cc_salm(model: pyo.ConcreteModel, **options: object) -> str:
+def solve_with_cc_salm(model: pyo.ConcreteModel, **options: object) -> Claim:
     results = pyo.SolverFactory("cc_salm").solve(model, options=options)
-    return str(getattr(results.solver, "stationarity", None) or "")
+    bound = results.problem.lower_bound
+    if not model.objective.is_minimizing():
+        bound = results.problem.upper_bound
+    return Claim(str(getattr(results.solver, "stationarity", None) or ""), bound)
 
 
 def warm_up() -> None:
@@ -47,16 +58,17 @@ def measure_solve(build: Builder, solve: Solve, blank: Record) -> tuple[Record, 
     counted = [x for limit in judge.limits for x in limit.entries]
     record = replace(blank, build_seconds=build_seconds, entries=len(counted))
     try:
-        tag, seconds = timed(lambda: solve(model))
+        claim, seconds = timed(lambda: solve(model))
     except UnsupportedError as reason:
         return replace(record, outcome="skipped", note=str(reason)), model
-    record = replace(record, seconds=seconds, tag=tag)
+    tag, bound = Claim(claim) if isinstance(claim, str) else claim
+    record = replace(record, seconds=seconds, tag=tag, bound=bound)
     if not judge.has_answer():
         return replace(record, outcome="no answer"), model
     verdict = judge.verdict()
     if verdict.fault:
         return replace(record, outcome="infeasible", note=verdict.fault), model
-    nonzeros = sum(x.value != 0 for x in counted)
+    nonzeros = sum(pyo.value(x) != 0 for x in counted)
     return replace(
         record, outcome="feasible", objective=verdict.objective, nonzeros=nonzeros
     ), model

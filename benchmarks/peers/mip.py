@@ -4,37 +4,37 @@ Quadratic models reach them as LP files, since Pyomo writes those far faster tha
 interfaces pass a dense quadratic. Each clock starts once the solver holds the model.
 """
 
+import math
 from collections.abc import Callable
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.contrib.solver.common.factory import SolverFactory
 
 from benchmarks.peers.formulations import mixed_integer_form
 from benchmarks.peers.task import Task
-from benchmarks.timing import UnsupportedError
+from benchmarks.timing import Claim, UnsupportedError
 
-# Tighter than the defaults, so that a finished search is within the 1e-4 that counts as solved,
-# and no nonzero hides behind a binary that is almost zero.
-GAP = 1e-5
+# Tighter than the defaults, so that no nonzero hides behind a binary that is almost zero.
 INTEGRALITY = 1e-8
 FEASIBILITY = 1e-7
 _GUROBI_OPTIONS = {"IntFeasTol": INTEGRALITY, "FeasibilityTol": FEASIBILITY, "OutputFlag": 0}
 _SCIP_OPTIONS = {"numerics/feastol": FEASIBILITY}
 _SIZE_LIMIT = "over the size limit of its licence"
 
-Answer = tuple[dict[str, float], bool]
-"""Values by name in the LP file, and whether they are proven optimal."""
+Answer = tuple[dict[str, float], Claim]
+"""Values by name in the LP file, and what the solver claims."""
 
 
-def solve_with_cplex(model: pyo.ConcreteModel, task: Task) -> str:
+def solve_with_cplex(model: pyo.ConcreteModel, task: Task) -> Claim | str:
     if task.family == "logistic":
         raise UnsupportedError("takes no log or exp")
     return _through_lp_file(model, task, _run_cplex)
 
 
-def solve_with_gurobi(model: pyo.ConcreteModel, task: Task) -> str:
+def solve_with_gurobi(model: pyo.ConcreteModel, task: Task) -> Claim | str:
     import gurobipy
 
     try:
@@ -47,7 +47,7 @@ def solve_with_gurobi(model: pyo.ConcreteModel, task: Task) -> str:
         raise
 
 
-def solve_with_scip(model: pyo.ConcreteModel, task: Task) -> str:
+def solve_with_scip(model: pyo.ConcreteModel, task: Task) -> Claim | str:
     if task.family == "logistic":
         return _through_expressions(model, task, "scip_direct", _SCIP_OPTIONS)
     return _through_lp_file(model, task, _run_scip)
@@ -55,14 +55,15 @@ def solve_with_scip(model: pyo.ConcreteModel, task: Task) -> str:
 
 def _through_lp_file(
     model: pyo.ConcreteModel, task: Task, run: Callable[[str, Task], Answer]
-) -> str:
+) -> Claim:
     with mixed_integer_form(model, task) as mip, TemporaryDirectory() as folder:
         path, key = mip.write(str(Path(folder) / "model.lp"))
-        values, is_proven = run(path, task)
+        values, claim = run(path, task)
         for name, component in mip.solutions.symbol_map[key].bySymbol.items():
             if name in values and component.ctype is pyo.Var:
                 component.set_value(values[name], skip_validation=True)
-    return "proven" if is_proven else ""
+    # The Gram form has an objective of its own.
+    return claim._replace(bound=claim.bound * task.unit if mip is model else math.nan)
 
 
 def _through_expressions(
@@ -73,7 +74,7 @@ def _through_expressions(
             mip,
             time_limit=task.seconds,
             threads=1,
-            rel_gap=GAP,
+            rel_gap=task.gap,
             solver_options=options,
             load_solutions=False,
             raise_exception_on_nonoptimal_result=False,
@@ -83,17 +84,31 @@ def _through_expressions(
     return "proven" if results.solution_status.name == "optimal" else ""
 
 
-def _run_cplex(path: str, task: Task) -> Answer:
-    import cplex
-
+def new_cplex() -> Any:
+    try:
+        import cplex
+    except ImportError:
+        raise UnsupportedError("cplex is not installed") from None
     solver = cplex.Cplex()
     for stream in ("log", "results", "warning", "error"):
         getattr(solver, f"set_{stream}_stream")(None)
+    return solver
+
+
+def _run_cplex(path: str, task: Task) -> Answer:
+    solver = new_cplex()
     solver.read(path)
+    values, claim = run_cplex(solver, task)
+    return dict(zip(solver.variables.get_names(), values, strict=False)), claim
+
+
+def run_cplex(solver: Any, task: Task) -> tuple[list[float], Claim]:
+    import cplex
+
     settings = solver.parameters
     settings.threads.set(1)
     settings.timelimit.set(task.seconds)
-    settings.mip.tolerances.mipgap.set(GAP)
+    settings.mip.tolerances.mipgap.set(task.gap)
     settings.mip.tolerances.integrality.set(INTEGRALITY)
     settings.simplex.tolerances.feasibility.set(FEASIBILITY)
     if task.family == "qplib":
@@ -105,21 +120,22 @@ def _run_cplex(path: str, task: Task) -> Answer:
             raise UnsupportedError(_SIZE_LIMIT) from error
         raise
     solution = solver.solution
-    if not solution.is_primal_feasible():
-        return {}, False
-    values = dict(zip(solver.variables.get_names(), solution.get_values(), strict=True))
-    proofs = (solution.status.MIP_optimal, solution.status.optimal_tolerance)
-    return values, solution.get_status() in proofs
+    is_proven = solution.get_status() in (
+        solution.status.MIP_optimal,
+        solution.status.optimal_tolerance,
+    )
+    claim = Claim("proven" if is_proven else "", solution.MIP.get_best_objective())
+    return solution.get_values() if solution.is_primal_feasible() else [], claim
 
 
 def _run_gurobi(path: str, task: Task) -> Answer:
     import gurobipy
 
-    settings = {**_GUROBI_OPTIONS, "Threads": 1, "TimeLimit": task.seconds, "MIPGap": GAP}
+    settings = {**_GUROBI_OPTIONS, "Threads": 1, "TimeLimit": task.seconds, "MIPGap": task.gap}
     with gurobipy.Env(params=settings) as environment, gurobipy.read(path, environment) as solver:
         solver.optimize()
         values = {x.VarName: x.X for x in solver.getVars()} if solver.SolCount else {}
-        return values, solver.Status == gurobipy.GRB.OPTIMAL
+        return values, Claim("proven" if solver.Status == gurobipy.GRB.OPTIMAL else "")
 
 
 def _run_scip(path: str, task: Task) -> Answer:
@@ -131,8 +147,8 @@ def _run_scip(path: str, task: Task) -> Answer:
     Path(path).write_text(Path(path).read_text().replace(" ^ 2", "^2"))
     solver.readProblem(path)
     solver.setParams(
-        {**_SCIP_OPTIONS, "lp/threads": 1, "limits/time": task.seconds, "limits/gap": GAP}
+        {**_SCIP_OPTIONS, "lp/threads": 1, "limits/time": task.seconds, "limits/gap": task.gap}
     )
     solver.optimize()
     values = {x.name: solver.getVal(x) for x in solver.getVars()} if solver.getNSols() else {}
-    return values, solver.getStatus() in ("optimal", "gaplimit")
+    return values, Claim("proven" if solver.getStatus() in ("optimal", "gaplimit") else "")

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import pyomo.environ as pyo
 
-from benchmarks.readers import Samples
+from benchmarks.readers import Market, Samples
 
 
 @dataclass(frozen=True)
@@ -14,8 +14,15 @@ class Task:
     seconds: float
     samples: Samples | None = None
     """The table behind a regression or a classifier."""
+    market: Market | None = None
+    gap: float = 1e-5
+    """By default a finished search is well within the 1e-4 that counts as solved."""
+
+    @property
+    def unit(self) -> float:
+        """Variances near 1e-4 drown in absolute tolerances, so state them in percent squared."""
+        return 1e-4 if self.family == "orlib" else 1.0
 
     def rescale(self, model: pyo.ConcreteModel) -> None:
-        # Variances near 1e-4 drown in absolute tolerances, so state them in percent squared.
-        if self.family == "orlib":
-            model.objective.expr = 1e4 * model.objective.expr
+        if self.unit != 1:
+            model.objective.expr = model.objective.expr / self.unit
