@@ -11,14 +11,13 @@ from pyomo_cc.numerics.clock import Clock
 from pyomo_cc.numerics.matrices import Mask, Vector
 from pyomo_cc.numerics.tolerances import HUGE
 
-TOLERANCE = 1e-7
-"""On rows, reduced costs, integers and the cutoff. With less, HiGHS itself grows unreliable."""
+TOLERANCE = 1e-6
+"""HiGHS's own on rows, integers and the cutoff. It is slower with less."""
+# For a gap that is no wider than that tolerance. With less still, HiGHS grows unreliable.
+_TIGHT = 1e-7
 _OPTIONS = {
     "output_flag": False,
     "parallel": "off",
-    "mip_feasibility_tolerance": TOLERANCE,
-    "primal_feasibility_tolerance": TOLERANCE,
-    "dual_feasibility_tolerance": TOLERANCE,
     "small_matrix_value": 1 / HUGE,
 }
 _BY_COLUMNS, _MINIMISE = 1, 1
@@ -55,7 +54,9 @@ def solve_mip(
 ) -> tuple[Vector | None, Progress]:
     """To a relative or an absolute gap. A report of infeasibility comes back as no bound."""
     highs, rows = highspy.Highs(), program.rows
+    tolerance = TOLERANCE if gaps[0] > TOLERANCE else _TIGHT
     options = {
+        "mip_feasibility_tolerance": tolerance,
         "mip_rel_gap": gaps[0],
         "mip_abs_gap": gaps[1],
         "time_limit": max(clock.remaining, 0.0),
@@ -79,6 +80,6 @@ def solve_mip(
     highs.cbMipInterrupt.subscribe(check)
     highs.run()
     info, answer = highs.getInfo(), highs.getSolution()
-    bound = info.mip_dual_bound if highs.getModelStatus() in _WITH_A_BOUND else -np.inf
+    bound = info.mip_dual_bound - tolerance if highs.getModelStatus() in _WITH_A_BOUND else -np.inf
     x = np.array(answer.col_value) if answer.value_valid else None
     return x, Progress(info.objective_function_value, bound, max(info.mip_node_count, 0))

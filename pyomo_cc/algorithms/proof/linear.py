@@ -77,7 +77,7 @@ def solve_by_highs(run: Run, indicators: Indicators, work: float, *, persist: bo
     answer, progress = solve_mip(program, start, gaps, run.clock, should_stop)
     if answer is not None:
         _offer(run, indicators, answer)
-    value, gap = (progress.bound - TOLERANCE) * unit - shift, Gap(run)
+    value, gap = progress.bound * unit - shift, Gap(run)
     if incumbent.best is None:
         return None
     # Its point must bear its bound out, and weigh enough beside the largest cost.
