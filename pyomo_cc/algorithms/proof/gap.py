@@ -23,7 +23,7 @@ class Gap:
     def __init__(self, run: Run) -> None:
         self._run = run
         self._seen: Candidate | None = None
-        self._resolution = self._wanted = 0.0
+        self._resolution = self._wanted = self._gained = 0.0
 
     @property
     def objective(self) -> float:
@@ -38,13 +38,19 @@ class Gap:
 
     @property
     def wanted(self) -> float:
-        """The gap at which to stop. Half the resolution, unless the user asks for less."""
+        """The gap at which to stop. Half the resolution, unless the user allows more."""
         self._follow()
         return self._wanted
 
     @property
     def cutoff(self) -> float:
         return self.objective - self.wanted
+
+    @property
+    def ceiling(self) -> float:
+        """A bound above this is refuted by the incumbent, even if that gains by missing rows."""
+        self._follow()
+        return self.objective + self._resolution + self._gained
 
     def _follow(self) -> None:
         best, prepared, settings = self._run.incumbent.best, self._run.prepared, self._run.settings
@@ -55,6 +61,7 @@ class Gap:
         # A large constant in the objective must not excuse a poor point.
         relative = PROVEN * min(size, point.term_sizes[0])
         self._seen, self._resolution = best, relative + _rounding(prepared.problem, point, best)
+        self._gained = 2 * np.abs(best.multipliers) @ prepared.problem.violations(point.values)
         asked = max((settings.rel_gap or 0.0) * size, (settings.abs_gap or 0.0) / unit)
         self._wanted = max(self._resolution / 2, _MARGIN * asked)
 

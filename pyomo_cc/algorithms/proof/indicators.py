@@ -155,6 +155,8 @@ class Indicators:
                 lower[column], upper[column] = max(lower[column], low), min(upper[column], high)
             on_lower, on_upper = self._nonzero_range(lower, upper)
             nonzero = np.flatnonzero((lower > 0) | (upper < 0))
+            if (on_lower > on_upper)[nonzero].any():
+                return None
         states = states.copy()
         if len(nonzero):
             holding = self.holders[np.isin(self.members, nonzero)]

@@ -6,7 +6,7 @@ its factor. What remains after that counts as zero only if it is rounding beside
 
 import numpy as np
 
-from pyomo_cc.algorithms.proof.certificate import FAR, Minorant, admissible, tangent
+from pyomo_cc.algorithms.proof.certificate import ERROR, FAR, Minorant, admissible, tangent
 from pyomo_cc.algorithms.proof.expansion import DENSE_CELLS, Expansion
 from pyomo_cc.algorithms.proof.indicators import Domain
 from pyomo_cc.algorithms.proof.splitting import Split
@@ -88,26 +88,32 @@ def _minimised_over(minorant: Minorant, factor: Vector, columns: Indices, work: 
     columns = columns[factor[:, columns].any(axis=0)]
     if not len(columns):
         return minorant
-    shift, step = _least_norm(factor[:, columns], -minorant.slopes[columns], work)
+    shift, step, gain = _least_norm(factor[:, columns], -minorant.slopes[columns], work)
     slope_terms = minorant.slope_terms + np.abs(shift) @ np.abs(factor)
+    # The slopes are known only to rounding, and the flattest direction makes the most of that.
+    doubt = gain * ERROR * np.linalg.norm(slope_terms[columns] / _lengths(factor[:, columns]))
     return minorant._replace(
-        value=minorant.value - float(shift @ shift) / 2,
+        value=minorant.value - float(shift @ shift + doubt**2) / 2,
         slopes=minorant.slopes + shift @ factor,
         value_terms=minorant.value_terms + shift @ shift + slope_terms[columns] @ np.abs(step),
         slope_terms=slope_terms,
     )
 
 
-def _least_norm(matrix: Vector, wanted: Vector, work: Work) -> tuple[Vector, Vector]:
-    """The shortest ``u`` with ``u @ matrix = wanted``, and the ``s`` with ``u = matrix @ s``."""
+def _least_norm(matrix: Vector, wanted: Vector, work: Work) -> tuple[Vector, Vector, float]:
+    """The shortest ``u`` with ``u @ matrix = wanted``, and the ``s`` with ``u = matrix @ s``.
+
+    Last, the inverse of the least singular value that was used, with columns of length one.
+    """
     if not (np.isfinite(wanted).all() and np.isfinite(matrix).all()):
-        return np.zeros(len(matrix)), np.zeros(len(wanted))
+        return np.zeros(len(matrix)), np.zeros(len(wanted)), np.inf
     lengths = _lengths(matrix)
     left, singular, right = np.linalg.svd(matrix / lengths, full_matrices=False)
     work.add(cost.singular_values(*matrix.shape))
-    kept = singular > ROUNDING * singular.max(initial=0.0) / 4
+    kept = singular > ROUNDING * singular.max(initial=0.0)
     along = right[kept] @ (wanted / lengths) / singular[kept]
-    return left[:, kept] @ along, (along / singular[kept]) @ right[kept] / lengths
+    step = (along / singular[kept]) @ right[kept] / lengths
+    return left[:, kept] @ along, step, 1 / singular[kept].min(initial=np.inf)
 
 
 def _lengths(matrix: Vector) -> Vector:

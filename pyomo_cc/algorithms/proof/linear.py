@@ -78,11 +78,11 @@ def solve_by_highs(run: Run, indicators: Indicators, work: float, *, persist: bo
     if answer is not None:
         _offer(run, indicators, answer)
     value, gap = progress.bound * unit - shift, Gap(run)
-    if incumbent.best is None:
-        return None
-    # Its point must bear its bound out, and weigh enough beside the largest cost.
-    is_hidden = 0 < np.abs(program.costs[: problem.size]) @ np.abs(incumbent.x) < 1
-    if is_hidden or not -np.inf < value <= gap.objective + gap.resolution:
+    # The objective must weigh enough beside the largest cost, and no point may refute the bound.
+    weight = abs(value / unit)
+    if incumbent.best:
+        weight = np.abs(program.costs[: problem.size]) @ np.abs(incumbent.x)
+    if 0 < weight < 1 or not -np.inf < value <= gap.ceiling:
         return None
     incumbent.report_bound(value, progress.nodes, None)
     return Bound(value, Grounds.HIGHS, progress.nodes, gap.resolution)

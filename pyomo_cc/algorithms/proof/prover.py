@@ -57,12 +57,14 @@ class Prover:
     def bound(self) -> Bound:
         """In the units of the scaled problem."""
         own = self._tree.bound if self._tree else Bound()
-        if not (self.is_convex or own.is_infeasible):
+        if not (self.is_convex or (own.is_infeasible and not self._has_point())):
             return Bound(grounds=Grounds.NOT_CONVEX, nonconvex=self._nonconvex)
         highs, gap = self._by_highs, self._gap
-        if highs and own.value < min(highs.value, gap.cutoff):
-            # A point below its bound would show that the tolerances of HiGHS did not suffice.
-            own = highs if highs.value <= gap.objective + gap.resolution else own
+        if own.value > gap.ceiling:
+            own = Bound(grounds=Grounds.CERTIFICATES)
+        # A point below the bound of HiGHS shows that its tolerances did not suffice.
+        if highs and own.value < min(highs.value, gap.cutoff) and highs.value <= gap.ceiling:
+            own = highs
         return replace(own, resolution=gap.resolution)
 
     @property

@@ -1,0 +1,95 @@
+"""A certificate is valid whatever it is given, and a split leaves the rest convex."""
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+
+from pyomo_cc.algorithms.proof.certificate import Certifier, tangent
+from pyomo_cc.algorithms.proof.expansion import Expander
+from pyomo_cc.algorithms.proof.fitting import Fit, Fitter
+from pyomo_cc.algorithms.proof.indicators import OFF, ON, OPEN, Indicators
+from pyomo_cc.algorithms.proof.pieces import Iterate
+from pyomo_cc.algorithms.proof.ranges import implied_bounds
+from pyomo_cc.algorithms.proof.relaxation import Aim, Relaxation
+from pyomo_cc.algorithms.proof.splitting import split_off_squares
+from pyomo_cc.numerics.clock import Clock
+from pyomo_cc.numerics.work import Work
+from pyomo_cc.translate.model import translate
+from tests.proof.portfolios import KINDS, draw
+
+
+@pytest.fixture(autouse=True)
+def as_in_a_solve():
+    with np.errstate(all="ignore"):
+        yield
+
+
+def least_with(optima, indicators, states):
+    """Over the supports whose entries are on and off as decided."""
+    fitting = (
+        cost
+        for mask, cost in optima.items()
+        if (states[:-1] * np.where(indicators.sizes(np.array(mask) * 1.0), 1, -1)[:-1] >= 0).all()
+    )
+    return min(fitting, default=np.inf)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_no_point_multipliers_or_fit_give_a_bound_above_a_node(kind):
+    portfolio, rng, work = draw(kind, 1, 6), np.random.default_rng(0), Work()
+    optima, problem = portfolio.optima(), translate(portfolio.model()).problem
+    indicators = Indicators(problem, *implied_bounds(problem, 1e-8))
+    expander, certifier = Expander(problem.functions, work), Certifier(indicators)
+    split = split_off_squares(problem, expander, work)
+    relaxation, checked = Relaxation(problem, indicators, expander, Clock(), work), 0
+    for _ in range(25):
+        states = np.r_[rng.choice([OFF, OPEN, ON], indicators.count - 1, p=[0.15, 0.7, 0.15]), ON]
+        if (domain := indicators.domain(states.astype(np.int8))) is None:
+            assert least_with(optima, indicators, states) == np.inf
+            continue
+        x, prices = rng.uniform(problem.lower, problem.upper), np.zeros(len(problem.limits))
+        start = Iterate(x, x, np.arange(len(x)), np.r_[1.0, rng.normal()], prices)
+        minorant = tangent(problem, split, expander.at(x), start.weights)
+        certificates = [certifier.minimise(minorant, domain, prices)]
+        _, solved, iterate = relaxation.solve(domain, split, start, Aim(np.inf, 0.0))
+        if solved:
+            fit = Fitter(indicators, work).fitted(Fit(split), domain, iterate, solved)
+            again = relaxation.solve(domain, fit.split, iterate, Aim(np.inf, 0.0)).certificate
+            certificates += [solved, again or solved]
+            checked += 1
+        for certificate in certificates:
+            assert certificate.bound <= least_with(optima, indicators, states) + 1e-12
+            for indicator in np.flatnonzero(domain.states == OPEN)[:2]:
+                surplus, flipped = certificate.surplus[indicator], domain.states.copy()
+                flipped[indicator] = OFF if surplus > 0 else ON
+                least = least_with(optima, indicators, flipped)
+                assert certificate.bound + abs(surplus) <= least + 1e-12
+    assert checked >= 10
+
+
+def diagonal_of(objective, size):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(size))
+    m.cost = pyo.Objective(expr=objective(np.array(list(m.x.values()))))
+    problem, work = translate(m).problem, Work()
+    return split_off_squares(problem, Expander(problem.functions, work), work).diagonals[0]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_what_is_split_off_leaves_the_rest_convex(seed):
+    rng = np.random.default_rng(seed)
+    units = 10.0 ** rng.integers(-4, 5, 6)
+    A = rng.normal(size=(9, 6))
+    split = diagonal_of(lambda x: x @ ((A * units).T @ (A * units)) @ x, 6) / units**2
+    assert split.min() > 0
+    assert np.linalg.eigvalsh(A.T @ A - np.diag(split))[0] > 0
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_singular_hessian_gives_only_its_ridge(seed):
+    rng = np.random.default_rng(seed)
+    A = rng.normal(size=(20, 5)) @ rng.normal(size=(5, 6))
+    assert not diagonal_of(lambda x: x @ (A.T @ A) @ x, 6).any()
+    assert not diagonal_of(lambda x: sum(e**2 for e in A @ x), 6).any()
+    ridge = diagonal_of(lambda x: sum(e**2 for e in A @ x) + 3 * (x[0] - 1) ** 2, 6)
+    assert ridge.tolist() == [3, 0, 0, 0, 0, 0]
