@@ -8,7 +8,7 @@ import numpy as np
 from pyomo_cc.algorithms.proof.certificate import Certificate, Certifier, admissible, tangent
 from pyomo_cc.algorithms.proof.expansion import Expander, Expansion
 from pyomo_cc.algorithms.proof.indicators import ON, Domain, Indicators
-from pyomo_cc.algorithms.proof.leftover import without_leftover
+from pyomo_cc.algorithms.proof.leftover import Leftover
 from pyomo_cc.algorithms.proof.newton import Newton, Step
 from pyomo_cc.algorithms.proof.pieces import Iterate
 from pyomo_cc.algorithms.proof.splitting import Split
@@ -32,6 +32,8 @@ _SPARE = 6
 _SHORTFALL = 0.4
 # Along a norm there is no curvature, so a step may move the point by at most this factor.
 _GROWTH = 100.0
+# Once a step is this many times the slack, the next would be within it.
+_ENDING = 20.0
 # A row that is inactive in one step keeps this share of its curvature, or the next would be wild.
 _MEMORY = 0.25
 # How far inside its range a variable starts, if its derivative does not exist at the bound.
@@ -75,6 +77,7 @@ class Relaxation:
         self._problem, self._indicators, self._expander = problem, indicators, expander
         self._clock, self._work = clock, work
         self._newton, self.certifier = Newton(problem, indicators, work), Certifier(indicators)
+        self._leftover = Leftover(problem, expander, work)
         self._curved = ~problem.functions.is_affine
 
     def certify(
@@ -91,9 +94,7 @@ class Relaxation:
         if allowance is None:
             minorant = tangent(problem, split, point, weights)
         else:
-            minorant = without_leftover(
-                problem, split, domain, point, weights, allowance, self._work
-            )
+            minorant = self._leftover.removed(split, domain, point, weights, allowance)
         return self.certifier.minimise(minorant, domain, prices)
 
     def expand(self, x: Vector, domain: Domain) -> Expansion:
@@ -119,6 +120,7 @@ class Relaxation:
         member = given | (point.x != 0)
         member[iterate.working] |= alive[iterate.working]
         iterate = iterate._replace(x=point.x, working=member.nonzero()[0])
+        is_quadratic = not self._problem.functions.stages
         best, least, idle = None, np.full(2, np.inf), 0
         for _ in range(_ROUNDS):
             if len(iterate.working) > LARGEST_WORKING_SET:
@@ -136,7 +138,9 @@ class Relaxation:
             slack = aim.slack(estimate)
             found = self.certify(point, step.weights, step.prices, domain, split, None)
             candidates, wanted = self._candidates(found, step, point.x, alive & ~member, slack)
-            if found.bound < min(aim.cutoff, estimate - slack) and not wanted:
+            # Removing a leftover gradient is costly, and of use only near the end.
+            is_ending = is_quadratic or step.decrease <= _ENDING * max(slack, estimate - aim.cutoff)
+            if found.bound < min(aim.cutoff, estimate - slack) and is_ending and not wanted:
                 allowance = slack / len(iterate.working) / 2
                 if (split.curvature(step.weights)[iterate.working] == 0).any():
                     found = self.certify(point, step.weights, step.prices, domain, split, allowance)
@@ -198,7 +202,7 @@ class Relaxation:
         weights = step.weights
         if not self._problem.is_quadratic_program:
             weights = np.where(self._curved & (weights == 0), _MEMORY * iterate.weights, weights)
-        prices = found.prices if found.bound > -HUGE else step.prices
+        prices = found.prices if np.abs(found.prices).max(initial=0.0) < HUGE else step.prices
         return Iterate(x, found.targets, iterate.working, weights, prices)
 
     def _starting_point(self, domain: Domain, x: Vector) -> Expansion | None:
