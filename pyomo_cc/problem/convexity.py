@@ -113,7 +113,7 @@ class Convexity:
         for row in np.flatnonzero(ranged & ~problem.functions.is_affine[1:]).tolist():
             if lower[row] < -HUGE or (lower[row] <= 0 and self.shape(row + 1).nonnegative):
                 lower[row] = -np.inf
-            elif upper[row] > HUGE:
+            if upper[row] > HUGE:
                 upper[row] = np.inf
         return replace(problem, row_lower=lower, row_upper=upper)
 

@@ -145,6 +145,13 @@ def test_sides_that_nothing_reaches_do_not_spoil_convexity():
         assert m.cost() == pytest.approx(-math.sqrt(13))
 
 
+def test_a_concave_row_with_two_idle_sides_is_convex():
+    m = model(lambda x: (x[0] - 2) ** 2 + (x[1] - 1) ** 2, 2, 1, (0, 3))
+    m.idle = pyo.Constraint(expr=(-1, pyo.sqrt(m.x[0] + 1), 1e20))
+    assert is_proven(solve(m))
+    assert m.cost() == pytest.approx(1)
+
+
 def test_a_constraint_that_presolve_folds_away_is_still_named():
     m = model(lambda x: x[0], 2, 1, (-1, 1))
     m.t = pyo.Var()

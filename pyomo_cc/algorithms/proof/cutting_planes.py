@@ -49,7 +49,7 @@ def minorants_around(
     work: Work,
 ) -> Iterator[Minorant]:
     """Ever better ones, each of which is valid."""
-    rng, alive = np.random.default_rng(0), np.count_nonzero(domain.lower < domain.upper)
+    rng, alive = np.random.default_rng(0), int(np.sum(domain.lower < domain.upper))
     curved = ~problem.functions.is_affine
     planes = _tangents(expand(centre), centre, np.flatnonzero(~curved))
     for radius in _RADII if alive < _MOST_TANGENTS / 2 else ():

@@ -81,7 +81,7 @@ def solve_by_highs(run: Run, indicators: Indicators, work: float, *, persist: bo
     # The objective must weigh enough beside the largest cost, and no point may refute the bound.
     weight = abs(value / unit)
     if incumbent.best:
-        weight = np.abs(program.costs[: problem.size]) @ np.abs(incumbent.x)
+        weight = float(np.abs(program.costs[: problem.size]) @ np.abs(incumbent.x))
     if 0 < weight < 1 or not -np.inf < value <= gap.ceiling:
         return None
     incumbent.report_bound(value, progress.nodes, None)

@@ -28,7 +28,7 @@ class Step(NamedTuple):
     weights: Vector
     prices: Vector
     estimate: float
-    """Of the relaxation's optimum over the working set."""
+    """Of the optimum over the working set: the relaxation's, or the squared violation."""
     decrease: float
     """The step's curvature in the QP, which the slope along it makes up at least."""
     bending: float
@@ -72,11 +72,12 @@ class Newton:
         x, after = np.zeros(len(point.x)), before + direction
         x[working] = np.where(np.abs(after) < ROUNDING * np.abs(before), 0.0, after)
         decrease = float(change @ qp.hessian @ change)
+        estimate = value + float(qp.gradient @ change) + decrease / 2
         return Step(
             np.minimum(np.maximum(x, domain.lower), domain.upper),
             np.concatenate([iterate.weights[:1], multipliers[:count]]),
             totals(counts.limits, multipliers[count:], len(iterate.prices)),
-            value + float(qp.gradient @ change) + decrease / 2,
+            estimate if iterate.weights[0] else decrease,
             decrease,
             float(direction @ hessian @ direction),
         )

@@ -89,13 +89,15 @@ class Prover:
         """Enough to prove a small model."""
         if not self.is_convex or self.is_finished or self.run.clock.expired():
             return
-        if not self._uses_highs or self._problem.size + self._problem.row_count <= _TINY:
-            most = _LEAST_WORK if self._uses_highs else _MOST_WORK
-            self._explore_while_promising(self.run.clock.share(_EARLY_SHARE), most)
+        clock = self.run.clock.share(_EARLY_SHARE)
+        if self._uses_highs and self._problem.size + self._problem.row_count <= _TINY:
+            self._explore_while_promising(clock, _LEAST_WORK)
         if self._uses_highs and not self.is_finished:
             if (start := self.run.prepared.start).any():
                 round_point(self.run, "the model's point", start, repair=False)
             self._ask_highs(_HIGHS_WORK)
+        if not (self._uses_highs or self.is_finished):
+            self._explore_while_promising(clock, _MOST_WORK)
 
     def finish(self) -> None:
         """A modest share of work or, if a gap is asked for, whatever that takes."""
@@ -111,7 +113,7 @@ class Prover:
                 self._ask_highs(np.inf)
             if not (self.is_finished or run.clock.expired()):
                 self._own_tree().explore(np.inf, run.clock)
-        elif self._tree or not self._uses_highs:
+        elif not self._uses_highs or self._indicators.count <= _FEW:
             self._own_tree().explore(_MOST_WORK, run.clock, self._has_point)
             self._explore_while_promising(run.clock, _MOST_WORK)
 

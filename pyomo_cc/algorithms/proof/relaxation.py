@@ -13,15 +13,15 @@ from pyomo_cc.algorithms.proof.newton import Newton, Step
 from pyomo_cc.algorithms.proof.pieces import Iterate
 from pyomo_cc.algorithms.proof.splitting import Split
 from pyomo_cc.numerics.clock import Clock
-from pyomo_cc.numerics.matrices import Indices, Vector, all_finite, is_dense
+from pyomo_cc.numerics.matrices import Indices, Mask, Vector, all_finite, is_dense
 from pyomo_cc.numerics.tolerances import ACCURACY, HUGE, RESOLUTION, ROUNDING
 from pyomo_cc.numerics.work import Work
 from pyomo_cc.problem.problem import Problem
 
-LARGEST_WORKING_SET = 800
-"""Beyond this, a dense QP takes seconds."""
+# Beyond this, a dense QP takes seconds.
+_LARGEST_WORKING_SET = 800
 # Under log(x + 1e-9), Newton's method only doubles x in a step.
-_ROUNDS = 60
+_MOST_STEPS = 60
 # Steps end after this many that take neither the step nor the duality gap below this share.
 _PATIENCE, _PROGRESS = 3, 0.7
 # A node that will stay open needs its bound only to this share of its distance from the cutoff.
@@ -68,6 +68,23 @@ class Relaxed(NamedTuple):
     """The best one."""
     iterate: Iterate
     """The last one."""
+
+
+class _Stall:
+    """Tells when steps have stopped getting anywhere."""
+
+    def __init__(self, is_quadratic: bool) -> None:
+        self._is_quadratic, self._least = is_quadratic, np.full(2, np.inf)
+        self._steps = self.idle = 0
+
+    def after(self, step: Step, found: Certificate, aim: Aim, *, has_grown: bool) -> bool:
+        left = np.array([abs(step.estimate - found.bound), step.decrease])
+        # Far from their optimum, steps on functions that are not quadratic need not shrink.
+        is_far = not self._is_quadratic and step.decrease > aim.slack(step.estimate)
+        is_gaining = has_grown or is_far or (left < _PROGRESS * self._least).any()
+        self._least = left if has_grown else np.minimum(self._least, left)
+        self._steps, self.idle = self._steps + 1, 0 if is_gaining else self.idle + 1
+        return self.idle >= _PATIENCE or self._steps >= _MOST_STEPS
 
 
 class Relaxation:
@@ -120,54 +137,49 @@ class Relaxation:
         member = given | (point.x != 0)
         member[iterate.working] |= alive[iterate.working]
         iterate = iterate._replace(x=point.x, working=member.nonzero()[0])
-        is_quadratic = not self._problem.functions.stages
-        best, least, idle = None, np.full(2, np.inf), 0
-        for _ in range(_ROUNDS):
-            if len(iterate.working) > LARGEST_WORKING_SET:
-                break
+        best, stall = None, _Stall(not self._problem.functions.stages)
+        while len(iterate.working) <= _LARGEST_WORKING_SET:
             step = self._newton.step(point, domain, split, iterate)
             if step is None:
                 return Relaxed(Outcome.NO_STEP, best, iterate)
             step = step._replace(weights=admissible(self._problem, step.weights))
             moved, point = np.abs(step.x - point.x).max(), self._line_search(point, step, domain)
-            # The damping leaves a violation in proportion to the step.
+            # No violation is left but what the damping leaves, in proportion to the step.
             if np.abs(step.weights).max() <= min(ACCURACY + RESOLUTION * moved, 1 / 2):
                 return Relaxed(Outcome.SOLVED, best, iterate._replace(x=point.x))
-            # The bound on a violation is its square, which is twice what is minimised.
-            estimate = step.estimate if step.weights[0] else 2 * step.estimate
-            slack = aim.slack(estimate)
-            found = self.certify(point, step.weights, step.prices, domain, split, None)
-            candidates, wanted = self._candidates(found, step, point.x, alive & ~member, slack)
-            # Removing a leftover gradient is costly, and of use only near the end.
-            is_ending = is_quadratic or step.decrease <= _ENDING * max(slack, estimate - aim.cutoff)
-            if found.bound < min(aim.cutoff, estimate - slack) and is_ending and not wanted:
-                allowance = slack / len(iterate.working) / 2
-                if (split.curvature(step.weights)[iterate.working] == 0).any():
-                    found = self.certify(point, step.weights, step.prices, domain, split, allowance)
+            found, entering = self._assess(point, step, domain, split, aim, alive & ~member)
             best = found if best is None or found.bound >= best.bound else best
             iterate = self._next(iterate, step, point.x, found)
-            distance = estimate - best.bound
-            # The steps take negative prices as given, so the certificate can do better than they.
-            is_near = -slack <= distance <= slack or (distance < 0 and (step.prices < 0).any())
-            if best.bound >= aim.cutoff or is_near:
+            if best.bound >= aim.cutoff or _is_near(step, best, aim):
                 return Relaxed(Outcome.SOLVED, best, iterate)
-            far = np.abs(point.x).max() > RESOLUTION * HUGE and not wanted and idle
-            if far or self._work.spent > aim.work or self._clock.expired():
+            runs_off = stall.idle and np.abs(point.x).max() > RESOLUTION * HUGE
+            if runs_off or self._work.spent > aim.work or self._clock.expired():
                 return Relaxed(Outcome.STOPPED, best, iterate)
-            left = np.array([abs(estimate - found.bound), step.decrease])
-            is_gaining = wanted or (left < _PROGRESS * least).any() or self._is_slow(step, slack)
-            idle, least = 0 if is_gaining else idle + 1, left if wanted else np.minimum(least, left)
-            if idle >= _PATIENCE:
+            if stall.after(step, found, aim, has_grown=bool(len(entering))):
                 break
-            if wanted and len(iterate.working) > 2 * np.count_nonzero(point.x) + 4 * _SPARE:
+            if len(entering) and len(iterate.working) > 2 * np.count_nonzero(point.x) + 4 * _SPARE:
                 member = given | (point.x != 0)
-            member[candidates[: max(wanted, _SPARE)] if wanted else []] = True
+            member[entering] = True
             iterate = iterate._replace(working=member.nonzero()[0])
         return Relaxed(Outcome.STALLED, best, iterate)
 
-    def _is_slow(self, step: Step, slack: float) -> bool:
-        """Far from their optimum, steps on functions that are not quadratic need not shrink."""
-        return bool(self._problem.functions.stages) and step.decrease > slack
+    def _assess(
+        self, point: Expansion, step: Step, domain: Domain, split: Split, aim: Aim, outside: Mask
+    ) -> tuple[Certificate, Indices]:
+        """The step's certificate, and the variables that should join the working set."""
+        slack = aim.slack(step.estimate)
+        found = self.certify(point, step.weights, step.prices, domain, split, None)
+        entering = self._entering(found, step, outside, slack)
+        if len(entering) or found.bound >= min(aim.cutoff, step.estimate - slack):
+            return found, entering
+        # Removing a leftover gradient is costly, and of use only near the end.
+        is_ending = step.decrease <= _ENDING * max(slack, step.estimate - aim.cutoff)
+        flat = np.count_nonzero(
+            (split.curvature(step.weights) == 0) & (domain.lower < domain.upper)
+        )
+        if flat and (is_ending or not self._problem.functions.stages):
+            found = self.certify(point, step.weights, step.prices, domain, split, slack / flat / 2)
+        return found, entering
 
     def for_children(self, domain: Domain, relaxed: Relaxed) -> Iterate:
         """With a working set of the nonzero variables, and a few that nearly are."""
@@ -185,18 +197,16 @@ class Relaxation:
             scores = np.where(certificate.gains[columns] > 0, scores, np.minimum(scores, 0.0))
         return scores
 
-    def _candidates(
-        self, certificate: Certificate, step: Step, x: Vector, outside: Vector, slack: float
-    ) -> tuple[Indices, int]:
-        """The variables outside the working set, the keenest first, and how many to admit."""
+    def _entering(self, found: Certificate, step: Step, outside: Mask, slack: float) -> Indices:
+        """The keenest at the step's own prices, unless together they would gain too little."""
         columns = outside.nonzero()[0]
-        charges = (certificate.prices - step.prices) @ self._indicators.counting
-        scores = self._scores(certificate, certificate.surplus + charges, columns)
+        charges = (found.prices - step.prices) @ self._indicators.counting
+        scores = self._scores(found, found.surplus + charges, columns)
         keen = scores > 0
         if not scores @ keen > slack / 2:
-            return columns, 0
-        wanted = min(np.count_nonzero(keen), 2 * _SPARE + np.count_nonzero(x) // 2)
-        return columns[np.argsort(-scores, kind="stable")], int(wanted)
+            return columns[:0]
+        count = np.clip(np.count_nonzero(keen), _SPARE, 2 * _SPARE + np.count_nonzero(step.x) // 2)
+        return columns[np.argsort(-scores, kind="stable")[:count]]
 
     def _next(self, iterate: Iterate, step: Step, x: Vector, found: Certificate) -> Iterate:
         weights = step.weights
@@ -242,6 +252,13 @@ class Relaxation:
                 length *= 1 - _NUDGE  # only the bound itself has no derivative
             trial = self.expand(point.x + length * direction, domain)
         return point
+
+
+def _is_near(step: Step, best: Certificate, aim: Aim) -> bool:
+    distance = step.estimate - best.bound
+    # A step sees only a part of at_least, so there the certificate can do better than it.
+    is_above = distance < 0 and bool((best.prices < 0).any())
+    return is_above or abs(distance) <= aim.slack(step.estimate)
 
 
 def _is_regular(point: Expansion) -> bool:
