@@ -20,6 +20,9 @@ def solve_with_perspective(model: pyo.ConcreteModel, task: Task) -> Claim:
     diagonal = _SPLIT * np.linalg.eigvalsh(correlations)[0] * variances
     x, z, t = (list(range(k * size, (k + 1) * size)) for k in range(3))
     solver = new_cplex()
+    # Its default, outer approximation, leaves the bound near zero for a long time.
+    strategy = solver.parameters.mip.strategy.miqcpstrat
+    strategy.set(strategy.values.QCP_at_node)
     solver.variables.add(ub=market.caps.tolist())
     solver.variables.add(types="B" * size)
     solver.variables.add(obj=diagonal.tolist())

@@ -93,8 +93,8 @@ class Prover:
         if self._uses_highs and self._problem.size + self._problem.row_count <= _TINY:
             self._explore_while_promising(clock, _LEAST_WORK)
         if self._uses_highs and not self.is_finished:
-            if (start := self.run.prepared.start).any():
-                round_point(self.run, "the model's point", start, repair=False)
+            # If time is short, HiGHS may end without a point of its own.
+            round_point(self.run, "the model's point", self.run.prepared.start, repair=False)
             self._ask_highs(_HIGHS_WORK)
         if not (self._uses_highs or self.is_finished):
             self._explore_while_promising(clock, _MOST_WORK)
