@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from pyomo_cc.numerics.matrices import Vector, dense, triplets
-from pyomo_cc.numerics.tolerances import HUGE
+from pyomo_cc.numerics.tolerances import HUGE, ROUNDING
 from pyomo_cc.problem.functions import Functions
 from pyomo_cc.problem.problem import Problem
 from pyomo_cc.problem.tape import ELEMENTARY, NONSMOOTH, Algebra
@@ -192,5 +192,5 @@ def _is_semidefinite(matrix: Vector) -> bool:
         return False
     roots = np.sqrt(diagonal[positive])
     correlations = matrix[np.ix_(positive, positive)] / np.outer(roots, roots)
-    shifted = correlations + 1e-12 * len(roots) * np.eye(len(roots))
+    shifted = correlations + ROUNDING * len(roots) * np.eye(len(roots))
     return not len(roots) or scipy.linalg.lapack.dpotrf(shifted)[1] == 0

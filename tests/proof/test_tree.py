@@ -13,6 +13,10 @@ from pyomo.contrib.solver.common.factory import SolverFactory
 
 from benchmarks import families
 from pyomo_cc import solve_path
+from pyomo_cc.algorithms.incumbent import Incumbent
+from pyomo_cc.algorithms.proof.heuristics import Heuristics
+from pyomo_cc.algorithms.proof.nodes import Evidence, NodeSolver
+from pyomo_cc.algorithms.proof.relaxation import Outcome, Relaxed
 from tests.proof.portfolios import KINDS, Rule, draw, is_proven, market, solve
 
 
@@ -134,3 +138,36 @@ def test_each_item_of_a_path_has_its_bound():
         assert item.bound == item.objective == pytest.approx(best)
     assert path.to_frame()["bound"].tolist()[1:] == [item.bound for item in path[1:]]
     assert pickle.loads(pickle.dumps(path))[1].bound == path[1].bound
+
+
+@pytest.mark.parametrize("kind", ["magnitudes", "groups", "short"])
+def test_nodes_that_no_subsolver_solves_leave_the_bound_valid(kind, monkeypatch):
+    """Two nodes in three fail, and the tree must not lose what they hold."""
+    portfolio, rng = draw(kind, 5, 6), np.random.default_rng(0)
+    solve_node = NodeSolver.solve
+
+    def failing(self, domain, split, start, aim):
+        evidence = solve_node(self, domain, split, start, aim)
+        if rng.random() < 1 / 3:
+            return evidence
+        stale = start._replace(x=start.x.clip(domain.lower, domain.upper))
+        return Evidence(-np.inf, Relaxed(Outcome.STALLED, None, stale))
+
+    def record(incumbent, bound, *_):  # before it is cut down to the incumbent's objective
+        bounds.append(incumbent._prepared.objective(bound))
+
+    bounds = []
+    monkeypatch.setattr(NodeSolver, "solve", failing)
+    monkeypatch.setattr(Heuristics, "round", lambda *_: None)
+    monkeypatch.setattr(Incumbent, "report_bound", record)
+    solve(portfolio.model(), starts=1)
+    assert max(bounds) <= portfolio.optimum() + 1e-12
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_route_for_large_sparse_models(kind, monkeypatch):
+    monkeypatch.setattr("pyomo_cc.algorithms.proof.nodes._MOST_UNCOUNTED", -1)
+    portfolio = draw(kind, 6, 6)
+    results = solve(portfolio.model())
+    assert is_proven(results)
+    assert results.problem.upper_bound == pytest.approx(portfolio.optimum(), rel=1e-7)

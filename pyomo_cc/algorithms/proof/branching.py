@@ -46,6 +46,7 @@ class Branching:
 
     @property
     def typical_gain(self) -> float:
+        """What one branching adds to the bound."""
         return self._total / max(self._count, 1)
 
     def record(self, branch: Branch, gain: float) -> None:
@@ -57,8 +58,8 @@ class Branching:
 
     def divide(
         self, domain: Domain, states: States, iterate: Iterate, conflicts: Mask
-    ) -> list[Branch]:
-        """The children, the likeliest last. None if every indicator is decided and met."""
+    ) -> list[Branch] | None:
+        """Children that cover the node, the likeliest last. None if nothing is left to decide."""
         indicators = self._indicators
         sizes, is_open = indicators.sizes(iterate.x), states == OPEN
         if (short := conflicts & (domain.states == ON)).any():
@@ -69,7 +70,7 @@ class Branching:
         candidates = conflicts & is_open
         candidates = (candidates if candidates.any() else is_open).nonzero()[0]
         if not len(candidates):
-            return []
+            return None
         sizes, full = sizes[candidates], indicators.sizes(iterate.targets)[candidates]
         distances = np.array([sizes * sizes, 1 - np.where(full > sizes, sizes / full, 1.0)])
         distances += RESOLUTION
@@ -80,9 +81,7 @@ class Branching:
     def _counts(self, domain: Domain, sizes: Vector, prices: Vector) -> list[Branch]:
         """Entries that sit at their magnitudes fill a knapsack, and their number decides much."""
         indicators, always_on = self._indicators, self._indicators.count - 1
-        shares = np.where(
-            indicators.magnitudes > 0, sizes / indicators.magnitudes, 2.0 * (sizes > 0)
-        )
+        shares = np.where(sizes > 0, sizes / indicators.magnitudes, 0.0)
         counts = indicators.counting @ np.maximum(np.minimum(shares, 1.0), domain.states)
         exceeding = indicators.counting @ (shares > 1 + RESOLUTION)
         is_knapsack = (counts >= _LEAST_KNAPSACK) & (exceeding <= _EXCEEDING * counts)

@@ -55,10 +55,6 @@ class Frontier:
         return len(self._heap) + len(self._stack)
 
     @property
-    def is_diving(self) -> bool:
-        return bool(self._stack)
-
-    @property
     def bound(self) -> float:
         return min([self._heap[0][0] if self._heap else np.inf, *(n.bound for n in self._stack)])
 

@@ -72,6 +72,8 @@ class NodeSolver:
         return Iterate(x, x, np.flatnonzero(x), np.r_[1.0, sides / (sides @ sides or 1)], prices)
 
     def solve(self, domain: Domain, split: Split, start: Iterate, aim: Aim) -> Evidence:
+        """The point that comes back is within the domain's bounds, even if nothing was solved."""
+        start = start._replace(x=np.minimum(np.maximum(start.x, domain.lower), domain.upper))
         if not self.is_dense:
             return self._solve_plainly(domain, split, Relaxed(Outcome.STALLED, None, start), aim)
         relaxed = self.relaxation.solve(domain, split, start, aim)
@@ -184,7 +186,7 @@ class NodeSolver:
         result = self._solver.solve(restricted, start)
         self._work.add(result.work)
         x, none = np.zeros(problem.size), np.zeros(len(problem.limits))
-        x[columns] = finite_part(result.x)
+        x[columns] = restricted.clip(finite_part(result.x))
         if result.status is not Status.INFEASIBLE:
             weights = np.r_[1.0, result.multipliers]
             found = self.certify(domain, split, x, weights, none, aim.precision)

@@ -49,15 +49,14 @@ class Tree:
         self._solver = NodeSolver(problem, indicators, expander, smooth, run.incumbent.x, work)
         self._branching, self._fitter = Branching(indicators), Fitter(indicators, work)
         start = packed(self._solver.first_iterate(run.incumbent.x))
-        root = Node(
-            floor, indicators.root, (), start, Fit(split_off_squares(problem, expander, work))
-        )
+        fit = Fit(split_off_squares(problem, expander, work))
+        root = Node(floor, indicators.root, (), start, fit)
         self._frontier = Frontier(root, _MEMORY_SHARE * run.settings.memory_limit)
         self._closed = np.inf
         """The least bound of all that has left the tree."""
         self._is_narrow = False
         """Some node had no point, but may have had one within the feasibility tolerance."""
-        self.nodes = self._next_dive = self._empty = 0
+        self.nodes = self._infeasible_nodes = self._next_dive = 0
 
     @property
     def bound(self) -> Bound:
@@ -73,34 +72,35 @@ class Tree:
     def has_dived(self) -> bool:
         return self._next_dive > 0
 
-    def explore(self, work: float, clock: Clock, until: Callable[[], bool] = bool) -> Bound:
+    def explore(self, work: float, clock: Clock, until: Callable[[], bool] | None = None) -> Bound:
         """The root, and then about this much work, unless the gap closes or it is told to stop."""
-        incumbent, frontier, end = self._incumbent, self._frontier, self.work.spent + work
-        reported = self.work.spent
-        while not (self.is_exhausted or (self.nodes and until())):
-            if self.nodes and (self.work.spent >= end or clock.expired()):
+        end, next_report = self.work.spent + work, self.work.spent + SECOND
+        while not self.is_exhausted:
+            if self.nodes and (self.work.spent >= end or clock.expired() or (until and until())):
                 break
-            before, dive = incumbent.best, self.nodes >= self._next_dive or not incumbent.best
-            empty = self._empty
-            children = self._visit(frontier.pop(), max(end, self.work.spent + _NODE_WORK))
-            frontier.add(children, dive=dive)
-            if dive and not children and empty == self._empty:
-                self._next_dive = _DIVE_SPACING * self.nodes
-            if (
-                self.nodes == 1
-                or incumbent.best is not before
-                or self.work.spent > reported + SECOND
-            ):
-                reported = self.work.spent
-                incumbent.report_bound(self.bound.value, self.nodes, len(frontier))
-        incumbent.report_bound(
-            self.bound.value, self.nodes, 0 if self.is_exhausted else len(frontier)
-        )
+            before = self._incumbent.best
+            self._take_a_node(max(end, self.work.spent + _NODE_WORK))
+            if self._incumbent.best is not before or self.work.spent > next_report:
+                next_report = self.work.spent + SECOND
+                self._report()
+        self._report()
         return self.bound
+
+    def _report(self) -> None:
+        waiting = 0 if self.is_exhausted else len(self._frontier)
+        self._incumbent.report_bound(self.bound.value, self.nodes, waiting)
+
+    def _take_a_node(self, end: float) -> None:
+        dive = self.nodes >= self._next_dive or not self._incumbent.best
+        infeasible = self._infeasible_nodes
+        children = self._visit(self._frontier.pop(), end)
+        self._frontier.add(children, dive=dive)
+        if dive and not children and infeasible == self._infeasible_nodes:
+            self._next_dive = _DIVE_SPACING * self.nodes
 
     def _close(self, bound: float) -> list[Node]:
         self._closed = min(self._closed, bound)
-        self._empty += bound == np.inf
+        self._infeasible_nodes += bound == np.inf
         return []
 
     def _aim(self, end: float) -> Aim:
@@ -185,7 +185,7 @@ class Tree:
         if was_fixed.any() and not (conflicts & ~was_fixed).any():
             return [node]
         branches = self._branching.divide(domain, states, iterate, conflicts)
-        if not branches and not conflicts.any():
+        if branches is None:
             return self._close(node.bound)  # it stays short of the cutoff, and the gap stays open
         children = []
         for branch in branches:
