@@ -12,6 +12,7 @@ from pyomo.core.expr import (
     ProductExpression,
     StreamBasedExpressionVisitor,
     SumExpression,
+    UnaryFunctionExpression,
     value,
 )
 
@@ -19,6 +20,7 @@ from pyomo_cc.modeling.entries import describe
 
 NOISE = 1e-9  # what a solver may leave in place of a zero, on a scale of one
 ROUNDING = 1e-12  # what cancellation may leave of an expression, relative to its terms
+_VANISHING = ("log", "log10", "sin", "cos", "tan")  # each is zero at some nonzero argument
 
 
 def current_value(member: Any) -> float | None:
@@ -113,6 +115,6 @@ def _measure_node(node: Any, children: list[tuple[float, float]]) -> tuple[float
         return number, math.prod(terms)
     if isinstance(node, DivisionExpression):
         return number, terms[0] / abs(numbers[1])
-    if node.getname() in ("log", "log10", "sin", "cos", "tan"):  # each is zero at some argument
+    if isinstance(node, UnaryFunctionExpression) and node.getname() in _VANISHING:
         return number, max(abs(number), min(terms[0], 1.0))
     return number, abs(number)

@@ -86,7 +86,8 @@ class Outer:
             mode = {"allow_reverse": all(step.operation != "if" for step in tape.steps)}
             jacobian = ca.jacobian(outputs, inputs, mode)
             gradient = ca.mtimes(jacobian.T, weights)
-            hessian = ca.jacobian(gradient, inputs, {"allow_reverse": False})
+            # As a symmetric matrix, a parameter that occurs everywhere takes one sweep, not n.
+            hessian = ca.jacobian(gradient, inputs, {"allow_reverse": False, "symmetric": True})
             self.jacobian_positions = _positions(jacobian)
             self.hessian_positions = _positions(hessian)
             self._functions = (

@@ -20,8 +20,8 @@ from pyomo_cc.numerics.work import SECOND
 
 # Of the time that is left: alone SALM leaves enough for its polish, and otherwise for the search.
 _SHARE_ALONE, _SHARE_BEFORE_SEARCH = 0.9, 0.3
-# Of the general constraints, beside those of the limits. A tenth of it or ten times do as well.
-_ROW_WEIGHT = 100.0
+# Of the general constraints, beside those of the limits. More would hurt the conditioning.
+_ROW_WEIGHT = 10.0
 # A polish follows, so the default preset needs no more of SALM than the support.
 _SUPPORT_IS_CLEAR = 1e-2
 _WORK_BEFORE_SEARCH = 0.7 * SECOND
