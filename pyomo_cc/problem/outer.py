@@ -85,7 +85,7 @@ class Outer:
             # Forward mode keeps a NaN in the unused branch of a condition out of the result.
             mode = {"allow_reverse": all(step.operation != "if" for step in tape.steps)}
             jacobian = ca.jacobian(outputs, inputs, mode)
-            gradient = ca.mtimes(jacobian.T, weights)
+            gradient = ca.densify(ca.mtimes(jacobian.T, weights))
             # As a symmetric matrix, a parameter that occurs everywhere takes one sweep, not n.
             hessian = ca.jacobian(gradient, inputs, {"allow_reverse": False, "symmetric": True})
             self.jacobian_positions = _positions(jacobian)

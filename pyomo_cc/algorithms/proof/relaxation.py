@@ -143,7 +143,10 @@ class Relaxation:
             if step is None:
                 return Relaxed(Outcome.NO_STEP, best, iterate)
             step = step._replace(weights=admissible(self._problem, step.weights))
-            moved, point = np.abs(step.x - point.x).max(), self._line_search(point, step, domain)
+            moved, point = (
+                np.abs(step.x - point.x).max(initial=0.0),
+                self._line_search(point, step, domain),
+            )
             # No violation is left but what the damping leaves, in proportion to the step.
             if np.abs(step.weights).max() <= min(ACCURACY + RESOLUTION * moved, 1 / 2):
                 return Relaxed(Outcome.SOLVED, best, iterate._replace(x=point.x))

@@ -19,6 +19,8 @@ from pyomo_cc.subsolvers.smooth import regular_start
 
 # Past this penalty the subproblems are too ill-conditioned to bring any progress.
 _LARGEST_PENALTY = 1e13
+# Near a degenerate point that comes sooner, and shows as a residual this far above its target.
+_SWAMPED = 1e3
 # A tenth of ALGENCAN's first penalty, and the same safeguard on it.
 _FIRST_PENALTY, _LEAST_FIRST_PENALTY = 0.1, 1e-8
 # Fractional y are moved by this much, and those within twice this of zero or one are not.
@@ -172,7 +174,8 @@ class Salm:
             return iterate.number >= _MOST_RAYS or self.clock.expired()
         if self.is_feasible(iterate) and (iterate.residual <= tolerance or settled):
             return True
-        hopeless = not np.isfinite(iterate.infeasibility)
+        is_swamped = iterate.infeasibility <= RESOLUTION and iterate.residual > _SWAMPED * tolerance
+        hopeless = is_swamped or not np.isfinite(iterate.infeasibility)
         return hopeless or iterate.penalty >= _LARGEST_PENALTY or self.clock.expired()
 
 
