@@ -42,6 +42,8 @@ class Record:
     nonzeros: int = 0
     recovered_share: float = math.nan
     tag: str = ""
+    stage: str = ""
+    """Of cc_salm: the first to reach the final objective."""
     note: str = ""
 
     @property

@@ -5,6 +5,7 @@ import statistics
 from collections.abc import Iterable, Sequence
 
 from benchmarks.records import OURS, Record, select
+from benchmarks.stages import STAGES, stage_rows
 from benchmarks.targets import evaluate_targets
 
 _PROOF_PARTS = ("proofs", "limits", "ridge")
@@ -16,6 +17,7 @@ def markdown_report(records: list[Record], baseline: list[Record] | None = None)
         "Targets": _targets(records, baseline),
         "By family and solver": _summary(reference),
         f"{OURS} by case": _cases(select(reference, solver=OURS)),
+        "The first stage to reach the answer": _table(("Family", *STAGES), stage_rows(records)),
         "Proofs": _proofs([r for r in records if r.part in _PROOF_PARTS]),
         "Generated models": _generated(records),
         "Runs without a feasible answer": _failures(records),

@@ -1,6 +1,7 @@
 """Builds a model, solves it and judges the answer, with a clock on the first two."""
 
 import gc
+import io
 import math
 import time
 from collections.abc import Callable
@@ -13,6 +14,7 @@ from benchmarks import synthetic
 from benchmarks.cases import Builder
 from benchmarks.judge import Judge
 from benchmarks.records import Record
+from benchmarks.stages import first_to_reach
 
 Result = TypeVar("Result")
 
@@ -20,6 +22,7 @@ Result = TypeVar("Result")
 class Claim(NamedTuple):
     tag: str
     bound: float = math.nan
+    stage: str = ""
 
 
 Solve = Callable[[pyo.ConcreteModel], Claim | str]
@@ -38,11 +41,16 @@ def timed(action: Callable[[], Result]) -> tuple[Result, float]:
 
 
 def solve_with_cc_salm(model: pyo.ConcreteModel, **options: object) -> Claim:
-    results = pyo.SolverFactory("cc_salm").solve(model, options=options)
+    log = io.StringIO()
+    results = pyo.SolverFactory("cc_salm").solve(model, options=options, tee=log)
     bound = results.problem.lower_bound
     if not model.objective.is_minimizing():
         bound = results.problem.upper_bound
-    return Claim(str(getattr(results.solver, "stationarity", None) or ""), bound)
+    return Claim(
+        str(getattr(results.solver, "stationarity", None) or ""),
+        bound,
+        first_to_reach(log.getvalue()),
+    )
 
 
 def warm_up() -> None:
@@ -61,8 +69,8 @@ def measure_solve(build: Builder, solve: Solve, blank: Record) -> tuple[Record, 
         claim, seconds = timed(lambda: solve(model))
     except UnsupportedError as reason:
         return replace(record, outcome="skipped", note=str(reason)), model
-    tag, bound = Claim(claim) if isinstance(claim, str) else claim
-    record = replace(record, seconds=seconds, tag=tag, bound=bound)
+    tag, bound, stage = Claim(claim) if isinstance(claim, str) else claim
+    record = replace(record, seconds=seconds, tag=tag, bound=bound, stage=stage)
     if not judge.has_answer():
         return replace(record, outcome="no answer"), model
     verdict = judge.verdict()

@@ -42,12 +42,12 @@ def paper(run: Run) -> Findings:
 def default(run: Run) -> Findings:
     # The simplex method needs no first answers, and is faster than the search for them.
     prover = start_proof(run) if run.problem.is_linear_program else None
-    if prover and not prover.needs_search:
+    if prover and prover.suffices:
         return _with_last_proof(prover)
     run, unlimited, starts = first = first_answers(run)
     if not (prover and prover.run is run):
         prover = start_proof(run)
-    if not prover.needs_search or first.leave_no_choice:
+    if prover.suffices or prover.finds_no_exact_point or first.leave_no_choice:
         return _with_last_proof(prover)
     effort = Effort.suited_to(run)
     if not prover.is_convex and solve_all_supports(run, effort.per_support):

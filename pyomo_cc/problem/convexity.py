@@ -9,10 +9,12 @@ import scipy.linalg
 
 from pyomo_cc.numerics.matrices import Vector, dense, triplets
 from pyomo_cc.numerics.tolerances import HUGE, ROUNDING
+from pyomo_cc.problem.activity import least_activity
 from pyomo_cc.problem.functions import Functions
 from pyomo_cc.problem.problem import Problem
 from pyomo_cc.problem.tape import ELEMENTARY, NONSMOOTH, Algebra
 
+# A dense factorisation of this size takes a fraction of a second.
 _LARGEST_EIGENPROBLEM = 1500
 
 
@@ -143,11 +145,8 @@ def is_convex(problem: Problem, *, objective: bool = True) -> bool:
 
 
 def form_minima(problem: Problem) -> Vector:
-    rows, columns, slopes = triplets(problem.functions.forms)
-    ends = np.where(slopes > 0, problem.lower[columns], problem.upper[columns])
-    minima = problem.functions.offsets.copy()
-    np.add.at(minima, rows[slopes != 0], slopes[slopes != 0] * ends[slopes != 0])
-    return minima
+    functions = problem.functions
+    return functions.offsets + least_activity(functions.forms, problem.lower, problem.upper)
 
 
 def polynomial_shape(functions: Functions, row: int) -> Shape:

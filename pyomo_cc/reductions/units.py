@@ -36,6 +36,7 @@ def guess_scaling(problem: Problem, start: Vector) -> Scaling:
 
 def corrected_scaling(problem: Problem, guess: Scaling, x: Vector) -> Scaling | None:
     """The units that this answer shows, if the guess was far from them."""
+    x = problem.clip(without_rounding(x, guess.variables))
     point, counted = problem.functions.at(x), problem.counted
     ratios = np.abs(x) / guess.variables
     # One small value may be chance. The entries that are zero follow the others.

@@ -19,14 +19,14 @@ from pyomo_cc.stationarity.tnlp import MOST_HESSIAN_ENTRIES, Tnlp
 _ROUNDS = 5
 
 
-class Leftover(NamedTuple):
+class UnexplainedSlopes(NamedTuple):
     errors: Vector
     """What no small step cancels of each derivative, relative to its first-order terms."""
     descent: Vector | None
     """None if the test was too large to make."""
 
 
-def unexplained_slopes(tnlp: Tnlp, rows: Vector, scale: Vector) -> Leftover | None:
+def unexplained_slopes(tnlp: Tnlp, rows: Vector, scale: Vector) -> UnexplainedSlopes | None:
     """None if there are none. ``scale`` is the one with curvature that ``rows`` passed under."""
     point, tolerance = tnlp.point, tnlp.point.tolerances.stationarity
     multipliers = tnlp.spread(rows)
@@ -43,7 +43,7 @@ def unexplained_slopes(tnlp: Tnlp, rows: Vector, scale: Vector) -> Leftover | No
         return None
     columns = np.flatnonzero(moving)
     if point.problem.functions.hessian_entries(len(columns)) > MOST_HESSIAN_ENTRIES:
-        return Leftover(errors, None)
+        return UnexplainedSlopes(errors, None)
     hessian = finite_part(point.evaluation.hessian(weights).block(None, columns))
     by_step = sp.csr_array(scaled(hessian, 1 / sizes, CLEARLY * point.reach[columns]))
     adjustable = np.flatnonzero((tnlp.row_signs == 0) | (rows != 0))
@@ -66,4 +66,4 @@ def unexplained_slopes(tnlp: Tnlp, rows: Vector, scale: Vector) -> Leftover | No
         return None
     descent = -errors / sizes
     errors[columns] = np.copysign(np.maximum(np.abs(errors[columns]), steps), slopes[columns])
-    return Leftover(errors, descent)
+    return UnexplainedSlopes(errors, descent)

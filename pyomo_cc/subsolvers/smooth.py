@@ -26,8 +26,8 @@ _FULL_PRECISION = Tolerance(ACCURACY, complementarity=1e-13)
 _LARGEST_DENSE = 500
 # From a nearby answer, each takes about this many. Dense steps count twice, for their factoring.
 _SQP_STEPS, _IPOPT_STEPS = 2 * 5, 12
-# A warm start that takes more is no nearer than a cold one, and on a kink no number is enough.
-_FEW_ITERATIONS = 60
+# For a warm start, or a second opinion on a feasible point. On a kink no number is enough.
+_FEW_ITERATIONS = 80
 # How far from a point without derivatives to look for one with them, and how often.
 _REACHES = (1e-3, 0.1, 0.9, 1e-6, 5.0, 100.0)
 _DIRECTIONS = (1.0, -1.0, None, None, None, None, None)
@@ -135,16 +135,16 @@ class SmoothSolver:
         if suits_sqp(problem):
             first = self._newton(problem, start, multipliers, cutoff)
         elif multipliers is not None and multipliers.any():
-            first = self.by_nlp(problem, start, multipliers)
+            first = self.by_nlp(problem, start, multipliers, briefly=True)
         else:
-            return self.by_nlp(problem, start)
+            return self.by_nlp(problem, start, briefly=cutoff < np.inf)
         if first.status is Status.FAILED and _runs_off(problem, start, first):
             return first._replace(status=Status.UNBOUNDED)
         first = self._checked(problem, first)
         is_hopeless = cutoff < np.inf and not first.objective < cutoff
         if first.status is not Status.FAILED or is_hopeless or self.clock.expired():
             return first
-        second = self.by_nlp(problem, start)
+        second = self.by_nlp(problem, start, briefly=first.objective < np.inf)
         settled = second.status in (Status.SOLVED, Status.UNBOUNDED)
         best = second if settled or second.objective <= first.objective else first
         return best._replace(work=first.work + second.work)
@@ -187,10 +187,17 @@ class SmoothSolver:
         status = Status.FAILED if second.status is Status.INFEASIBLE else second.status
         return second._replace(status=status, work=cost + second.work)
 
-    def by_nlp(self, problem: Problem, start: Vector, multipliers: Vector | None = None) -> Result:
+    def by_nlp(
+        self,
+        problem: Problem,
+        start: Vector,
+        multipliers: Vector | None = None,
+        *,
+        briefly: bool = False,
+    ) -> Result:
         """By the NLP solver, whose interior answer is then put on its active bounds."""
         tolerance = _FULL_PRECISION
-        if multipliers is not None or not problem.functions.is_smooth:
+        if briefly or not problem.functions.is_smooth:
             tolerance = tolerance._replace(iterations=_FEW_ITERATIONS)
         result = self._call_nlp(problem, start, tolerance, multipliers)
         is_adrift = result.status is not Status.SOLVED or np.abs(result.x).max() > HUGE

@@ -43,6 +43,14 @@ def not_convex(m):
     return m
 
 
+def unprovable(m):
+    """The same, by a concave term that is always zero. A QP stays one, and so stays quick."""
+    m.spare = pyo.Var()
+    m.cost.expr -= m.spare**2
+    m.never = CardinalityConstraint([m.spare], 0)
+    return m
+
+
 def with_suffixes(m):
     m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
     m.rc = pyo.Suffix(direction=pyo.Suffix.IMPORT)

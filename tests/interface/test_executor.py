@@ -7,7 +7,7 @@ from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 import pytest
 
 from pyomo_cc import solve_path
-from tests.interface.models import current, legacy, printed, regression, values
+from tests.interface.models import current, legacy, printed, regression, unprovable, values
 
 OPTIONS = {"starts": 5, "seed": 3}
 SPAWN = multiprocessing.get_context("spawn")
@@ -23,7 +23,7 @@ class Counting(Executor):
 
 
 def model():
-    return regression(30, 6)
+    return unprovable(regression(30, 6))
 
 
 @pytest.fixture(scope="module")

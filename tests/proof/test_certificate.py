@@ -6,11 +6,11 @@ import pytest
 
 from pyomo_cc.algorithms.proof.certificate import Certifier, tangent
 from pyomo_cc.algorithms.proof.expansion import Expander
-from pyomo_cc.algorithms.proof.fitting import Fit, Fitter
+from pyomo_cc.algorithms.proof.fitting import DiagonalFit, Fitter
 from pyomo_cc.algorithms.proof.indicators import OFF, ON, OPEN, Indicators
-from pyomo_cc.algorithms.proof.pieces import Iterate
+from pyomo_cc.algorithms.proof.pieces import NodeIterate
 from pyomo_cc.algorithms.proof.ranges import implied_bounds
-from pyomo_cc.algorithms.proof.relaxation import Aim, Relaxation
+from pyomo_cc.algorithms.proof.relaxation import Aim, NodeRelaxation
 from pyomo_cc.algorithms.proof.splitting import split_off_squares
 from pyomo_cc.numerics.clock import Clock
 from pyomo_cc.numerics.work import Work
@@ -41,19 +41,19 @@ def test_no_point_multipliers_or_fit_give_a_bound_above_a_node(kind):
     indicators = Indicators(problem, *implied_bounds(problem, 1e-8))
     expander, certifier = Expander(problem.functions, work), Certifier(indicators)
     split = split_off_squares(problem, expander, work)
-    relaxation, checked = Relaxation(problem, indicators, expander, Clock(), work), 0
+    relaxation, checked = NodeRelaxation(problem, indicators, expander, Clock(), work), 0
     for _ in range(25):
         states = np.r_[rng.choice([OFF, OPEN, ON], indicators.count - 1, p=[0.15, 0.7, 0.15]), ON]
         if (domain := indicators.domain(states.astype(np.int8))) is None:
             assert least_with(optima, indicators, states) == np.inf
             continue
         x, prices = rng.uniform(problem.lower, problem.upper), np.zeros(len(problem.limits))
-        start = Iterate(x, x, np.arange(len(x)), np.r_[1.0, rng.normal()], prices)
+        start = NodeIterate(x, x, np.arange(len(x)), np.r_[1.0, rng.normal()], prices)
         minorant = tangent(problem, split, expander.at(x), start.weights)
         certificates = [certifier.minimise(minorant, domain, prices)]
         _, solved, iterate = relaxation.solve(domain, split, start, Aim(np.inf, 0.0))
         if solved:
-            fit = Fitter(indicators, work).fitted(Fit(split), domain, iterate, solved)
+            fit = Fitter(indicators, work).fitted(DiagonalFit(split), domain, iterate, solved)
             again = relaxation.solve(domain, fit.split, iterate, Aim(np.inf, 0.0)).certificate
             certificates += [solved, again or solved]
             checked += 1

@@ -16,7 +16,7 @@ from pyomo_cc import solve_path
 from pyomo_cc.algorithms.incumbent import Incumbent
 from pyomo_cc.algorithms.proof.heuristics import Heuristics
 from pyomo_cc.algorithms.proof.nodes import Evidence, NodeSolver
-from pyomo_cc.algorithms.proof.relaxation import Outcome, Relaxed
+from pyomo_cc.algorithms.proof.relaxation import NodeStatus, Relaxed
 from tests.proof.portfolios import KINDS, Rule, draw, is_proven, market, solve
 
 
@@ -151,7 +151,7 @@ def test_nodes_that_no_subsolver_solves_leave_the_bound_valid(kind, monkeypatch)
         if rng.random() < 1 / 3:
             return evidence
         stale = start._replace(x=start.x.clip(domain.lower, domain.upper))
-        return Evidence(-np.inf, Relaxed(Outcome.STALLED, None, stale))
+        return Evidence(-np.inf, Relaxed(NodeStatus.STALLED, None, stale))
 
     def record(incumbent, bound, *_):  # before it is cut down to the incumbent's objective
         bounds.append(incumbent._prepared.objective(bound))

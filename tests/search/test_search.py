@@ -98,6 +98,7 @@ def test_pricing_solves_the_unlimited_problem_on_few_variables():
 
 def test_the_search_finds_the_best_of_too_many_supports_to_list():
     m = least_variance(28, 4)
+    m.idle = pyo.Constraint(expr=m.x[0] * m.x[1] <= 1e3)  # not convex, so there is no tree
     results = pyo.SolverFactory("cc_salm").solve(m)
     best = min(variance_on(28, support) for support in itertools.combinations(range(28), 4))
     assert pyo.value(m.objective) == pytest.approx(best)

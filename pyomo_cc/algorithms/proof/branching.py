@@ -14,7 +14,7 @@ from pyomo_cc.algorithms.proof.indicators import (
     Indicators,
     States,
 )
-from pyomo_cc.algorithms.proof.pieces import Iterate
+from pyomo_cc.algorithms.proof.pieces import NodeIterate
 from pyomo_cc.numerics.matrices import Indices, Mask, Vector
 from pyomo_cc.numerics.tolerances import MAGNITUDE_SLACK, RESOLUTION
 
@@ -57,7 +57,7 @@ class Branching:
             self._distances[side, branch.indicator] += branch.distance
 
     def divide(
-        self, domain: Domain, states: States, iterate: Iterate, conflicts: Mask
+        self, domain: Domain, states: States, iterate: NodeIterate, conflicts: Mask
     ) -> list[Branch] | None:
         """Children that cover the node, the likeliest last. None if nothing is left to decide."""
         indicators = self._indicators

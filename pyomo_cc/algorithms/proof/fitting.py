@@ -13,7 +13,7 @@ from scipy.linalg.lapack import dposv, dpotrf, dpotri
 
 from pyomo_cc.algorithms.proof.certificate import Certificate
 from pyomo_cc.algorithms.proof.indicators import OPEN, Domain, Indicators
-from pyomo_cc.algorithms.proof.pieces import Iterate
+from pyomo_cc.algorithms.proof.pieces import NodeIterate
 from pyomo_cc.algorithms.proof.splitting import Split, unit_diagonal
 from pyomo_cc.numerics import work as cost
 from pyomo_cc.numerics.matrices import Mask, Vector, quotient
@@ -34,15 +34,15 @@ _CLEARANCE = 1.2
 _MARGIN = 100 * ROUNDING
 
 
-class Fit(NamedTuple):
+class DiagonalFit(NamedTuple):
     split: Split
     size: float = np.inf
     """How many variables it was fitted to."""
     age: int = 0
     """In levels of the tree."""
 
-    def aged(self) -> "Fit":
-        return Fit(self.split, self.size, self.age + 1)
+    def aged(self) -> "DiagonalFit":
+        return DiagonalFit(self.split, self.size, self.age + 1)
 
 
 class _Worth(NamedTuple):
@@ -59,7 +59,7 @@ class Fitter:
     def __init__(self, indicators: Indicators, work: Work) -> None:
         self._indicators, self._work, self._spent = indicators, work, 0.0
 
-    def is_due(self, fit: Fit, domain: Domain, staying: Mask, levels: float) -> bool:
+    def is_due(self, fit: DiagonalFit, domain: Domain, staying: Mask, levels: float) -> bool:
         """``levels`` is how many more branchings would close the node.
 
         A fit should cost no more than the levels of nodes above it since the last one, nor much
@@ -75,7 +75,9 @@ class Fitter:
         is_affordable = self._spent + price <= _SHARE * self._work.spent + _ADVANCE
         return is_stale and is_affordable and 2 * levels >= depth
 
-    def fitted(self, fit: Fit, domain: Domain, iterate: Iterate, certificate: Certificate) -> Fit:
+    def fitted(
+        self, fit: DiagonalFit, domain: Domain, iterate: NodeIterate, certificate: Certificate
+    ) -> DiagonalFit:
         """It holds only for the points of this domain."""
         split, owner = fit.split, self._indicators.owner
         alive, diagonals = _alive(split, domain), split.diagonals.copy()
@@ -99,7 +101,7 @@ class Fitter:
                 diagonals[at, columns] *= _best_multiples(unit, 2 * present / roots**2, worth)
                 self._spent += cost.diagonal_fit(len(columns))
                 self._work.add(cost.diagonal_fit(len(columns)))
-        return Fit(replace(split, diagonals=diagonals), int(np.count_nonzero(alive)))
+        return DiagonalFit(replace(split, diagonals=diagonals), int(np.count_nonzero(alive)))
 
 
 def _alive(split: Split, domain: Domain) -> Mask:

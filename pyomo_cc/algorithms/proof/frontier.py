@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_cc.algorithms.proof.branching import Branch
-from pyomo_cc.algorithms.proof.fitting import Fit
+from pyomo_cc.algorithms.proof.fitting import DiagonalFit
 from pyomo_cc.algorithms.proof.indicators import Cuts, States
-from pyomo_cc.algorithms.proof.pieces import Iterate
+from pyomo_cc.algorithms.proof.pieces import NodeIterate
 from pyomo_cc.reductions.reduction import spread
 
 # A node's tuples and array headers.
@@ -20,9 +20,9 @@ class Node(NamedTuple):
     bound: float
     states: States
     cuts: Cuts
-    start: Iterate
+    start: NodeIterate
     """Packed, with ``x`` and ``targets`` over the working set only."""
-    fit: Fit
+    fit: DiagonalFit
     branch: Branch | None = None
     parent_bound: float = -np.inf
 
@@ -33,11 +33,11 @@ class Node(NamedTuple):
         return _OVERHEAD_BYTES + sum(array.nbytes for array in arrays)
 
 
-def packed(iterate: Iterate) -> Iterate:
+def packed(iterate: NodeIterate) -> NodeIterate:
     return iterate._replace(x=iterate.x[iterate.working], targets=iterate.targets[iterate.working])
 
 
-def unpacked(iterate: Iterate, size: int) -> Iterate:
+def unpacked(iterate: NodeIterate, size: int) -> NodeIterate:
     x, targets = (spread(values, iterate.working, size) for values in iterate[:2])
     return iterate._replace(x=x, targets=targets)
 

@@ -7,7 +7,13 @@ import numpy as np
 
 from pyomo_cc.algorithms.proof.expansion import Expansion
 from pyomo_cc.algorithms.proof.indicators import Domain, Indicators
-from pyomo_cc.algorithms.proof.pieces import Counts, Iterate, Pieces, count_rows, cut_into_pieces
+from pyomo_cc.algorithms.proof.pieces import (
+    Counts,
+    NodeIterate,
+    Pieces,
+    count_rows,
+    cut_into_pieces,
+)
 from pyomo_cc.algorithms.proof.splitting import Split
 from pyomo_cc.numerics import work as cost
 from pyomo_cc.numerics.matrices import Vector, finite_part, totals
@@ -23,7 +29,7 @@ _DAMPING = 1e-7
 _ATTEMPTS = (_DAMPING, ACCURACY, 0.0), (1e3 * _DAMPING, _DAMPING, 10 * ACCURACY)
 
 
-class Step(NamedTuple):
+class NodeStep(NamedTuple):
     x: Vector
     weights: Vector
     prices: Vector
@@ -49,7 +55,9 @@ class Newton:
     def __init__(self, problem: Problem, indicators: Indicators, work: Work) -> None:
         self._problem, self._indicators, self._work = problem, indicators, work
 
-    def step(self, point: Expansion, domain: Domain, split: Split, iterate: Iterate) -> Step | None:
+    def step(
+        self, point: Expansion, domain: Domain, split: Split, iterate: NodeIterate
+    ) -> NodeStep | None:
         """None if the QP has no solution."""
         working, count, size = iterate.working, self._problem.row_count, len(iterate.working)
         hessian = point.hessian(iterate.weights, working)
@@ -73,7 +81,7 @@ class Newton:
         x[working] = np.where(np.abs(after) < ROUNDING * np.abs(before), 0.0, after)
         decrease = float(change @ qp.hessian @ change)
         estimate = value + float(qp.gradient @ change) + decrease / 2
-        return Step(
+        return NodeStep(
             np.minimum(np.maximum(x, domain.lower), domain.upper),
             np.concatenate([iterate.weights[:1], multipliers[:count]]),
             totals(counts.limits, multipliers[count:], len(iterate.prices)),
@@ -87,7 +95,7 @@ class Newton:
         point: Expansion,
         domain: Domain,
         split: Split,
-        iterate: Iterate,
+        iterate: NodeIterate,
         hessian: Vector,
         pieces: Pieces,
         counts: Counts,

@@ -10,8 +10,8 @@ from pyomo_cc.algorithms.proof.certificate import Certificate, admissible
 from pyomo_cc.algorithms.proof.cutting_planes import minorants_around
 from pyomo_cc.algorithms.proof.expansion import DENSE_CELLS, Expander
 from pyomo_cc.algorithms.proof.indicators import Domain, Indicators
-from pyomo_cc.algorithms.proof.pieces import Iterate
-from pyomo_cc.algorithms.proof.relaxation import Aim, Outcome, Relaxation, Relaxed
+from pyomo_cc.algorithms.proof.pieces import NodeIterate
+from pyomo_cc.algorithms.proof.relaxation import Aim, NodeRelaxation, NodeStatus, Relaxed
 from pyomo_cc.algorithms.proof.splitting import Split
 from pyomo_cc.numerics.matrices import Vector, finite_part, row_maxima
 from pyomo_cc.numerics.tolerances import RESOLUTION
@@ -60,43 +60,48 @@ class NodeSolver:
     ) -> None:
         self._problem, self._expander, self._solver = problem, expander, solver
         self._tolerance, self._work = solver.feasibility, work
-        self.relaxation = Relaxation(problem, indicators, expander, solver.clock, work)
+        self.relaxation = NodeRelaxation(problem, indicators, expander, solver.clock, work)
         self.is_dense = _suits_dense_nodes(problem, start)
 
-    def first_iterate(self, x: Vector) -> Iterate:
+    def first_iterate(self, x: Vector) -> NodeIterate:
         """Curved rows start with multipliers, as a linear objective has no other curvature."""
         problem = self._problem
         sides = 1.0 * np.isfinite(problem.row_upper) - np.isfinite(problem.row_lower)
         sides *= ~problem.functions.is_affine[1:]
         prices = np.zeros(len(problem.limits))
-        return Iterate(x, x, np.flatnonzero(x), np.r_[1.0, sides / (sides @ sides or 1)], prices)
+        return NodeIterate(
+            x, x, np.flatnonzero(x), np.r_[1.0, sides / (sides @ sides or 1)], prices
+        )
 
-    def solve(self, domain: Domain, split: Split, start: Iterate, aim: Aim) -> Evidence:
+    def solve(self, domain: Domain, split: Split, start: NodeIterate, aim: Aim) -> Evidence:
         """The point that comes back is within the domain's bounds, even if nothing was solved."""
         start = start._replace(x=np.minimum(np.maximum(start.x, domain.lower), domain.upper))
         if not self.is_dense:
-            return self._solve_plainly(domain, split, Relaxed(Outcome.STALLED, None, start), aim)
+            return self._solve_plainly(domain, split, Relaxed(NodeStatus.STALLED, None, start), aim)
         relaxed = self.relaxation.solve(domain, split, start, aim)
-        if relaxed.outcome in (Outcome.SOLVED, Outcome.STOPPED) or _bound(relaxed) >= aim.cutoff:
+        if (
+            relaxed.outcome in (NodeStatus.SOLVED, NodeStatus.STOPPED)
+            or _bound(relaxed) >= aim.cutoff
+        ):
             return Evidence(_bound(relaxed), relaxed)
         nearest = self._nearest(domain, split, start, relaxed.iterate, aim)
         if _bound(nearest) > 0:
             return self._infeasible(nearest)
-        if relaxed.outcome is Outcome.NO_STEP:
+        if relaxed.outcome is NodeStatus.NO_STEP:
             # The working set now holds a feasible point.
             working = np.union1d(relaxed.iterate.working, nearest.iterate.working)
             again = start._replace(x=nearest.iterate.x, working=working)
             again = again._replace(targets=nearest.iterate.targets)
             relaxed = _better(self.relaxation.solve(domain, split, again, aim), relaxed)
-        is_lost = relaxed.outcome is Outcome.NO_STEP or _bound(relaxed) == -np.inf
-        if is_lost and relaxed.outcome is not Outcome.STOPPED:
+        is_lost = relaxed.outcome is NodeStatus.NO_STEP or _bound(relaxed) == -np.inf
+        if is_lost and relaxed.outcome is not NodeStatus.STOPPED:
             return self.solve_otherwise(domain, split, relaxed, aim)
-        if relaxed.outcome is Outcome.STALLED and self._problem.functions.stages:
+        if relaxed.outcome is NodeStatus.STALLED and self._problem.functions.stages:
             relaxed = self._by_cutting_planes(domain, relaxed, aim)
         return Evidence(_bound(relaxed), relaxed)
 
     def _nearest(
-        self, domain: Domain, split: Split, start: Iterate, last: Iterate, aim: Aim
+        self, domain: Domain, split: Split, start: NodeIterate, last: NodeIterate, aim: Aim
     ) -> Relaxed:
         """The least violation. Any bound above zero will do once there is a feasible point."""
         is_short = (start.prices < 0) | ((domain.needs > 0) & ~domain.binding)
@@ -144,10 +149,10 @@ class NodeSolver:
         if (
             self.is_dense
             and self._problem.functions.stages
-            and known.outcome is not Outcome.NO_STEP
+            and known.outcome is not NodeStatus.NO_STEP
         ):
             known = self._by_cutting_planes(domain, known, aim)
-            if known.outcome is Outcome.SOLVED:
+            if known.outcome is NodeStatus.SOLVED:
                 return Evidence(_bound(known), known)
         if not self.is_dense:
             return Evidence(_bound(known), known)
@@ -162,15 +167,15 @@ class NodeSolver:
         objective = expand(x).values[0]
         wanted = min(aim.cutoff, objective - aim.slack(objective))
         if _bound(known) >= wanted:
-            return known._replace(outcome=Outcome.SOLVED)
-        known = known._replace(outcome=Outcome.STALLED)
+            return known._replace(outcome=NodeStatus.SOLVED)
+        known = known._replace(outcome=NodeStatus.STALLED)
         for minorant in minorants_around(
             self._problem, expand, domain, x, self._solver.clock, self._work
         ):
             found = relaxation.certifier.minimise(minorant, domain, iterate.prices)
             known = known._replace(certificate=found) if found.bound > _bound(known) else known
             if _bound(known) >= wanted:
-                return known._replace(outcome=Outcome.SOLVED)
+                return known._replace(outcome=NodeStatus.SOLVED)
         return known
 
     def _solve_plainly(self, domain: Domain, split: Split, known: Relaxed, aim: Aim) -> Evidence:
@@ -190,8 +195,8 @@ class NodeSolver:
         if result.status is not Status.INFEASIBLE:
             weights = np.r_[1.0, result.multipliers]
             found = self.certify(domain, split, x, weights, none, aim.precision)
-            solved = Iterate(x, found.targets, np.flatnonzero(x), weights, found.prices)
-            outcome = Outcome.SOLVED if result.status is Status.SOLVED else Outcome.STALLED
+            solved = NodeIterate(x, found.targets, np.flatnonzero(x), weights, found.prices)
+            outcome = NodeStatus.SOLVED if result.status is Status.SOLVED else NodeStatus.STALLED
             if result.status is Status.SOLVED or found.bound > _bound(known):
                 known = _better(Relaxed(outcome, found, solved), known)
         if result.status in (Status.INFEASIBLE, Status.FAILED) and problem.row_count:
@@ -202,7 +207,7 @@ class NodeSolver:
             x[columns] = finite_part(result.x[: len(columns)])
             found = self.certify(domain, split, x, np.r_[0.0, result.multipliers], none, 0.0)
             if found.bound > 0:
-                return self._infeasible(Relaxed(Outcome.SOLVED, found, iterate._replace(x=x)))
+                return self._infeasible(Relaxed(NodeStatus.SOLVED, found, iterate._replace(x=x)))
         return Evidence(_bound(known), known)
 
 

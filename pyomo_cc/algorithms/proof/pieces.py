@@ -24,7 +24,7 @@ _LEAST_SHARE = 0.01
 _NO_PRICE, _NO_SQUARE = 1e-150, 1e-300
 
 
-class Iterate(NamedTuple):
+class NodeIterate(NamedTuple):
     x: Vector
     targets: Vector
     """Where each variable would go if it were on. One at zero takes its side from this."""
@@ -70,7 +70,7 @@ class Counts(NamedTuple):
 
 
 def cut_into_pieces(
-    indicators: Indicators, domain: Domain, split: Split, iterate: Iterate, diagonal: Vector
+    indicators: Indicators, domain: Domain, split: Split, iterate: NodeIterate, diagonal: Vector
 ) -> Pieces:
     """``diagonal`` is that of the Lagrangian's Hessian."""
     working = iterate.working
@@ -110,7 +110,7 @@ def _shares(owner: Indices, sizes: Vector, count: int) -> Vector:
 
 
 def count_rows(
-    indicators: Indicators, domain: Domain, split: Split, iterate: Iterate, pieces: Pieces
+    indicators: Indicators, domain: Domain, split: Split, iterate: NodeIterate, pieces: Pieces
 ) -> Counts:
     ends, first, squares, counted, short, _ = pieces
     owner, limits = indicators.owner[iterate.working], domain.binding.nonzero()[0]

@@ -79,11 +79,17 @@ class Prover:
         return bound.is_infeasible or self._gap.cutoff <= bound.value < np.inf
 
     @property
-    def needs_search(self) -> bool:
+    def suffices(self) -> bool:
+        """A search would add little or nothing, or has no time left."""
         bound, objective = self.bound, self._gap.objective
-        is_near = objective - bound.value <= _NOT_WORTH_A_SEARCH * abs(objective)
+        is_near = objective - bound.value <= _NOT_WORTH_A_SEARCH * abs(objective) < np.inf
         is_settled = self.is_finished or (bound.grounds is Grounds.HIGHS and is_near)
-        return not (is_settled or self.run.clock.expired())
+        return is_settled or self.run.clock.expired()
+
+    @property
+    def finds_no_exact_point(self) -> bool:
+        """There is none, though there may be one within the feasibility tolerance."""
+        return self.bound.value == np.inf
 
     def attempt(self) -> None:
         """Enough to prove a small model."""
@@ -121,7 +127,7 @@ class Prover:
         """In the terms of the original problem."""
         bound, prepared = self.bound, self.run.prepared
         if bound.is_infeasible:
-            free = _without_objective(replace(self._problem, limits=()))
+            free = _without(replace(self._problem, limits=()), self._left_out())
             root = Tree(self.run, free, self._indicators_of(free)).explore(0.0, self.run.clock)
             return replace(bound, needs_limits=not root.is_infeasible)
         if bound.nonconvex is not None:
@@ -166,13 +172,20 @@ class Prover:
         if found and not (self._by_highs and self._by_highs.value > found.value):
             self._by_highs = found
 
+    def _left_out(self) -> list[int]:
+        """Of a proof of infeasibility: the objective, and the rows that may not be convex."""
+        return [0, *self._convexity.nonconvex(objective=False)]
+
     def _decide_feasibility(self) -> None:
-        """With convex constraints, a tree finds a point or shows that there is none."""
+        """On the convex constraints alone, a tree may show that there is no point."""
         run = self.run
-        if run.incumbent.best is None and not any(self._convexity.nonconvex(objective=False)):
-            problem = _without_objective(self._problem)
-            self._tree = Tree(run, problem, self._indicators_of(problem))
-            self._tree.explore(_MOST_WORK, run.clock, self._has_point)
+        if self._has_point():
+            return
+        left_out = self._left_out()
+        problem = _without(self._problem, left_out)
+        self._tree = tree = Tree(run, problem, self._indicators_of(problem))
+        is_relaxed = len(left_out) > 1
+        tree.explore(_LEAST_WORK if is_relaxed else _MOST_WORK, run.clock, self._has_point)
 
 
 def start_proof(run: Run) -> Prover:
@@ -193,7 +206,15 @@ def _in_original(prepared: Prepared, function: int) -> int:
     return next((row for row in Convexity(original).nonconvex() if row not in kept), 0)
 
 
-def _without_objective(problem: Problem) -> Problem:
+def _without(problem: Problem, functions: list[int]) -> Problem:
+    """These functions become zero and lose their sides, but keep their places."""
     count = problem.functions.count
-    functions = problem.functions.combine(np.arange(count), np.r_[0.0, np.ones(count - 1)])
-    return replace(problem, functions=functions.without_unused_forms())
+    kept = ~np.isin(np.arange(count), functions)
+    return replace(
+        problem,
+        functions=problem.functions.combine(
+            np.arange(count), kept.astype(float)
+        ).without_unused_forms(),
+        row_lower=np.where(kept[1:], problem.row_lower, -np.inf),
+        row_upper=np.where(kept[1:], problem.row_upper, np.inf),
+    )

@@ -9,8 +9,8 @@ from pyomo_cc.algorithms.proof.certificate import Certificate, Certifier, admiss
 from pyomo_cc.algorithms.proof.expansion import Expander, Expansion
 from pyomo_cc.algorithms.proof.indicators import ON, Domain, Indicators
 from pyomo_cc.algorithms.proof.leftover import Leftover
-from pyomo_cc.algorithms.proof.newton import Newton, Step
-from pyomo_cc.algorithms.proof.pieces import Iterate
+from pyomo_cc.algorithms.proof.newton import Newton, NodeStep
+from pyomo_cc.algorithms.proof.pieces import NodeIterate
 from pyomo_cc.algorithms.proof.splitting import Split
 from pyomo_cc.numerics.clock import Clock
 from pyomo_cc.numerics.matrices import Indices, Mask, Vector, all_finite, is_dense
@@ -53,7 +53,7 @@ class Aim(NamedTuple):
         return max(self.precision, _SLACK * min(self.cutoff - optimum, abs(optimum)))
 
 
-class Outcome(Enum):
+class NodeStatus(Enum):
     SOLVED = auto()
     NO_STEP = auto()
     """The QP over the working set may be infeasible."""
@@ -63,10 +63,10 @@ class Outcome(Enum):
 
 
 class Relaxed(NamedTuple):
-    outcome: Outcome
+    outcome: NodeStatus
     certificate: Certificate | None
     """The best one."""
-    iterate: Iterate
+    iterate: NodeIterate
     """The last one."""
 
 
@@ -77,7 +77,7 @@ class _Stall:
         self._is_quadratic, self._least = is_quadratic, np.full(2, np.inf)
         self._steps = self.idle = 0
 
-    def after(self, step: Step, found: Certificate, aim: Aim, *, has_grown: bool) -> bool:
+    def after(self, step: NodeStep, found: Certificate, aim: Aim, *, has_grown: bool) -> bool:
         left = np.array([abs(step.estimate - found.bound), step.decrease])
         # Far from their optimum, steps on functions that are not quadratic need not shrink.
         is_far = not self._is_quadratic and step.decrease > aim.slack(step.estimate)
@@ -87,7 +87,7 @@ class _Stall:
         return self.idle >= _PATIENCE or self._steps >= _MOST_STEPS
 
 
-class Relaxation:
+class NodeRelaxation:
     def __init__(
         self, problem: Problem, indicators: Indicators, expander: Expander, clock: Clock, work: Work
     ) -> None:
@@ -127,11 +127,11 @@ class Relaxation:
             return point._replace(jacobian=jacobian)
         return point
 
-    def solve(self, domain: Domain, split: Split, iterate: Iterate, aim: Aim) -> Relaxed:
+    def solve(self, domain: Domain, split: Split, iterate: NodeIterate, aim: Aim) -> Relaxed:
         """With no weight on the objective, this minimises the squared violation instead."""
         point = self._starting_point(domain, iterate.x)
         if point is None:
-            return Relaxed(Outcome.STALLED, None, iterate)
+            return Relaxed(NodeStatus.STALLED, None, iterate)
         alive = domain.lower < domain.upper
         given = alive & (domain.states[self._indicators.owner] == ON)
         member = given | (point.x != 0)
@@ -141,7 +141,7 @@ class Relaxation:
         while len(iterate.working) <= _LARGEST_WORKING_SET:
             step = self._newton.step(point, domain, split, iterate)
             if step is None:
-                return Relaxed(Outcome.NO_STEP, best, iterate)
+                return Relaxed(NodeStatus.NO_STEP, best, iterate)
             step = step._replace(weights=admissible(self._problem, step.weights))
             moved, point = (
                 np.abs(step.x - point.x).max(initial=0.0),
@@ -149,25 +149,31 @@ class Relaxation:
             )
             # No violation is left but what the damping leaves, in proportion to the step.
             if np.abs(step.weights).max() <= min(ACCURACY + RESOLUTION * moved, 1 / 2):
-                return Relaxed(Outcome.SOLVED, best, iterate._replace(x=point.x))
+                return Relaxed(NodeStatus.SOLVED, best, iterate._replace(x=point.x))
             found, entering = self._assess(point, step, domain, split, aim, alive & ~member)
             best = found if best is None or found.bound >= best.bound else best
             iterate = self._next(iterate, step, point.x, found)
             if best.bound >= aim.cutoff or _is_near(step, best, aim):
-                return Relaxed(Outcome.SOLVED, best, iterate)
+                return Relaxed(NodeStatus.SOLVED, best, iterate)
             runs_off = stall.idle and np.abs(point.x).max() > RESOLUTION * HUGE
             if runs_off or self._work.spent > aim.work or self._clock.expired():
-                return Relaxed(Outcome.STOPPED, best, iterate)
+                return Relaxed(NodeStatus.STOPPED, best, iterate)
             if stall.after(step, found, aim, has_grown=bool(len(entering))):
                 break
             if len(entering) and len(iterate.working) > 2 * np.count_nonzero(point.x) + 4 * _SPARE:
                 member = given | (point.x != 0)
             member[entering] = True
             iterate = iterate._replace(working=member.nonzero()[0])
-        return Relaxed(Outcome.STALLED, best, iterate)
+        return Relaxed(NodeStatus.STALLED, best, iterate)
 
     def _assess(
-        self, point: Expansion, step: Step, domain: Domain, split: Split, aim: Aim, outside: Mask
+        self,
+        point: Expansion,
+        step: NodeStep,
+        domain: Domain,
+        split: Split,
+        aim: Aim,
+        outside: Mask,
     ) -> tuple[Certificate, Indices]:
         """The step's certificate, and the variables that should join the working set."""
         slack = aim.slack(step.estimate)
@@ -184,7 +190,7 @@ class Relaxation:
             found = self.certify(point, step.weights, step.prices, domain, split, slack / flat / 2)
         return found, entering
 
-    def for_children(self, domain: Domain, relaxed: Relaxed) -> Iterate:
+    def for_children(self, domain: Domain, relaxed: Relaxed) -> NodeIterate:
         """With a working set of the nonzero variables, and a few that nearly are."""
         iterate, certificate = relaxed.iterate, relaxed.certificate
         member = iterate.x != 0
@@ -200,7 +206,7 @@ class Relaxation:
             scores = np.where(certificate.gains[columns] > 0, scores, np.minimum(scores, 0.0))
         return scores
 
-    def _entering(self, found: Certificate, step: Step, outside: Mask, slack: float) -> Indices:
+    def _entering(self, found: Certificate, step: NodeStep, outside: Mask, slack: float) -> Indices:
         """The keenest at the step's own prices, unless together they would gain too little."""
         columns = outside.nonzero()[0]
         charges = (found.prices - step.prices) @ self._indicators.counting
@@ -211,12 +217,14 @@ class Relaxation:
         count = np.clip(np.count_nonzero(keen), _SPARE, 2 * _SPARE + np.count_nonzero(step.x) // 2)
         return columns[np.argsort(-scores, kind="stable")[:count]]
 
-    def _next(self, iterate: Iterate, step: Step, x: Vector, found: Certificate) -> Iterate:
+    def _next(
+        self, iterate: NodeIterate, step: NodeStep, x: Vector, found: Certificate
+    ) -> NodeIterate:
         weights = step.weights
         if not self._problem.is_quadratic_program:
             weights = np.where(self._curved & (weights == 0), _MEMORY * iterate.weights, weights)
         prices = found.prices if np.abs(found.prices).max(initial=0.0) < HUGE else step.prices
-        return Iterate(x, found.targets, iterate.working, weights, prices)
+        return NodeIterate(x, found.targets, iterate.working, weights, prices)
 
     def _starting_point(self, domain: Domain, x: Vector) -> Expansion | None:
         x = np.minimum(np.maximum(x, domain.lower), domain.upper)
@@ -232,7 +240,7 @@ class Relaxation:
                 return point
         return None
 
-    def _line_search(self, point: Expansion, step: Step, domain: Domain) -> Expansion:
+    def _line_search(self, point: Expansion, step: NodeStep, domain: Domain) -> Expansion:
         """On the Lagrangian at the new multipliers, along which the step always leads down."""
         trial = self.expand(step.x, domain)
         if self._problem.is_quadratic_program:
@@ -257,7 +265,7 @@ class Relaxation:
         return point
 
 
-def _is_near(step: Step, best: Certificate, aim: Aim) -> bool:
+def _is_near(step: NodeStep, best: Certificate, aim: Aim) -> bool:
     distance = step.estimate - best.bound
     # A step sees only a part of at_least, so there the certificate can do better than it.
     is_above = distance < 0 and bool((best.prices < 0).any())

@@ -12,13 +12,13 @@ from pyomo_cc.algorithms.proof.bound import Bound, Grounds
 from pyomo_cc.algorithms.proof.branching import Branching
 from pyomo_cc.algorithms.proof.certificate import Certificate
 from pyomo_cc.algorithms.proof.expansion import Expander
-from pyomo_cc.algorithms.proof.fitting import Fit, Fitter
+from pyomo_cc.algorithms.proof.fitting import DiagonalFit, Fitter
 from pyomo_cc.algorithms.proof.frontier import Frontier, Node, packed, unpacked
 from pyomo_cc.algorithms.proof.gap import Gap
 from pyomo_cc.algorithms.proof.heuristics import Heuristics
 from pyomo_cc.algorithms.proof.indicators import OFF, ON, OPEN, Domain, Indicators, States
 from pyomo_cc.algorithms.proof.nodes import Evidence, NodeSolver
-from pyomo_cc.algorithms.proof.relaxation import Aim, Outcome
+from pyomo_cc.algorithms.proof.relaxation import Aim, NodeStatus
 from pyomo_cc.algorithms.proof.splitting import Split, split_off_squares
 from pyomo_cc.algorithms.run import Run
 from pyomo_cc.numerics import work as cost
@@ -49,7 +49,7 @@ class Tree:
         self._solver = NodeSolver(problem, indicators, expander, smooth, run.incumbent.x, work)
         self._branching, self._fitter = Branching(indicators), Fitter(indicators, work)
         start = packed(self._solver.first_iterate(run.incumbent.x))
-        fit = Fit(split_off_squares(problem, expander, work))
+        fit = DiagonalFit(split_off_squares(problem, expander, work))
         root = Node(floor, indicators.root, (), start, fit)
         self._frontier = Frontier(root, _MEMORY_SHARE * run.settings.memory_limit)
         self._closed = np.inf
@@ -148,12 +148,12 @@ class Tree:
             if proof.bound >= aim.cutoff:
                 return Evidence(proof.bound, evidence.relaxed._replace(certificate=proof))
         is_leaf = not (domain.states == OPEN).any()
-        if is_leaf or evidence.relaxed.outcome is not Outcome.SOLVED:
+        if is_leaf or evidence.relaxed.outcome is not NodeStatus.SOLVED:
             evidence = solver.solve_otherwise(domain, split, evidence.relaxed, aim)
             self._heuristics.settle(evidence.relaxed.iterate.x)
         return evidence
 
-    def _is_worth_a_fit(self, fit: Fit, domain: Domain, evidence: Evidence) -> bool:
+    def _is_worth_a_fit(self, fit: DiagonalFit, domain: Domain, evidence: Evidence) -> bool:
         certificate, to_cutoff = evidence.relaxed.certificate, self._gap.cutoff - evidence.bound
         if certificate is None or evidence.bound == -np.inf:
             return False

@@ -9,7 +9,7 @@ from pyomo_cc.algorithms.search.rounding import round_point
 from pyomo_cc.algorithms.search.starts import StartingPoint
 from pyomo_cc.algorithms.supports.unlimited import Unlimited, solve_unlimited
 from pyomo_cc.numerics.matrices import Vector, finite_part
-from pyomo_cc.numerics.tolerances import ACCURACY
+from pyomo_cc.numerics.tolerances import ACCURACY, HUGE
 from pyomo_cc.reductions.prepared import Prepared
 from pyomo_cc.subsolvers.base import Status
 from pyomo_cc.subsolvers.program import ProblemProgram
@@ -35,7 +35,7 @@ class FirstAnswers(NamedTuple):
 
 
 def first_answers(run: Run) -> FirstAnswers:
-    """They are sought again if our units made the solver fail, or are far from those of them."""
+    """They are sought again if our units made the solver fail, or are far from what they show."""
     first = _round_both(run, run.prepared.start)
     if first.unlimited.status is Status.FAILED and (x := _plain_solution(run)) is not None:
         first = _again(first, run.prepared.scaled_at(x), x)
@@ -43,6 +43,8 @@ def first_answers(run: Run) -> FirstAnswers:
         prepared, incumbent = first.run.prepared, first.run.incumbent
         if run.clock.expired() or incumbent.reaches(-np.inf):
             break
+        if run.problem.has_many_states and incumbent.best and incumbent.best.converged:
+            break  # among so many units, some are always off
         x = incumbent.x if incumbent.best else first.unlimited.x
         if (rescaled := prepared.rescaled_to(x)) is None:
             break
@@ -53,13 +55,25 @@ def first_answers(run: Run) -> FirstAnswers:
 
 
 def _round_both(run: Run, start: Vector) -> FirstAnswers:
-    starts = [round_point(run, "the model's point", start, repair=False)] if start.any() else []
-    if run.problem.has_many_states and run.incumbent.best:
-        start = run.incumbent.x
+    starts = [_own_point(run, start)] if start.any() else []
     unlimited = solve_unlimited(run.restrictions, start)
+    if unlimited.status is Status.FAILED and run.incumbent.best:
+        unlimited = solve_unlimited(run.restrictions, run.incumbent.x)
     known = unlimited.multipliers if unlimited.multipliers.any() else None
     rounded = round_point(run, "rounding", unlimited.x, multipliers=known)
     return FirstAnswers(run, unlimited, [*starts, rounded])
+
+
+def _own_point(run: Run, start: Vector) -> StartingPoint:
+    """On its support as it is. Where that is dear, a hard case is given up early."""
+    if not run.problem.has_many_states:
+        return round_point(run, "the model's point", start, repair=False)
+    support = run.switches.round(start)
+    found = None
+    if run.switches.admits(support):
+        found = run.restrictions.solve(support, start, cutoff=HUGE)
+    run.incumbent.offer(found, "the model's point")
+    return StartingPoint.of(found) if found else StartingPoint(support, start)
 
 
 def _again(first: FirstAnswers, prepared: Prepared, x: Vector) -> FirstAnswers:

@@ -31,9 +31,7 @@ def round_point(
     else:
         candidate = search.settle(support, x, multipliers)
     run.incumbent.offer(candidate, source)
-    if candidate is None:
-        return StartingPoint(support, x)
-    return StartingPoint(candidate.support, candidate.x, candidate.multipliers)
+    return StartingPoint.of(candidate) if candidate else StartingPoint(support, x)
 
 
 def search_from(run: Run, x: Vector) -> None:

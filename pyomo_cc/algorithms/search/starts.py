@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_cc.algorithms.search.descent import Descent
 from pyomo_cc.algorithms.search.local_search import Attempt, LocalSearch
-from pyomo_cc.algorithms.supports.restriction import Restrictions
+from pyomo_cc.algorithms.supports.restriction import Candidate, Restrictions
 from pyomo_cc.algorithms.supports.switches import Support
 from pyomo_cc.numerics.clock import GRACE_SECONDS, POLL_SECONDS, Clock
 from pyomo_cc.numerics.matrices import Vector
@@ -24,6 +24,10 @@ class StartingPoint(NamedTuple):
     """None for a random one."""
     x: Vector
     multipliers: Vector | None = None
+
+    @classmethod
+    def of(cls, candidate: Candidate) -> "StartingPoint":
+        return cls(candidate.support, candidate.x, candidate.multipliers)
 
 
 class Start(NamedTuple):
