@@ -21,6 +21,7 @@ from tests.interface.models import (
     printed,
     python,
     regression,
+    unprovable,
     values,
     with_suffixes,
 )
@@ -57,13 +58,13 @@ def interrupted(script, cue):
 @posix
 def test_ctrl_c_in_the_search_keeps_the_best_point():
     script = """
-m = regression(30, 6)
+m = unprovable(regression(30, 6))
 results = legacy().solve(m, tee=True, starts=10**9)
 found = [results.solver.termination_condition, results.problem.upper_bound, m.cost(), values(m)]
 print(json.dumps(found))
 """
     condition, reported, cost, point = interrupted(script, "start 2")
-    first = current().solve(regression(30, 6), starts=2).incumbent_objective
+    first = current().solve(unprovable(regression(30, 6)), starts=2).incumbent_objective
     assert condition == "userInterrupt"
     assert cost == pytest.approx(reported)
     assert cost <= first * (1 + 1e-9)
@@ -86,13 +87,13 @@ except Exception as error:
 @posix
 def test_ctrl_c_in_a_path_returns_every_item():
     script = """
-m = regression(30, 6)
-path = solve_path(m, m.limit, [1, 6, 7], tee=True, starts=10**9)
+m = regression(70, 6)
+path = solve_path(m, m.limit, [1, 20, 21], tee=True, starts=10**9)
 print(json.dumps([[item.termination_condition, item.objective] for item in path]))
 """
     conditions, objectives = zip(*interrupted(script, "start 1"), strict=True)
     assert conditions == ("optimal", "userInterrupt", "userInterrupt")
-    assert objectives[0] == pytest.approx(best_subset(30, 1)[0])
+    assert objectives[0] == pytest.approx(best_subset(70, 1)[0])
     assert objectives[0] > objectives[1] >= objectives[2]
 
 

@@ -4,8 +4,10 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 from pyomo.core.expr.calculus.derivatives import Modes, differentiate
+from scipy.sparse import coo_array
 
 from pyomo_cc.numerics.matrices import dense
+from pyomo_cc.problem.sparse_derivatives import SparseDerivatives
 from pyomo_cc.translate.model import translate
 
 
@@ -92,6 +94,15 @@ def test_values_and_derivatives_match_pyomo(seed):
     functions = translation.problem.functions
     assert not dense(hessian.block())[dense(functions.hessian_pattern) == 0].any()
     assert not dense(point.jacobian)[dense(functions.jacobian_pattern) == 0].any()
+
+    listed = SparseDerivatives(functions)
+    slopes, shape = listed.all_slopes(point), (4, len(x))
+    jacobian = coo_array((listed.jacobian(slopes), listed.jacobian_positions), shape)
+    upper = coo_array(
+        (listed.hessian(point, slopes, weights), listed.hessian_positions), expected.shape
+    )
+    assert jacobian.toarray() == pytest.approx(pyomo_jacobian(expressions, variables), abs=1e-8)
+    assert upper.toarray() == pytest.approx(np.triu(expected), abs=tolerance)
 
 
 @pytest.mark.parametrize("seed", range(15))
