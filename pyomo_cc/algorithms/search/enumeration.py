@@ -8,7 +8,7 @@ import numpy as np
 from pyomo_cc.algorithms.run import Run
 from pyomo_cc.algorithms.search.starts import random_point
 from pyomo_cc.algorithms.supports.switches import Support, Switches
-from pyomo_cc.numerics.work import SECOND
+from pyomo_cc.numerics.work import SCREENING, SECOND
 
 # Enumeration is for models on which it takes less than a search, or that have very few supports.
 _WORK, _FEW = 1.5 * SECOND, 40
@@ -18,8 +18,8 @@ _OVERRUN = 3
 # optimum that it has shown, and from ever farther out.
 _WORK_ON_RETRIES, _TRIES_PER_OPTIMUM, _MOST_TRIES = 0.6 * SECOND, 4, 12
 _REACHES = (1.0, 2.0, 3.0)
-# Under overlapping limits, listing visits about this many sets for each one that it keeps.
-_VISITS_PER_SUPPORT = 8
+# Under overlapping limits the supports are found by trial, which is given up after this much.
+_WORK_ON_LISTING = 0.15 * SECOND
 
 
 def solve_all_supports(run: Run, cost: float) -> bool:
@@ -81,7 +81,7 @@ def all_supports(switches: Switches, most: int) -> list[Support] | None:
     if len(contested) > _FEW:
         return None
     found, pending = [], [(given, 0)]
-    for _ in range(_VISITS_PER_SUPPORT * most):
+    for _ in range(int(_WORK_ON_LISTING / SCREENING / (1 + len(contested)))):
         support, first = pending.pop()
         fitting = [
             position
