@@ -29,6 +29,8 @@ _FEW, _NARROW = 24, 0.03
 _HIGHS_WORK = 3 * SECOND
 # Up to this many variables and rows, our own tree often ends before HiGHS would have begun.
 _TINY = 60
+# So it does with this many variables for each row, as it works on few of them at a time.
+_WIDE = 1000
 # Of a time limit, what the tree may use before the search has had its turn.
 _EARLY_SHARE = 0.5
 # HiGHS has heuristics of its own, so within this gap of its bound the search has little to add.
@@ -96,7 +98,9 @@ class Prover:
         if not self.is_convex or self.is_finished or self.run.clock.expired():
             return
         clock = self.run.clock.share(_EARLY_SHARE)
-        if self._uses_highs and self._problem.size + self._problem.row_count <= _TINY:
+        size, rows = self._problem.size, self._problem.row_count
+        is_wide = size > _WIDE * (rows + len(self._problem.limits))
+        if self._uses_highs and (size + rows <= _TINY or is_wide):
             self._explore_while_promising(clock, _LEAST_WORK)
         if self._uses_highs and not self.is_finished:
             # If time is short, HiGHS may end without a point of its own.
