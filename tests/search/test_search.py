@@ -7,6 +7,7 @@ import pyomo.environ as pyo
 import pytest
 
 from pyomo_cc import CardinalityConstraint
+from pyomo_cc.algorithms.search.descent import Descent
 from pyomo_cc.algorithms.search.estimates import ActiveSetPenalty, estimate
 from pyomo_cc.algorithms.supports.pricing import LocalModel
 from pyomo_cc.algorithms.supports.restriction import Restrictions
@@ -157,3 +158,19 @@ def test_a_fork_shares_nothing_that_changes():
     assert fork.softened(0.0) is not soft
     assert fork.softened(1.0) is not parent.softened(1.0)
     assert fork.work.spent > 0 == parent.work.spent
+
+
+def test_among_very_many_limits_the_moves_that_matter_are_ranked():
+    pairs, wrong = 900, [5, 444, 899]
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(pairs), [0, 1])
+    m.objective = pyo.Objective(expr=sum((m.x[i, j] - 2 + j) ** 2 for i, j in m.x))
+    m.limit = CardinalityConstraint(range(pairs), rule=lambda m, i: (m.x[i, :], 1))
+    restrictions = restrictions_of(m)
+    support = frozenset(2 * i + (i in wrong) for i in range(pairs))
+    start = restrictions.solve(support, np.zeros(2 * pairs))
+    model = LocalModel(restrictions, start.x, start.multipliers)
+    assert len(estimate(restrictions, start, model, ActiveSetPenalty(1e3)).leaving) < pairs
+    best = next(Descent(restrictions, np.inf).rankings(start, 3))
+    assert {move.entering for move in best} == {frozenset([2 * i]) for i in wrong}
+    assert [move.estimate for move in best] == pytest.approx([1 - 4] * 3, abs=1e-4)
