@@ -75,18 +75,27 @@ def active_limits(
             limits[id(data)] = data
         for constraints in data.component_map(Constraint).values():
             if constraints.is_indexed() and constraints.is_reference():
-                guards = (c for c in constraints.values() if isinstance(c, Guard) and c.active)
-                limits.update((id(guard.limit), guard.limit) for guard in guards)
+                guards = (c for c in constraints.values() if isinstance(c, Guard))
+                limits.update((id(g.limit), g.limit) for g in guards if _is_in_force(g))
     return list(limits.values())
 
 
+def _is_in_force(guard: Guard) -> bool:
+    """A transformation switches the guard off, and not the limit."""
+    return guard.active or (guard.limit.active and guard.limit._replacement() is not None)
+
+
 def read_declarations(block: BlockData, *, transformed: bool = False) -> list[Declaration]:
-    """The active constraints of `block`; those a transformation replaces only on request."""
+    """The active constraints of `block`; those a transformation replaces only on request.
+
+    A block that only refers to a limit does not hold its replacement, and so keeps the limit.
+    """
+    held = {id(data) for data in block.block_data_objects(active=True)}
     return [
         read_declaration(constraint)
         for constraint in active_limits(block)
         if (replacement := constraint._replacement()) is None
-        or (transformed and replacement.active)
+        or (replacement.active and (transformed or id(replacement) not in held))
         or constraint._has_outgrown_replacement()  # which reading refuses
     ]
 

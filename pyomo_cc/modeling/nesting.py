@@ -14,6 +14,10 @@ def lineage(block: BlockData | None) -> Iterator[BlockData]:
         block = block.parent_block()
 
 
+def is_within(block: Any, outer: Any) -> bool:
+    return any(ancestor is outer for ancestor in lineage(block))
+
+
 def enclosing_disjunct(block: BlockData) -> Any:
     """The innermost Disjunct around `block`, or None."""
     return next((outer for outer in lineage(block) if outer.ctype is Disjunct), None)

@@ -159,6 +159,25 @@ def test_a_subsystem_keeps_the_limits_whose_constraints_it_refers_to(attached):
         transform("cc.bigm", part)
 
 
+@pytest.mark.parametrize("name", ["cc.bigm", "cc.sos1", "cc.relaxation"])
+@pytest.mark.parametrize("attached", [False, True])
+def test_a_subsystem_keeps_a_limit_that_its_model_transforms_later(attached, name):
+    m = nearest_model()
+    m.limit = CardinalityConstraint(m.x, 2)
+    part = create_subsystem_block(list(m.limit.component_data_objects(pyo.Constraint)))
+    part.cost = pyo.Objective(expr=m.cost.expr)
+    if attached:
+        m.part = part
+    transform(name, m)
+    by_salm(part)
+    assert values(m.x) == pytest.approx([3, 0, 2, 0])
+    with pytest.raises(ValueError, match="'limit' is already replaced"):
+        transform("cc.bigm", part)
+    m.limit.deactivate()
+    by_salm(part)
+    assert values(m.x) == pytest.approx([3, -1, 2, 0.5])
+
+
 def aggregable():
     m = nearest_model()
     m.y = pyo.Var(range(4), bounds=(-10, 10))

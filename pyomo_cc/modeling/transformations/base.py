@@ -9,7 +9,7 @@ from pyomo.core.util import target_list
 
 from pyomo_cc.modeling.declaration import Declaration, active_limits, read_declaration
 from pyomo_cc.modeling.entries import NO_KERNEL, subject_of
-from pyomo_cc.modeling.nesting import lineage, relaxed_disjunct
+from pyomo_cc.modeling.nesting import is_within, lineage, relaxed_disjunct
 from pyomo_cc.modeling.quantities import is_mutable
 from pyomo_cc.modeling.replacement import Replacement
 
@@ -53,7 +53,7 @@ class CardinalityTransformation(Transformation):
                 "apply_to returned."
             )
         for limit in pending:
-            if not any(outer is model for outer in lineage(limit)):
+            if not is_within(limit, model):
                 raise ValueError(
                     f"{name}: '{model.name}' only refers to {subject_of(limit)}, and would not "
                     "hold what replaces it. Transform its own model before making the References."
@@ -137,7 +137,7 @@ def _target_blocks(model: BlockData, targets: Any, name: str) -> list[BlockData]
                 f"{name}: target '{target}' is neither a CardinalityConstraint nor a block."
             )
         for block in target.values() if target.is_indexed() else [target]:
-            if not any(ancestor is model for ancestor in lineage(block)):
+            if not is_within(block, model):
                 raise ValueError(
                     f"{name}: target '{block}' is not on the model being transformed. Pass that "
                     "model's own component."
