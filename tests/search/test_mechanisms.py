@@ -9,10 +9,14 @@ import numpy as np
 import pytest
 
 from pyomo_cc.algorithms.run import Resources, Run
+from pyomo_cc.algorithms.salm.stages import salm_on_working_set
 from pyomo_cc.algorithms.search import descent, local_search, multistart, perturbation
+from pyomo_cc.algorithms.search.enumeration import solve_all_supports
+from pyomo_cc.algorithms.search.first_answers import first_answers
 from pyomo_cc.algorithms.search.local_search import Attempt, LocalSearch
 from pyomo_cc.algorithms.search.starts import StartingPoint
 from pyomo_cc.algorithms.settings import Settings
+from pyomo_cc.algorithms.supports import screening
 from pyomo_cc.reductions.prepared import Prepared
 from pyomo_cc.translate.model import translate
 from tests.search.instances import assignment, portfolio, regression, scenarios
@@ -61,15 +65,23 @@ MECHANISMS = {
 }
 
 
-def searched(instance, starts, patience, seed=0):
+def run_on(instance, starts, seed=0):
     problem = translate(instance.model()).problem
     prepared = Prepared.of(problem, np.full(problem.size, np.nan), simplify=True)
-    run = Run.of(prepared, Settings(starts=starts, seed=seed), Resources())
-    first = StartingPoint(run.switches.fill(range(4)), prepared.start)
+    return Run.of(prepared, Settings(starts=starts, seed=seed), Resources())
+
+
+def searched(instance, starts, patience, seed=0):
+    run = run_on(instance, starts, seed)
+    first = StartingPoint(run.switches.fill(range(4)), run.prepared.start)
+    return searched_from(run, first, patience)
+
+
+def searched_from(run, first, patience):
     with np.errstate(all="ignore"):
         multistart.multistart(run, [first], multistart.Effort(0, np.inf, patience), -np.inf)
     best = run.incumbent.best
-    return prepared.objective(best.objective) if best else np.inf
+    return run.prepared.objective(best.objective) if best else np.inf
 
 
 @pytest.mark.parametrize("name", MECHANISMS)
@@ -80,6 +92,33 @@ def test_the_optimum_is_reached_only_with(name, monkeypatch):
     assert searched(instance, starts, patience) == pytest.approx(optimum, rel=1e-4)
     monkeypatch.setattr(*switch_off)
     assert searched(instance, starts, patience) > optimum * (1 + 1e-3)
+
+
+def test_the_optimum_is_reached_from_salm_and_not_from_rounding():
+    instance = regression(10)
+    optimum = instance.optimum()
+    run, unlimited, (rounded,) = first_answers(run_on(instance, 1))
+    assert searched_from(run, rounded, 0) > optimum * (1 + 1e-3)
+    start = salm_on_working_set(run, unlimited).start
+    assert searched_from(run, start, 0) == pytest.approx(optimum, rel=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_screening_spares_most_of_the_work_and_no_feasible_support(seed, monkeypatch):
+    instance = portfolio(seed, size=12)
+    instance.upper = np.random.default_rng(seed).uniform(0.05, 0.45, 12)
+    instance.rows = instance.rows[:1]
+
+    def work_of_enumeration():
+        run = run_on(instance, 1)
+        assert solve_all_supports(run, multistart.Effort.suited_to(run).per_support)
+        objective = run.prepared.objective(run.incumbent.best.objective)
+        assert objective == pytest.approx(instance.optimum(), rel=1e-4)
+        return run.restrictions.work.spent
+
+    screened = work_of_enumeration()
+    monkeypatch.setattr(screening, "_MOST_ROWS", 0)
+    assert screened < work_of_enumeration() / 2
 
 
 def test_the_seed_decides_the_answer():
