@@ -10,6 +10,7 @@ from pyomo.core.base.global_set import UnindexedComponent_index
 from pyomo.core.base.PyomoModel import Model
 from pyomo.dae.contset import ContinuousSet
 
+from pyomo_cc.modeling.counts import is_variable
 from pyomo_cc.modeling.entries import NO_KERNEL, describe, subject_of
 from pyomo_cc.modeling.guard import Guard
 from pyomo_cc.modeling.nesting import enclosing_disjunct
@@ -20,7 +21,7 @@ from pyomo_cc.modeling.replacement import Replacement
 from pyomo_cc.modeling.rules import KEYWORDS, USAGE, Rule
 from pyomo_cc.modeling.specification import Specification
 from pyomo_cc.modeling.violation import Violation
-from pyomo_cc.modeling.zeros import nonzero_flags, require_values
+from pyomo_cc.modeling.zeros import current_value, nonzero_flags, require_values
 
 _SHOWN_IN_TABLES = 4
 
@@ -50,9 +51,12 @@ class CardinalityConstraintData(BlockData):
         unknown = [keyword for keyword in arguments if keyword not in KEYWORDS]
         if unknown:
             raise TypeError(f"{subject}: unknown keyword {unknown[0]!r}. {USAGE}")
-        for keyword in ("vars", "kappa"):
-            if keyword not in arguments:
-                raise TypeError(f"{subject}: {keyword} is missing. {USAGE}")
+        if "vars" not in arguments:
+            raise TypeError(f"{subject}: vars is missing. {USAGE}")
+        if "kappa" not in arguments and "min_magnitude" not in arguments:
+            raise TypeError(
+                f"{subject}: kappa is missing, which only min_magnitude= makes optional. {USAGE}"
+            )
         specification = Specification(arguments, subject)
         operands = specification.operands(subject)
         if not operands.awaits_values():
@@ -89,6 +93,15 @@ class CardinalityConstraintData(BlockData):
         if self._has_outgrown_replacement():
             raise ValueError(self._refusal())
         return self._guard().violation.operands().without_factors(declared)
+
+    def _shown_kappa(self) -> str:
+        specification = self._specification()
+        given = specification.arguments.get("kappa", len(specification.entries))
+        if not is_variable(given):
+            return _shown(given)
+        kappa = self._guard().violation.operands().kappa  # in its own units, even after scaling
+        number = current_value(kappa)
+        return describe(kappa) if number is None else f"{describe(kappa)}={number:.12g}"
 
     def _guard(self) -> Guard:
         # Found by type, since core.scale_model renames it.
@@ -144,7 +157,8 @@ class CardinalityConstraint(Block):
         An entry is a variable, an expression, or a group of these, which counts once if any is
         nonzero.
     kappa
-        A whole number or a Param. A mutable Param is read at each use, here and below.
+        A whole number or a Param; a mutable Param is read at each use, here and below. Or a Var
+        or an expression, which the objective can price. With `min_magnitude` it may be left out.
     min_magnitude
         A nonzero entry is at least this far from zero; of a group, its largest member is. A
         number, a sequence in the order of `vars`, or a mapping, Param or Series keyed like it.
@@ -241,7 +255,7 @@ class CardinalityConstraint(Block):
             return [
                 _abridged(specification.entries),
                 _shown(specification.arguments.get("at_least", 0)),
-                _shown(specification.arguments["kappa"]),
+                data._shown_kappa(),
                 magnitudes[0] if len(set(magnitudes)) == 1 else _abridged(magnitudes),
                 data.active,
             ]
@@ -268,7 +282,7 @@ class CardinalityConstraint(Block):
                 state = f"{len(support)} nonzero: {', '.join(map(describe, support))}"
             except ValueError:
                 state = "no values"
-            kappa = _shown(data._specification().arguments["kappa"])
+            kappa = data._shown_kappa()
             (ostream or sys.stdout).write(f"{prefix}{data.name} : at most {kappa} : {state}\n")
 
 

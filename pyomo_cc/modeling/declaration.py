@@ -11,6 +11,7 @@ from pyomo.core.base.var import VarData
 from pyomo.gdp.disjunct import Disjunct
 
 from pyomo_cc.modeling.component import CardinalityConstraintData
+from pyomo_cc.modeling.counts import is_free
 from pyomo_cc.modeling.entries import describe
 from pyomo_cc.modeling.guard import Guard
 from pyomo_cc.modeling.ownership import check_variables
@@ -38,10 +39,11 @@ class Declaration:
     component: CardinalityConstraintData
     entries: tuple[Any, ...]  # as support() returns them
     members: tuple[tuple[Any, ...], ...]  # per entry; a 1-tuple unless it is a group
-    kappa: int
+    kappa: int  # the number of entries if it was left out, or if there is a `count`
     at_least: int  # 0 if none
     magnitudes: tuple[float, ...]  # 0.0 if none
     y: tuple[VarData, ...] | None  # those of cc.relaxation, while it is applied
+    count: Any = None  # kappa as a Var or an expression, while it holds a variable that is free
 
     def label(self, position: int) -> str:
         """The name of an entry, for messages."""
@@ -55,7 +57,8 @@ def read_declaration(constraint: CardinalityConstraintData) -> Declaration:
     relaxation = constraint.component("relaxation")
     y = None if relaxation is None else tuple(relaxation.variables("y").values())
     entries = constraint._specification().entries
-    return Declaration(constraint, entries, operands.members, kappa, at_least, magnitudes, y)
+    count = operands.kappa if is_free(operands.kappa) else None
+    return Declaration(constraint, entries, operands.members, kappa, at_least, magnitudes, y, count)
 
 
 def active_limits(

@@ -9,6 +9,7 @@ from pyomo.common.numeric_types import native_numeric_types
 from pyomo.core.base.var import VarData
 from pyomo.core.expr import DivisionExpression, NegationExpression, ProductExpression
 
+from pyomo_cc.modeling.counts import fixed_places, is_free, is_variable
 from pyomo_cc.modeling.entries import label_of, subject_of, variables_of
 from pyomo_cc.modeling.quantities import (
     awaits_value,
@@ -29,7 +30,7 @@ class Numbers(NamedTuple):
 
 
 class Operands(NamedTuple):
-    """Mutable Params are left in place."""
+    """Mutable Params, and the variables of kappa, are left in place."""
 
     kappa: Any
     at_least: Any
@@ -37,7 +38,9 @@ class Operands(NamedTuple):
     magnitudes: tuple[Any, ...]
 
     def awaits_values(self) -> bool:
-        """Whether some mutable Param has not been set yet."""
+        """Whether some mutable Param, or a fixed variable in kappa, has not been set yet."""
+        if any(v.fixed and v.value is None for v in variables_of(self.kappa)):
+            return True
         return any(map(awaits_value, (self.kappa, self.at_least, *self.magnitudes)))
 
     def current_magnitudes(self, limit: Any) -> tuple[float, ...]:
@@ -47,17 +50,20 @@ class Operands(NamedTuple):
         )
 
     def current_numbers(self, limit: Any) -> Numbers:
-        """Evaluates the Params, and checks the numbers against each other."""
+        """Evaluates the Params, and checks the numbers against each other.
+
+        A kappa that the solver chooses allows every entry.
+        """
         try:
-            kappa = whole_number(self.kappa, "kappa")
+            kappa = self._current_kappa()
             at_least = whole_number(self.at_least, "at_least")
         except (TypeError, ValueError) as error:
             raise type(error)(f"{subject_of(limit)}: {error}") from None
         magnitudes = self.current_magnitudes(limit)
-        if at_least > kappa:
-            problem = f"is above kappa={kappa}. Lower at_least or raise kappa."
-        elif at_least > len(self.members):
+        if at_least > len(self.members):
             problem = f"is above the number of entries, {len(self.members)}. Lower at_least."
+        elif at_least > kappa:
+            problem = f"is above kappa={kappa}. Lower at_least or raise kappa."
         elif at_least and 0.0 in magnitudes:
             problem = (
                 "needs a positive min_magnitude on every entry, and "
@@ -69,8 +75,13 @@ class Operands(NamedTuple):
             return Numbers(kappa, at_least, magnitudes)
         raise ValueError(f"{subject_of(limit)}: at_least={at_least} {problem}")
 
+    def _current_kappa(self) -> int:
+        if not is_variable(self.kappa):
+            return whole_number(self.kappa, "kappa")
+        return len(self.members) if is_free(self.kappa) else fixed_places(self.kappa)
+
     def variables(self) -> list[VarData]:
-        return [v for group in self.members for member in group for v in variables_of(member)]
+        return [v for part in chain(*self.members, [self.kappa]) for v in variables_of(part)]
 
     def after_rewrites(self, declared: Groups, earlier: Groups, guarded: "Operands") -> "Operands":
         """These operands of `declared`, keeping what tools have made of the `earlier` members."""
@@ -79,7 +90,9 @@ class Operands(NamedTuple):
             tuple(map(rewritten.get, map(id, given), group))
             for given, group in zip(declared, self.members, strict=True)
         )
-        return guarded._replace(members=members, magnitudes=self.magnitudes)
+        # A kappa that was left out is the number of entries, and grows with them.
+        kappa = self.kappa if type(self.kappa) is float else guarded.kappa
+        return guarded._replace(kappa=kappa, members=members, magnitudes=self.magnitudes)
 
     def without_factors(self, declared: Groups) -> tuple["Operands", dict[tuple[int, int], float]]:
         """The same limit, counting `x` again where core.scale_model has put a multiple of `x`.

@@ -34,17 +34,26 @@ def check_variables(limit: Any, operands: Operands) -> None:
     model, blocks = limit.model(), _blocks_around(operands)
     merged = [record.var_to_z for record in _records([*blocks, *lineage(limit)], _AGGREGATES)]
     missed = [factors for factors in _records(blocks, _FACTORS) if _has_missed(factors, limit)]
+
+    def problem_of(variable: Any, has_scale: bool) -> str | None:
+        if variable.model() is not model:
+            return _FOREIGN
+        if any(variable in replaced for replaced in merged):
+            return _MERGED
+        if has_scale and any(factors.get(variable, 1) != 1 for factors in missed):
+            return _SCALED
+        return None
+
     for group, size in zip(operands.members, operands.magnitudes, strict=True):
         for member in group:
             for variable in variables_of(member):
-                if variable.model() is not model:
-                    _refuse(limit, group, variable, _FOREIGN)
-                if any(variable in replaced for replaced in merged):
-                    _refuse(limit, group, variable, _MERGED)
                 # Whether a variable is zero does not depend on its scale.
                 has_scale = member is not variable or is_mutable(size) or size > 0
-                if has_scale and any(factors.get(variable, 1) != 1 for factors in missed):
-                    _refuse(limit, group, variable, _SCALED)
+                if problem := problem_of(variable, has_scale):
+                    _refuse(limit, f"entry '{label_of(group)}'", variable, problem)
+    for variable in variables_of(operands.kappa):
+        if problem := problem_of(variable, has_scale=True):
+            _refuse(limit, "kappa", variable, problem)
 
 
 def _has_missed(factors: Any, limit: Any) -> bool:
@@ -64,9 +73,9 @@ def _records(blocks: list[Any], name: str) -> list[Any]:
     return list({id(block): vars(block)[name] for block in blocks if name in vars(block)}.values())
 
 
-def _refuse(limit: Any, group: tuple[Any, ...], variable: Any, problem: str) -> NoReturn:
+def _refuse(limit: Any, user: str, variable: Any, problem: str) -> NoReturn:
     owner = variable.parent_component()
     raise ValueError(
-        f"{subject_of(limit)}: entry '{label_of(group)}' uses "
+        f"{subject_of(limit)}: {user} uses "
         f"'{variable if owner is None else owner.name}', which {problem}"
     )

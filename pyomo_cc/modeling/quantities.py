@@ -4,7 +4,8 @@ import math
 import sys
 from typing import Any
 
-from pyomo.core.base.param import Param, ParamData
+from pyomo.core.base.indexed_component import IndexedComponent
+from pyomo.core.base.param import ParamData
 from pyomo.core.expr.numvalue import NumericValue, value
 from pyomo.core.expr.visitor import identify_mutable_parameters
 
@@ -62,7 +63,7 @@ def _real_number(quantity: Any, what: str) -> float:
         if number is None:
             raise ValueError(f"{what} is '{quantity}', which has no value. Set it first.")
         quantity = number
-    if isinstance(quantity, Param):
+    if isinstance(quantity, IndexedComponent) and quantity.is_indexed():
         raise TypeError(f"{what} must be one number, but '{quantity}' is indexed. Pick a member.")
     # float() would take text, truth values and one-element arrays too.
     is_truth_value = type(quantity).__name__ in ("bool", "bool_")

@@ -7,7 +7,8 @@ from typing import Any
 
 from pyomo.core.base.block import Block
 
-from pyomo_cc.modeling.entries import copy_collections, describe, subject_of
+from pyomo_cc.modeling.counts import is_variable
+from pyomo_cc.modeling.entries import copy_collections, describe, is_collection, subject_of
 
 KEYWORDS = ("vars", "kappa", "min_magnitude", "at_least")
 USAGE = (
@@ -45,7 +46,7 @@ class Rule:
         given = self.function(component.parent_block(), *indices)
         if given is Block.Skip:
             return None
-        if isinstance(given, tuple | list) and len(given) == 2:
+        if _is_pair(given):
             given = dict(zip(KEYWORDS, given, strict=False))
         if not isinstance(given, dict):
             where = f" for index {index!r}" if indices else ""
@@ -53,6 +54,13 @@ class Rule:
                 f"{subject_of(component)}: the rule returned '{describe(given)}'{where}. {USAGE}"
             )
         return self.defaults | _copied(given)
+
+
+def _is_pair(given: Any) -> bool:
+    """Whether a rule returned (vars, kappa). A list of two variables is a forgotten kappa."""
+    if not isinstance(given, tuple | list) or len(given) != 2:
+        return False
+    return isinstance(given, tuple) or is_collection(given[0]) or not is_variable(given[1])
 
 
 def _no_rule() -> None:

@@ -7,6 +7,7 @@ from pyomo.core.base.component import ComponentData
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.base.param import Param
 
+from pyomo_cc.modeling.counts import live_kappa
 from pyomo_cc.modeling.entries import (
     check_entries,
     describe,
@@ -59,10 +60,8 @@ class Specification:
             for group, size in zip(self.members, self.magnitudes, strict=True)
         ]
         members, magnitudes = zip(*pairs, strict=True) if pairs else ((), ())
-        kappa, at_least = (
-            live(self.arguments.get(name, 0), f"{subject}: {name}")
-            for name in ("kappa", "at_least")
-        )
+        kappa = live_kappa(self.arguments.get("kappa", len(members)), subject)
+        at_least = live(self.arguments.get("at_least", 0), f"{subject}: at_least")
         return Operands(kappa, at_least, members, magnitudes)
 
     def is_outdated(self) -> bool:

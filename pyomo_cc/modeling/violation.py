@@ -8,6 +8,7 @@ from typing import Any
 
 from pyomo.core.expr.numeric_expr import NumericExpression
 
+from pyomo_cc.modeling.counts import is_variable, places
 from pyomo_cc.modeling.entries import subject_of
 from pyomo_cc.modeling.operands import Operands
 from pyomo_cc.modeling.zeros import current_value, nonzero_flags, require_values
@@ -78,7 +79,12 @@ class CardinalityConstraint_needs_solver_cc_salm_or_a_transformation_such_as_cc_
         ]
         operands = self.create_node_with_local_data(args).operands()
         require_values(operands.members, subject_of(self._constraint))
+        is_priced = is_variable(self._operands[0])
+        if is_priced:  # too low a value is then a violation, and no error in the declaration
+            operands = operands._replace(kappa=len(operands.members))
         kappa, at_least, magnitudes = operands.current_numbers(self._constraint)
+        if is_priced:
+            kappa = places(values[0])
         flags = nonzero_flags(operands.members, magnitudes)
         too_small = sum(
             max(abs(current_value(member) or 0) for member in group) < size * (1 - _MAGNITUDE_SLACK)

@@ -7,7 +7,9 @@ from typing import Any
 from pyomo.common.numeric_types import native_numeric_types
 from pyomo.core.base.var import VarData
 from pyomo.core.expr import (
+    AbsExpression,
     DivisionExpression,
+    Expr_ifExpression,
     NegationExpression,
     ProductExpression,
     StreamBasedExpressionVisitor,
@@ -15,6 +17,7 @@ from pyomo.core.expr import (
     UnaryFunctionExpression,
     value,
 )
+from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 
 from pyomo_cc.modeling.entries import describe
 
@@ -109,8 +112,12 @@ def _measure_node(node: Any, children: list[tuple[float, float]]) -> tuple[float
         return children[0]
     numbers, terms = zip(*children, strict=True)
     number = node._apply_operation(numbers)
-    if isinstance(node, SumExpression | NegationExpression):
+    if isinstance(node, SumExpression | NegationExpression | AbsExpression):
         return number, sum(terms)
+    if isinstance(node, Expr_ifExpression | MaxExpression | MinExpression):
+        branches = children[1:] if isinstance(node, Expr_ifExpression) else children
+        # A part that is cut off at zero still shows the scale of the entries beside it.
+        return number, max(size for branch, size in branches if number in (0, branch))
     if isinstance(node, ProductExpression):
         return number, math.prod(terms)
     if isinstance(node, DivisionExpression):

@@ -12,6 +12,7 @@ from pyomo_cc.modeling.entries import NO_KERNEL, subject_of
 from pyomo_cc.modeling.nesting import is_within, lineage, relaxed_disjunct
 from pyomo_cc.modeling.quantities import is_mutable
 from pyomo_cc.modeling.replacement import Replacement
+from pyomo_cc.modeling.transformations.parts import Counted, without_kink
 
 
 class CardinalityTransformation(Transformation):
@@ -108,7 +109,7 @@ def live_magnitudes(declaration: Declaration) -> dict[int, Any]:
 
 
 def live_counts(declaration: Declaration) -> tuple[Any, Any]:
-    """kappa, and at_least or None, with their mutable Params in place."""
+    """kappa, and at_least or None, with their variables and mutable Params in place."""
     (kappa, at_least, members, _), _ = declaration.component._operands()
     has_minimum = is_mutable(at_least) or declaration.at_least > 0
     # Solvers take a huge right-hand side for infinity, or refuse it.
@@ -123,6 +124,11 @@ def indexed_members(declaration: Declaration) -> dict[tuple[int, int], Any]:
         for i, group in enumerate(declaration.members)
         for j, member in enumerate(group)
     }
+
+
+def counted_members(declaration: Declaration) -> dict[tuple[int, int], Counted]:
+    """As `indexed_members`, with parts and absolute values in linear terms."""
+    return {key: without_kink(member) for key, member in indexed_members(declaration).items()}
 
 
 def _target_blocks(model: BlockData, targets: Any, name: str) -> list[BlockData]:

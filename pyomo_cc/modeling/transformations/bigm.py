@@ -12,11 +12,15 @@ from pyomo_cc.modeling.quantities import nonnegative_number
 from pyomo_cc.modeling.replacement import Replacement
 from pyomo_cc.modeling.transformations.base import (
     CardinalityTransformation,
-    indexed_members,
+    counted_members,
     live_magnitudes,
 )
 from pyomo_cc.modeling.transformations.bounds import Interval, declared_interval, implied_intervals
 from pyomo_cc.modeling.transformations.indicators import add_indicators
+from pyomo_cc.modeling.transformations.parts import Counted
+
+_Members = dict[tuple[int, int], Counted]
+_Intervals = dict[tuple[int, int], Interval]
 
 
 @TransformationFactory.register("cc.bigm", doc="Cardinality constraints as big-M inequalities.")
@@ -30,6 +34,8 @@ class BigM(CardinalityTransformation):
 
     `nonzero` and `side` are binary. M comes from the bounds, fixed values and constraints of the
     model as they are now. With `bigM=` it is that number, or a variable's own bound if tighter.
+    A member abs(e) is taken as e. A part max(e, 0) has the rows of e for s = 1, with 1 for
+    nonzero[i] in the last.
     """
 
     block_name = "bigm"
@@ -38,54 +44,77 @@ class BigM(CardinalityTransformation):
     def _replace(
         self, model: BlockData, declarations: list[Declaration], options: dict[str, Any]
     ) -> list[Replacement]:
-        if options.get("bigM") is not None:
-            big_m = nonnegative_number(options["bigM"], "cc.bigm: bigM")
-            return [_formulate(d, _capped_intervals(d, big_m)) for d in declarations]
-        members = [member for d in declarations for group in d.members for member in group]
-        implied = iter(implied_intervals(model, members))
-        return [
-            _formulate(d, {key: next(implied) for key in indexed_members(d)}) for d in declarations
-        ]
+        big_m = options.get("bigM")
+        if big_m is not None:
+            big_m = nonnegative_number(big_m, "cc.bigm: bigM")
+        counted = [counted_members(declaration) for declaration in declarations]
+        # bigM= says nothing of how far the expression of a part falls below zero.
+        unknown = {
+            (k, key): member.expression
+            for k, members in enumerate(counted)
+            for key, member in members.items()
+            if big_m is None or member.is_part
+        }
+        implied = dict(zip(unknown, implied_intervals(model, list(unknown.values())), strict=True))
+        blocks = []
+        for k, (declaration, members) in enumerate(zip(declarations, counted, strict=True)):
+            intervals = {key: implied.get((k, key), Interval()) for key in members}
+            if big_m is not None:
+                intervals = _capped(declaration, members, intervals, big_m)
+            blocks.append(_formulate(declaration, members, intervals))
+        return blocks
 
 
-def _capped_intervals(declaration: Declaration, big_m: float) -> dict[tuple[int, int], Interval]:
+def _capped(
+    declaration: Declaration, members: _Members, implied: _Intervals, big_m: float
+) -> _Intervals:
     """`big_m` caps the entries as they were declared, however their variables are scaled."""
     _, factors = declaration.component._operands()
     intervals = {}
-    for key, member in indexed_members(declaration).items():
-        (lower, upper), cap = declared_interval(member), big_m / factors.get(key, 1.0)
-        intervals[key] = Interval(max(lower, -cap), min(upper, cap))
+    for key, (expression, is_part) in members.items():
+        (lower, upper), cap = declared_interval(expression), big_m / factors.get(key, 1.0)
+        lowest = implied[key].lower if is_part else max(lower, -cap)
+        intervals[key] = Interval(lowest, min(upper, cap))
     return intervals
 
 
-def _formulate(declaration: Declaration, intervals: dict[tuple[int, int], Interval]) -> Replacement:
-    members = indexed_members(declaration)
-    for key, (lower, upper) in intervals.items():
-        if not (math.isfinite(lower) and math.isfinite(upper)):
-            raise ValueError(
-                f"{subject_of(declaration.component)}: cc.bigm finds no finite "
-                f"{'lower' if math.isfinite(upper) else 'upper'} bound for "
-                f"'{describe(members[key])}'. Bound its variables, pass a bigM= that no solution "
-                "exceeds, or use cc.sos1, which needs none."
-            )
+def _formulate(declaration: Declaration, members: _Members, intervals: _Intervals) -> Replacement:
+    magnitudes = live_magnitudes(declaration)
+    for (i, j), member in members.items():
+        _require_finite(declaration, member, intervals[i, j], has_magnitude=i in magnitudes)
 
     block = Replacement()
-    reaches = add_indicators(block, declaration, intervals)
+    reaches = add_indicators(block, declaration, members, intervals)
     nonzero = block.nonzero
     links = {}
     for (i, j), member in members.items():
-        for sign in (1, -1):
-            # A side that the variable's own bound closes needs no row.
-            if declared_interval(member).reach(sign) > 0:
-                links[i, j, sign] = sign * member <= intervals[i, j].reach(sign) * nonzero[i]
+        # A side that the variable's own bound closes needs no row.
+        for sign in member.counted_range(declared_interval(member.expression)).signs():
+            links[i, j, sign] = sign * member.expression <= intervals[i, j].reach(sign) * nonzero[i]
     block.add_constraints("link", links)
 
-    magnitudes = live_magnitudes(declaration)
     minimums = {}
     for (i, j, sign), side in reaches.items():
+        expression, is_part = members[i, j]
         least = magnitudes[i] * side
         if intervals[i, j].reach(-sign) > 0:
-            least -= intervals[i, j].reach(-sign) * (nonzero[i] - side)
-        minimums[i, j, sign] = sign * members[i, j] >= least
+            least -= intervals[i, j].reach(-sign) * ((1 if is_part else nonzero[i]) - side)
+        minimums[i, j, sign] = sign * expression >= least
     block.add_constraints("magnitude", minimums)
     return block
+
+
+def _require_finite(
+    declaration: Declaration, member: Counted, interval: Interval, *, has_magnitude: bool
+) -> None:
+    lower, upper = interval if has_magnitude else member.counted_range(interval)
+    if math.isfinite(lower) and math.isfinite(upper):
+        return
+    is_beyond_big_m = member.is_part and math.isfinite(upper)
+    raise ValueError(
+        f"{subject_of(declaration.component)}: cc.bigm finds no finite "
+        f"{'lower' if math.isfinite(upper) else 'upper'} bound for "
+        f"'{describe(member.expression)}'. Bound its variables, "
+        f"{'' if is_beyond_big_m else 'pass a bigM= that no solution exceeds, '}"
+        "or use cc.sos1, which needs none."
+    )

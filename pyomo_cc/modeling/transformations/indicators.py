@@ -4,15 +4,20 @@ from typing import Any
 
 from pyomo.core import Binary, Constraint, quicksum
 
+from pyomo_cc.modeling.counts import is_variable
 from pyomo_cc.modeling.declaration import Declaration
 from pyomo_cc.modeling.replacement import Replacement
 from pyomo_cc.modeling.transformations.base import live_counts, live_magnitudes
 from pyomo_cc.modeling.transformations.bounds import Interval
+from pyomo_cc.modeling.transformations.parts import Counted
 from pyomo_cc.modeling.zeros import current_value, nonzero_flags
 
 
 def add_indicators(
-    block: Replacement, declaration: Declaration, intervals: dict[tuple[int, int], Interval]
+    block: Replacement,
+    declaration: Declaration,
+    members: dict[tuple[int, int], Counted],
+    intervals: dict[tuple[int, int], Interval],
 ) -> dict[tuple[int, int, int], Any]:
     """Adds binaries, set from the current point, with
 
@@ -25,20 +30,23 @@ def add_indicators(
     flags = nonzero_flags(declaration.members, declaration.magnitudes)
     nonzero = block.add_variables("nonzero", dict(enumerate(map(int, flags))), domain=Binary)
     kappa, at_least = live_counts(declaration)
-    if flags:
+    if flags or is_variable(kappa):
         block.at_most = Constraint(expr=quicksum(nonzero.values()) <= kappa)
-        if at_least is not None:
-            block.at_least = Constraint(expr=quicksum(nonzero.values()) >= at_least)
+    if flags and at_least is not None:
+        block.at_least = Constraint(expr=quicksum(nonzero.values()) >= at_least)
 
     reaches, choices, starts = {}, {}, {}
     for i in live_magnitudes(declaration):
-        group = declaration.members[i]
-        ways = [(i, j, sign) for j in range(len(group)) for sign in intervals[i, j].signs()]
+        ways = [
+            (i, j, sign)
+            for j in range(len(declaration.members[i]))
+            for sign in members[i, j].counted_range(intervals[i, j]).signs()
+        ]
         if len(ways) == 1:
             reaches[ways[0]] = nonzero[i]
             continue
         choices[i] = ways
-        extents = [sign * (current_value(group[j]) or 0.0) for _, j, sign in ways]
+        extents = [sign * (current_value(members[i, j].expression) or 0.0) for _, j, sign in ways]
         starts.update(dict.fromkeys(ways, 0))
         if flags[i] and ways:
             starts[ways[extents.index(max(extents))]] = 1

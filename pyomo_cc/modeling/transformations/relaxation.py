@@ -6,6 +6,7 @@ from pyomo.core import Constraint, quicksum
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.transformation import TransformationFactory
 
+from pyomo_cc.modeling.counts import is_variable
 from pyomo_cc.modeling.declaration import Declaration
 from pyomo_cc.modeling.quantities import is_mutable, live, nonnegative_number
 from pyomo_cc.modeling.replacement import Replacement
@@ -60,10 +61,10 @@ def _formulate(declaration: Declaration, t: Any) -> Replacement:
         {key: product == 0 if t is None else (-t, product, t) for key, product in products.items()},
     )
     kappa, at_least = live_counts(declaration)
-    if flags:
+    if flags or is_variable(kappa):
         block.at_most = Constraint(expr=quicksum(y.values()) >= len(y) - kappa)
-        if at_least is not None:
-            block.at_least = Constraint(expr=quicksum(y.values()) <= len(y) - at_least)
+    if flags and at_least is not None:
+        block.at_least = Constraint(expr=quicksum(y.values()) <= len(y) - at_least)
     _add_magnitudes(block, declaration)
     return block
 

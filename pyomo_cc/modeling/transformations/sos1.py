@@ -10,7 +10,7 @@ from pyomo_cc.modeling.declaration import Declaration
 from pyomo_cc.modeling.replacement import Replacement
 from pyomo_cc.modeling.transformations.base import (
     CardinalityTransformation,
-    indexed_members,
+    counted_members,
     live_magnitudes,
 )
 from pyomo_cc.modeling.transformations.bounds import declared_interval
@@ -29,7 +29,8 @@ class Sos1(CardinalityTransformation):
 
     `nonzero` and `side` are binary, and shortfall >= 0. For a variable of one sign the last line
     is s*e[i,j] >= L[i] * side[i,j,s]. The copies `amount` and `zero` keep each variable in one
-    set and fixed ones in none, which some of Pyomo's writers require.
+    set and fixed ones in none, which some of Pyomo's writers require. A member abs(e) is
+    taken as e. A part max(e, 0) has amount[i,j] >= e, and only s = 1.
     """
 
     block_name = "sos1"
@@ -41,17 +42,22 @@ class Sos1(CardinalityTransformation):
 
 
 def _formulate(declaration: Declaration) -> Replacement:
-    members = indexed_members(declaration)
+    counted = counted_members(declaration)
+    members = {key: member.expression for key, member in counted.items()}
     intervals = {key: declared_interval(member) for key, member in members.items()}
     starts = {key: current_value(member) or 0.0 for key, member in members.items()}
     block = Replacement()
-    reaches = add_indicators(block, declaration, intervals)
+    reaches = add_indicators(block, declaration, counted, intervals)
 
     is_zero = {(i, j): 1 - block.nonzero[i] for i, j in members}
-    amount = block.add_variables("amount", starts)
+    parts = {key: max(starts[key], 0.0) for key in members if counted[key].is_part}
+    amount = block.add_variables("amount", starts | parts)
     zero = block.add_variables("zero", {k: value(e) for k, e in is_zero.items()}, bounds=(0, 1))
     # Doubled, or contrib.aggregate_vars would merge the two sides and leave the sets behind.
-    block.add_constraints("define_amount", {k: 2 * amount[k] == 2 * e for k, e in members.items()})
+    block.add_constraints(
+        "define_amount",
+        {k: amount[k] >= e if k in parts else 2 * amount[k] == 2 * e for k, e in members.items()},
+    )
     block.add_constraints("define_zero", {k: zero[k] + block.nonzero[k[0]] == 1 for k in members})
     _add_sets(block, "link", {key: (amount[key], zero[key]) for key in members})
 

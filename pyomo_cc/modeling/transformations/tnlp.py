@@ -3,9 +3,11 @@
 from typing import Any
 
 from pyomo.core.base.block import BlockData
+from pyomo.core.base.constraint import Constraint
 from pyomo.core.base.transformation import TransformationFactory
 from pyomo.core.base.var import Var, VarData
 
+from pyomo_cc.modeling.counts import is_variable
 from pyomo_cc.modeling.declaration import Declaration, fixed_by_tnlp
 from pyomo_cc.modeling.entries import describe, is_collection, subject_of
 from pyomo_cc.modeling.nesting import enclosing_disjunct
@@ -13,7 +15,8 @@ from pyomo_cc.modeling.quantities import finite_number, nonnegative_number
 from pyomo_cc.modeling.replacement import Replacement
 from pyomo_cc.modeling.transformations.base import (
     CardinalityTransformation,
-    indexed_members,
+    counted_members,
+    live_counts,
     live_magnitudes,
 )
 from pyomo_cc.modeling.transformations.bounds import declared_interval
@@ -33,9 +36,11 @@ class TnlpTransformation(CardinalityTransformation):
 
         e[i,j] == 0            for every member of each entry that is zero at the point
         s * e[i,j] >= L[i]     for the largest member of each other entry, whose sign is s
+        kappa >= the number of those other entries                 if kappa is a variable
 
     which is problem (2) of Pang, Xue and Xu. A variable is held at zero by fixing it. `point=` is
-    loaded into the free variables first, and `zero_tol=` is as for `support()`.
+    loaded into the free variables first, and `zero_tol=` is as for `support()`. A member abs(e) is
+    taken as e, and a part max(e, 0) is held at zero by e <= 0.
     """
 
     block_name = "tnlp"
@@ -83,22 +88,28 @@ def _formulate(
     block = Replacement()
     # A fixed variable would be zero whichever Disjunct is chosen.
     is_conditional = enclosing_disjunct(declaration.component) is not None
-    equalities = {}
-    for (i, j), member in indexed_members(declaration).items():
+    members, zeros = counted_members(declaration), {}
+    for (i, j), (member, is_part) in members.items():
         if flags[i]:
             continue
-        if is_conditional or not isinstance(member, VarData):
-            equalities[i, j] = member == 0
+        if is_part:
+            zeros[i, j] = member <= 0
+        elif is_conditional or not isinstance(declaration.members[i][j], VarData):
+            zeros[i, j] = member == 0
         elif not member.fixed or id(member) in already_fixed:
             block._held_at_zero.append(member)
-    block.add_constraints("zero", equalities)
+    block.add_constraints("zero", zeros)
+    kappa, _ = live_counts(declaration)
+    if is_variable(kappa):
+        block.at_most = Constraint(expr=kappa >= sum(flags))
 
     minimums = {}
     for i, magnitude in live_magnitudes(declaration).items():
         if flags[i]:
-            j, sign = largest_member(declaration.members[i])
-            member = declaration.members[i][j]
-            allowed = declared_interval(member).signs()
+            j, _ = largest_member(declaration.members[i])
+            member, is_part = members[i, j]
+            _, sign = largest_member([member])
+            allowed = [1] if is_part else declared_interval(member).signs()
             minimums[i] = (allowed[0] if len(allowed) == 1 else sign) * member >= magnitude
     block.add_constraints("magnitude", minimums)
     return block
