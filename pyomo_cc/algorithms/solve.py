@@ -19,7 +19,7 @@ from pyomo_cc.numerics.clock import GRACE_SECONDS
 from pyomo_cc.numerics.matrices import Vector
 from pyomo_cc.numerics.tolerances import RESOLUTION, ROUNDING
 from pyomo_cc.problem.feasibility import is_feasible
-from pyomo_cc.reductions.cleaning import with_exact_zero_entries
+from pyomo_cc.reductions.cleaning import with_exact_zero_entries, with_true_kinks
 from pyomo_cc.reductions.prepared import Prepared
 from pyomo_cc.reductions.reduction import Multipliers
 
@@ -98,10 +98,12 @@ def _point_of(prepared: Prepared, best: Candidate | None) -> tuple[Vector | None
     """In the original problem, with its objective."""
     if best is None or (x := prepared.checked(best.x)) is None:
         return None, np.inf
-    exact = with_exact_zero_entries(prepared.original, x)
-    if (exact != x).any() and (value := _value(prepared, exact)) < np.inf:
-        return exact, value
-    return x, float(prepared.original.functions.at(x).values[0])
+    original = prepared.original
+    exact = with_exact_zero_entries(original, x)
+    if (exact != x).any() and is_feasible(original, exact, prepared.tolerance):
+        x = exact if (true := with_true_kinks(original, exact, prepared.tolerance)) is None else true
+    true = original.kinks.completed(original.functions, x) if original.kinks else x
+    return x, float(original.functions.at(true).values[0])
 
 
 def _multipliers_of(prepared: Prepared, best: Candidate) -> Vector:

@@ -30,10 +30,10 @@ def violated_rows(problem: Problem, point: Evaluation, tolerance: float) -> Mask
 
 
 def is_feasible(problem: Problem, x: Vector, tolerance: float) -> bool:
-    """The objective has a value, bounds and zeros are exact, and the rows are within tolerance."""
+    """The objective has a value, bounds, zeros and choices are exact, and the rows are nearly met."""
     if not (np.isfinite(x).all() and (problem.clip(x) == x).all()):
         return False
-    if problem.limits and not problem.entries.admits(x):
+    if (problem.limits and not problem.entries.admits(x)) or not problem.choices.admits(x):
         return False
     point = problem.functions.at(x)
     return bool(np.isfinite(point.values[0]) and not violated_rows(problem, point, tolerance).any())

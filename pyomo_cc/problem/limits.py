@@ -1,7 +1,7 @@
 """A cardinality limit, and all the limits of a problem as one table."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ class Limit:
 
     Variable ``members[i]`` belongs to entry ``owners[i]``; ``owners`` ascends. The largest
     member of a nonzero entry ``e`` reaches ``magnitudes[e]`` in absolute value.
+    With a ``count``, the number of nonzero entries is also at most that variable.
     """
 
     kappa: int
@@ -23,10 +24,15 @@ class Limit:
     members: Indices
     owners: Indices
     magnitudes: Vector
+    count: int | None = None
 
     @property
     def entry_count(self) -> int:
         return len(self.magnitudes)
+
+    def renumbered(self, position: Indices) -> "Limit":
+        count = None if self.count is None else int(position[self.count])
+        return replace(self, members=position[self.members], count=count)
 
     def entry_sizes(self, x: Vector) -> Vector:
         """Per entry, the largest absolute value of a member."""
@@ -51,6 +57,13 @@ class Entries:
             np.intp,
         )
         self.magnitudes: Vector = _join([limit.magnitudes for limit in limits], float)
+        self.variable: Indices = np.flatnonzero([limit.count is not None for limit in limits])
+        """The limits whose kappa is a variable."""
+        self.count_columns = np.array([limits[k].count for k in self.variable], dtype=np.intp)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        none = np.zeros(0, dtype=np.intp)
+        vars(self).update({"variable": none, "count_columns": none, **state})  # of any format
 
     def __len__(self) -> int:
         return len(self.limit_of)
@@ -63,10 +76,19 @@ class Entries:
         """Per limit, how many of its entries are chosen."""
         return np.bincount(self.limit_of[chosen], minlength=len(self.kappa))
 
+    def allowed(self, x: Vector) -> Indices:
+        """Per limit, how many entries may be nonzero while the counts have these values."""
+        if not len(self.variable):
+            return self.kappa
+        allowed = self.kappa.copy()
+        values = np.floor(x[self.count_columns] * (1 + MAGNITUDE_SLACK))
+        allowed[self.variable] = np.fmax(np.fmin(values, allowed[self.variable]), -1)
+        return allowed
+
     def excess(self, x: Vector) -> Indices:
         """Per limit, by how many entries the count is too high or too low."""
         counts = self.counts(self.sizes(x) > 0)
-        return np.maximum(np.maximum(counts - self.kappa, self.at_least - counts), 0)
+        return np.maximum(np.maximum(counts - self.allowed(x), self.at_least - counts), 0)
 
     def falling_short(self, x: Vector, tolerance: float = MAGNITUDE_SLACK) -> Mask:
         """Per entry: it is not zero, and misses its magnitude by more than this share."""

@@ -1,4 +1,4 @@
-"""Problem (1): smooth functions, bounds and cardinality limits."""
+"""Problem (1): smooth functions, bounds and cardinality limits, and any discrete choices."""
 
 from __future__ import annotations
 
@@ -8,6 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_cc.numerics.matrices import Indices, Mask, Vector
+from pyomo_cc.problem.choices import NO_CHOICES, Choices
+from pyomo_cc.problem.kinks import Kinks
 from pyomo_cc.problem.functions import Functions
 from pyomo_cc.problem.limits import Entries, Limit
 
@@ -29,6 +31,9 @@ class Problem:
     row_lower: Vector
     row_upper: Vector
     limits: tuple[Limit, ...] = ()
+    choices: Choices = NO_CHOICES
+    kinks: Kinks | None = None
+    """Only a problem that comes straight from a model has them."""
 
     @property
     def size(self) -> int:
@@ -49,6 +54,25 @@ class Problem:
         mask[self.entries.members] = True
         return mask
 
+    @cached_property
+    def in_choices(self) -> Mask:
+        """Per variable: it is an integer, a member of a set, or a limit's kappa."""
+        mask, choices = np.zeros(self.size, dtype=bool), self.choices
+        mask[np.concatenate([choices.integers, choices.members, self.entries.count_columns])] = True
+        return mask
+
+    @cached_property
+    def is_plain_integer(self) -> Mask:
+        """Per variable: it is an integer, and has no part in any limit or set."""
+        mask = np.zeros(self.size, dtype=bool)
+        mask[self.choices.integers] = True
+        mask[np.concatenate([self.choices.members, self.entries.count_columns])] = False
+        return mask & ~self.counted
+
+    @property
+    def has_choices(self) -> bool:
+        return bool(len(self.choices) or len(self.entries.variable))
+
     @property
     def is_mostly_uncounted(self) -> bool:
         """Leaving out the entries that are zero would not make it much smaller."""
@@ -61,12 +85,16 @@ class Problem:
         That is a nonlinear equality or, where there are more equalities than entries, any.
         """
         equal = self.row_lower == self.row_upper
+        if self.has_choices:  # a linear row that holds a choice only spells that choice out
+            holds_one = self.functions.jacobian_pattern @ self.in_choices > 0
+            equal &= ~(self.functions.is_affine & holds_one)[1:]
         laws = np.flatnonzero(
             equal & (~self.functions.is_affine[1:] | (equal.sum() > self.counted.sum()))
         )
         if not (len(laws) and self.limits):
             return np.zeros(self.size, dtype=bool)
-        return ~self.counted & (np.ravel(self.functions.jacobian_pattern[laws + 1].sum(axis=0)) > 0)
+        in_laws = np.ravel(self.functions.jacobian_pattern[laws + 1].sum(axis=0)) > 0
+        return in_laws & ~(self.counted | self.in_choices)
 
     @property
     def has_many_states(self) -> bool:
@@ -98,6 +126,10 @@ class Problem:
             self.row_lower,
             self.row_upper,
         )
+
+    def relaxed(self) -> Problem:
+        """Without its limits and choices."""
+        return Problem(self.functions, self.lower, self.upper, self.row_lower, self.row_upper)
 
     def with_kappa(self, position: int, kappa: int) -> Problem:
         limits = list(self.limits)

@@ -47,6 +47,7 @@ def _projected(problem: Problem, x: Vector) -> Vector | None:
     slack = np.minimum(values - problem.row_lower, problem.row_upper - values)
     rows = np.flatnonzero(slack <= ACCURACY * row_sizes(problem, point))
     free = (x != 0) & (x > problem.lower) & (x < problem.upper)
+    free[np.r_[problem.choices.integers, problem.entries.count_columns]] = False
     entries = problem.entries
     on_magnitude = entries.sizes(x) <= entries.magnitudes * (1 + RESOLUTION)
     free[entries.members[on_magnitude[entries.owners]]] = False
@@ -58,6 +59,19 @@ def _projected(problem: Problem, x: Vector) -> Vector | None:
     moved = x.copy()
     moved[free] += np.abs(x[free]) * LeastSquares(matrix).solve(factors * gaps)
     return problem.clip(moved)
+
+
+def with_true_kinks(problem: Problem, x: Vector, tolerance: float) -> Vector | None:
+    """From a feasible point. None if some function has no value at the kinks' true values.
+
+    It stays as it is if those miss a row, as they then do so only by the rounding of the pieces.
+    """
+    if problem.kinks is None:
+        return x
+    completed = problem.kinks.completed(problem.functions, x, problem.counted & (x == 0))
+    if is_feasible(problem, completed, tolerance):
+        return completed
+    return x if np.isfinite(problem.functions.at(completed).values).all() else None
 
 
 def with_exact_zero_entries(problem: Problem, x: Vector) -> Vector:

@@ -8,11 +8,12 @@ from functools import cached_property
 import numpy as np
 
 from pyomo_cc.numerics.matrices import Vector, finite_part
-from pyomo_cc.numerics.tolerances import FEASIBILITY
+from pyomo_cc.numerics.tolerances import ACCURACY, FEASIBILITY
 from pyomo_cc.problem.feasibility import is_feasible, row_sizes
 from pyomo_cc.problem.problem import Problem
-from pyomo_cc.reductions.cleaning import cleaned
+from pyomo_cc.reductions.cleaning import cleaned, with_true_kinks
 from pyomo_cc.reductions.presolve import presolve
+from pyomo_cc.reductions.ranges import with_ranges
 from pyomo_cc.reductions.reduction import Multipliers, Reduction, spread
 from pyomo_cc.reductions.scaling import Scaling
 from pyomo_cc.reductions.units import corrected_scaling, guess_scaling
@@ -35,7 +36,7 @@ class Prepared:
         cls, original: Problem, current: Vector, *, simplify: bool, tolerance: float = FEASIBILITY
     ) -> Prepared:
         with np.errstate(all="ignore"):
-            presolved = presolve(original, tolerance) if simplify else Reduction.identity(original)
+            presolved = presolve(original, tolerance) if simplify else with_ranges(original, tolerance)
             scaling = guess_scaling(presolved.problem, finite_part(current)[presolved.columns])
         reduction = presolved.then(scaling.apply(presolved.problem))
         return cls(original, current, tolerance, presolved, scaling, reduction)
@@ -95,19 +96,20 @@ class Prepared:
         return self.problem.clip(x[self.reduction.columns] / self.scaling.variables)
 
     def restore(self, x: Vector) -> Vector:
-        # Adding zero turns a negative zero into a plain one.
-        return self.original.clip(self.reduction.restore(x)) + 0.0
+        restored = self.original.choices.snapped(self.reduction.restore(x), ACCURACY)
+        return self.original.clip(restored) + 0.0  # adding zero makes a negative zero plain
 
     def restore_multipliers(self, x: Vector, multipliers: Multipliers) -> Multipliers:
         return self.reduction.restore_multipliers(x, multipliers)
 
     def checked(self, x: Vector) -> Vector | None:
         """The point of the original, if it passes the feasibility check once it is cleaned."""
-        restored = self.restore(x)
-        if is_feasible(self.original, restored, self.tolerance):
-            return restored
-        units = spread(self.scaling.variables, self.reduction.columns, self.original.size)
-        return cleaned(self.original, restored, units, self.tolerance)
+        original, restored = self.original, self.restore(x)
+        if is_feasible(original, restored, self.tolerance):
+            return with_true_kinks(original, restored, self.tolerance)
+        units = spread(self.scaling.variables, self.reduction.columns, original.size)
+        mended = cleaned(original, restored, units, self.tolerance)
+        return None if mended is None else with_true_kinks(original, mended, self.tolerance)
 
     @property
     def objective_unit(self) -> float:

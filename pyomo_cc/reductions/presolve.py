@@ -18,9 +18,12 @@ from pyomo_cc.numerics.matrices import (
     totals,
 )
 from pyomo_cc.numerics.tolerances import FEASIBILITY, RESOLUTION, without_rounding
+from pyomo_cc.problem.choices import Choices
 from pyomo_cc.problem.problem import Problem
+from pyomo_cc.reductions.binaries import binaries_as_limits
+from pyomo_cc.reductions.ranges import with_ranges, with_whole_bounds
 from pyomo_cc.reductions.cones import root_cones
-from pyomo_cc.reductions.reduction import Multipliers, Reduction, spread
+from pyomo_cc.reductions.reduction import Multipliers, Reduction, keep_columns, keep_rows, spread
 
 # Each pass resolves one link of a chain of definitions, and longer chains would fill the rows.
 _PASSES = 3
@@ -34,7 +37,9 @@ _FILL_ALLOWED = 2e7
 
 def presolve(problem: Problem, tolerance: float = FEASIBILITY) -> Reduction:
     """Counted variables always stay, so the limits keep their meaning."""
-    simple = _absorb_simple_rows(problem, tolerance)
+    simple = with_ranges(problem, tolerance)
+    simple = simple.then(_absorb_simple_rows(simple.problem, tolerance))
+    simple = simple.then(binaries_as_limits(simple.problem))
     simple = simple.then(root_cones(simple.problem))
     reduction = _eliminated(simple, (_eliminate_defined_variables, _eliminate_epigraph), tolerance)
     reduced = reduction.problem
@@ -101,7 +106,7 @@ def _absorb_simple_rows(problem: Problem, tolerance: float) -> Reduction:
         of_rows[single[first]] = -pressure[first] / slopes[first]
         return multipliers._replace(rows=of_rows)
 
-    reduced = _keep_rows(replace(problem, lower=lower, upper=upper), kept)
+    reduced = keep_rows(with_whole_bounds(problem, lower, upper, tolerance), kept)
     return Reduction(reduced, np.arange(problem.size), rows, lambda x: x, restore_multipliers)
 
 
@@ -112,25 +117,6 @@ def _slopes(problem: Problem, x: Vector, multipliers: Vector) -> Vector:
 def _difference(first: Vector, second: Vector) -> Vector:
     # What rounding leaves of a zero would otherwise force an entry to be nonzero.
     return without_rounding(first - second, np.abs(second))
-
-
-def _keep_rows(problem: Problem, kept: Mask, into_objective: Vector | None = None) -> Problem:
-    """Drop the other rows, after adding the given multiples of them to the objective."""
-    if kept.all():
-        return problem
-    factor = np.where(kept, 1.0, 0.0 if into_objective is None else into_objective)
-    functions = problem.functions.combine(np.r_[0, np.cumsum(kept) * kept], np.r_[1.0, factor])
-    lower, upper = problem.row_lower[kept], problem.row_upper[kept]
-    return replace(problem, functions=functions, row_lower=lower, row_upper=upper)
-
-
-def _keep_columns(problem: Problem, columns: Indices) -> Problem:
-    """Renumber all but the functions."""
-    position = np.zeros(problem.size, dtype=np.intp)
-    position[columns] = np.arange(len(columns))
-    limits = tuple(replace(limit, members=position[limit.members]) for limit in problem.limits)
-    lower, upper = problem.lower[columns], problem.upper[columns]
-    return replace(problem, lower=lower, upper=upper, limits=limits)
 
 
 def _choose_pivots(problem: Problem) -> tuple[Indices, Indices]:
@@ -145,6 +131,8 @@ def _choose_pivots(problem: Problem) -> tuple[Indices, Indices]:
     # Solvers keep to bounds at every iterate, but not to rows; log(v) depends on that.
     guarded = bounded & functions.is_in_nonpolynomial
 
+    is_through_zero = (problem.row_lower == functions.constants[1 : functions.count])[equalities]
+    is_heir, is_plain_integer = problem.counted & ~problem.in_choices, problem.is_plain_integer
     fill_allowed = _FILL_ALLOWED
     seen, is_pivot = np.zeros((2, problem.size), dtype=bool)
     rows, pivots = [], []
@@ -152,6 +140,11 @@ def _choose_pivots(problem: Problem) -> tuple[Indices, Indices]:
         columns = holds.indices[holds.indptr[row] : holds.indptr[row + 1]]
         uncounted = columns[~problem.counted[columns]]
         eligible = uncounted[~seen[uncounted] & ~(guarded[uncounted] & (lengths[row] > 2))]
+        if (in_choices := problem.in_choices[eligible]).any():
+            # An integer hands its steps to a multiple of it, if that has to stay anyway.
+            hands_over = lengths[row] == 2 and is_through_zero[row] and is_heir[columns].any()
+            eligible = eligible[~in_choices | (hands_over & is_plain_integer[eligible])]
+            is_heir[columns] = False
         if len(uncounted) > _MOST_UNCOUNTED or not len(eligible) or is_pivot[uncounted].any():
             continue
         pivot = eligible[np.lexsort((bounded[eligible], appearances[eligible]))[0]]
@@ -192,7 +185,10 @@ def _eliminate_defined_variables(problem: Problem) -> Reduction | None:
     ends = _difference(problem.row_lower[rows], slopes * bounds)
     lower, upper = problem.row_lower.copy(), problem.row_upper.copy()
     lower[rows], upper[rows] = np.where(slopes > 0, ends[::-1], ends)
-    reduced = replace(problem, functions=functions, row_lower=lower, row_upper=upper)
+    choices = _handed_over(problem.choices, expansion, columns)
+    reduced = replace(
+        problem, functions=functions, row_lower=lower, row_upper=upper, choices=choices
+    )
 
     def restore(x: Vector) -> Vector:
         return without_rounding(expansion @ x + shift, abs(expansion) @ np.abs(x) + np.abs(shift))
@@ -207,8 +203,15 @@ def _eliminate_defined_variables(problem: Problem) -> Reduction | None:
 
     every_row = np.arange(problem.row_count)
     return Reduction(
-        _keep_columns(reduced, columns), columns, every_row, restore, restore_multipliers
+        keep_columns(reduced, columns), columns, every_row, restore, restore_multipliers
     )
+
+
+def _handed_over(choices: Choices, expansion: sp.csr_array, columns: Indices) -> Choices:
+    """Each integer is a multiple of one of the columns that stay, which is mostly itself."""
+    multiples = expansion[choices.integers]
+    steps = choices.steps / np.abs(multiples.data)
+    return replace(choices, integers=columns[multiples.indices], steps=steps)
 
 
 def _eliminate_epigraph(problem: Problem) -> Reduction | None:
@@ -216,7 +219,7 @@ def _eliminate_epigraph(problem: Problem) -> Reduction | None:
     functions = problem.functions
     linear = sp.csc_array(functions.linear)
     linear.eliminate_zeros()
-    candidates = ~problem.counted & (np.diff(linear.indptr) == 2)
+    candidates = ~(problem.counted | problem.in_choices) & (np.diff(linear.indptr) == 2)
     candidates &= row_counts(functions.forms.T) == 0
     candidates &= np.isneginf(problem.lower) & np.isposinf(problem.upper)
     folded: dict[int, tuple[int, float, float, float]] = {}
@@ -252,7 +255,7 @@ def _eliminate_epigraph(problem: Problem) -> Reduction | None:
         of_rows = multiples + spread(multipliers.rows, np.flatnonzero(kept), problem.row_count)
         return Multipliers(of_rows, spread(multipliers.gamma, columns, problem.size))
 
-    reduced = _keep_rows(
-        _keep_columns(replace(problem, functions=without), columns), kept, multiples
+    reduced = keep_rows(
+        keep_columns(replace(problem, functions=without), columns), kept, multiples
     )
     return Reduction(reduced, columns, np.flatnonzero(kept), restore, restore_multipliers)

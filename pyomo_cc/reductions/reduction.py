@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_cc.numerics.matrices import Indices, Vector
+from pyomo_cc.numerics.matrices import Indices, Mask, Vector
 from pyomo_cc.problem.problem import Problem
 
 
@@ -49,6 +49,26 @@ class Reduction:
             lambda x: self.restore(step.restore(x)),
             restore_multipliers,
         )
+
+
+def keep_rows(problem: Problem, kept: Mask, into_objective: Vector | None = None) -> Problem:
+    """Drop the other rows, after adding the given multiples of them to the objective."""
+    if kept.all():
+        return problem
+    factor = np.where(kept, 1.0, 0.0 if into_objective is None else into_objective)
+    functions = problem.functions.combine(np.r_[0, np.cumsum(kept) * kept], np.r_[1.0, factor])
+    lower, upper = problem.row_lower[kept], problem.row_upper[kept]
+    return replace(problem, functions=functions, row_lower=lower, row_upper=upper)
+
+
+def keep_columns(problem: Problem, columns: Indices) -> Problem:
+    """Renumber all but the functions."""
+    position = np.zeros(problem.size, dtype=np.intp)
+    position[columns] = np.arange(len(columns))
+    limits = tuple(limit.renumbered(position) for limit in problem.limits)
+    lower, upper = problem.lower[columns], problem.upper[columns]
+    choices = problem.choices.renumbered(position)
+    return replace(problem, lower=lower, upper=upper, limits=limits, choices=choices)
 
 
 def spread(values: Vector, positions: Indices, length: int) -> Vector:

@@ -18,8 +18,9 @@ from pyomo_cc.reductions.reduction import Multipliers, Reduction
 class Scaling:
     """``x = variables * scaled x``, and ``function = functions * scaled function``.
 
-    The units of the variables are powers of two, so bounds and zeros survive exactly. The scaled
-    objective has no constant, as that would blunt every comparison of its values.
+    The units of the variables are powers of two, so bounds, zeros and integers survive exactly,
+    and that of a variable kappa is one. The scaled objective has no constant,
+    as that would blunt every comparison of its values.
     """
 
     variables: Vector
@@ -42,6 +43,7 @@ class Scaling:
             problem.row_lower / self.functions[1:],
             problem.row_upper / self.functions[1:],
             tuple(limits),
+            problem.choices.in_units(self.variables),
         )
         return replace(
             Reduction.identity(scaled),

@@ -46,6 +46,7 @@ def corrected_scaling(problem: Problem, guess: Scaling, x: Vector) -> Scaling | 
     factors = np.where(counted, common, 1.0)
     variables = guess.variables * np.where(ratios > _MISFIT * factors, ratios, factors)
     variables = np.minimum(variables, np.maximum(_box(problem), guess.variables))
+    variables[problem.entries.count_columns] = 1.0
 
     functions = np.r_[_objective_size(point), row_sizes(problem, point)]
     slopes = row_maxima(scaled(finite_part(point.jacobian), columns=variables * (x != 0)))
@@ -59,7 +60,7 @@ def corrected_scaling(problem: Problem, guess: Scaling, x: Vector) -> Scaling | 
     reach = np.sqrt(functions[0] / _objective_curvature(point))
     nearer = ~counted & (reach * _MISFIT < variables)
     variables[nearer] = np.maximum(reach, ACCURACY * _MISFIT * np.abs(x))[nearer]
-    return Scaling(_powers_of_two(variables), functions)
+    return Scaling(_powers_of_two(problem, variables), functions)
 
 
 def _objective_size(point: Evaluation) -> float:
@@ -141,6 +142,7 @@ def _variable_units(problem: Problem, reference: Evaluation) -> Vector:
     largest_terms = np.zeros(problem.row_count + 1)
     np.maximum.at(largest_terms, rows, slopes * finite_part(units)[columns])
     units = _or_else(_or_else(units, extents(largest_terms[1:])), np.ones(problem.size))
+    units[problem.choices.integers] = np.maximum(units[problem.choices.integers], problem.choices.steps)
     return _tidy(problem, np.maximum(units, np.abs(reference.x)))
 
 
@@ -176,12 +178,14 @@ def _tidy(problem: Problem, units: Vector) -> Vector:
         # One magnitude applies to all members of a group.
         is_group = np.bincount(entries.owners, minlength=len(entries)) > 1
         units[entries.members[(is_group & (entries.magnitudes > 0))[entries.owners]]] = middle
-    return _powers_of_two(units)
+    return _powers_of_two(problem, units)
 
 
-def _powers_of_two(units: Vector) -> Vector:
+def _powers_of_two(problem: Problem, units: Vector) -> Vector:
     # The nudge keeps equal units that lie halfway between two powers from parting.
-    return 2.0 ** np.round(np.log2(units) + ACCURACY)
+    powers = 2.0 ** np.round(np.log2(units) + ACCURACY)
+    powers[problem.entries.count_columns] = 1.0
+    return powers
 
 
 def _function_units(problem: Problem, reference: Evaluation, variables: Vector) -> Vector:

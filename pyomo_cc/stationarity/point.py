@@ -34,9 +34,9 @@ class Tolerances:
 
 
 class Violation(NamedTuple):
-    kind: Literal["row", "bound", "count", "magnitude"]
+    kind: Literal["row", "bound", "count", "magnitude", "choice"]
     position: int
-    """Of the row, the column or the limit."""
+    """Of the row, the column, the limit or the choice."""
     amount: float
     relative: float
     entry: int = 0
@@ -61,6 +61,10 @@ class Point:
         self.jacobian = finite_part(self.raw_jacobian)
         self.gradient: Vector = self.combination(np.zeros(problem.row_count))
         self.largest = float(np.abs(x).max(initial=0.0))
+
+    def of(self, problem: Problem) -> Point:
+        """The same point, in a problem with the same functions."""
+        return Point(problem, self.x, self.tolerances, self._given)
 
     def combination(self, multipliers: Vector) -> Vector:
         """The gradient of the Lagrangian, with zero for derivatives that do not exist."""
@@ -177,4 +181,6 @@ class Point:
         for e in np.flatnonzero(entries.falling_short(x, tolerance)):
             limit, share = int(entries.limit_of[e]), short[e] / entries.magnitudes[e]
             found.append(Violation("magnitude", limit, short[e], share, e - entries.firsts[limit]))
+        distances = problem.choices.distances(x)
+        found += [Violation("choice", int(k), distances[k], 1.0) for k in np.flatnonzero(distances)]
         return sorted(found, key=lambda violation: -violation.relative)

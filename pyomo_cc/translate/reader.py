@@ -14,6 +14,7 @@ from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 from pyomo_cc.problem.tape import ELEMENTARY
 from pyomo_cc.translate.builder import Builder, Value
 from pyomo_cc.translate.external import ExternalCall
+from pyomo_cc.translate.kinks import KinkTable, Treatments, difference, ratio
 from pyomo_cc.translate.terms import Terms
 
 _MONOMIAL, _PRODUCT = nodes.MonomialTermExpression, nodes.ProductExpression
@@ -28,12 +29,14 @@ class Reader:
     def __init__(
         self,
         variables: Iterable[Any],
-        freed: Iterable[Any] = (),
-        checkpoint: Callable[[], None] = lambda: None,
+        freed: Iterable[Any],
+        checkpoint: Callable[[], None],
+        treatments: Treatments,
     ) -> None:
         """Variables in ``freed`` count as unfixed. ``checkpoint`` is called now and then."""
         self.variables: list[Any] = []
         self.nonsmooth: set[str] = set()
+        self.kinks = KinkTable(self.new_column, treatments)
         self._checkpoint = checkpoint
         self._columns: dict[int, int] = {}
         self._external_calls: dict[Any, ExternalCall] = {}
@@ -86,7 +89,7 @@ class Reader:
             return _finite(node)
         if node.is_variable_type() and not node.is_numeric_type():
             raise UnreadableError(
-                f"holds the Boolean variable '{node.name}'. Use cc.bigm and a MIP solver."
+                f"holds the Boolean variable '{node.name}'. Use its associated binary variable."
             )
         if self.is_free(node):
             return Terms().add_linear(1.0, self.column(node))
@@ -110,6 +113,8 @@ class Reader:
             if condition.__class__ in native_types or condition.is_fixed():
                 # The other branch may well be undefined.
                 return [then if self.read(condition) else otherwise], None
+            if isinstance(condition, nodes.InequalityExpression):
+                return [*condition.args, then, otherwise], None
         if isinstance(node, nodes.ExternalFunctionExpression):
             if node.is_fixed():
                 return (), Terms(_finite(value(node)))
@@ -205,6 +210,8 @@ class Reader:
             isinstance(node, nodes.Expr_ifExpression) and len(operands) == 1
         ):
             return operands[0]
+        if isinstance(node, nodes.Expr_ifExpression) and len(operands) > node.nargs():
+            return self._comparison(node, *operands)
         try:
             if any(isinstance(operand, Terms) for operand in operands):
                 return self._operation(node, operands)
@@ -226,9 +233,11 @@ class Reader:
         if isinstance(node, nodes.PowExpression):
             return self._power(*operands)
         if isinstance(node, nodes.UnaryFunctionExpression):
-            return self._function(node.getname(), first)
+            return self._function(node, first)
         if isinstance(node, MinExpression | MaxExpression):
             name = "min" if isinstance(node, MinExpression) else "max"
+            if not self.kinks.keeps(node):
+                return self.kinks.extreme(node, operands, 1.0 if name == "max" else -1.0)
             self.nonsmooth.add(name)
             return functools.reduce(functools.partial(builder.apply, name), operands)
         if isinstance(node, nodes.Expr_ifExpression):
@@ -243,6 +252,18 @@ class Reader:
         if isinstance(node, nodes.EqualityExpression):
             return builder.apply("eq", *operands)
         raise UnreadableError(f"holds a {type(node).__name__}, which is not smooth. {_SMOOTH_IT}")
+
+    def _comparison(
+        self, node: Any, left: Value, right: Value, then: Value, otherwise: Value
+    ) -> Value:
+        """An Expr_if whose branches differ as the sides of its condition do is a min or a max."""
+        share = ratio(difference(then, otherwise), difference(left, right))
+        varies = isinstance(then, Terms) or isinstance(otherwise, Terms)
+        if share and varies and not self.kinks.keeps(node):
+            return self.kinks.extreme(node, [then, otherwise], -math.copysign(1.0, share))
+        self.nonsmooth.add("Expr_if")
+        condition = self.builder.apply("lt" if node.arg(0).strict else "le", left, right)
+        return self.builder.apply("if", condition, then, otherwise)
 
     def _external(self, node: Any, operands: list[Value]) -> Value:
         arguments = tuple(None if _varies(a) else value(a) for a in node.args)
@@ -269,11 +290,14 @@ class Reader:
             return builder.apply("sqrt", base)
         return builder.apply("power", base, data=(exponent,))
 
-    def _function(self, name: str, argument: Terms) -> Value:
+    def _function(self, node: Any, argument: Terms) -> Value:
+        name = node.getname()
         if name in ("log", "log10"):
             scale = 1.0 if name == "log" else 1 / math.log(10)
             return self.builder.multiply(scale, self.builder.logarithm(argument))
         if name == "abs":
+            if not self.kinks.keeps(node):
+                return self.kinks.absolute(node, argument)
             self.nonsmooth.add(name)
         elif name not in ELEMENTARY:
             raise UnreadableError(f"holds {name}(), which is not smooth. {_SMOOTH_IT}")

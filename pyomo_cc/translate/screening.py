@@ -1,4 +1,4 @@
-"""Refuses what a smooth, continuous solver would get wrong."""
+"""Refuses the components that the solver would get wrong."""
 
 from collections.abc import Container
 from dataclasses import dataclass
@@ -17,12 +17,10 @@ from pyomo_cc.modeling.declaration import is_generated
 from pyomo_cc.modeling.entries import NO_KERNEL
 from pyomo_cc.modeling.violation import violations_in
 
-_USE_MIP = "apply cc.bigm and use a MIP solver"
-_GDP = "Apply cc.bigm, then gdp.bigm or gdp.hull, and use a MIP solver."
+_GDP = "Transform it with gdp.bigm or gdp.hull, after cc.bigm if a Disjunct holds a limit."
 _DAE = "Discretise the model first, with dae.collocation or dae.finite_difference."
 _REMEDIES = {
-    pyo.SOSConstraint: f"Write an SOS1 set as CardinalityConstraint(vars, 1), or {_USE_MIP}.",
-    pyo.LogicalConstraint: f"Transform it with core.logical_to_linear, then {_USE_MIP}.",
+    pyo.LogicalConstraint: "Transform it first, with core.logical_to_linear.",
     Disjunct: _GDP,
     Disjunction: _GDP,
     Complementarity: "Transform it first, with mpec.simple_nonlinear for instance.",
@@ -30,7 +28,7 @@ _REMEDIES = {
     DerivativeVar: _DAE,
     Integral: _DAE,
 }
-_UNDERSTOOD = {pyo.Block, pyo.Constraint, pyo.Objective, pyo.Suffix}
+_UNDERSTOOD = {pyo.Block, pyo.Constraint, pyo.Objective, pyo.SOSConstraint, pyo.Suffix}
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,8 +66,7 @@ def check_components(model: Any) -> None:
             if any(getattr(data, "active", True) for data in component.values()):
                 remedy = _REMEDIES.get(kind, "Transform it into constraints, or deactivate it.")
                 raise ValueError(
-                    f"{kind.__name__} '{component.name}' is not part of a smooth, continuous "
-                    f"model. {remedy}"
+                    f"{kind.__name__} '{component.name}' is not part of an algebraic model. {remedy}"
                 )
 
 
@@ -94,11 +91,6 @@ def refuse_copied_limits(expression: Any) -> None:
 
 def check_variable(variable: Any, root: Any, referenced: Container[int]) -> None:
     """`referenced` has the ids of the variables that the block being solved holds or refers to."""
-    if not variable.is_continuous():
-        raise ValueError(
-            f"Variable '{variable.name}' is not continuous. Fix it, relax it with "
-            f"core.relax_integer_vars, or {_USE_MIP}."
-        )
     if id(variable) not in referenced and variable.model() is not root:
         raise ValueError(
             f"Variable '{variable.name}' is used in model '{root.name}' but does not belong to "

@@ -6,6 +6,7 @@ import heapq
 import itertools
 from array import array
 from collections import defaultdict
+from collections.abc import Hashable
 
 from pyomo_cc.numerics.tolerances import sum_without_rounding
 
@@ -131,3 +132,10 @@ class Terms:
         self.columns, self.coefficients = array("q", linear), array("d", linear.values())
         self.lefts, self.rights, self.weights = merged.lefts, merged.rights, merged.weights
         self.steps, self.links = merged.steps, []
+
+
+def identity(value: Terms | float) -> Hashable:
+    """Equal for a linear sum that is spelt out twice, so that both can share one column."""
+    if isinstance(value, Terms) and value.degree == 1 and not value.links:
+        return value.constant, *sorted(zip(value.columns, value.coefficients, strict=True))
+    return value

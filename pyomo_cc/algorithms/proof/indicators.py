@@ -11,20 +11,13 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from pyomo_cc.numerics.matrices import Indices, Mask, Vector, assemble, totals
-from pyomo_cc.numerics.tolerances import MAGNITUDE_SLACK
+from pyomo_cc.numerics.tolerances import MAGNITUDE_SLACK, RESOLUTION
+from pyomo_cc.problem.choices import Cut
 from pyomo_cc.problem.problem import Problem
 
 OFF, OPEN, ON = -1, 0, 1
 States = NDArray[np.int8]
 """Per indicator, and a last one that is always on and stands for the uncounted variables."""
-
-
-class Cut(NamedTuple):
-    """Bounds that a branch puts on one variable."""
-
-    column: int
-    lower: float
-    upper: float
 
 
 class CountCut(NamedTuple):
@@ -93,7 +86,8 @@ class Indicators:
         self.kind = self._kinds()
         """Per indicator, a number that is shared by those which the same limits count."""
 
-        self.lower, self.upper = lower, upper
+        self.choices, self.entries = problem.choices, entries
+        self.lower, self.upper = lower, upper = self.choices.tightened(lower, upper)
         reach = np.maximum(upper, -lower)
         self._on_lower, self._on_upper = self._nonzero_range(lower, upper)
         one_sided = (self._on_lower * self._on_upper > 0) & (self.owned_floor > 0)
@@ -151,13 +145,23 @@ class Indicators:
             kappa[limit], at_least[limit] = min(kappa[limit], most), max(at_least[limit], least)
         if on_variables := [cut for cut in cuts if isinstance(cut, Cut)]:
             lower, upper = lower.copy(), upper.copy()
-            for column, low, high in on_variables:
-                lower[column], upper[column] = max(lower[column], low), min(upper[column], high)
+            for cut in on_variables:
+                cut.narrow(lower, upper)
+            if (lower > upper).any():
+                return None
             on_lower, on_upper = self._nonzero_range(lower, upper)
             nonzero = np.flatnonzero((lower > 0) | (upper < 0))
             if (on_lower > on_upper)[nonzero].any():
                 return None
         states = states.copy()
+        if len(self.choices):  # a choice may have left an entry no room
+            reach = self.sizes(np.maximum(upper, -lower))[:-1]
+            is_dead = (reach == 0) | (reach < self.magnitudes[:-1] * (1 - MAGNITUDE_SLACK))
+            if (states[:-1][is_dead] == ON).any():
+                return None
+            states[:-1][is_dead] = OFF
+        if len(self.entries.variable):
+            kappa = np.minimum(kappa, self.entries.allowed(upper))
         if len(nonzero):
             holding = self.holders[np.isin(self.members, nonzero)]
             if (states[holding] == OFF).any():
@@ -166,6 +170,11 @@ class Indicators:
         room = self._propagate(states, kappa, at_least)
         if room is None:
             return None
+        if len(variable := self.entries.variable):
+            lower = lower.copy()
+            needed = np.maximum(kappa - room[0], at_least)[variable]
+            np.maximum.at(lower, self.entries.count_columns, needed)
+            upper = np.maximum(upper, lower)  # they cross by no more than rounding
         own = states[self.own]
         if self.has_magnitudes:
             lower, upper = np.where(own > 0, on_lower, lower), np.where(own > 0, on_upper, upper)
@@ -214,6 +223,19 @@ class Indicators:
         own = self.own[self.members]
         states[self.holders[(states[own] == ON) & (own < self.count - 1)]] = ON
         return True
+
+    def unpaid(self, domain: Domain, x: Vector) -> Vector:
+        """Per limit, the entries of ``x`` that the node allows, and its variable kappa does not."""
+        if not len(self.entries.variable):
+            return np.zeros(len(self.kappa))
+        counts = np.minimum(self.counting @ (self.sizes(x) > 0), domain.kappa)
+        return np.maximum(counts - self.entries.allowed(x), 0.0)
+
+    def admits(self, domain: Domain, x: Vector) -> bool:
+        """It keeps the limits and, but for a subsolver's error, the choices."""
+        if self.conflicts(domain, x).any() or self.unpaid(domain, x).any():
+            return False
+        return not (len(self.choices) and self.choices.distances(x).max() > RESOLUTION)
 
     def conflicts(self, domain: Domain, x: Vector) -> Mask:
         """The indicators on which to branch, as ``x`` breaks a limit there."""

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from pyomo_cc.algorithms.proof.bound import PROVEN, Bound, Grounds
 from pyomo_cc.algorithms.proof.gap import Gap
 from pyomo_cc.algorithms.proof.indicators import OFF, Indicators
+from pyomo_cc.algorithms.proof.integer_columns import from_columns, to_columns, with_choices
 from pyomo_cc.algorithms.run import Run
 from pyomo_cc.numerics import work as cost
 from pyomo_cc.numerics.clock import GRACE_SECONDS
@@ -34,11 +35,12 @@ class _Ways(NamedTuple):
 
 def suits_highs(problem: Problem, indicators: Indicators) -> bool:
     """The model is linear, and has no bound, magnitude or coefficient of an extreme size."""
-    if not (problem.is_linear_program and problem.counted.any()):
+    if not (problem.is_linear_program and (problem.counted.any() or problem.has_choices)):
         return False
-    reach = np.maximum(indicators.upper, -indicators.lower)[problem.counted]
+    switched = np.r_[np.flatnonzero(problem.counted), problem.choices.members]
+    reach = np.maximum(indicators.upper, -indicators.lower)[switched]
     magnitudes = indicators.magnitudes[indicators.magnitudes > 0]
-    if reach.max() > _SPAN or (magnitudes < 1 / _SPAN).any():
+    if reach.max(initial=0.0) > _SPAN or (magnitudes < 1 / _SPAN).any():
         return False
     rows, _, slopes = triplets(problem.functions.linear[1 : problem.functions.count])
     rows, logarithms = rows[slopes != 0], np.log(np.abs(slopes[slopes != 0]))
@@ -54,7 +56,7 @@ def solve_by_highs(run: Run, indicators: Indicators, work: float, *, persist: bo
     """
     problem, prepared, settings, incumbent = run.problem, run.prepared, run.settings, run.incumbent
     ways = _ways(indicators)
-    program = _with_binaries(problem, indicators, ways)
+    program = with_choices(_with_binaries(problem, indicators, ways), indicators)
     unit = (np.abs(program.costs).max() or 1.0) / _SPAN
     # A relative gap that the user gives is one of their objective, with its constant.
     shift = prepared.objective(0.0) / prepared.objective_unit if settings.rel_gap else 0.0
@@ -73,15 +75,16 @@ def solve_by_highs(run: Run, indicators: Indicators, work: float, *, persist: bo
         return nodes > most_nodes and not (persist and is_narrow)
 
     start = None if incumbent.best is None else _lifted(incumbent.x, indicators, ways)
+    start = None if start is None else to_columns(problem.choices, start)
     gaps = gaps[0], gaps[1] / (unit * prepared.objective_unit)
     answer, progress = solve_mip(program, start, gaps, run.clock, should_stop)
     if answer is not None:
-        _offer(run, indicators, answer)
+        _offer(run, indicators, from_columns(problem.choices, answer))
     value, gap = progress.bound * unit - shift, Gap(run)
     # The objective must weigh enough beside the largest cost, and no point may refute the bound.
     weight = abs(value / unit)
     if incumbent.best:
-        weight = float(np.abs(program.costs[: problem.size]) @ np.abs(incumbent.x))
+        weight = float(np.abs(dense(problem.functions.linear[:1])[0]) @ np.abs(incumbent.x)) / unit
     if 0 < weight < 1 or not -np.inf < value <= gap.ceiling:
         return None
     incumbent.report_bound(value, progress.nodes, None)
@@ -100,7 +103,7 @@ def _offer(run: Run, indicators: Indicators, answer: Vector) -> None:
     restrictions = run.restrictions.fork(solver)
     for tried in (support, run.switches.nonzero(allowed)):
         if run.switches.admits(tried):
-            found = restrictions.solve(tried, x * allowed)
+            found = restrictions.solve(tried, x * allowed, as_chosen=True)
             run.incumbent.offer(found, "HiGHS")
             if found:
                 return
@@ -163,6 +166,10 @@ def _with_binaries(problem: Problem, indicators: Indicators, ways: _Ways) -> Mix
 
     own = placed(sp.csr_array(functions.linear[1 : functions.count]), 0)
     counts = placed(sp.csr_array(indicators.counting), size)
+    # And so is a variable kappa less its count.
+    variable = indicators.entries.variable
+    paid = counts[variable] - rows_of((indicators.entries.count_columns, 1.0))
+    links = sp.vstack([links, -paid])
     constants, zeros = functions.constants[1 : functions.count], np.zeros(links.shape[0])
     rows = sp.csc_array(sp.vstack([own, counts, links, choices]))
     rows.eliminate_zeros()

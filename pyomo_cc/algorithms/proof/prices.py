@@ -27,8 +27,10 @@ class Pricing:
         rows = [entries[start:end] for start, end in itertools.pairwise(starts)]
         colours: list[set[int]] = [set() for _ in range(indicators.count)]
         batches: dict[tuple[int, int], list[int]] = {}
+        variable = set(indicators.entries.variable.tolist())
         for limit, row in enumerate(rows):
-            if indicators.kappa[limit] < len(row) or indicators.magnitudes[row].any():
+            may_bind = indicators.kappa[limit] < len(row) or limit in variable
+            if may_bind or indicators.magnitudes[row].any():
                 taken = set().union(*(colours[indicator] for indicator in row))
                 colour = min(set(range(len(taken) + 1)) - taken)
                 for indicator in row:

@@ -9,7 +9,7 @@ from pyomo_cc.algorithms.proof.certificate import ERROR
 from pyomo_cc.algorithms.proof.gap import Gap
 from pyomo_cc.algorithms.proof.indicators import Indicators
 from pyomo_cc.algorithms.proof.linear import solve_by_highs, suits_highs
-from pyomo_cc.algorithms.proof.ranges import implied_bounds
+from pyomo_cc.problem.ranges import implied_bounds
 from pyomo_cc.algorithms.proof.tree import Tree
 from pyomo_cc.algorithms.run import Run
 from pyomo_cc.algorithms.search.rounding import round_point
@@ -24,7 +24,7 @@ from pyomo_cc.reductions.prepared import Prepared
 _DIVE_WORK, _LEAST_WORK, _MOST_WORK = 0.3 * SECOND, 0.04 * SECOND, 2 * SECOND
 # The bound rises by about the same amount with each doubling, and faster as the gap closes.
 _OPTIMISM = 2
-# With so few indicators or so narrow a gap, the tree gets half the most however its bound moves.
+# With so few decisions or so narrow a gap, the tree gets half the most however its bound moves.
 _FEW, _NARROW = 24, 0.03
 _HIGHS_WORK = 3 * SECOND
 # Up to this many variables and rows, our own tree often ends before HiGHS would have begun.
@@ -54,6 +54,10 @@ class Prover:
     @property
     def is_convex(self) -> bool:
         return self._nonconvex is None
+
+    @property
+    def _decisions(self) -> int:
+        return self._indicators.count + len(self._problem.choices)
 
     @property
     def bound(self) -> Bound:
@@ -117,13 +121,14 @@ class Prover:
         if self.is_finished or run.clock.expired():
             return
         if not self.is_convex:
+            self._branch_on_best_support()
             self._decide_feasibility()
         elif self._persists:
             if self._uses_highs:
                 self._ask_highs(np.inf)
             if not (self.is_finished or run.clock.expired()):
                 self._own_tree().explore(np.inf, run.clock)
-        elif not self._uses_highs or self._indicators.count <= _FEW:
+        elif not self._uses_highs or self._decisions <= _FEW:
             self._own_tree().explore(_MOST_WORK, run.clock, self._has_point)
             self._explore_while_promising(run.clock, _MOST_WORK)
 
@@ -131,7 +136,7 @@ class Prover:
         """In the terms of the original problem."""
         bound, prepared = self.bound, self.run.prepared
         if bound.is_infeasible:
-            free = _without(replace(self._problem, limits=()), self._left_out())
+            free = _without(self._problem.relaxed(), self._left_out())
             root = Tree(self.run, free, self._indicators_of(free)).explore(0.0, self.run.clock)
             return replace(bound, needs_limits=not root.is_infeasible)
         if bound.nonconvex is not None:
@@ -164,7 +169,7 @@ class Prover:
         value = tree.explore(_LEAST_WORK, clock).value
         while not (tree.is_exhausted or clock.expired()) and (spent := tree.work.spent) < most:
             gap = self._gap.cutoff - value
-            is_easy = self._indicators.count <= _FEW or gap <= _NARROW * abs(value) < np.inf
+            is_easy = self._decisions <= _FEW or gap <= _NARROW * abs(value) < np.inf
             is_closing = gap / np.float64(value - earlier) <= _OPTIMISM * np.log2(most / spent)
             if not (is_closing or (is_easy and spent < most / 2)):
                 return
@@ -175,6 +180,14 @@ class Prover:
         self._uses_highs = found is not None or self.run.clock.expired()
         if found and not (self._by_highs and self._by_highs.value > found.value):
             self._by_highs = found
+
+    def _branch_on_best_support(self) -> None:
+        """Local solves make this a heuristic, which gives no bound."""
+        run, best = self.run, self.run.incumbent.best
+        if len(run.problem.choices) and best and not best.is_unbounded:
+            support = run.switches.nonzero(np.isin(np.arange(run.problem.size), best.columns))
+            found = run.restrictions.solve(support, best.x, best.multipliers, exhaustive=True)
+            run.incumbent.offer(found, "branching")
 
     def _left_out(self) -> list[int]:
         """Of a proof of infeasibility: the objective, and the rows that may not be convex."""

@@ -122,8 +122,7 @@ class Tree:
         if evidence.bound < gap.cutoff and self._is_worth_a_fit(node.fit, domain, evidence):
             node, domain, evidence = self._refitted(node, domain, evidence, end)
         if evidence.bound < gap.cutoff:
-            conflicts = indicators.conflicts(domain, x := evidence.relaxed.iterate.x)
-            if not conflicts.any():
+            if indicators.admits(domain, x := evidence.relaxed.iterate.x):
                 evidence = self._settled(domain, node.fit.split, evidence, end)
             elif self.nodes % _ROUNDING_PERIOD == 1:
                 self._heuristics.round(x)
@@ -140,7 +139,7 @@ class Tree:
         if evidence.bound < aim.cutoff and solver.is_dense:
             evidence = evidence.updated(solver.solve(domain, split, iterate, aim))
         x = evidence.relaxed.iterate.x
-        if evidence.bound >= aim.cutoff or self._indicators.conflicts(domain, x).any():
+        if evidence.bound >= aim.cutoff or not self._indicators.admits(domain, x):
             return evidence
         for known in filter(None, (found, self._incumbent.best)):
             weights = np.r_[1.0, known.multipliers]

@@ -55,23 +55,24 @@ def solve_all_supports(run: Run, cost: float) -> bool:
 def all_supports(switches: Switches, most: int) -> list[Support] | None:
     """Supports that between them hold every feasible point; None if that takes more than ``most``.
 
-    A switch without a magnitude may rest at zero, so no support needs to leave out one that fits.
+    Without a magnitude or a price a switch may rest at zero, so none that fits need be left out.
     """
     counts = switches.counts(range(len(switches)))
-    has_magnitude = [bool(switches.magnitudes[list(entries)].any()) for entries in switches.entries]
+    is_dear = (switches.magnitudes > 0) | np.isin(switches.limit_of, switches.priced)
+    costs_to_keep = [bool(is_dear[list(entries)].any()) for entries in switches.entries]
     contested = [
         switch
         for switch, entries in enumerate(switches.entries)
         if switch not in switches.forced
         and (
-            has_magnitude[switch]
+            costs_to_keep[switch]
             or any(counts[limit := switches.limit_of[e]] > switches.kappa[limit] for e in entries)
         )
     ]
     given = frozenset(range(len(switches))).difference(contested)
     if switches.is_plain:
         places = min(int(switches.kappa[0]) - len(given), len(contested))
-        fewest = max(int(switches.at_least[0]) - len(given), 0) if any(has_magnitude) else places
+        fewest = max(int(switches.at_least[0]) - len(given), 0) if any(costs_to_keep) else places
         sizes = range(max(fewest, 0), places + 1)
         totals = itertools.accumulate(math.comb(len(contested), size) for size in sizes)
         if any(total > most for total in totals):
@@ -87,10 +88,10 @@ def all_supports(switches: Switches, most: int) -> list[Support] | None:
             position
             for position, switch in enumerate(contested)
             if switch not in support
-            and (position >= first or not has_magnitude[switch])
+            and (position >= first or not costs_to_keep[switch])
             and _fits(switches, support | {switch})
         ]
-        if all(has_magnitude[contested[at]] for at in fitting) and switches.admits(support):
+        if all(costs_to_keep[contested[at]] for at in fitting) and switches.admits(support):
             found.append(support)
         pending += [(support | {contested[at]}, at + 1) for at in fitting if at >= first]
         if len(found) > most:

@@ -131,7 +131,22 @@ def estimate(
         curvature + pull * shares,
         _FORCED_SWAP * np.abs(values)[:, None],
     )
+    if len(switches.priced):
+        prices = _prices(restrictions, current, model)
+        drop, add = drop - prices[leaving], add + prices[entering]
+        swap += prices[entering] - prices[leaving, None]
     return Estimates(leaving, entering, drop, add, swap)
+
+
+def _prices(restrictions: Restrictions, current: Candidate, model: LocalModel) -> Vector:
+    """Per variable, its share of what its places cost in the limits whose kappa is a variable."""
+    switches, columns = restrictions.switches, restrictions.problem.entries.count_columns
+    of_limits = np.zeros(len(switches.kappa))
+    is_full = current.x[columns] < switches.counts(current.support)[switches.priced] + 1
+    of_limits[switches.priced] = np.maximum(model.slopes[columns], 0.0) * is_full
+    lengths = [len(members) for members in switches.columns]
+    of_switches = switches.incidence @ (switches.membership @ of_limits) / lengths
+    return np.append(of_switches, 0.0)[switches.switch_of]
 
 
 def _likeliest_to_leave(

@@ -38,4 +38,6 @@ def _solved_again(
     if result.objective > best.objective + allowance * (1 + abs(best.objective)):
         return None
     found = restrictions.candidate(result, columns, lower, upper)
-    return found if found and restrictions.problem.entries.admits(found.x) else None
+    problem = restrictions.problem
+    keeps_all = found and problem.entries.admits(found.x) and problem.choices.admits(found.x)
+    return found if keeps_all else None

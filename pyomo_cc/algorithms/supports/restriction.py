@@ -13,7 +13,11 @@ import numpy as np
 from pyomo_cc.algorithms.supports.quadratic import QuadraticData
 from pyomo_cc.algorithms.supports.screening import RowScreen
 from pyomo_cc.algorithms.supports.switches import Support, Switches
+from pyomo_cc.algorithms.supports.ways import Ways
 from pyomo_cc.numerics import work
+from pyomo_cc.numerics.clock import GRACE_SECONDS
+from pyomo_cc.problem.choices import Box
+from pyomo_cc.problem.unboundedness import falls_without_limit
 from pyomo_cc.numerics.matrices import Indices, Vector
 from pyomo_cc.numerics.tolerances import ACCURACY, ROUNDING
 from pyomo_cc.numerics.work import Work
@@ -23,8 +27,8 @@ from pyomo_cc.subsolvers.base import Result, Status
 from pyomo_cc.subsolvers.ipopt import Ipopt
 from pyomo_cc.subsolvers.smooth import SmoothSolver, least_violation, suits_sqp
 
-# Branching on signs and members: a dive and a few alternatives, or as good as all of them.
-_SPARE_NODES, _NODES_PER_CHOICE, _MOST_NODES = 6, 3, 5000
+# Branching on a support: a dive and a few alternatives, or as many as this work allows.
+_SPARE_NODES, _NODES_PER_CHOICE, _EXHAUSTIVE_WORK = 6, 3, work.SECOND
 
 
 class Candidate(NamedTuple):
@@ -112,36 +116,96 @@ class Restrictions:
         *,
         cutoff: float = np.inf,
         exhaustive: bool = False,
+        as_chosen: bool = False,
     ) -> Candidate | None:
         """None if no feasible point below the cutoff was found.
 
-        Where a magnitude leaves a choice of sign or member, this branches on it: through all
-        choices if ``exhaustive``, and otherwise through the likeliest.
+        It branches on whatever the support leaves open: through all ways if ``exhaustive``, and
+        otherwise through the likeliest. With ``as_chosen``, the integers and sets of the start
+        stay as they are.
         """
         if cutoff == np.inf and not self.screen.allows(support):
             self.work.add(work.SCREENING)
             return None
-        columns = self.free_columns(support)
-        sided = []
-        if self.switches.needs_side:
-            sided = sorted(self.switches.entries_on(support) & self.switches.needs_side)
-        nodes_left = _MOST_NODES if exhaustive else _SPARE_NODES + _NODES_PER_CHOICE * len(sided)
-        pending = [(self.lower[columns], self.upper[columns], start[columns])]
-        best, bound = None, cutoff
-        while pending and nodes_left and not (best and self.solver.clock.expired()):
-            nodes_left -= 1
-            lower, upper, guess = pending.pop()
+        columns, entries = self.free_columns(support), self.problem.entries
+        lower, upper = self.lower[columns], self.upper[columns]
+        if len(entries.variable):
+            counts = self.switches.counts(support)[entries.variable]
+            np.maximum.at(lower, np.searchsorted(columns, entries.count_columns), counts)
+            if (lower > upper).any():
+                return None
+        ways, boxes = Ways(self.problem, self.switches, support, columns), [(lower, upper)]
+        if len(choices := self.problem.choices):
+            held = ways.holding(start, boxes[0]) if as_chosen or choices.admits(start) else []
+            boxes = held if as_chosen else boxes + held
+        best = self._branch(ways, columns, boxes, start[columns], multipliers, cutoff, exhaustive)
+        if len(entries.variable) and best and best.support < support and not best.is_unbounded:
+            # The entries that stayed at zero need no place.
+            return self.solve(best.support, best.x, best.multipliers, as_chosen=True) or best
+        return best
+
+    def _branch(
+        self,
+        ways: Ways,
+        columns: Indices,
+        boxes: list[Box],
+        start: Vector,
+        multipliers: Vector | None,
+        cutoff: float,
+        exhaustive: bool,
+    ) -> Candidate | None:
+        """Depth first. Without a point or a cutoff, there are nodes for a dive through all."""
+        clock, choices = self.solver.clock, self.problem.choices
+        pending = [(-np.inf, box, start) for box in boxes]
+        best, bound, is_root = None, cutoff, True
+        nodes, end = _SPARE_NODES + _NODES_PER_CHOICE * len(ways.sided), self.work.spent
+        end += _EXHAUSTIVE_WORK * exhaustive
+        while pending and not (best and clock.expired()):
+            spare = _NODES_PER_CHOICE * len(choices) if bound == np.inf else 0
+            if nodes + spare <= 0 and self.work.spent >= end:
+                break
+            above, (lower, upper), guess = pending.pop()
+            if above >= bound:
+                continue
+            if len(choices) and clock.remaining < -GRACE_SECONDS and above > -np.inf:
+                break
+            nodes -= 1
             result = self.solve_columns(columns, lower, upper, guess, multipliers, cutoff)
             if result is None or result.objective >= bound:
                 continue
-            x = spread(result.x, columns, self.problem.size)
-            entry = self._short_entry(sided, x, result.status, columns, lower, upper)
-            if entry is not None:
-                guess = guess if result.status is Status.UNBOUNDED else result.x
-                pending += self._sides(entry, x, columns, lower, upper, guess)
-            elif found := self.candidate(result, columns, lower, upper):
+            result, x = self._with_choices_made(result, columns)
+            sizes = np.abs(x)
+            if result.status is Status.UNBOUNDED:  # there is no point to go by, only the bounds
+                sizes[columns] = np.maximum(np.maximum(lower, -upper), 0.0)
+            else:
+                guess = result.x
+            children = ways.to_magnitude(x, sizes, (lower, upper)) if ways.sided else None
+            if children is None and not choices.admits(x):
+                children = ways.to_choice(x, (lower, upper), try_rounding=is_root)
+                nodes += _NODES_PER_CHOICE * np.count_nonzero(choices.distances(x)) * is_root
+                is_root = False
+            if children is not None:
+                # Only a solved relaxation says anything of its children.
+                above = result.objective if result.status is Status.SOLVED else -np.inf
+                pending += [(above, box, guess) for box in children]
+                continue
+            if len(choices) and result.status is not Status.UNBOUNDED:
+                lower, upper = (ways.holding(x, (lower, upper)) or [(lower, upper)])[0]
+            if found := self.candidate(result, columns, lower, upper):
                 best, bound = found, found.threshold
         return best
+
+    def _with_choices_made(self, result: Result, columns: Indices) -> tuple[Result, Vector]:
+        """Also the point to branch by. A way to minus infinity may survive being rounded."""
+        problem, choices = self.problem, self.problem.choices
+        if not (len(choices) and result.path):
+            return result, spread(result.x, columns, problem.size)
+        path = [spread(point, columns, problem.size) for point in result.path]
+        rounded = [choices.snapped(point, np.inf) for point in path]
+        if falls_without_limit(problem.relaxed(), rounded, self.solver.feasibility):
+            ends = tuple(point[columns] for point in rounded)
+            return result._replace(x=ends[-1], path=ends), rounded[-1]
+        return result, next((point for point in path if not choices.admits(point)), path[-1])
 
     def candidate(
         self, result: Result, columns: Indices, lower: Vector, upper: Vector
@@ -193,7 +257,7 @@ class Restrictions:
             lower, upper, start = (
                 spread(v, columns, self.problem.size) for v in (lower, upper, start)
             )
-            whole = replace(self.problem, lower=lower, upper=upper, limits=())
+            whole = replace(self.problem.relaxed(), lower=lower, upper=upper)
             result = self.solver.solve(whole, start, multipliers, cutoff=cutoff)
             result = result._replace(
                 x=result.x[columns], path=tuple(x[columns] for x in result.path)
@@ -213,42 +277,3 @@ class Restrictions:
             noise = sizes < 100 * ROUNDING * min(1.0, sizes.max(initial=0.0))
             result.x[noise & (lower <= 0) & (upper >= 0) & self.problem.counted[columns]] = 0.0
         return result
-
-    def _short_entry(
-        self,
-        sided: list[int],
-        x: Vector,
-        status: Status,
-        columns: Indices,
-        lower: Vector,
-        upper: Vector,
-    ) -> int | None:
-        """An entry that may fall short of its magnitude: the one that comes closest."""
-        if not sided:
-            return None
-        sizes = np.abs(x)
-        if status is Status.UNBOUNDED:  # there is no point to go by, only the bounds
-            sizes[columns] = np.maximum(np.maximum(lower, -upper), 0.0)
-        switches = self.switches
-        reached = {
-            e: sizes[switches.entry_columns[e]].max() / switches.magnitudes[e] for e in sided
-        }
-        short = [entry for entry in sided if reached[entry] < 1 - ROUNDING]
-        return max(short, key=reached.__getitem__, default=None)
-
-    def _sides(
-        self, entry: int, x: Vector, columns: Indices, lower: Vector, upper: Vector, guess: Vector
-    ) -> Iterator[tuple[Vector, Vector, Vector]]:
-        """The bounds for each way to reach the entry's magnitude, the likeliest last."""
-        magnitude = self.switches.magnitudes[entry]
-        positions = np.flatnonzero(np.isin(columns, self.switches.entry_columns[entry]))
-        ways = [(sign * x[columns[at]], sign, at) for at in positions for sign in (-1, 1)]
-        for _, sign, at in sorted(ways):
-            low, high = lower.copy(), upper.copy()
-            if sign > 0 and high[at] >= magnitude * (1 - ROUNDING):
-                low[at] = min(magnitude, high[at])
-            elif sign < 0 and low[at] <= -magnitude * (1 - ROUNDING):
-                high[at] = max(-magnitude, low[at])
-            else:
-                continue
-            yield low, high, guess

@@ -26,6 +26,8 @@ class Switches:
     def __init__(self, problem: Problem) -> None:
         table = problem.entries
         self.kappa, self.at_least, self.magnitudes = table.kappa, table.at_least, table.magnitudes
+        self.priced: Indices = table.variable
+        """The limits whose kappa is a variable."""
         self.limit_of: list[int] = table.limit_of.tolist()
         self.entry_columns: list[list[int]] = [[] for _ in self.limit_of]
         for column, owner in zip(table.members.tolist(), table.owners.tolist(), strict=True):

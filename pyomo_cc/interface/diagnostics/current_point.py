@@ -13,8 +13,8 @@ from pyomo_cc.interface.diagnostics.report import StationarityReport
 from pyomo_cc.modeling.declaration import Declaration
 from pyomo_cc.modeling.zeros import NOISE, nonzero_flags
 from pyomo_cc.numerics.matrices import Mask, Vector
-from pyomo_cc.problem.problem import Limit
-from pyomo_cc.stationarity.assessment import assess
+from pyomo_cc.problem.problem import Limit, Problem
+from pyomo_cc.stationarity.choices import assess_as_chosen
 from pyomo_cc.stationarity.point import CLEARLY, Point, Tolerances
 from pyomo_cc.translate.model import Translation, translate
 
@@ -30,7 +30,7 @@ def classify_current_point(
     with np.errstate(all="ignore"):
         point = current_point(translation, tolerances, zero_tol)
         nonzero_y, complaint = _read_y(translation, point)
-        result = assess(point, nonzero_y)
+        result = assess_as_chosen(point, nonzero_y)
     notes = []
     if complaint and not result.violations:
         result.verdicts["CC-S"] = False
@@ -82,12 +82,25 @@ def current_point(
             nonzero &= ~_is_noise(declaration, limit, before_zeros, nonzero, tolerances.feasibility)
         columns = limit.members[~nonzero[limit.owners]]
         x[columns[np.isfinite(x[columns])]] = 0.0
+    x = _with_exact_choices(problem, x, tolerances.feasibility)
     point = Point(problem, x, tolerances, np.where(np.isfinite(given), given, x))
     if not np.isfinite(point.values).all():
         # A lifted column that is not finite spoils every row, so look for the cause without it.
         require_finite(translation, problem.functions.at(np.nan_to_num(x)).values, "at the point")
         require_finite(translation, point.values, "at the point")
     return point
+
+
+def _with_exact_choices(problem: Problem, x: Vector, tolerance: float) -> Vector:
+    """Other solvers leave integers, sets and counts a little off, and kinks must follow."""
+    if problem.has_choices:
+        x, counts = problem.choices.snapped(x, tolerance).copy(), problem.entries.count_columns
+        whole = np.round(x[counts])
+        x[counts] = np.where(np.abs(x[counts] - whole) <= tolerance * whole, whole, x[counts])
+    if problem.kinks:
+        x = problem.kinks.completed(problem.functions, x, problem.counted & (x == 0))
+        x = problem.choices.snapped(x, tolerance)
+    return x
 
 
 def _is_noise(
@@ -101,7 +114,8 @@ def _is_noise(
     if (y := _y_values(declaration)) is not None:
         must_be_zero |= np.abs(y) > math.sqrt(tolerance)
     noise = is_tiny & must_be_zero
-    return is_tiny if np.count_nonzero(nonzero & ~noise & (sizes > 0)) > limit.kappa else noise
+    kappa = limit.kappa if limit.count is None else min(limit.kappa, x[limit.count] + tolerance)
+    return is_tiny if np.count_nonzero(nonzero & ~noise & (sizes > 0)) > kappa else noise
 
 
 def _y_values(declaration: Declaration) -> Vector | None:
@@ -121,7 +135,8 @@ def _read_y(translation: Translation, point: Point) -> tuple[Mask | None, str | 
     if all(declaration.y is None for declaration in translation.declarations):
         return None, None
     tolerance, masks = point.tolerances.feasibility, []
-    for declaration, limit in zip(translation.declarations, point.problem.limits, strict=True):
+    kappas = point.problem.entries.allowed(point.x)
+    for declaration, limit, kappa in zip(translation.declarations, point.problem.limits, kappas, strict=True):
         sizes, y = limit.entry_sizes(point.x), _y_values(declaration)
         if y is None:
             y = 1.0 * (sizes == 0)
@@ -129,7 +144,7 @@ def _read_y(translation: Translation, point: Point) -> tuple[Mask | None, str | 
         is_feasible = (
             (y <= 1 + tolerance).all()
             and (np.abs(y) * sizes <= tolerance * np.maximum(sizes, min(1.0, point.largest))).all()
-            and y.sum() >= count - limit.kappa - slack
+            and y.sum() >= count - kappa - slack
             and (not limit.at_least or y.sum() <= count - limit.at_least + slack)
             and (y[(sizes == 0) & (limit.magnitudes > 0)] >= 1 - tolerance).all()
         )

@@ -13,7 +13,8 @@ from pyomo_cc.interface.diagnostics.report import SequenceTerm, StationarityRepo
 from pyomo_cc.numerics.matrices import Mask, Vector, finite_part
 from pyomo_cc.numerics.tolerances import FEASIBILITY
 from pyomo_cc.problem.problem import Problem
-from pyomo_cc.stationarity.assessment import CLASSES, Assessment, assess
+from pyomo_cc.stationarity.assessment import CLASSES, Assessment
+from pyomo_cc.stationarity.choices import assess_as_chosen
 from pyomo_cc.stationarity.point import Point, Tolerances, Violation
 from pyomo_cc.translate.model import Translation
 
@@ -46,7 +47,7 @@ def diagnose(
     with np.errstate(all="ignore"):
         try:
             point = Point(problem, x, tolerances)
-            result = assess(point, problem.entries.sizes(x) == 0, should_stop, multipliers)
+            result = assess_as_chosen(point, problem.entries.sizes(x) == 0, should_stop, multipliers)
             report, rows = write_report(translation, result), result.tnlp.spread(result.fit.rows)
             return Diagnosis(report, rows, result.fit.columns, result.better_point)
         except MemoryError:
@@ -150,6 +151,8 @@ def _name(translation: Translation, violation: Violation) -> str:
         return translation.constraint_name(violation.position)
     if violation.kind == "bound":
         return f"bounds of {translation.variable_name(violation.position)}"
+    if violation.kind == "choice":
+        return translation.choice_name(violation.position)
     declaration = translation.declarations[violation.position]
     if violation.kind == "count":
         return f"count of {declaration.component.name}"
@@ -165,6 +168,8 @@ def _implications(translation: Translation, result: Assessment) -> Iterator[str]
             cause = f"A derivative in '{translation.variable_name(columns[0])}' does not exist"
         yield f"{cause}, and all these conditions need derivatives."
         return
+    if translation.problem.has_choices:
+        yield "These verdicts are for the discrete choices as they are at this point."
     if result.has_large_multipliers:
         yield (
             f"The multipliers are very large (up to {np.abs(fit.rows).max():.1e}). The constraints "

@@ -17,6 +17,7 @@ from pyomo_cc.numerics.matrices import Vector, all_finite, dense
 from pyomo_cc.stationarity.assessment import assess
 from pyomo_cc.stationarity.point import Tolerances
 from pyomo_cc.stationarity.sequences import Term, check_terms
+from pyomo_cc.stationarity.choices import as_chosen
 from pyomo_cc.stationarity.theta import theta_contains
 from pyomo_cc.stationarity.tnlp import Tnlp, zero_columns
 from pyomo_cc.translate.model import Translation, translate
@@ -68,7 +69,7 @@ def check_theta(
 class _Reader:
     def __init__(self, model: Any, zero_tol: float | None) -> None:
         self._root = model
-        self.translation: Translation = translate(model, transformed=True)
+        self.translation: Translation = translate(model, transformed=True, keep_kinks=True)
         point = current_point(self.translation, Tolerances(), zero_tol)
         if point.violations():
             name, amount = write_report(self.translation, assess(point)).violations[0]
@@ -76,6 +77,7 @@ class _Reader:
                 f"The model must hold a feasible point, the limit x*, but '{name}' is violated "
                 f"by {amount:.3g}. Load that point first."
             )
+        point = as_chosen(point)
         self.tnlp = Tnlp(point, zero_columns(point))
         self._columns = {id(v): j for j, v in enumerate(self.translation.variables)}
         self._rows = {id(c): i for i, c in enumerate(self.translation.constraints)}

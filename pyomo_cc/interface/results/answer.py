@@ -38,11 +38,13 @@ class ModelPoint:
     def reduced_costs(self) -> ComponentMap:
         """The objective's gradient, less what the duals account for."""
         translation, pulls = self.translation, self.diagnosis.column_multipliers
-        if translation.lifted:
-            own = len(translation.constraints)
+        problem, of_entries = translation.problem, self.diagnosis.row_multipliers.copy()
+        of_entries[: len(translation.constraints)] = 0.0
+        if kinks := problem.kinks:  # any other piece stands for a slope of the model's own
+            of_entries[kinks.rows] *= problem.counted[kinks.columns[kinks.owners]]
+        if of_entries.any():
             with np.errstate(all="ignore"):
-                jacobian = translation.problem.functions.at(self.x).jacobian
-            pulls = pulls + self.diagnosis.row_multipliers[own:] @ jacobian[own + 1 :]
+                pulls = pulls + of_entries @ problem.functions.at(self.x).jacobian[1:]
         costs = -translation.sign * pulls + 0.0
         return ComponentMap(zip(translation.variables, costs.tolist(), strict=False))
 

@@ -59,6 +59,8 @@ def describe(
     )
     if termination is Termination.INFEASIBLE:
         reason = _INFEASIBILITIES[solution.bound.needs_limits]
+        if solution.bound.needs_limits and len(prepared.original.choices):
+            reason = "no discrete choice within the limits is feasible"
         if solution.contradiction:
             reason = _named(translation, prepared, solution.contradiction)
         return (
@@ -107,8 +109,11 @@ def _named(translation: Translation, prepared: Prepared, contradiction: Contradi
         names["column"] = translation.variable_name(prepared.reduction.columns[column])
     if row is not None:
         names["row"] = translation.constraint_name(prepared.reduction.rows[row])
-    if limit is not None:
+    if limit is not None and limit < len(translation.declarations):
         names["limit"] = translation.declarations[limit].component.name
+    elif limit is not None:
+        column = prepared.reduction.columns[prepared.problem.limits[limit].members[0]]
+        names["limit"] = f"the binaries of {translation.variable_name(column)} and its like"
     return text.format(**{key: f"'{name}'" for key, name in names.items()})
 
 
@@ -126,6 +131,8 @@ def _violated(translation: Translation, prepared: Prepared, x: Vector) -> str:
     broken = np.flatnonzero(entries.excess(x) + entries.counts(entries.falling_short(x)))
     for limit in broken[:_SHOWN_VIOLATIONS]:
         parts.append(f"the limit '{translation.declarations[limit].component.name}'")
+    if not problem.choices.admits(x):
+        parts.append(f"'{translation.choice_name(int(problem.choices.distances(x).argmax()))}'")
     text = f" Most violated at the nearest point are {', '.join(parts)}." if parts else ""
     if not np.isfinite(values[0]):
         text += f" The objective '{translation.objective.name}' is not defined there."

@@ -25,13 +25,17 @@ from pyomo_cc.interface.solver.options import Options
 from pyomo_cc.numerics.clock import GRACE_SECONDS, Clock
 from pyomo_cc.numerics.native import SINGLE_THREADED_BLAS
 from pyomo_cc.reductions.prepared import Prepared
-from pyomo_cc.translate.model import translate
+from pyomo_cc.translate.model import Translation, translate
 
 # How often the search resumes from a better point that the second-order test has found.
 _ESCAPES = 3
 # Tagging and loading an answer take about this share of the time that reading the model took.
 # That is set aside from the time limit, up to this share of what is left of it.
 _WRITING, _MOST_RESERVED = 0.6, 0.5
+
+_ONLY_CONTINUOUS = (
+    "{}, and the preset 'paper' solves only continuous models. Use the default preset, or {}."
+)
 
 OUT_OF_TIME = Answer(
     Solution(Termination.TIME_LIMIT),
@@ -68,6 +72,8 @@ class Call:
             checkpoint=checkpoint,
         )
         problem, log.sign = translation.problem, translation.sign
+        if self.settings.preset == "paper":
+            _require_continuous(translation)
         with np.errstate(all="ignore"), SINGLE_THREADED_BLAS:
             self.prepared = Prepared.of(
                 problem,
@@ -144,3 +150,17 @@ class Call:
         message = describe(translation, prepared, solution, point)
         history = write_history(translation, solution.history)
         return Answer(solution, message, point, objective, history, translation.sign)
+
+
+def _require_continuous(translation: Translation) -> None:
+    problem = translation.problem
+    for column in problem.choices.integers[:1]:
+        subject = f"Variable '{translation.variable_name(column)}' is discrete"
+        raise ValueError(_ONLY_CONTINUOUS.format(subject, "fix or relax it"))
+    for sos in translation.sets[:1]:
+        subject = f"SOSConstraint '{sos.name}' is discrete"
+        raise ValueError(_ONLY_CONTINUOUS.format(subject, "deactivate it"))
+    for limit in problem.entries.variable[:1]:
+        name = translation.declarations[limit].component.name
+        subject = f"The kappa of CardinalityConstraint '{name}' is a variable"
+        raise ValueError(_ONLY_CONTINUOUS.format(subject, "fix that variable"))
