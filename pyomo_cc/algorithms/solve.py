@@ -101,7 +101,11 @@ def _point_of(prepared: Prepared, best: Candidate | None) -> tuple[Vector | None
     original = prepared.original
     exact = with_exact_zero_entries(original, x)
     if (exact != x).any() and is_feasible(original, exact, prepared.tolerance):
-        x = exact if (true := with_true_kinks(original, exact, prepared.tolerance)) is None else true
+        x = (
+            exact
+            if (true := with_true_kinks(original, exact, prepared.tolerance)) is None
+            else true
+        )
     true = original.kinks.completed(original.functions, x) if original.kinks else x
     return x, float(original.functions.at(true).values[0])
 

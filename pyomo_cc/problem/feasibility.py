@@ -30,7 +30,7 @@ def violated_rows(problem: Problem, point: Evaluation, tolerance: float) -> Mask
 
 
 def is_feasible(problem: Problem, x: Vector, tolerance: float) -> bool:
-    """The objective has a value, bounds, zeros and choices are exact, and the rows are nearly met."""
+    """The objective has a value, bounds, zeros and choices are exact, and rows nearly so."""
     if not (np.isfinite(x).all() and (problem.clip(x) == x).all()):
         return False
     if (problem.limits and not problem.entries.admits(x)) or not problem.choices.admits(x):

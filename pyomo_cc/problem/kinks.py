@@ -80,7 +80,9 @@ class Kinks:
         return largest
 
 
-def nesting_levels(functions: Functions, columns: Indices, rows: Indices, owners: Indices) -> Indices:
+def nesting_levels(
+    functions: Functions, columns: Indices, rows: Indices, owners: Indices
+) -> Indices:
     """Per kink. They are numbered so that a piece holds only earlier ones."""
     levels = np.zeros(len(columns), dtype=np.intp)
     holds = sp.coo_array(functions.jacobian_pattern[rows + 1][:, columns])

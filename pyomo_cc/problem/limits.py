@@ -59,7 +59,9 @@ class Entries:
         self.magnitudes: Vector = _join([limit.magnitudes for limit in limits], float)
         self.variable: Indices = np.flatnonzero([limit.count is not None for limit in limits])
         """The limits whose kappa is a variable."""
-        self.count_columns = np.array([limits[k].count for k in self.variable], dtype=np.intp)
+        self.count_columns = np.array(
+            [limits[k].count for k in self.variable.tolist()], dtype=np.intp
+        )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         none = np.zeros(0, dtype=np.intp)

@@ -34,7 +34,9 @@ _KEEPING_THE_SIGN = frozenset({"asin", "atan", "sinh", "tanh", "asinh", "atanh"}
 class Monotonicity:
     """Within these bounds. A sign is 1 or -1 where it is known, zero included, and else 0."""
 
-    def __init__(self, functions: Functions, lower: Vector, upper: Vector, columns: Indices) -> None:
+    def __init__(
+        self, functions: Functions, lower: Vector, upper: Vector, columns: Indices
+    ) -> None:
         self._functions = functions
         self._linear = sp.csc_array(functions.linear)[:, columns]
         self._forms = sp.csc_array(functions.forms)[:, columns]

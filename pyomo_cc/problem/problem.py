@@ -9,8 +9,8 @@ import numpy as np
 
 from pyomo_cc.numerics.matrices import Indices, Mask, Vector
 from pyomo_cc.problem.choices import NO_CHOICES, Choices
-from pyomo_cc.problem.kinks import Kinks
 from pyomo_cc.problem.functions import Functions
+from pyomo_cc.problem.kinks import Kinks
 from pyomo_cc.problem.limits import Entries, Limit
 
 _MANY_STATES = 10

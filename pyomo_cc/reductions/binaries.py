@@ -53,7 +53,7 @@ def binaries_as_limits(problem: Problem) -> Reduction:
     links = _links(problem, linear, np.flatnonzero(is_link), is_binary)
 
     def per_binary(flags: Mask) -> Vector:
-        return totals(links.binaries, 1.0 * flags, problem.size)
+        return totals(links.binaries, flags.astype(float), problem.size)
 
     magnitudes = np.maximum(np.maximum(links.lower, -links.upper), 0.0)
     members, is_sized = per_binary(magnitudes >= 0), per_binary(magnitudes > 0) > 0
@@ -105,7 +105,9 @@ def _counts(problem: Problem, linear: sp.csr_array) -> _Counts:
     weights = np.ones(problem.row_count)
     weights[rows] = slopes
     constants = problem.functions.constants[1 : problem.functions.count]
-    least, most = np.sort((np.array([problem.row_lower, problem.row_upper]) - constants) / weights, 0)
+    least, most = np.sort(
+        (np.array([problem.row_lower, problem.row_upper]) - constants) / weights, 0
+    )
     is_even = totals(rows, 1.0 * (slopes != weights[rows]), problem.row_count) == 0
     is_even &= problem.row_lower <= problem.row_upper
     return _Counts(is_even, np.maximum(np.ceil(least - ACCURACY), 0), np.floor(most + ACCURACY))

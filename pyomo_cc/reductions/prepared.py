@@ -36,7 +36,9 @@ class Prepared:
         cls, original: Problem, current: Vector, *, simplify: bool, tolerance: float = FEASIBILITY
     ) -> Prepared:
         with np.errstate(all="ignore"):
-            presolved = presolve(original, tolerance) if simplify else with_ranges(original, tolerance)
+            presolved = (
+                presolve(original, tolerance) if simplify else with_ranges(original, tolerance)
+            )
             scaling = guess_scaling(presolved.problem, finite_part(current)[presolved.columns])
         reduction = presolved.then(scaling.apply(presolved.problem))
         return cls(original, current, tolerance, presolved, scaling, reduction)

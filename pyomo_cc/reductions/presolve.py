@@ -8,7 +8,6 @@ import scipy.sparse as sp
 
 from pyomo_cc.numerics.matrices import (
     Indices,
-    Mask,
     Vector,
     add,
     assemble,
@@ -21,8 +20,8 @@ from pyomo_cc.numerics.tolerances import FEASIBILITY, RESOLUTION, without_roundi
 from pyomo_cc.problem.choices import Choices
 from pyomo_cc.problem.problem import Problem
 from pyomo_cc.reductions.binaries import binaries_as_limits
-from pyomo_cc.reductions.ranges import with_ranges, with_whole_bounds
 from pyomo_cc.reductions.cones import root_cones
+from pyomo_cc.reductions.ranges import with_ranges, with_whole_bounds
 from pyomo_cc.reductions.reduction import Multipliers, Reduction, keep_columns, keep_rows, spread
 
 # Each pass resolves one link of a chain of definitions, and longer chains would fill the rows.
@@ -255,7 +254,5 @@ def _eliminate_epigraph(problem: Problem) -> Reduction | None:
         of_rows = multiples + spread(multipliers.rows, np.flatnonzero(kept), problem.row_count)
         return Multipliers(of_rows, spread(multipliers.gamma, columns, problem.size))
 
-    reduced = keep_rows(
-        keep_columns(replace(problem, functions=without), columns), kept, multiples
-    )
+    reduced = keep_rows(keep_columns(replace(problem, functions=without), columns), kept, multiples)
     return Reduction(reduced, columns, np.flatnonzero(kept), restore, restore_multipliers)

@@ -142,7 +142,9 @@ def _variable_units(problem: Problem, reference: Evaluation) -> Vector:
     largest_terms = np.zeros(problem.row_count + 1)
     np.maximum.at(largest_terms, rows, slopes * finite_part(units)[columns])
     units = _or_else(_or_else(units, extents(largest_terms[1:])), np.ones(problem.size))
-    units[problem.choices.integers] = np.maximum(units[problem.choices.integers], problem.choices.steps)
+    units[problem.choices.integers] = np.maximum(
+        units[problem.choices.integers], problem.choices.steps
+    )
     return _tidy(problem, np.maximum(units, np.abs(reference.x)))
 
 

@@ -13,7 +13,9 @@ from pyomo_cc.problem.choices import Choices
 
 def ordered_sets(model: Any, *, transformed: bool) -> list[Any]:
     """Those that rule something out; with ``transformed``, less those of our transformations."""
-    sets = model.component_data_objects(SOSConstraint, active=True, sort=SortComponents.deterministic)
+    sets = model.component_data_objects(
+        SOSConstraint, active=True, sort=SortComponents.deterministic
+    )
     return [
         sos
         for sos in sets

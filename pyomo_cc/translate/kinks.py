@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from pyomo_cc.numerics.matrices import Indices, Mask, Vector
-from pyomo_cc.problem.activity import least_activity
 from pyomo_cc.numerics.tolerances import ROUNDING, sum_without_rounding
+from pyomo_cc.problem.activity import least_activity
+from pyomo_cc.problem.functions import Functions
+from pyomo_cc.problem.kinks import Kinks, nesting_levels
 from pyomo_cc.problem.monotonicity import Monotonicity, Role
 from pyomo_cc.problem.problem import Problem
 from pyomo_cc.translate.builder import Builder, Value
-from pyomo_cc.problem.functions import Functions
-from pyomo_cc.problem.kinks import Kinks, nesting_levels
 from pyomo_cc.translate.terms import Terms, identity
 
 # Between nonlinear functions no relaxation guides the choice of sides. For more than so many,
@@ -171,7 +171,7 @@ def choose_treatments(problem: Problem, table: Sequence[Kink]) -> Treatments:
         is_kept |= is_curved
     return {
         node: Treatment.KEPT if is_kept[number] else Treatment.CHOICE
-        for number in np.flatnonzero(is_choice | is_kept)
+        for number in np.flatnonzero(is_choice | is_kept).tolist()
         for node in table[number].nodes
     }
 

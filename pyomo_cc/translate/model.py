@@ -3,13 +3,11 @@
 import contextlib
 import gc
 import itertools
-from collections import defaultdict
-from collections.abc import Sequence
-from dataclasses import replace
 import logging
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -28,7 +26,14 @@ from pyomo_cc.numerics.tolerances import FEASIBILITY
 from pyomo_cc.problem.problem import Limit, Problem
 from pyomo_cc.translate import screening
 from pyomo_cc.translate.discrete import choices_of, in_order, ordered_sets
-from pyomo_cc.translate.kinks import Treatment, Treatments, add_pieces, choose_treatments, column_bounds, placed
+from pyomo_cc.translate.kinks import (
+    Treatment,
+    Treatments,
+    add_pieces,
+    choose_treatments,
+    column_bounds,
+    placed,
+)
 from pyomo_cc.translate.lifting import Lifted, Lifting
 from pyomo_cc.translate.reader import Reader, UnreadableError
 from pyomo_cc.translate.terms import Terms
@@ -73,7 +78,9 @@ class Translation:
             return self.lifted[column - len(self.variables)].name
         kinks = self.problem.kinks
         assert kinks
-        owners = np.r_[np.flatnonzero(kinks.columns == column), kinks.owners[kinks.slacks == column]]
+        owners = np.r_[
+            np.flatnonzero(kinks.columns == column), kinks.owners[kinks.slacks == column]
+        ]
         return self._kink_name(owners[0])
 
     def constraint_name(self, row: int) -> str:
@@ -210,7 +217,9 @@ class _Reading:
                 self._declarations, self._members, self._counts, strict=True
             )
         )
-        sets = [(members, sos.level) for members, sos in zip(self._ordered, self._sets, strict=True)]
+        sets = [
+            (members, sos.level) for members, sos in zip(self._ordered, self._sets, strict=True)
+        ]
         sets += [(kink.sides, 1) for kink in kinks if kink.sides]
         problem = Problem(
             *(functions, lower, upper, row_lower, row_upper, limits),

@@ -66,7 +66,7 @@ def check_components(model: Any) -> None:
             if any(getattr(data, "active", True) for data in component.values()):
                 remedy = _REMEDIES.get(kind, "Transform it into constraints, or deactivate it.")
                 raise ValueError(
-                    f"{kind.__name__} '{component.name}' is not part of an algebraic model. {remedy}"
+                    f"{kind.__name__} '{component.name}' cannot be solved as it is. {remedy}"
                 )
 
 

@@ -9,11 +9,11 @@ from pyomo_cc.algorithms.proof.expansion import Expander
 from pyomo_cc.algorithms.proof.fitting import DiagonalFit, Fitter
 from pyomo_cc.algorithms.proof.indicators import OFF, ON, OPEN, Indicators
 from pyomo_cc.algorithms.proof.pieces import NodeIterate
-from pyomo_cc.problem.ranges import implied_bounds
 from pyomo_cc.algorithms.proof.relaxation import Aim, NodeRelaxation
 from pyomo_cc.algorithms.proof.splitting import split_off_squares
 from pyomo_cc.numerics.clock import Clock
 from pyomo_cc.numerics.work import Work
+from pyomo_cc.problem.ranges import implied_bounds
 from pyomo_cc.translate.model import translate
 from tests.proof.portfolios import KINDS, draw
 

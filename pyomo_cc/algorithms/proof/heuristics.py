@@ -39,7 +39,9 @@ class Heuristics:
             self._incumbent.offer(self.restrictions.solve(support, x, cutoff=cutoff))
         elif len(self.restrictions.problem.choices) and self._switches.admits(support):
             cutoff = best.objective if best else np.inf
-            self._incumbent.offer(self.restrictions.solve(support, x, cutoff=cutoff, as_chosen=True))
+            self._incumbent.offer(
+                self.restrictions.solve(support, x, cutoff=cutoff, as_chosen=True)
+            )
         best, before = self._incumbent.best, self.restrictions.work.spent
         allowed = _DESCENT_SHARE * before - self._descent_work
         if best and best is not self._descended and not best.is_unbounded and allowed > 0:

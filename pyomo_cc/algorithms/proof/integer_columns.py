@@ -22,7 +22,9 @@ def with_choices(program: MixedIntegerProgram, indicators: Indicators) -> MixedI
     members, count = choices.members, len(starts)
     picks = diagonal(np.ones(width))[members]
     lower, upper = indicators.lower[members], indicators.upper[members]
-    of_sets = sp.csr_array((np.ones(count), (choices.owners[starts], np.arange(count))), (len(choices.widths), count))
+    of_sets = sp.csr_array(
+        (np.ones(count), (choices.owners[starts], np.arange(count))), (len(choices.widths), count)
+    )
     units, integer = _units(choices, width + count), np.r_[program.integer, np.ones(count, bool)]
     integer[choices.integers] = True
     rows = sp.bmat(

@@ -9,7 +9,6 @@ from pyomo_cc.algorithms.proof.certificate import ERROR
 from pyomo_cc.algorithms.proof.gap import Gap
 from pyomo_cc.algorithms.proof.indicators import Indicators
 from pyomo_cc.algorithms.proof.linear import solve_by_highs, suits_highs
-from pyomo_cc.problem.ranges import implied_bounds
 from pyomo_cc.algorithms.proof.tree import Tree
 from pyomo_cc.algorithms.run import Run
 from pyomo_cc.algorithms.search.rounding import round_point
@@ -17,6 +16,7 @@ from pyomo_cc.numerics.clock import Clock
 from pyomo_cc.numerics.work import SECOND
 from pyomo_cc.problem.convexity import Convexity
 from pyomo_cc.problem.problem import Problem
+from pyomo_cc.problem.ranges import implied_bounds
 from pyomo_cc.reductions.prepared import Prepared
 
 # Unless a gap is asked for, the tree gets a first dive, and this much work before the search and

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -16,12 +15,12 @@ from pyomo_cc.algorithms.supports.switches import Support, Switches
 from pyomo_cc.algorithms.supports.ways import Ways
 from pyomo_cc.numerics import work
 from pyomo_cc.numerics.clock import GRACE_SECONDS
-from pyomo_cc.problem.choices import Box
-from pyomo_cc.problem.unboundedness import falls_without_limit
 from pyomo_cc.numerics.matrices import Indices, Vector
 from pyomo_cc.numerics.tolerances import ACCURACY, ROUNDING
 from pyomo_cc.numerics.work import Work
+from pyomo_cc.problem.choices import Box
 from pyomo_cc.problem.problem import Problem
+from pyomo_cc.problem.unboundedness import falls_without_limit
 from pyomo_cc.reductions.reduction import spread
 from pyomo_cc.subsolvers.base import Result, Status
 from pyomo_cc.subsolvers.ipopt import Ipopt
@@ -182,7 +181,7 @@ class Restrictions:
             children = ways.to_magnitude(x, sizes, (lower, upper)) if ways.sided else None
             if children is None and not choices.admits(x):
                 children = ways.to_choice(x, (lower, upper), try_rounding=is_root)
-                nodes += _NODES_PER_CHOICE * np.count_nonzero(choices.distances(x)) * is_root
+                nodes += _NODES_PER_CHOICE * int(np.count_nonzero(choices.distances(x))) * is_root
                 is_root = False
             if children is not None:
                 # Only a solved relaxation says anything of its children.

@@ -136,7 +136,9 @@ def _read_y(translation: Translation, point: Point) -> tuple[Mask | None, str | 
         return None, None
     tolerance, masks = point.tolerances.feasibility, []
     kappas = point.problem.entries.allowed(point.x)
-    for declaration, limit, kappa in zip(translation.declarations, point.problem.limits, kappas, strict=True):
+    for declaration, limit, kappa in zip(
+        translation.declarations, point.problem.limits, kappas, strict=True
+    ):
         sizes, y = limit.entry_sizes(point.x), _y_values(declaration)
         if y is None:
             y = 1.0 * (sizes == 0)

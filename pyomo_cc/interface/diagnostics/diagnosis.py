@@ -47,7 +47,9 @@ def diagnose(
     with np.errstate(all="ignore"):
         try:
             point = Point(problem, x, tolerances)
-            result = assess_as_chosen(point, problem.entries.sizes(x) == 0, should_stop, multipliers)
+            result = assess_as_chosen(
+                point, problem.entries.sizes(x) == 0, should_stop, multipliers
+            )
             report, rows = write_report(translation, result), result.tnlp.spread(result.fit.rows)
             return Diagnosis(report, rows, result.fit.columns, result.better_point)
         except MemoryError:

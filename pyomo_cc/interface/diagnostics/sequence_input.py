@@ -15,9 +15,9 @@ from pyomo_cc.interface.diagnostics.report import SequenceCheck, SequenceFailure
 from pyomo_cc.modeling.entries import describe, is_collection
 from pyomo_cc.numerics.matrices import Vector, all_finite, dense
 from pyomo_cc.stationarity.assessment import assess
+from pyomo_cc.stationarity.choices import as_chosen
 from pyomo_cc.stationarity.point import Tolerances
 from pyomo_cc.stationarity.sequences import Term, check_terms
-from pyomo_cc.stationarity.choices import as_chosen
 from pyomo_cc.stationarity.theta import theta_contains
 from pyomo_cc.stationarity.tnlp import Tnlp, zero_columns
 from pyomo_cc.translate.model import Translation, translate
