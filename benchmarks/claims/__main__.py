@@ -5,8 +5,7 @@ import sys
 from collections import Counter
 
 from benchmarks.claims import judge
-from benchmarks.claims.generator import draw
-from benchmarks.claims.trials import Trial, run_trial, run_trials
+from benchmarks.claims.trials import Trial, drawn, run_trial, run_trials
 from benchmarks.claims.truth import establish
 from benchmarks.claims.writer import pyomo_model
 
@@ -22,14 +21,17 @@ SHORTFALLS = (
 def main(argv: list[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     if arguments.show is not None:
-        pyomo_model(draw(arguments.show)).pprint()
-        trial = run_trial(arguments.show, time_limit=arguments.time_limit, tee=True)
-        print(f"Witness, in base units: {establish(draw(trial.seed)).witness}")
+        description = drawn(arguments.show, arguments.kinds)
+        pyomo_model(description).pprint()
+        trial = run_trial(
+            arguments.show, arguments.kinds, time_limit=arguments.time_limit, tee=True
+        )
+        print(f"Witness, in base units: {establish(description).witness}")
         print(_line(trial))
         return int(bool(trial.verdict.false_claims))
     seeds = arguments.seeds or range(arguments.first, arguments.first + arguments.count)
     trials = []
-    for trial in run_trials(list(seeds), arguments.jobs, arguments.time_limit):
+    for trial in run_trials(list(seeds), arguments.kinds, arguments.jobs, arguments.time_limit):
         trials.append(trial)
         if _needs_a_look(trial):
             print(_line(trial), flush=True)
@@ -43,6 +45,13 @@ def _parser() -> argparse.ArgumentParser:
     add("--count", type=int, default=300, help="how many models")
     add("--first", type=int, default=0, help="the first seed")
     add("--seeds", type=int, nargs="+", help="these seeds, instead of a range")
+    add(
+        "--kinds",
+        choices=("all", "smooth", "discrete"),
+        default="all",
+        help="discrete models have kinks, integers, SOS, tables, parts or a variable count; "
+        "of all, the odd seeds do",
+    )
     add("--jobs", type=int, default=1, help="how many processes")
     add("--time-limit", type=float, help="cc_salm's seconds for each model")
     add("--show", type=int, metavar="SEED", help="print one model and the solver's log")

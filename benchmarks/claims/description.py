@@ -3,10 +3,11 @@
 Units, the sense and idle bounds only say how the model is written for cc_salm.
 """
 
+import itertools
 import math
 from dataclasses import dataclass
 
-from benchmarks.claims.functions import Affine, Function, Point
+from benchmarks.claims.functions import Affine, Function, Kink, Point, Term, linear
 
 
 @dataclass(frozen=True)
@@ -14,6 +15,14 @@ class Variable:
     lower: float = -math.inf
     upper: float = math.inf
     unit: float = 1.0
+    # Whole in its own unit, so a multiple of 1 / unit here.
+    integer: bool = False
+
+    def rounded(self, value: float) -> float:
+        return round(value * self.unit) / self.unit if self.integer else value
+
+    def allows(self, value: float) -> bool:
+        return self.lower <= value <= self.upper and value == self.rounded(value)
 
 
 @dataclass(frozen=True)
@@ -41,13 +50,30 @@ class Entry:
 
     members: tuple[Affine, ...]
     magnitude: float = 0.0
+    # 1 or -1 to count only the members' positive or negative parts.
+    side: int = 0
+    # As for a Kink. With no side, the members are then written as absolute values.
+    spelling: str | None = None
+
+    def extent(self, member: Affine, x: Point) -> float:
+        return max(self.side * member.at(x), 0.0) if self.side else abs(member.at(x))
+
+    @property
+    def at_zero(self) -> tuple[float, float]:
+        """The range of each member while the entry is zero."""
+        return -math.inf if self.side > 0 else 0.0, math.inf if self.side < 0 else 0.0
+
+    def beyond_magnitude(self, sign: int) -> tuple[float, float]:
+        return (self.magnitude, math.inf) if sign > 0 else (-math.inf, -self.magnitude)
 
     def is_nonzero(self, x: Point, tolerance: float) -> bool:
         # The tolerance excuses cancellation only: a lone variable must be exactly zero.
-        return any(abs(member.at(x)) > tolerance * member.size(x) for member in self.members)
+        return any(self.extent(m, x) > tolerance * m.size(x) for m in self.members)
 
     def reaches_magnitude(self, x: Point, tolerance: float) -> bool:
-        return any(abs(m.at(x)) + tolerance * m.size(x) >= self.magnitude for m in self.members)
+        return any(
+            self.extent(m, x) + tolerance * m.size(x) >= self.magnitude for m in self.members
+        )
 
 
 @dataclass(frozen=True)
@@ -55,12 +81,60 @@ class Limit:
     entries: tuple[Entry, ...]
     kappa: int
     at_least: int = 0
+    # The variable that is written as kappa. If there is one, or none is stated, `kappa` is idle.
+    count: int | None = None
+    states_kappa: bool = True
 
     def holds(self, x: Point, tolerance: float) -> bool:
         nonzero = [entry for entry in self.entries if entry.is_nonzero(x, tolerance)]
-        return self.at_least <= len(nonzero) <= self.kappa and all(
+        most = self.kappa if self.count is None else x[self.count] + tolerance * len(nonzero)
+        return self.at_least <= len(nonzero) <= most and all(
             entry.reaches_magnitude(x, tolerance) for entry in nonzero
         )
+
+
+@dataclass(frozen=True)
+class OrderedSet:
+    """At most `level` of these variables are nonzero, and they are neighbours."""
+
+    level: int
+    members: tuple[int, ...]
+    # Listed by index, with weights that give the order.
+    by_weight: bool = False
+
+    def zeros_near(self, x: Point) -> list[int]:
+        """The members outside the neighbours that hold the most."""
+        windows = [self.members[k : k + self.level] for k in range(len(self.members))]
+        kept = max(windows, key=lambda window: sum(abs(x[i]) for i in window))
+        return [i for i in self.members if i not in kept]
+
+    def holds(self, x: Point) -> bool:
+        return not any(x[i] for i in self.zeros_near(x))
+
+
+@dataclass(frozen=True)
+class Table:
+    """A Piecewise: the output is on ("EQ"), above ("LB") or below ("UB") the interpolation."""
+
+    input: int
+    output: int
+    points: tuple[float, ...]
+    values: tuple[float, ...]
+    relation: str
+    representation: str
+
+    @property
+    def row(self) -> Row:
+        """The same, with a hinge at each inner point."""
+        corners = itertools.pairwise(zip(self.points, self.values, strict=True))
+        slopes = [(v - u) / (b - a) for (a, u), (b, v) in corners]
+        body = linear({self.output: -1.0}, self.values[0])
+        body += linear({self.input: 1.0}, -self.points[0]).times(slopes[0])
+        for point, (left, right) in zip(self.points[1:], itertools.pairwise(slopes), strict=False):
+            hinge = Kink("max", (linear({self.input: 1.0}, -point), linear({})))
+            body += Function((Term("linear", hinge, right - left),))
+        lower = -math.inf if self.relation == "LB" else 0.0
+        return Row(body, lower, math.inf if self.relation == "UB" else 0.0)
 
 
 @dataclass(frozen=True)
@@ -69,6 +143,8 @@ class Description:
     objective: Function
     rows: tuple[Row, ...] = ()
     limits: tuple[Limit, ...] = ()
+    sets: tuple[OrderedSet, ...] = ()
+    tables: tuple[Table, ...] = ()
     start: tuple[float, ...] | None = None
     # The point that the model was drawn around. It is checked before it is believed.
     planted: tuple[float, ...] | None = None
@@ -85,13 +161,18 @@ class Description:
     features: tuple[str, ...] = ()
 
     @property
+    def all_rows(self) -> tuple[Row, ...]:
+        return (*self.rows, *(table.row for table in self.tables))
+
+    @property
     def is_convex(self) -> bool:
-        """Apart from the limits."""
+        """Apart from the limits, integers, sets and tables."""
         return self.objective.is_convex and all(row.is_convex for row in self.rows)
 
     def allows(self, x: Point, tolerance: float) -> bool:
         return (
-            all(v.lower <= value <= v.upper for v, value in zip(self.variables, x, strict=True))
-            and all(row.holds(row.body.value(x), x, tolerance) for row in self.rows)
+            all(v.allows(value) for v, value in zip(self.variables, x, strict=True))
+            and all(row.holds(row.body.value(x), x, tolerance) for row in self.all_rows)
+            and all(ordered.holds(x) for ordered in self.sets)
             and all(limit.holds(x, tolerance) for limit in self.limits)
         )

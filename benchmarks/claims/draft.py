@@ -5,7 +5,7 @@ import random
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from benchmarks.claims.description import Limit, Row, Variable
+from benchmarks.claims.description import Limit, OrderedSet, Row, Table, Variable
 from benchmarks.claims.functions import Affine, Function
 
 
@@ -18,6 +18,8 @@ class Draft:
         self.objective = Function()
         self.rows: list[Row] = []
         self.limits: list[Limit] = []
+        self.sets: list[OrderedSet] = []
+        self.tables: list[Table] = []
         self.features: list[str] = []
 
     def chance(self, probability: float) -> bool:
@@ -51,6 +53,11 @@ class Draft:
         self.variables.append(Variable(lower, upper))
         self.planted.append(value)
         return len(self.variables) - 1
+
+    def add_integer(self, value: float, lower: float, upper: float) -> int:
+        index = self.add_variable(float(value))
+        self.variables[index] = Variable(lower, upper, integer=True)
+        return index
 
     def add_row(self, body: Function, relation: str) -> None:
         """Adds a row that holds at the planted point: "==", "<=", ">=" or "range"."""

@@ -1,8 +1,9 @@
-"""Functions as plain data: sums of curves of affine forms."""
+"""Functions as plain data: sums of curves of affine forms, or of kinks."""
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ Point = Sequence[float] | np.ndarray
 
 
 class Curve(NamedTuple):
-    # Takes the module that has exp, log and sqrt: math, Pyomo or PySCIPOpt.
+    # Takes what has exp, log and sqrt: NUMBERS, or the like for Pyomo or PySCIPOpt.
     write: Callable[[Any, Any], Any]
     slope: Callable[[float], float]
     # 1 if convex, -1 if concave, 0 if both, NaN if neither.
@@ -30,6 +31,10 @@ CURVES = {
     "reciprocal": Curve(lambda _, t: 1 / t, lambda t: -1 / t**2, 1),
 }
 
+NUMBERS = SimpleNamespace(
+    exp=math.exp, log=math.log, sqrt=math.sqrt, kink=lambda kink, values: kink.choose(values)
+)
+
 
 @dataclass(frozen=True)
 class Affine:
@@ -45,30 +50,72 @@ class Affine:
 
 
 @dataclass(frozen=True)
+class Kink:
+    """The "max" or "min" of its arguments, or the "abs" of the first of `f` and `-f`."""
+
+    kind: str
+    arguments: tuple["Function", ...]
+    # A "call" of that function, or an Expr_if with this relation: "if >=" or "if <".
+    spelling: str = "call"
+
+    @property
+    def sign(self) -> int:
+        return -1 if self.kind == "min" else 1
+
+    def choose(self, options: Any, key: Any = None) -> Any:
+        return (min if self.kind == "min" else max)(options, key=key)
+
+    def active(self, x: Point) -> "Function":
+        return self.choose(self.arguments, key=lambda argument: argument.value(x))
+
+    @property
+    def curvature(self) -> float:
+        agree = all(argument.times(self.sign).is_convex for argument in self.arguments)
+        return self.sign if agree else math.nan
+
+    @property
+    def is_nonnegative(self) -> bool:
+        return self.kind == "abs" or (self.kind == "max" and linear({}) in self.arguments)
+
+
+@dataclass(frozen=True)
 class Term:
     """``weight * curve(argument)``, times ``factor`` if there is one."""
 
     curve: str
-    argument: Affine
+    argument: Affine | Kink
     weight: float = 1.0
     factor: Affine | None = None
 
     def write(self, module: Any, x: Any) -> Any:
-        value = self.weight * CURVES[self.curve].write(module, self.argument.at(x))
+        value = self.weight * CURVES[self.curve].write(module, self._inner(module, x))
         return value if self.factor is None else value * self.factor.at(x)
+
+    def _inner(self, module: Any, x: Any) -> Any:
+        if isinstance(self.argument, Affine):
+            return self.argument.at(x)
+        sums = [sum(term.write(module, x) for term in f.terms) for f in self.argument.arguments]
+        return module.kink(self.argument, sums)
 
     def partials(self, x: Point) -> list[tuple[Affine, float]]:
         """Each affine form, with the term's derivative by it."""
-        curve, t = CURVES[self.curve], self.argument.at(x)
+        curve, t = CURVES[self.curve], self._inner(NUMBERS, x)
         slope = self.weight * curve.slope(t)
+        if isinstance(self.argument, Kink):
+            terms = self.argument.active(x).terms
+            return [(form, slope * inner) for term in terms for form, inner in term.partials(x)]
         if self.factor is None:
             return [(self.argument, slope)]
-        height = self.weight * curve.write(math, t)
+        height = self.weight * curve.write(NUMBERS, t)
         return [(self.argument, slope * self.factor.at(x)), (self.factor, height)]
 
     @property
     def curvature(self) -> float:
-        return CURVES[self.curve].curvature * self.weight if self.factor is None else math.nan
+        if isinstance(self.argument, Affine):
+            return CURVES[self.curve].curvature * self.weight if self.factor is None else math.nan
+        inner = self.argument.curvature
+        rises = self.curve == "exp" or (self.curve == "square" and self.argument.is_nonnegative)
+        return inner * self.weight if self.curve == "linear" or (rises and inner > 0) else math.nan
 
 
 @dataclass(frozen=True)
@@ -78,8 +125,30 @@ class Function:
     def __add__(self, other: "Function") -> "Function":
         return Function(self.terms + other.terms)
 
+    def __neg__(self) -> "Function":
+        return self.times(-1)
+
+    def __sub__(self, other: "Function") -> "Function":
+        return self + -other
+
+    def times(self, factor: float) -> "Function":
+        return Function(tuple(replace(term, weight=factor * term.weight) for term in self.terms))
+
+    def piece_at(self, x: Point) -> tuple["Function", list["Function"]]:
+        """The smooth function that this is at `x`, and stays while the others are nonnegative."""
+        terms, margins = [], []
+        for term in self.terms:
+            if isinstance(kink := term.argument, Kink):
+                pieces, inner = zip(*(f.piece_at(x) for f in kink.arguments), strict=True)
+                active = kink.choose(pieces, key=lambda piece: piece.value(x))
+                margins += [margin for some in inner for margin in some]
+                margins += [(active - f).times(kink.sign) for f in pieces if f is not active]
+                term = replace(term, argument=Kink("max", (active,)))
+            terms.append(term)
+        return Function(tuple(terms)), margins
+
     def value(self, x: Point) -> float:
-        return math.fsum(term.write(math, x) for term in self.terms)
+        return math.fsum(term.write(NUMBERS, x) for term in self.terms)
 
     def gradient(self, x: Point) -> np.ndarray:
         gradient = [0.0] * len(x)
@@ -92,7 +161,10 @@ class Function:
     def size(self, x: Point) -> float:
         """The size of the terms at this point, which is what rounding is in proportion to."""
         return sum(
-            max(abs(term.write(math, x)), *(abs(s) * form.size(x) for form, s in term.partials(x)))
+            max(
+                abs(term.write(NUMBERS, x)),
+                *(abs(s) * form.size(x) for form, s in term.partials(x)),
+            )
             for term in self.terms
         )
 

@@ -1,30 +1,47 @@
 """Draws a small model from a seed."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
-from benchmarks.claims import objectives, rows
-from benchmarks.claims.description import Description, Entry, Limit, Row, Variable
+from benchmarks.claims import choices, counts, kinks, objectives, rows
+from benchmarks.claims.description import Description, Entry, Limit, Row
 from benchmarks.claims.draft import Draft
 from benchmarks.claims.functions import Function, Term, linear, variable
-from benchmarks.claims.limits import draw_limits
+from benchmarks.claims.limits import draw_counted, draw_limits
 
 UNITS = (1e-3, 1e-2, 0.3048, 1.0, 60.0, 1e3, 1e4, 1e6)
 
+# In the order in which they apply.
+DISCRETE = counts.FEATURES | choices.FEATURES | kinks.FEATURES
+_EARLY = (choices.counted_integers, choices.other_integers)
+_NEED_BOUNDS = {*choices.NEED_BOUNDS, *kinks.NEED_BOUNDS}
 
-def draw(seed: int) -> Description:
+
+def draw(seed: int, discrete: bool = False) -> Description:
+    """A smooth, continuous model, or one with up to three of the DISCRETE features."""
     draft = Draft(seed)
+    extras = _pick_extras(draft) if discrete else []
     nonconvex_objective, nonconvex_row = draft.chance(0.18), draft.chance(0.11)
     objective = draft.pick(objectives.NONCONVEX if nonconvex_objective else objectives.CONVEX)
-    draw_limits(draft, nonnegative=objective in objectives.NEED_NONNEGATIVE)
+    draw_counted(draft, nonnegative=objective in objectives.NEED_NONNEGATIVE)
+    if choices.counted_integers in extras:
+        choices.counted_integers(draft)
+    draw_limits(draft)
+    if choices.other_integers in extras:
+        choices.other_integers(draft)
     for _ in range(draft.random.choice((0, 0, 1, 2))):
         draft.add_variable(draft.number(0.1, 0.9), draft.random.choice((0, -2)), draft.number(1, 4))
     objective(draft)
+    for extra in extras:
+        if extra not in _EARLY:
+            extra(draft)
 
-    if objective in objectives.NEED_NO_BOUNDS and not nonconvex_row and draft.chance(0.45):
-        _drop_bounds(draft)
-    elif draft.nonnegative and draft.chance(0.2):
-        rows.replace_caps_by_a_row(draft)
+    if _NEED_BOUNDS.isdisjoint(extras):
+        if objective in objectives.NEED_NO_BOUNDS and not nonconvex_row and draft.chance(0.45):
+            _drop_bounds(draft)
+        elif draft.nonnegative and draft.chance(0.2):
+            rows.replace_caps_by_a_row(draft)
     for _ in range(draft.random.choice((0, 1, 1, 2, 2, 3))):
         draft.pick(rows.CONVEX)(draft)
     if nonconvex_row:
@@ -36,6 +53,18 @@ def draw(seed: int) -> Description:
 
     ending = draft.pick({ordinary: 88, contradiction: 6, open_ray: 3.5, blocked_ray: 2.5})
     return _written(draft, ray=ending(draft))
+
+
+def _pick_extras(draft: Draft) -> list[Callable[[Draft], None]]:
+    remaining = dict(DISCRETE)
+    for _ in range(draft.random.choice((1, 1, 1, 2, 2, 3))):
+        del remaining[picked := draft.pick(remaining)]
+        # One would remove the limits that the other draws.
+        if picked is choices.on_off_alone:
+            remaining |= {feature: 0 for feature in counts.FEATURES if feature in remaining}
+        elif picked in counts.FEATURES:
+            remaining[choices.on_off_alone] = 0
+    return [feature for feature in DISCRETE if feature not in remaining]
 
 
 def ordinary(draft: Draft) -> None:
@@ -72,7 +101,7 @@ def _add_rising_pair(draft: Draft, kappa: int) -> None:
 def _drop_bounds(draft: Draft) -> None:
     for i in draft.some(draft.counted):
         lower = draft.variables[i].lower if draft.chance(0.3) else -math.inf
-        draft.variables[i] = Variable(lower, math.inf)
+        draft.variables[i] = replace(draft.variables[i], lower=lower, upper=math.inf)
 
 
 def _written(draft: Draft, ray: tuple[float, ...] | None) -> Description:
@@ -86,7 +115,9 @@ def _written(draft: Draft, ray: tuple[float, ...] | None) -> Description:
         return draft.random.choices(UNITS, k=count)
 
     def written_in_units(parts: list) -> tuple:
-        return tuple(replace(p, unit=u) for p, u in zip(parts, units(len(parts)), strict=True))
+        pairs = zip(parts, units(len(parts)), strict=True)
+        # An integer is whole in the unit that it has already.
+        return tuple(p if getattr(p, "integer", False) else replace(p, unit=u) for p, u in pairs)
 
     scattered = tuple(
         draft.random.uniform(max(v.lower, -5), min(v.upper, 5)) for v in draft.variables
@@ -97,6 +128,8 @@ def _written(draft: Draft, ray: tuple[float, ...] | None) -> Description:
         objective=draft.objective,
         rows=written_in_units(draft.rows),
         limits=tuple(draft.limits),
+        sets=tuple(draft.sets),
+        tables=tuple(draft.tables),
         start=draft.random.choice((None, None, planted, scattered)),
         planted=planted,
         ray=ray,

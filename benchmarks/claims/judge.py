@@ -6,6 +6,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 
+from benchmarks.claims import model_checks
 from benchmarks.claims.answer import Answer, ask
 from benchmarks.claims.description import Description
 from benchmarks.claims.functions import Point
@@ -130,11 +131,8 @@ def _base_point(description: Description, model: Any) -> list[float]:
 
 
 def _faults_of_the_point(description: Description, model: Any, answer: Answer) -> list[str]:
-    for x in model.x.values():
-        if x.value is None or not math.isfinite(x.value):
-            return [f"{x.name} has no finite value"]
-        if (x.has_lb() and x.value < x.lb) or (x.has_ub() and x.value > x.ub):
-            return [f"the point breaks a bound of {x.name}"]
+    for fault in model_checks.faults_of_variables(model):
+        return [fault]
     point = _base_point(description, model)
     faults = [
         f"the point breaks row {k}"
@@ -146,6 +144,8 @@ def _faults_of_the_point(description: Description, model: Any, answer: Answer) -
         for k, limit in enumerate(description.limits)
         if not limit.holds(point, LIMIT_TOLERANCE)
     ]
+    faults += model_checks.faults_of_sets(model)
+    faults += model_checks.faults_of_generated_rows(model, ROW_TOLERANCE)
     if answer.tag == "infeasible":
         faults.append("the point is tagged infeasible")
     actual = pyo.value(model.objective)

@@ -7,7 +7,7 @@ from benchmarks.claims.draft import Draft
 from benchmarks.claims.functions import Affine, variable
 
 
-def draw_limits(draft: Draft, nonnegative: bool) -> None:
+def draw_counted(draft: Draft, nonnegative: bool) -> None:
     size = draft.random.choice((3, 4, 4, 5, 5, 6, 6, 7, 8, 9))
     two_sided = 0 if nonnegative else draft.random.choice((0, 0.5, 1))
     support = draft.random.sample(range(size), draft.random.randint(1, min(size - 1, 4)))
@@ -19,7 +19,12 @@ def draw_limits(draft: Draft, nonnegative: bool) -> None:
         if value > 0 and draft.chance(0.04):
             lower = value / 2  # an entry that cannot be zero
         draft.counted.append(draft.add_variable(value, lower, upper))
-    draft.pick(KINDS)(draft)
+
+
+def draw_limits(draft: Draft) -> None:
+    # Steps plant levels of their own, which are not whole.
+    has_integers = any(v.integer for v in draft.variables)
+    draft.pick(KINDS | {steps: 0} if has_integers else KINDS)(draft)
 
 
 def plain(draft: Draft) -> None:
@@ -109,15 +114,20 @@ def _partition(draft: Draft, count: int) -> list[list[int]]:
 def _add_limit(
     draft: Draft, entries: list[tuple[Affine, ...]], sized: bool = False, floored: bool = False
 ) -> None:
-    reached = [max(abs(member.at(draft.planted)) for member in entry) for entry in entries]
+    add_limit_on(draft, [Entry(members) for members in entries], sized, floored)
+
+
+def add_limit_on(draft: Draft, entries: list[Entry], sized: bool, floored: bool) -> None:
+    reached = [max(entry.extent(m, draft.planted) for m in entry.members) for entry in entries]
     count = sum(value > 0 for value in reached)
     kappa = max(1, count + (count + 1 < len(entries) and draft.chance(0.3)))
     if not sized:
-        draft.limits.append(Limit(tuple(Entry(members) for members in entries), kappa))
+        draft.limits.append(Limit(tuple(entries), kappa))
         return
     # Where the planted point is zero, the magnitude may be beyond the bounds.
     sizes = [draft.number(0.3 * r, 0.99 * r) if r else draft.number(0.1, 1.5) for r in reached]
     if draft.chance(0.4):
         sizes = [min(sizes)] * len(sizes)
     floor = draft.random.choice((count, max(count - 1, min(count, 1)))) if floored else 0
-    draft.limits.append(Limit(tuple(map(Entry, entries, sizes)), kappa, floor))
+    entries = [replace(e, magnitude=size) for e, size in zip(entries, sizes, strict=True)]
+    draft.limits.append(Limit(tuple(entries), kappa, floor))

@@ -123,7 +123,8 @@ def opposed_rows(draft: Draft) -> None:
 def excess_demand(draft: Draft) -> None:
     """A little more than the first limit's kappa of the largest variables can give."""
     caps = sorted((min(draft.variables[i].upper, 5) for i in draft.counted), reverse=True)
-    most = sum(caps[: draft.limits[0].kappa]) + draft.random.choice((1e-3, 0.1))
+    kappa = draft.limits[0].kappa if draft.limits else len(caps) // 2
+    most = sum(caps[:kappa]) + draft.random.choice((1e-3, 0.1))
     draft.rows.append(Row(linear(dict.fromkeys(draft.counted, 1.0)), lower=most))
 
 

@@ -1,4 +1,4 @@
-"""Solves a description with SCIP, in base units, with one binary for each entry."""
+"""Solves a description with SCIP, in base units, with binaries for the entries and the kinks."""
 
 import math
 from dataclasses import dataclass, replace
@@ -6,8 +6,8 @@ from typing import Any
 
 import pyscipopt
 
-from benchmarks.claims.description import Description, Entry
-from benchmarks.claims.functions import Affine, Function, Term
+from benchmarks.claims.description import Description, Entry, OrderedSet, Variable
+from benchmarks.claims.functions import Affine, Function, Kink, Term, variable
 from benchmarks.claims.witness import Restriction
 
 SETTINGS = {
@@ -40,9 +40,11 @@ def solve_with_scip(description: Description) -> Outcome:
     model.setHeuristics(pyscipopt.SCIP_PARAMSETTING.OFF)
     model.setSeparating(pyscipopt.SCIP_PARAMSETTING.FAST)
     model.setParams(SETTINGS)
-    x = [model.addVar(lb=_finite(v.lower), ub=_finite(v.upper)) for v in description.variables]
-    for row in description.rows:
-        body = _expression(model, row.body, x)
+    x = [_add_variable(model, v) for v in description.variables]
+    for ordered in description.sets:
+        _add_set(model, description, ordered, x)
+    for row in description.all_rows:
+        body = _expression(model, row.body, x, row.is_convex)
         model.addCons(pyscipopt.ExprCons(body, _finite(row.lower), _finite(row.upper)))
     objective = pyscipopt.Expr()
     for term in description.objective.terms:
@@ -50,11 +52,15 @@ def solve_with_scip(description: Description) -> Outcome:
     model.setObjective(objective)
 
     switches: list[tuple[Any, Restriction]] = []
+    counts = []
     for limit in description.limits:
         zeros = [_add_entry(model, description, entry, x, switches) for entry in limit.entries]
         count = len(zeros) - pyscipopt.quicksum(zeros)
         model.addCons(count <= limit.kappa)
         model.addCons(count >= limit.at_least)
+        if limit.count is not None:
+            model.addCons(count <= x[limit.count])
+            counts.append((variable(limit.count), count))
 
     try:
         model.optimize()
@@ -65,18 +71,55 @@ def solve_with_scip(description: Description) -> Outcome:
     if not model.getNSols():
         return Outcome(status)
     chosen = tuple(restriction for switch, restriction in switches if model.getVal(switch) > 0.5)
-    return Outcome(status, [model.getVal(variable) for variable in x], chosen)
+    chosen += tuple(Restriction(form, round(model.getVal(n)), math.inf) for form, n in counts)
+    return Outcome(status, [model.getVal(column) for column in x], chosen)
 
 
 def _finite(bound: float) -> float | None:
     return bound if math.isfinite(bound) else None
 
 
-def _expression(model: Any, function: Function, x: list[Any]) -> Any:
-    return sum((_term(model, term, x) for term in function.terms), pyscipopt.Expr())
+def _add_variable(model: Any, given: Variable) -> Any:
+    column = model.addVar(lb=_finite(given.lower), ub=_finite(given.upper))
+    if given.integer:
+        model.addCons(given.unit * column == model.addVar(vtype="I", lb=None))
+    return column
 
 
-def _term(model: Any, term: Term, x: list[Any]) -> Any:
+def _add_set(model: Any, description: Description, ordered: OrderedSet, x: list[Any]) -> None:
+    """A binary for each window of neighbours, so that SCIP's own SOS code plays no part."""
+    windows = [model.addVar(vtype="B") for _ in ordered.members]
+    model.addCons(pyscipopt.quicksum(windows) == 1)
+    for place, i in enumerate(ordered.members):
+        zero = _add_entry(model, description, Entry((variable(i),)), x, [])
+        covering = windows[max(place - ordered.level + 1, 0) : place + 1]
+        model.addCons(zero + pyscipopt.quicksum(covering) == 1)
+
+
+def _expression(model: Any, function: Function, x: list[Any], is_convex: bool) -> Any:
+    """`is_convex` says that it is used on its convex side only."""
+    return sum((_term(model, term, x, is_convex) for term in function.terms), pyscipopt.Expr())
+
+
+def _kink(model: Any, kink: Kink, x: list[Any], is_convex: bool) -> Any:
+    """A variable beyond each argument. Off the convex side, it equals one that a binary picks."""
+    level = model.addVar(lb=0 if kink.is_nonnegative else None)
+    excesses = [kink.sign * (level - _expression(model, f, x, is_convex)) for f in kink.arguments]
+    picks = [] if is_convex else [model.addVar(vtype="B") for _ in excesses]
+    for excess in excesses:
+        model.addCons(excess >= 0)
+    for excess, pick in zip(excesses, picks, strict=False):
+        model.addCons(excess <= (slack := model.addVar()))
+        model.addConsIndicator(slack <= 0, pick)
+    if picks:
+        model.addCons(pyscipopt.quicksum(picks) == 1)
+    return level
+
+
+def _term(model: Any, term: Term, x: list[Any], is_convex: bool) -> Any:
+    if isinstance(term.argument, Kink):
+        level = _kink(model, term.argument, x, is_convex)
+        return replace(term, argument=variable(0)).write(pyscipopt, [level])
     if term.curve == "linear" or len(term.argument.coefficients) == 1:
         return term.write(pyscipopt, x)
     # A variable for the argument keeps a square from being multiplied out, and so convex.
@@ -94,7 +137,7 @@ def _epigraph(model: Any, term: Term, x: list[Any]) -> Any:
     if term.curvature == 0:
         return term.write(pyscipopt, x)
     level = model.addVar(lb=None)
-    model.addCons(_term(model, term, x) <= level)
+    model.addCons(_term(model, term, x, term.curvature > 0) <= level)
     return level
 
 
@@ -107,9 +150,9 @@ def _add_entry(
 ) -> Any:
     """Returns the binary that says that the entry is zero. Otherwise some member is large."""
     zero = model.addVar(vtype="B")
-    own = [(zero, Restriction(member, 0.0, 0.0)) for member in entry.members]
+    own = [(zero, Restriction(member, *entry.at_zero)) for member in entry.members]
     if entry.magnitude:
-        sides = [(entry.magnitude, math.inf), (-math.inf, -entry.magnitude)]
+        sides = [entry.beyond_magnitude(sign) for sign in (1, -1) if sign != -entry.side]
         large = [
             (model.addVar(vtype="B"), Restriction(m, *s)) for m in entry.members for s in sides
         ]

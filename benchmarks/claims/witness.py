@@ -7,6 +7,7 @@ so no claim is judged against a point as a solver left it.
 import math
 import warnings
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from scipy.linalg import qr
 from scipy.optimize import Bounds, minimize
 
 from benchmarks.claims.description import Description, Row
-from benchmarks.claims.functions import Affine, Function, Point, linear
+from benchmarks.claims.functions import Affine, Function, Point, linear, variable
 
 TOLERANCE = 1e-14
 
@@ -29,14 +30,17 @@ class Restriction(NamedTuple):
 
 def restrictions_at(description: Description, x: Point, tolerance: float) -> list[Restriction]:
     restrictions = []
-    for entry in (entry for limit in description.limits for entry in limit.entries):
-        if not entry.is_nonzero(x, tolerance):
-            restrictions += [Restriction(member, 0.0, 0.0) for member in entry.members]
-        elif entry.magnitude:
-            largest = max(entry.members, key=lambda member: abs(member.at(x)))
-            above = largest.at(x) > 0
-            sides = (entry.magnitude, math.inf) if above else (-math.inf, -entry.magnitude)
-            restrictions.append(Restriction(largest, *sides))
+    for limit in description.limits:
+        flags = [entry.is_nonzero(x, tolerance) for entry in limit.entries]
+        for entry, is_nonzero in zip(limit.entries, flags, strict=True):
+            if not is_nonzero:
+                restrictions += [Restriction(member, *entry.at_zero) for member in entry.members]
+            elif entry.magnitude:
+                largest = max(entry.members, key=lambda member: entry.extent(member, x))
+                sign = 1 if largest.at(x) > 0 else -1
+                restrictions.append(Restriction(largest, *entry.beyond_magnitude(sign)))
+        if limit.count is not None:
+            restrictions.append(Restriction(variable(limit.count), sum(flags), math.inf))
     return restrictions
 
 
@@ -49,10 +53,13 @@ def best_witness(description: Description, points: Iterable[Point | None]) -> Po
 def witness_near(
     description: Description, x: Point, restrictions: Iterable[Restriction]
 ) -> Point | None:
-    lower = np.array([variable.lower for variable in description.variables], dtype=float)
-    upper = np.array([variable.upper for variable in description.variables], dtype=float)
-    rows = list(description.rows)
-    for form, least, most in restrictions:
+    """Keeps the integers, the zeros of the ordered sets and the side of each kink that `x` has."""
+    lower = np.array([v.lower for v in description.variables], dtype=float)
+    upper = np.array([v.upper for v in description.variables], dtype=float)
+    held = [(i, v.rounded(x[i])) for i, v in enumerate(description.variables) if v.integer]
+    held += [(i, 0.0) for ordered in description.sets for i in ordered.zeros_near(x)]
+    rows = list(description.all_rows)
+    for form, least, most in (*restrictions, *((variable(i), at, at) for i, at in held)):
         (i, coefficient), *others = form.coefficients.items()
         if others or coefficient != 1:
             rows.append(Row(linear(form.coefficients, form.constant), least, most))
@@ -62,7 +69,14 @@ def witness_near(
     if np.any(lower > upper):
         return None
     start = np.clip(x, lower, upper)
-    points = [start, _polished(description.objective, rows, lower, upper, start)]
+    objective, margins = description.objective.piece_at(start)
+    for k, row in enumerate(rows):
+        body, more = row.body.piece_at(start)
+        rows[k], margins = replace(row, body=body), margins + more
+    borders = [Row(margin, lower=0.0) for margin in margins]
+    points = [start, _polished(objective, rows + borders, lower, upper, start)]
+    # The piece of a row can hold on the wrong side of its border, where the row does not.
+    rows[: len(description.all_rows)] = description.all_rows
     cleaned = (_cleaned(rows, lower, upper, point) for point in points if point is not None)
     return best_witness(description, cleaned)
 

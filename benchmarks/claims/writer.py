@@ -1,12 +1,15 @@
 """Writes a description as the Pyomo model that cc_salm gets, in the drawn units."""
 
 import math
+from functools import reduce
+from types import SimpleNamespace
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 
-from benchmarks.claims.description import Description, Entry, Limit, Row
-from benchmarks.claims.functions import Function, Term
+from benchmarks.claims.description import Description, Entry, Limit, OrderedSet, Row, Table
+from benchmarks.claims.functions import Function, Kink, Term
 from pyomo_cc import CardinalityConstraint
 
 
@@ -15,8 +18,11 @@ def pyomo_model(description: Description) -> Any:
     model.x = pyo.Var(range(len(description.variables)))
     for i, variable in enumerate(description.variables):
         model.x[i].bounds = _sides(description, variable)
+        if variable.integer:
+            is_binary = model.x[i].bounds == (0, 1)
+            model.x[i].domain = pyo.Binary if is_binary else pyo.Integers
         if description.start is not None:
-            model.x[i].value = description.start[i] * variable.unit
+            model.x[i].set_value(description.start[i] * variable.unit, skip_validation=True)
     base = [model.x[i] / variable.unit for i, variable in enumerate(description.variables)]
 
     unit = description.objective_unit
@@ -28,6 +34,11 @@ def pyomo_model(description: Description) -> Any:
         range(len(description.rows)),
         rule=lambda _, k: _relation(description, description.rows[k], base),
     )
+    for k, ordered in enumerate(description.sets):
+        model.add_component(f"set_{k}", _sos(ordered, model.x))
+    model.tables = pyo.Block()
+    for k, table in enumerate(description.tables):
+        model.tables.add_component(f"table_{k}", _piecewise(description, table, model.x))
     limits = [_keywords(description, limit, model.x, base) for limit in description.limits]
     if description.indexed:
         model.limits = CardinalityConstraint(range(len(limits)), rule=lambda _, k: limits[k])
@@ -49,11 +60,52 @@ def _relation(description: Description, row: Row, base: list[Any]) -> Any:
     return body == lower if lower == upper else (lower, body, upper)
 
 
+def _sos(ordered: OrderedSet, x: Any) -> Any:
+    if not ordered.by_weight:
+        return pyo.SOSConstraint(var=x, index=list(ordered.members), sos=ordered.level)
+    weights = {i: 1.0 + 2.5 * place for place, i in enumerate(ordered.members)}
+    return pyo.SOSConstraint(var=x, index=sorted(weights), weights=weights, sos=ordered.level)
+
+
+def _piecewise(description: Description, table: Table, x: Any) -> Any:
+    across, up = (description.variables[i].unit for i in (table.input, table.output))
+    return pyo.Piecewise(
+        x[table.output],
+        x[table.input],
+        pw_pts=[across * point for point in table.points],
+        f_rule=[up * value for value in table.values],
+        pw_constr_type=table.relation,
+        pw_repn=table.representation,
+        warning_tol=-1.0,  # in some units, any two slopes are within the default
+    )
+
+
+def _kink(kink: Kink, arguments: list[Any]) -> Any:
+    def either(a: Any, b: Any) -> Any:
+        against = 0 if kink.kind == "abs" else b
+        if_above, if_below = (a, b) if kink.sign > 0 else (b, a)
+        if kink.spelling == "if >=":
+            return pyo.Expr_if(a >= against, if_above, if_below)
+        return pyo.Expr_if(a < against, if_below, if_above)
+
+    if kink.spelling != "call":
+        return reduce(either, arguments)
+    if kink.kind == "abs":
+        return abs(arguments[0])
+    return (MaxExpression if kink.kind == "max" else MinExpression)(tuple(arguments))
+
+
+_PYOMO = SimpleNamespace(exp=pyo.exp, log=pyo.log, sqrt=pyo.sqrt, kink=_kink)
+
+
 def _expression(function: Function, base: list[Any], expanded: bool = False) -> Any:
     return sum(
         _multiplied_out(term, base)
-        if expanded and term.curve == "square" and term.factor is None
-        else term.write(pyo, base)
+        if expanded
+        and term.curve == "square"
+        and term.factor is None
+        and not isinstance(term.argument, Kink)
+        else term.write(_PYOMO, base)
         for term in function.terms
     )
 
@@ -66,7 +118,9 @@ def _multiplied_out(square: Term, base: list[Any]) -> Any:
 
 def _keywords(description: Description, limit: Limit, x: Any, base: list[Any]) -> dict[str, Any]:
     written = [_entry(description, entry, x, base) for entry in limit.entries]
-    keywords = {"vars": [entry for entry, _ in written], "kappa": limit.kappa}
+    keywords = {"vars": [entry for entry, _ in written]}
+    if limit.states_kappa:
+        keywords["kappa"] = limit.kappa if limit.count is None else base[limit.count]
     if any(magnitude for _, magnitude in written):
         keywords["min_magnitude"] = [magnitude for _, magnitude in written]
     if limit.at_least:
@@ -85,4 +139,7 @@ def _entry(description: Description, entry: Entry, x: Any, base: list[Any]) -> t
             members.append(unit * member.at(base))
         else:
             members.append(x[i] + member.constant * description.variables[i].unit)
+    if entry.spelling is not None:
+        kink = Kink({1: "max", -1: "min", 0: "abs"}[entry.side], (), entry.spelling)
+        members = [_kink(kink, [member, 0 if entry.side else -member]) for member in members]
     return members if len(members) > 1 else members[0], entry.magnitude * unit

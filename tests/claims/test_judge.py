@@ -7,13 +7,22 @@ from dataclasses import replace
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from pyomo.contrib.solver.common.factory import SolverFactory
 
-from benchmarks.claims import judge
+from benchmarks.claims import judge, kinks
 from benchmarks.claims.__main__ import main
 from benchmarks.claims.answer import Answer
-from benchmarks.claims.description import Description, Entry, Limit, Row, Variable
-from benchmarks.claims.functions import Function, Term, linear, variable
-from benchmarks.claims.generator import draw
+from benchmarks.claims.description import (
+    Description,
+    Entry,
+    Limit,
+    OrderedSet,
+    Row,
+    Table,
+    Variable,
+)
+from benchmarks.claims.functions import Function, Kink, Term, linear, variable
+from benchmarks.claims.generator import DISCRETE, draw
 from benchmarks.claims.truth import Truth, establish
 from benchmarks.claims.witness import Restriction, best_witness, restrictions_at, witness_near
 from benchmarks.claims.writer import pyomo_model
@@ -105,6 +114,36 @@ def test_magnitudes_and_floors_are_checked(blend, limit):
     assert verdict.false_claims == ["the point breaks limit 0"]
 
 
+@pytest.mark.parametrize(
+    ("changes", "point", "fault"),
+    [
+        ({"variables": (Variable(0, 1, 5, integer=True),) * 3}, (0.8, 0.2 + 1e-15, 0), "integer"),
+        ({"sets": (OrderedSet(1, (0, 1)),)}, BEST, "SOS"),
+        ({"sets": (OrderedSet(2, (0, 2, 1)),)}, BEST, "SOS"),
+        ({"sets": (OrderedSet(2, (0, 2, 1), by_weight=True),)}, BEST, "SOS"),
+        ({"limits": (Limit(singles(3)[:1], 1, count=0),)}, BEST, "breaks limit"),
+        ({"limits": (Limit((Entry((variable(1, -0.5),), 0, -1, "call"),), 0),)}, BEST, "limit"),
+        ({"tables": (Table(0, 1, (0, 0.4, 0.8), (0, 0, 0.3), "LB", "SOS2"),)}, BEST, "table_0"),
+    ],
+)
+def test_a_broken_choice_is_caught(blend, changes, point, fault):
+    (claim,) = verdict_on(replace(blend, **changes), point).false_claims
+    assert fault in claim
+
+
+def test_a_witness_lands_on_a_kink_and_crosses_none():
+    """The point nearest to (0.2, -3) on |x| + |y| == 1 is the corner (0, -1)."""
+    sizes = [Kink("abs", (linear({i: 1.0}), linear({i: -1.0}))) for i in range(2)]
+    description = Description(
+        variables=(Variable(-2, 2),) * 2,
+        objective=Function((Term("square", variable(0, -0.2)), Term("square", variable(1, 3)))),
+        rows=(Row(Function(tuple(Term("linear", size) for size in sizes)), 1, 1),),
+    )
+    assert not description.is_convex
+    assert establish(description).witness == pytest.approx([0, -1], abs=1e-12)
+    assert witness_near(description, [0.5, 0.5], []) == pytest.approx([1, 0], abs=1e-12)
+
+
 def test_an_exception_is_a_false_claim(blend):
     (claim,) = judge.solve_and_judge(blend, establish(blend), time_limit=-1).false_claims
     assert claim.startswith("exception ValueError")
@@ -145,9 +184,10 @@ def test_a_leak_into_a_logarithm_earns_a_witness_nothing():
     assert establish(description).witness == [1, 0, 1]
 
 
+@pytest.mark.parametrize("discrete", [False, True])
 @pytest.mark.parametrize("seed", range(40))
-def test_the_pyomo_model_is_the_description(seed):
-    description = draw(seed)
+def test_the_pyomo_model_is_the_description(seed, discrete):
+    description = draw(seed, discrete)
     rng = np.random.default_rng(seed)
     point = [rng.uniform(max(v.lower, -3), min(v.upper, 3)) for v in description.variables]
     model = loaded(description, point)
@@ -173,6 +213,27 @@ def test_scip_agrees_with_a_polish_of_every_support():
         best, witness = best_witness(description, points), establish(description).witness
         gap = description.objective.value(witness) - description.objective.value(best)
         assert abs(gap) <= judge.allowance(description, best)
+
+
+def test_scip_agrees_with_the_big_m_form_of_the_pyomo_model():
+    """On one linear model for each feature that a MIP solver can take."""
+    untried = {feature.__name__ for feature in DISCRETE if feature not in kinks.FEATURES}
+    for d in (draw(seed, discrete=True) for seed in range(2000)):
+        is_linear = d.objective.is_linear and all(row.body.is_linear for row in d.rows)
+        if not (is_linear and "ordinary" in d.features and untried & set(d.features)):
+            continue
+        variables = tuple(v if v.integer else replace(v, unit=2.0) for v in d.variables)
+        rows = tuple(replace(row, unit=1.0) for row in d.rows)
+        model = pyomo_model(
+            replace(d, variables=variables, rows=rows, objective_unit=1.0, infinity=math.inf)
+        )
+        pyo.TransformationFactory("cc.bigm").apply_to(model)
+        SolverFactory("scip_direct").solve(model)
+        best = d.objective.value(establish(d).witness)
+        assert model.objective() == pytest.approx(best, rel=1e-5, abs=1e-5), d.features
+        if not (untried := untried - set(d.features)):
+            break
+    assert not untried
 
 
 def test_a_point_keeps_its_side_of_a_magnitude():
