@@ -138,7 +138,7 @@ def test_tolerances_are_arguments():
     assert classify(m, zero_tol=1e-3, feasibility_tol=1e-3, stationarity_tol=1e-3).tag == "CC-M"
 
 
-@pytest.mark.parametrize("cost", [pyo.sqrt, lambda v: v * pyo.log(v), abs])
+@pytest.mark.parametrize("cost", [pyo.sqrt, lambda v: v * pyo.log(v)])
 def test_a_zero_that_is_held_needs_no_derivative(cost):
     def model(kappa):
         return build((1, 0), lambda x: (x[0] - 1) ** 2 + cost(x[1]), kappa, bounds=(0, 2))
@@ -153,16 +153,26 @@ def test_a_zero_that_is_held_needs_no_derivative(cost):
 
 
 @pytest.mark.parametrize(
-    "objective",
+    ("objective", "tag", "is_minimizer"),
     [
-        lambda x: abs(x[0] - 1) + x[0] / 2,
-        lambda x: -abs(x[0] - 1),
-        lambda x: abs(x[0] - 1 - 1e-9),
-        lambda x: pyo.Expr_if(x[0] >= 1, 1, 0),
+        (lambda x: abs(x[0] - 1) + x[0] / 2, "CC-M", True),
+        (lambda x: abs(x[0] - 1 - 1e-9), "CC-M", True),
+        (lambda x: abs(x[0] - 1) + 2 * x[0], "not stationary", False),
+        (lambda x: -abs(x[0] - 1), "not stationary", False),
     ],
 )
-def test_nothing_is_claimed_on_a_kink(objective):
+def test_a_kink_is_judged_by_the_slopes_on_both_its_sides(objective, tag, is_minimizer):
     report = classify(build((1, 0), objective, 1))
+    assert (report.tag, report.local_minimizer) == (tag, is_minimizer)
+
+
+@pytest.mark.parametrize("slope", [2, -2])
+def test_a_concave_kink_that_falls_on_one_side_is_never_called_a_minimizer(slope):
+    assert not classify(build((1, 0), lambda x: slope * x[0] - abs(x[0] - 1), 1)).local_minimizer
+
+
+def test_nothing_is_claimed_on_a_jump():
+    report = classify(build((1, 0), lambda x: pyo.Expr_if(x[0] >= 1, 1, 0), 1))
     assert report.tag == "undetermined"
     assert {*report.verdicts.values(), report.local_minimizer} == {None}
 

@@ -15,10 +15,7 @@ with warnings.catch_warnings():
     from pyomo.contrib.solver.tests.solvers import test_solvers as theirs
 
 LEFT_OUT = {
-    "test_domain_with_integers": "integer variables",
-    "test_with_gdp": "GDP, which leaves binary variables",
-    "test_sos": "SOS constraints",
-    "test_node_limit": "an option of HiGHS, on a model with integer variables",
+    "test_node_limit": "an option of HiGHS",
     "test_presolve_with_zero_coef": "an option of the NL writer, which cc_salm does not use",
     "test_external_function": "it needs the GSL library for AMPL, which no wheel has",
 }

@@ -44,12 +44,24 @@ def test_hyperbolic_functions(m, name):
     assert point.jacobian[0] == pytest.approx(finite_differences(m))
 
 
+def only_above(variable, term):
+    return pyo.Expr_if(variable >= 0, term, 7)
+
+
 @pytest.mark.parametrize(
     ("name", "term", "nearby"),
     [
-        ("abs", lambda x: abs(x[1]), lambda x: -x[1]),
-        ("max", lambda x: MaxExpression((x[0], 2 * x[2], 1)), lambda x: 2 * x[2]),
-        ("min", lambda x: MinExpression((x[0], x[1] ** 3)), lambda x: x[1] ** 3),
+        ("Expr_if and abs", lambda x: only_above(x[2], abs(x[1])), lambda x: -x[1]),
+        (
+            "Expr_if and max",
+            lambda x: only_above(x[2], MaxExpression((x[0], 2 * x[2], 1))),
+            lambda x: 2 * x[2],
+        ),
+        (
+            "Expr_if and min",
+            lambda x: only_above(x[2], MinExpression((x[0], x[1] ** 3))),
+            lambda x: x[1] ** 3,
+        ),
         ("Expr_if", lambda x: pyo.Expr_if(x[1] >= 0, pyo.sqrt(x[1] * x[2]), x[0]), lambda x: x[0]),
         ("Expr_if", lambda x: pyo.Expr_if(pyo.inequality(0, x[0], 1), x[2], 5), lambda x: x[2]),
     ],
@@ -151,7 +163,7 @@ def logical(m):
 
 
 REFUSED = {
-    "integer": (lambda m: using(m, pyo.Var(domain=pyo.Integers)), "cc.bigm"),
+    "listed values": (lambda m: using(m, pyo.Var(domain=pyo.RangeSet(1, 9, 2))), "binaries"),
     "unset param": (lambda m: using(m, pyo.Param(mutable=True)), "finite value"),
     "nan param": (lambda m: using(m, pyo.Param(mutable=True, initialize=math.nan)), "finite value"),
     "nan bound": (lambda m: using(m, pyo.Var(bounds=(math.nan, 1))), "None for no bound"),
@@ -162,10 +174,6 @@ REFUSED = {
     "zero divisor": (zero_divisor, "Check the data"),
     "foreign": (foreign_variable, "Add it to the model"),
     "logical": (logical, "core.logical_to_linear"),
-    "sos": (
-        lambda m: m.add_component("culprit", pyo.SOSConstraint(var=m.x, sos=1)),
-        "CardinalityConstraint",
-    ),
     "gdp": (
         lambda m: m.add_component("culprit", Disjunction(expr=[m.x[0] <= 0, m.x[0] >= 1])),
         "gdp.bigm",
