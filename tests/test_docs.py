@@ -1,30 +1,28 @@
-"""The manual's snippets run, and its links lead somewhere."""
+"""The manual's snippets run and print what it shows, and its links lead somewhere."""
 
+import json
 import re
-import textwrap
-from pathlib import Path
 
 import pytest
 
-ROOT = Path(__file__).parent.parent
-README = ROOT / "README.md"
-DOCS = sorted(ROOT.glob("docs/*.md"))
-PAGES = [README, *DOCS]
+import pyomo_cc
+from docs import refresh
+from docs.refresh import PAGES, read
+
+README, *DOCS = PAGES
+ROOT = README.parent
+OUTDATED = "Run `python docs/refresh.py`, and read what changed."
 FENCE = re.compile(r"^ *```(?P<language>\w*)[^\n]*\n(?P<code>.*?)^ *```", re.MULTILINE | re.DOTALL)
 
 
-def read(page):
-    return page.read_text(encoding="utf-8")
+def commands(page):
+    return "".join(f["code"] for f in FENCE.finditer(read(page)) if f["language"] == "sh")
 
 
-def snippets(page, language="python"):
-    """Each is padded to its place on the page, so that a traceback shows the right line."""
-    text = read(page)
-    return [
-        "\n" * text.count("\n", 0, fence.start("code")) + textwrap.dedent(fence["code"])
-        for fence in FENCE.finditer(text)
-        if fence["language"] == language
-    ]
+def steady(text):
+    """Without the rows of a log and the residuals at rounding, which differ between machines."""
+    text = re.sub(r"^ +[\w' ]+ -?\d\.\d{8}e[+-]\d\d .* \d+\.\d\d\n", "", text, flags=re.MULTILINE)
+    return re.sub(r"\b(\d\.\de-1[2-9]|0\.0e\+00)\b", "rounding", text)
 
 
 def links(page):
@@ -43,12 +41,28 @@ def resolves(page, link):
     return target.exists() and (not anchor or anchor in anchors(target))
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if snippets(page)], ids=lambda p: p.name)
-def test_snippets_run(page, tmp_path, monkeypatch):
+@pytest.mark.parametrize("page", [p for p in PAGES if "```python" in read(p)], ids=lambda p: p.name)
+def test_snippets_run_and_print_what_is_shown(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    namespace = {"__name__": "__main__"}
-    for snippet in snippets(page):
-        exec(compile(snippet, page, "exec"), namespace)
+    assert steady(refresh.with_outputs(page)) == steady(read(page)), OUTDATED
+    assert all((tmp_path / name).exists() for name in refresh.pictures(read(page)))
+
+
+def test_the_notebook_is_the_tutorial():
+    assert json.loads(read(refresh.NOTEBOOK)) == refresh.as_notebook(read(refresh.TUTORIAL)), (
+        OUTDATED
+    )
+
+
+def test_the_tables_of_options_are_those_of_the_solver():
+    text = read(ROOT / "docs/options.md")
+    assert len(refresh.TABLE.findall(text)) == 2
+    assert refresh.with_option_tables(text) == text, OUTDATED
+
+
+def test_the_reference_has_every_public_name():
+    documented = re.findall(r"^\.\. auto\w+:: pyomo_cc\.(\w+)", read(ROOT / "docs/api.md"), re.M)
+    assert set(pyomo_cc.__all__) - set(documented) == {"__version__"}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
@@ -58,7 +72,7 @@ def test_relative_links_resolve(page):
 
 def test_the_readme_lists_every_page():
     listed = re.findall(r"^\| \[.+?\]\(docs/(.+?)\)", read(README), re.MULTILINE)
-    assert sorted(listed) == [page.name for page in DOCS]
+    assert sorted(listed) == [page.name for page in DOCS if page.stem != "index"]
 
 
 def test_the_readme_lists_every_example():
@@ -66,11 +80,6 @@ def test_the_readme_lists_every_example():
     assert listed == set(ROOT.glob("examples/*.py"))
 
 
-def test_the_readme_shows_what_its_model_prints(capsys):
-    exec(snippets(README)[0], {})
-    assert capsys.readouterr().out.strip() == snippets(README)[0].rpartition("# ")[2].strip()
-
-
 def test_ci_runs_the_test_command_of_the_readme():
-    (command,) = re.findall(r"\.venv/bin/(pytest.*)", "".join(snippets(README, "sh")))
+    (command,) = re.findall(r"\.venv/bin/(pytest.*)", commands(README))
     assert command in read(ROOT / ".ci" / "run").splitlines()

@@ -1,4 +1,4 @@
-"""What the algorithms can be told. docs/options.md describes each field."""
+"""What the algorithms can be told. interface/solver/options.py explains each field."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field

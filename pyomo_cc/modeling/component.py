@@ -1,5 +1,6 @@
 """The CardinalityConstraint component."""
 
+import inspect
 import itertools
 import sys
 from typing import Any
@@ -145,10 +146,11 @@ class CardinalityConstraintData(BlockData):
 class CardinalityConstraint(Block):
     """At most `kappa` entries of `vars` are nonzero.
 
-    ``CardinalityConstraint(vars, kappa, min_magnitude=None, at_least=None)`` declares one limit.
-    ``CardinalityConstraint(*index_sets, rule=f)`` declares one per index: `f` returns
-    ``(vars, kappa)``, a dict of the keywords, or ``CardinalityConstraint.Skip``, and keywords
-    given beside `rule` are its defaults.
+    ::
+
+        m.holdings = CardinalityConstraint(m.x, 5, min_magnitude=0.01)
+        pyo.SolverFactory("cc_salm").solve(m)
+        m.holdings.support()  # the entries that are nonzero now
 
     Parameters
     ----------
@@ -165,7 +167,16 @@ class CardinalityConstraint(Block):
         If it has units, it is converted to those of the entry.
     at_least
         At least this many entries are nonzero. Every entry needs a positive `min_magnitude`.
+    rule
+        ``CardinalityConstraint(*index_sets, rule=f)`` declares one limit per index. `f` returns
+        ``(vars, kappa)``, a dict of the keywords above, or ``CardinalityConstraint.Skip``.
+        Keywords given beside `rule` are its defaults.
     """
+
+    # What help() and editors show. With `rule`, the positional arguments are index sets instead.
+    __signature__ = inspect.signature(
+        lambda vars=None, kappa=None, *, min_magnitude=None, at_least=None, rule=None: None
+    )
 
     _ComponentDataClass = CardinalityConstraintData
     _constructed: bool

@@ -1,15 +1,16 @@
 """Every way to give an option, and every way to get one wrong."""
 
 import dataclasses
+import pydoc
 import re
 
 import numpy as np
 import pyomo.environ as pyo
 import pytest
 
-from pyomo_cc import solve_path
+from pyomo_cc import CardinalityConstraint, solve_path
 from pyomo_cc.algorithms.settings import Settings
-from pyomo_cc.interface.solver.options import CHECKERS
+from pyomo_cc.interface.solver.options import CHECKERS, OPTIONS
 from tests.interface.models import (
     NEAREST,
     ROOT,
@@ -165,6 +166,24 @@ def test_ipopt_may_approximate_the_hessian():
     m = nearest()
     legacy().solve(m, nlp_options={"hessian_approximation": "limited-memory"})
     assert values(m) == pytest.approx(NEAREST)
+
+
+@both
+def test_help_explains_every_option(factory):
+    solver = factory()
+    shown = pydoc.render_doc(type(solver), renderer=pydoc.plaintext)
+    opening = " ".join(shown.partition("Method resolution order")[0].replace("|", " ").split())
+    for name, option in OPTIONS.items():
+        assert re.search(rf"{name} : default [^:]* {re.escape(option.meaning)}", opening), name
+    assert "sigma : default 10 The factor by which the penalty grows" in opening
+    assert "penalty grows" in solver.config.get("sigma")._description
+    assert "docs/" not in shown
+
+
+def test_help_on_the_component_leads_with_its_arguments_and_support():
+    lines = pydoc.render_doc(CardinalityConstraint, renderer=pydoc.plaintext).splitlines()
+    opening = " ".join(lines[:15])
+    assert re.search(r"CardinalityConstraint\(.*vars.*kappa.*min_magnitude.*support\(\)", opening)
 
 
 def test_the_manual_has_every_option_with_its_default():

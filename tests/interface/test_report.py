@@ -9,13 +9,18 @@ import pyomo.environ as pyo
 import pytest
 
 from pyomo_cc import classify
+from tests.interface.models import current
 from tests.stationarity.models import DISC_EDGE, build, known
 
 
 @pytest.mark.parametrize(
     ("name", "point", "phrases"),
     [
-        ("3.2", (0, 0), ["Stationarity: CC-M", "Stationary, but not a local optimum"]),
+        (
+            "3.2",
+            (0, 0),
+            ["Stationarity: CC-M", "the same finding", "Stationary, but not a local optimum"],
+        ),
         ("3.2", (1, 0), ["Local minimizer yes", "says nothing of other supports"]),
         ("3.2", (1.0001, 0), ["CC-AM no", "most is left in 'x[0]'", "near miss"]),
         ("3.2", (1, 1), ["Stationarity: infeasible", "count of limit 1"]),
@@ -31,6 +36,14 @@ def test_text_and_html_say_the_same(name, point, phrases):
     for phrase in phrases:
         assert phrase in " ".join(text.split())
         assert phrase in page
+
+
+def test_the_two_tags_are_explained_only_where_a_point_has_both():
+    m = known("3.2", (1, 0))
+    solved = current().solve(m).extra_info.stationarity
+    assert (solved.tag, classify(m).tag) == ("CC-S", "CC-M")
+    assert "same finding" in str(solved)
+    assert "same finding" not in str(classify(known("disc", (0.5, 0))))
 
 
 def test_names_stay_plain_text():

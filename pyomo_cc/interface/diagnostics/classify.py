@@ -17,6 +17,9 @@ def classify(
 ) -> StationarityReport:
     """Test the point that the model holds, before or after a transformation. Nothing changes.
 
+    Print the report for a table of what holds. A point that cc_salm tags CC-S is CC-M here unless
+    the model holds the y of cc.relaxation; the two are the same finding.
+
     Parameters
     ----------
     stationarity_tol

@@ -20,6 +20,10 @@ _MEANINGS = {
     "CC-PAM": "limit of near-KKT points, signs matching",
     "CC-AM": "limit of near-KKT points",
 }
+_SAME_FINDING = (
+    "CC-S from cc_salm and CC-M from classify are the same finding: CC-S only adds the "
+    "relaxation's y, which the solver has and a plain model lacks."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +45,8 @@ class StationarityReport:
     Attributes
     ----------
     tag
-        The strongest class shown, or "not stationary", "undetermined" or "infeasible".
+        The strongest class shown, or "not stationary", "undetermined" or "infeasible". The
+        solver's "CC-S" and the "CC-M" of `classify` at the same point are the same finding.
     verdicts
         "CC-S", "CC-M", "CC-PAM" and "CC-AM" to True, False or None.
     local_minimizer
@@ -92,20 +97,24 @@ class StationarityReport:
 
     def __str__(self) -> str:
         lines = [f"Stationarity: {self.tag}", *_aligned(self._table())]
-        for note in self.notes:
+        for note in self._sentences():
             lines += textwrap.wrap(printable(note), _WIDTH, subsequent_indent="  ")
         return "\n".join(lines)
 
     def _repr_html_(self) -> str:
         header, *body = self._table()
         rows = "".join(_html_row(row, "td") for row in body)
-        notes = "".join(f"<p>{_html_text(note)}</p>" for note in self.notes)
+        notes = "".join(f"<p>{_html_text(note)}</p>" for note in self._sentences())
         # The classes keep MathJax from reading a name with dollar signs as a formula.
         return (
             '<div class="tex2jax_ignore mathjax_ignore">'
             f"<p><b>Stationarity: {_html_text(self.tag)}</b></p>"
             f"<table>{_html_row(header, 'th')}{rows}</table>{notes}</div>"
         )
+
+    def _sentences(self) -> tuple[str, ...]:
+        has_two_tags = self.verdicts.get("CC-M") and self.verdicts.get("CC-S") is not False
+        return (_SAME_FINDING, *self.notes) if has_two_tags else self.notes
 
     def _table(self) -> list[tuple[str, ...]]:
         if self.violations:

@@ -16,11 +16,21 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class PathItem:
-    """The answer for one kappa. Without a feasible point, ``objective`` is None.
+    """The answer for one kappa.
 
-    ``stationarity`` is the tag of the point; without one it is ``"infeasible"`` if that is
-    proven, and None otherwise. No feasible point is better than ``bound``, which is None if
-    there is no bound. ``message`` says more.
+    Attributes
+    ----------
+    kappa
+        The limit for which it was solved.
+    objective, support
+        Without a feasible point, these are None and empty.
+    bound
+        No feasible point with this kappa is better. None if there is no bound.
+    stationarity, report
+        The tag of the point, and its `StationarityReport`. Without a point, the tag is
+        "infeasible" if that is proven, and None otherwise.
+    termination_condition, message
+        As in the results of `pyo.SolverFactory`.
     """
 
     kappa: int

@@ -13,27 +13,37 @@ from pyomo.core.staleflag import StaleFlagManager
 
 from pyomo_cc.interface.solver.options import (
     CHECKERS,
+    OPTIONS,
     Options,
     as_dict,
+    default_of,
     read_options,
     require_known,
+    with_options_explained,
 )
 from pyomo_cc.version import VERSION
 
 
 def _config() -> SolverConfig:
     config = SolverConfig()
-    for name in CHECKERS:
+    for name, option in OPTIONS.items():
         if name not in config:
-            config.declare(name, ConfigValue(description="See docs/options.md."))
+            text = f"{option.meaning} Default: {default_of(name)}."
+            config.declare(name, ConfigValue(description=text))
     return config
 
 
+@with_options_explained
 class SalmSolver(SolverBase):
-    """Safeguarded augmented Lagrangian and local search, for cardinality constraints.
+    """cc_salm, the solver for cardinality constraints, as `pyomo.contrib.solver` returns it.
 
-    An optimal termination means a local solution, as it does for Ipopt. ``extra_info`` holds
-    the ``stationarity`` report, SALM's ``history`` and a ``message``.
+    An optimal termination means a local solution, as it does for Ipopt, unless
+    `results.extra_info.message` starts with "Global optimum". On a convex model, no point is
+    better than `results.objective_bound`. `extra_info` also holds the `stationarity` report and
+    the `history` of SALM, the safeguarded augmented Lagrangian method.
+
+    Give an option as a keyword of `solve`, or in `solver.config`. Those from `max_iterations` on
+    are the parameters of Algorithm 5.1 of Pang, Xue and Xu, and apply to the scaled problem.
     """
 
     CONFIG = _config()
@@ -81,6 +91,10 @@ class SalmSolver(SolverBase):
         return self.config.solver_options.value()
 
     def solve(self, model: Any, **keywords: Any) -> Results:
+        """Solve `model` and load the answer. `help(solver)` explains the options.
+
+        Pyomo's `tee`, `load_solutions` and `raise_exception_on_nonoptimal_result` work as usual.
+        """
         started, timestamp = time.time(), datetime.datetime.now(datetime.timezone.utc)
         config, options = self._configured(keywords)
         results = self._solve_model(model, options, config.tee, started)

@@ -10,7 +10,7 @@ from pyomo.opt import SolverResults
 
 from pyomo_cc.interface.results.legacy import legacy_results
 from pyomo_cc.interface.solver.current import SalmSolver
-from pyomo_cc.interface.solver.options import as_dict, require_known
+from pyomo_cc.interface.solver.options import as_dict, require_known, with_options_explained
 
 # Pyomo's scripts pass these to every solver. We write no files, and always start warm.
 _IGNORED = (
@@ -19,10 +19,18 @@ _IGNORED = (
 )
 
 
+@with_options_explained
 class LegacySalmSolver(LegacySolverWrapper, SalmSolver):
-    """As Pyomo's own wrapper, but options are checked and last for one call only.
+    """cc_salm, the solver for cardinality constraints, as `pyo.SolverFactory` returns it.
 
-    ``results.solver`` has the ``stationarity`` tag, SALM's ``history`` and a ``message``.
+    `optimal` means a local solution, as it does for Ipopt, unless `results.solver.message` starts
+    with "Global optimum". On a convex model, the optimum lies between
+    `results.problem.lower_bound` and `upper_bound`. `results.solver` also has the `stationarity`
+    tag and the `history` of SALM, the safeguarded augmented Lagrangian method.
+
+    Give an option as a keyword of `solve`, for that call only, or in `solver.options`. Those from
+    `max_iterations` on are the parameters of Algorithm 5.1 of Pang, Xue and Xu, and apply to the
+    scaled problem.
     """
 
     def __init__(self, **keywords: Any) -> None:
@@ -48,6 +56,10 @@ class LegacySalmSolver(LegacySolverWrapper, SalmSolver):
         return True
 
     def solve(self, model: Any, **keywords: Any) -> SolverResults:
+        """Solve `model` and load the answer. `help(solver)` explains the options.
+
+        Pyomo's `tee`, `load_solutions`, `logfile` and `options` work as usual.
+        """
         load = Bool(keywords.pop("load_solutions", self.config.load_solutions))
         logfile = keywords.pop("logfile", None)
         options: dict[str, Any] = {}

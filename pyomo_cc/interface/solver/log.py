@@ -1,5 +1,6 @@
 """The log that tee=True shows."""
 
+import math
 import time
 from collections.abc import Sequence
 from typing import Any
@@ -10,6 +11,8 @@ from pyomo_cc.algorithms.salm.algorithm import Iterate
 from pyomo_cc.algorithms.solution import Observer
 from pyomo_cc.interface.diagnostics.report import printable
 from pyomo_cc.interface.results.messages import gap_text
+
+_SHOWN_PRECISION = 1e-9  # of the objectives in the log
 
 
 class Log(Observer):
@@ -26,11 +29,12 @@ class Log(Observer):
         self._write(text)
 
     def iterate(self, iterate: Iterate, objective: float) -> None:
+        chosen = np.sum(iterate.y < 0.5)  # y tends to one for a zero entry, and to zero otherwise
         self._row(
-            f"{'iter':>6} {'objective':>16} {'infeasible':>11} {'residual':>10} "
-            f"{'penalty':>9} {'y<1/2':>6}",
-            f"{iterate.number:6d} {self.sign * objective:16.8e} {iterate.infeasibility:11.2e} "
-            f"{iterate.residual:10.2e} {iterate.penalty:9.1e} {np.sum(iterate.y < 0.5):6d}",
+            f"{'SALM step':>9} {'objective':>16} {'violation':>11} {'KKT error':>10} "
+            f"{'penalty':>9} {'entries chosen':>15}",
+            f"{iterate.number:9d} {self.sign * objective:16.8e} {iterate.infeasibility:11.2e} "
+            f"{iterate.residual:10.2e} {iterate.penalty:9.1e} {chosen:15d}",
         )
 
     def found(self, source: str, objective: float | None, best: float | None) -> None:
@@ -45,10 +49,12 @@ class Log(Observer):
             return
         self._progress = nodes, best
         cells = (f"{self.sign * v + 0.0:.8e}" if np.isfinite(v) else "none" for v in (best, bound))
+        is_closed = np.isfinite(best) and math.isclose(best, bound, rel_tol=_SHOWN_PRECISION)
+        gap = gap_text(best, best if is_closed else bound)
         layout = "{:>9} {:>8} {:>16} {:>16} {:>10}"
         self._row(
             layout.format("nodes", "open", "incumbent", "bound", "gap"),
-            layout.format(nodes, "" if waiting is None else waiting, *cells, gap_text(best, bound)),
+            layout.format(nodes, "" if waiting is None else waiting, *cells, gap),
         )
 
     def _row(self, header: str, row: str) -> None:

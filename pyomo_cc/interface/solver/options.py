@@ -1,19 +1,23 @@
-"""The options of cc_salm: one checker each, which also reads a value given as text."""
+"""The options of cc_salm: what each means, and its checker, which also reads text."""
 
 import ast
 import difflib
+import inspect
 import math
 import os
 import shlex
-from collections.abc import Callable, Iterable, Mapping
+import textwrap
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from pyomo_cc.algorithms.settings import Settings
 
 Checker = Callable[[Any], Any]
+_Class = TypeVar("_Class", bound=type)
+_HELP_WIDTH = 72
 
 
 def _number(accepts: Callable[[float], bool], wanted: str) -> Checker:
@@ -75,24 +79,135 @@ _finite = _number(math.isfinite, "a finite number")
 _nonnegative = _number(lambda n: 0 <= n < math.inf, "a number, 0 or more")
 _cap = _number(lambda n: n > 0, "a positive number")
 
-CHECKERS: dict[str, Checker] = {
-    "preset": _preset,
-    "time_limit": _number(lambda n: n >= 0, "a number of seconds, 0 or more"),
-    "starts": _whole(1),
-    "seed": _whole(0),
-    **dict.fromkeys(("rel_gap", "abs_gap"), _nonnegative),
-    "nlp_solver": _solver,
-    "nlp_options": _mapping,
-    "executor": _executor,
-    "memory_limit": _cap,
-    "max_iterations": _whole(1),
-    **dict.fromkeys(("feasibility_tolerance", "optimality_tolerance", "epsilon_ratio"), _fraction),
-    **dict.fromkeys(("rho_0", "epsilon_0"), _positive),
-    **dict.fromkeys(("sigma", "tau"), _above_one),
-    **dict.fromkeys(("lambda_0", "delta_0", "eta_0"), _nonnegative),
-    **dict.fromkeys(("lambda_max", "delta_max", "eta_max"), _cap),
-    **dict.fromkeys(("mu_0", "mu_min", "mu_max", "gamma_0", "gamma_min", "gamma_max"), _finite),
+
+class Option(NamedTuple):
+    """The one source of an option's text, for `help()`, the solver's config and the manual."""
+
+    check: Checker
+    meaning: str
+    unset: str = "none"  # what to show for a default that is not a value
+
+
+GENERAL_OPTIONS = {
+    "time_limit": Option(
+        _number(lambda n: n >= 0, "a number of seconds, 0 or more"),
+        "Seconds for the whole call, reading the model and loading the answer included. Zero "
+        "never reports an optimum. `pyo.SolverFactory` also takes it as `timelimit`.",
+    ),
+    "rel_gap": Option(
+        _nonnegative,
+        "Go on until the bound is this close to the objective, relative to it, or until "
+        "`time_limit`. With neither gap set, a modest, fixed effort goes into the bound. No "
+        "effect on a model that gets no bound, or under the paper preset.",
+    ),
+    "abs_gap": Option(
+        _nonnegative, "As `rel_gap`, in the objective's units. If both are set, either suffices."
+    ),
+    "starts": Option(
+        _whole(1),
+        "How many starts the search makes; more can find a better support. Unset, it makes rounds "
+        "of four until they agree or a budget of work is spent. There are none after a proof.",
+        "adaptive",
+    ),
+    "seed": Option(
+        _whole(0),
+        "Seeds the search. With no time limit, the same seed gives the same answer.",
+    ),
+    "preset": Option(
+        _preset,
+        '`"default"` tries for a proof, then runs SALM, a polish on its support, the local search '
+        "and more work on the bound. Its SALM leaves the general constraints to the NLP solver, "
+        'and stops once the support is clear. `"paper"` runs Algorithm 5.1 on all variables, with '
+        "every general constraint penalised, then the polish; it takes continuous variables only.",
+    ),
+    "nlp_solver": Option(
+        _solver,
+        "Solves the smooth subproblems: a Pyomo solver, its name, or the path of an executable.",
+        "Ipopt in process",
+    ),
+    "nlp_options": Option(
+        _mapping,
+        "A dict of Ipopt's options, which override ours. They go to `nlp_solver` if that is set.",
+    ),
+    "executor": Option(
+        _executor, "A `concurrent.futures.Executor` that runs the starts side by side."
+    ),
+    "memory_limit": Option(
+        _cap,
+        "GiB. A matrix that is estimated to be larger raises `MemoryError` before it is built. "
+        "It is no limit on the process.",
+    ),
+    "feasibility_tolerance": Option(
+        _fraction,
+        "The violation that a returned point may have, relative to the size of the constraint's "
+        "terms. A model is called infeasible only beyond it. Also SALM's target for its "
+        "violation, the maximum in the paper's (18).",
+    ),
+    "optimality_tolerance": Option(
+        _fraction, "SALM's target for the gradient of its Lagrangian, the residual in (14)."
+    ),
 }
+
+_PRICED = {
+    "lambda": "the inequalities",
+    "mu": "the equalities",
+    "gamma": "`x * y == 0`",
+    "delta": "`sum(y) >= n - kappa`",
+    "eta": "`y <= 1`",
+}
+_SIGNED = ("mu", "gamma")  # the other multipliers stop at zero
+
+
+def _multiplier_options() -> Iterator[tuple[str, Option]]:
+    for symbol, rows in _PRICED.items():
+        first, last = (_finite, _finite) if symbol in _SIGNED else (_nonnegative, _cap)
+        yield f"{symbol}_0", Option(first, f"The first multipliers of {rows}.")
+        if symbol in _SIGNED:
+            yield f"{symbol}_min", Option(_finite, f"The floor on the multipliers of {rows}.")
+        yield f"{symbol}_max", Option(last, f"The cap on the multipliers of {rows}.")
+
+
+SALM_OPTIONS = {
+    "max_iterations": Option(_whole(1), "The most outer iterations of SALM."),
+    "rho_0": Option(
+        _positive,
+        "The first penalty. Unset, it is `0.1 / max(1, violation**2 / 2)`.",
+        "from the starting point",
+    ),
+    "sigma": Option(_above_one, "The factor by which the penalty grows; above 1."),
+    "tau": Option(
+        _above_one, "The penalty stays if the violation shrank by this factor, in (18); above 1."
+    ),
+    "epsilon_0": Option(_positive, "The tolerance of the first subproblem, in (14)."),
+    "epsilon_ratio": Option(
+        _fraction,
+        "Multiplies the subproblem's tolerance at each iteration, down to `optimality_tolerance`.",
+    ),
+    **dict(_multiplier_options()),
+}
+OPTIONS = GENERAL_OPTIONS | SALM_OPTIONS
+CHECKERS = {name: option.check for name, option in OPTIONS.items()}
+
+
+def default_of(name: str) -> str:
+    """As it is shown to the user."""
+    default = getattr(Settings, name, None)
+    if isinstance(default, str):
+        return f'`"{default}"`'
+    if default is None:
+        return OPTIONS[name].unset
+    mantissa, exponent = f"{default:e}".split("e")
+    return f"{default:g}" if abs(int(exponent)) < 4 else f"{float(mantissa):g}e{int(exponent)}"
+
+
+def with_options_explained(solver: _Class) -> _Class:
+    """Adds every option to the docstring of a solver class."""
+    lines = [inspect.cleandoc(solver.__doc__ or ""), "", "Parameters", "----------"]
+    for name, option in OPTIONS.items():
+        lines.append(f"{name} : default {default_of(name).replace('`', '')}")
+        lines += (f"    {line}" for line in textwrap.wrap(option.meaning, _HELP_WIDTH))
+    solver.__doc__ = "\n".join(lines)
+    return solver
 
 
 @dataclass(frozen=True)
@@ -135,11 +250,11 @@ def read_options(given: Mapping[str, Any]) -> Options:
         except ValueError as error:
             raise ValueError(f"The option {name} of cc_salm is {value!r}, but {error}.") from None
     settings = Settings(**{f.name: checked[f.name] for f in fields(Settings) if f.name in checked})
-    for symbol in ("lambda", "mu", "gamma", "delta", "eta"):
+    for symbol in _PRICED:
         first, high = getattr(settings, f"{symbol}_0"), getattr(settings, f"{symbol}_max")
         low = getattr(settings, f"{symbol}_min", 0.0)
         if not (low <= first <= high and low < high):
-            floor = f"{symbol}_min" if symbol in ("mu", "gamma") else "0"
+            floor = f"{symbol}_min" if symbol in _SIGNED else "0"
             raise ValueError(
                 f"The options of cc_salm must satisfy {floor} <= {symbol}_0 <= {symbol}_max and "
                 f"{floor} < {symbol}_max, but these are {low:g}, {first:g} and {high:g}. "

@@ -25,7 +25,7 @@ _Intervals = dict[tuple[int, int], Interval]
 
 @TransformationFactory.register("cc.bigm", doc="Cardinality constraints as big-M inequalities.")
 class BigM(CardinalityTransformation):
-    """With e[i,j] member j of entry i, L[i] its magnitude, and s*e[i,j] <= M[i,j,s] for s = +-1:
+    """With e[i,j] member j of entry i, L[i] its magnitude, and s*e[i,j] <= M[i,j,s] for s = +-1::
 
         at_least <= sum_i nonzero[i] <= kappa
         s*e[i,j] <= M[i,j,s] * nonzero[i]

@@ -24,12 +24,12 @@ from pyomo_cc.modeling.zeros import largest_member, nonzero_flags
     "cc.relaxation", doc="Cardinality constraints as smooth complementarity constraints."
 )
 class RelaxationTransformation(CardinalityTransformation):
-    """With e[i,j] member j of entry i, for n entries:
+    """With e[i,j] member j of entry i, for n entries::
 
         e[i,j] * y[i] == 0,   y[i] <= 1,   sum_i y[i] >= n - kappa
 
     which is problem (3) of Pang, Xue and Xu. `t=`, a number or a mutable Param, loosens the
-    first to -t <= e[i,j] * y[i] <= t. A magnitude L[i] and at_least add
+    first to -t <= e[i,j] * y[i] <= t. A magnitude L[i] and at_least add::
 
         sum_j weight[i,j] * e[i,j]**2 >= L[i]**2 * (1 - y[i]),   sum_i y[i] <= n - at_least
 

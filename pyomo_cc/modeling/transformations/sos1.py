@@ -20,7 +20,7 @@ from pyomo_cc.modeling.zeros import current_value
 
 @TransformationFactory.register("cc.sos1", doc="Cardinality constraints as SOS1 sets.")
 class Sos1(CardinalityTransformation):
-    """With e[i,j] member j of entry i, L[i] its magnitude, and s = +-1:
+    """With e[i,j] member j of entry i, L[i] its magnitude, and s = +-1::
 
         at_least <= sum_i nonzero[i] <= kappa
         amount[i,j] == e[i,j],  zero[i,j] == 1 - nonzero[i],  SOS1(amount[i,j], zero[i,j])

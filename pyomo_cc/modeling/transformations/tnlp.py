@@ -32,7 +32,7 @@ _POINT_USAGE = (
     "cc.tnlp", doc="Cardinality constraints as the zeros of the current point."
 )
 class TnlpTransformation(CardinalityTransformation):
-    """With e[i,j] member j of entry i, and L[i] its magnitude:
+    """With e[i,j] member j of entry i, and L[i] its magnitude::
 
         e[i,j] == 0            for every member of each entry that is zero at the point
         s * e[i,j] >= L[i]     for the largest member of each other entry, whose sign is s
