@@ -90,11 +90,17 @@ class Convexity:
     """The shapes of a problem's functions within the bounds of its variables."""
 
     def __init__(self, problem: Problem) -> None:
-        self._functions = functions = problem.functions
+        self._given, self._functions = problem, problem.functions
         self._shapes: dict[int, Any] = {}
         self._nonlinear: dict[int, list[tuple[float, Any]]] = {}
-        form_count = len(functions.offsets)
-        signs = form_minima(problem) >= 0 if functions.stages else np.zeros(0, dtype=bool)
+        self._is_traced = False
+        self.problem = self._without_idle_sides(problem)
+        """A relaxation, which lacks only sides that nothing should reach."""
+
+    def _trace(self) -> None:
+        """The shapes of the terms beyond the polynomials, which take a pass over every tape."""
+        functions, self._is_traced = self._functions, True
+        form_count, signs = len(functions.offsets), form_minima(self._given) >= 0
         for outer, inputs, rows, weights in functions.stages:
             shapes = [
                 Shape(True, True, bool(signs[source]))
@@ -105,8 +111,6 @@ class Convexity:
             outputs = outer.tape.replay(shapes, _RULES)
             for row, weight, output in zip(rows.tolist(), weights, outputs, strict=True):
                 self._nonlinear.setdefault(row, []).append((weight, output))
-        self.problem = self._without_idle_sides(problem)
-        """A relaxation, which lacks only sides that nothing should reach."""
 
     def _without_idle_sides(self, problem: Problem) -> Problem:
         """Such as the first of ``0 <= x'Qx <= cap``, or a 1e20 that stands for no side."""
@@ -121,6 +125,8 @@ class Convexity:
 
     def shape(self, row: int) -> Shape:
         """Its polynomial part has that shape too, and so has each of its other terms."""
+        if not (self._is_traced or self._functions.is_quadratic[row]):
+            self._trace()
         if row not in self._shapes:
             polynomial = (1.0, polynomial_shape(self._functions, row))
             weights, terms = zip(polynomial, *self._nonlinear.get(row, ()), strict=True)
@@ -134,6 +140,9 @@ class Convexity:
         needs_concave = np.r_[False, np.isfinite(problem.row_lower)]
         curved = (needs_convex | needs_concave) & ~problem.functions.is_affine
         for row in np.flatnonzero(curved).tolist():
+            if needs_convex[row] and needs_concave[row] and not problem.functions.is_quadratic[row]:
+                yield row
+                continue
             convex, concave, *_ = self.shape(row)
             if (needs_convex[row] and not convex) or (needs_concave[row] and not concave):
                 yield row

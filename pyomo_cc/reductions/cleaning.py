@@ -13,6 +13,8 @@ from pyomo_cc.problem.problem import Problem
 
 # Noise comes in a few sizes: of an active-set method, and of an interior one.
 _NOISE_LEVELS = (ACCURACY, 100 * ACCURACY)
+# The second mends what the curvature of the rows has made of the first.
+_NEWTON_STEPS = 2
 
 
 def cleaned(problem: Problem, x: Vector, units: Vector, tolerance: float) -> Vector | None:
@@ -32,16 +34,23 @@ def cleaned(problem: Problem, x: Vector, units: Vector, tolerance: float) -> Vec
         zeroed = np.where(noise, 0.0, x)
         if noise.any() and is_feasible(problem, zeroed, tolerance):
             return zeroed
-        projected = _projected(problem, zeroed)
-        if projected is not None and is_feasible(problem, projected, tolerance):
-            return projected
+        for _ in range(_NEWTON_STEPS):
+            if (projected := _projected(problem, zeroed, RESOLUTION * row_units)) is None:
+                break
+            if is_feasible(problem, zeroed := projected, tolerance):
+                return projected
     return None
 
 
-def _projected(problem: Problem, x: Vector) -> Vector | None:
-    """One Newton step onto the rows that are nearly met, by the least relative change."""
+def _projected(problem: Problem, x: Vector, noise: Vector) -> Vector | None:
+    """One Newton step onto the rows that are nearly met, by the least relative change.
+
+    A row whose terms all but vanish is nearly met if it is missed by no more than its ``noise``.
+    """
     point = problem.functions.at(x)
-    if not 0 < relative_violations(problem, point).max(initial=0.0) < np.sqrt(RESOLUTION):
+    misses = relative_violations(problem, point)
+    is_near = (misses < np.sqrt(RESOLUTION)) | (problem.violations(point.values) <= noise)
+    if not (misses.any() and is_near.all()):
         return None
     values = point.values[1:]
     slack = np.minimum(values - problem.row_lower, problem.row_upper - values)
@@ -58,7 +67,7 @@ def _projected(problem: Problem, x: Vector) -> Vector | None:
     gaps = (np.clip(values, problem.row_lower, problem.row_upper) - values)[rows]
     moved = x.copy()
     moved[free] += np.abs(x[free]) * LeastSquares(matrix).solve(factors * gaps)
-    return problem.clip(moved)
+    return problem.clip(np.where(np.abs(moved) < RESOLUTION * np.abs(x), 0.0, moved))
 
 
 def with_true_kinks(problem: Problem, x: Vector, tolerance: float) -> Vector | None:

@@ -214,8 +214,8 @@ class SmoothSolver:
         for distance in _BOUND_DISTANCES:
             x = np.where(result.x - problem.lower < distance, problem.lower, result.x)
             x = np.where(problem.upper - x < distance, problem.upper, x)
-            if is_feasible(problem, x, self.feasibility):
-                return result._replace(x=x, objective=problem.functions.at(x).values[0])
+            if (settled := self._checked(problem, result._replace(x=x))).status is Status.SOLVED:
+                return settled._replace(objective=problem.functions.at(settled.x).values[0])
         return self._checked(problem, result)
 
     def _call_nlp(

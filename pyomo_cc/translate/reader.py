@@ -290,6 +290,20 @@ class Reader:
             return builder.apply("sqrt", base)
         return builder.apply("power", base, data=(exponent,))
 
+    def _sign_by_bounds(self, terms: Terms) -> float:
+        """Of ``a * variable + b``, if the variable's bounds leave it only one; else zero."""
+        if terms.degree > 1 or terms.links or len(terms.columns) != 1:
+            return 0.0
+        variable, slope = self.variables[terms.columns[0]], terms.coefficients[0]
+        try:
+            lower, upper = (None, None) if variable is None else variable.bounds
+        except ValueError:  # reported later, with the variable's name
+            return 0.0
+        least, most = (lower, upper) if slope > 0 else (upper, lower)
+        if least is not None and slope * least + terms.constant >= 0:
+            return 1.0
+        return -1.0 if most is not None and slope * most + terms.constant <= 0 else 0.0
+
     def _function(self, node: Any, argument: Terms) -> Value:
         name = node.getname()
         if name in ("log", "log10"):
@@ -297,6 +311,8 @@ class Reader:
             return self.builder.multiply(scale, self.builder.logarithm(argument))
         if name == "abs":
             if not self.kinks.keeps(node):
+                if sign := self._sign_by_bounds(argument):
+                    return self.builder.multiply(sign, argument)
                 return self.kinks.absolute(node, argument)
             self.nonsmooth.add(name)
         elif name not in ELEMENTARY:
