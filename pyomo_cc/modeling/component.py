@@ -146,7 +146,7 @@ class CardinalityConstraintData(BlockData):
 class CardinalityConstraint(Block):
     """At most `kappa` entries of `vars` are nonzero.
 
-    ::
+    For example::
 
         m.holdings = CardinalityConstraint(m.x, 5, min_magnitude=0.01)
         pyo.SolverFactory("cc_salm").solve(m)

@@ -7,10 +7,27 @@ from benchmarks.claims.generator import draw
 from benchmarks.claims.truth import establish
 
 
-@pytest.mark.parametrize("seed", range(60))
-def test_no_claim_is_false_and_convex_models_are_solved(seed):
-    description = draw(seed)
+def check(description):
     verdict = judge.solve_and_judge(description, establish(description))
     assert not verdict.false_claims, verdict
     if description.is_convex:
         assert not {judge.MISSED, judge.NO_POINT} & set(verdict.remarks), verdict
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_no_claim_is_false_and_convex_models_are_solved(seed):
+    check(draw(seed))
+
+
+# The search on a nonconvex model takes seconds, so only a few short ones are here.
+DISCRETE_SEEDS = [seed for seed in range(36) if draw(seed, discrete=True).is_convex] + [
+    20,
+    26,
+    32,
+    34,
+]
+
+
+@pytest.mark.parametrize("seed", DISCRETE_SEEDS)
+def test_the_same_with_kinks_integers_sets_and_counts(seed):
+    check(draw(seed, discrete=True))
