@@ -19,7 +19,7 @@ autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 napoleon_custom_sections = [("Attributes", "params_style")]  # which may name several at once
 html_theme, html_title, html_show_copyright = "furo", f"pyomo_cc {release}", False
-html_theme_options = {"light_css_variables": {"code-font-size": "72%"}}  # 100 columns fit
+html_theme_options = {"light_css_variables": {"code-font-size": "77%"}}  # fewer lines to scroll
 
 
 def _open_with_the_readme(app: Any, page: str, source: list[str]) -> None:

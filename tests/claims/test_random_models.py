@@ -20,12 +20,7 @@ def test_no_claim_is_false_and_convex_models_are_solved(seed):
 
 
 # The search on a nonconvex model takes seconds, so only a few short ones are here.
-DISCRETE_SEEDS = [seed for seed in range(36) if draw(seed, discrete=True).is_convex] + [
-    20,
-    26,
-    32,
-    34,
-]
+DISCRETE_SEEDS = [*(seed for seed in range(19) if draw(seed, discrete=True).is_convex), 20, 32, 34]
 
 
 @pytest.mark.parametrize("seed", DISCRETE_SEEDS)

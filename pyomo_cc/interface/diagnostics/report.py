@@ -157,12 +157,12 @@ class SequenceCheck:
 
     @property
     def is_am(self) -> bool:
-        """Whether this is a CC-AM sequence: (a) and (b) hold."""
+        """Whether this is a CC-AM sequence, for which (a) and (b) hold."""
         return self.conditions["a"] and self.conditions["b"]
 
     @property
     def is_pam(self) -> bool:
-        """Whether this is a CC-PAM sequence: all five hold."""
+        """Whether this is a CC-PAM sequence, for which all five hold."""
         return not self.failures
 
     def __repr__(self) -> str:
