@@ -14,7 +14,7 @@ from pyomo_cc.algorithms.salm.stages import (
 )
 from pyomo_cc.algorithms.search.enumeration import solve_all_supports
 from pyomo_cc.algorithms.search.first_answers import first_answers
-from pyomo_cc.algorithms.search.multistart import Effort, multistart
+from pyomo_cc.algorithms.search.multistart import Effort, Multistart
 from pyomo_cc.algorithms.search.rounding import search_from
 from pyomo_cc.algorithms.termination import Termination
 from pyomo_cc.numerics.matrices import Vector
@@ -45,6 +45,9 @@ def default(run: Run) -> Findings:
     if prover and prover.suffices:
         return _with_last_proof(prover)
     run, unlimited, starts = first = first_answers(run)
+    multistart = Multistart(run, starts)
+    if unlimited.breaks_limits(run.switches):
+        multistart.search_early()
     if not (prover and prover.run is run):
         prover = start_proof(run)
     if prover.suffices or prover.finds_no_exact_point or first.leave_no_choice:
@@ -55,7 +58,7 @@ def default(run: Run) -> Findings:
             return _with_last_proof(prover)
         effort = effort.after_enumeration()
     salm = salm_on_working_set(run, unlimited)
-    multistart(run, [salm.start, *starts], effort, prover.target)
+    multistart.search(salm.start, effort, prover.target)
     return _with_last_proof(prover, salm.history)
 
 

@@ -13,6 +13,8 @@ SCREENING = 10.0
 EVALUATION = 50.0
 """The values of small functions."""
 PERTURBATION = 150.0
+SMALL_STEP = 25.0
+"""A dozen operations on short vectors."""
 SEARCH_FOR_A_START = 2000.0
 """In vain, for a point at which the functions have values."""
 TYPICAL_NODE = 1200.0
@@ -111,3 +113,38 @@ def diagonal_fit(size: int) -> float:
 def mip_node(nonzeros: int) -> float:
     """Of HiGHS, with its share of cuts and heuristics."""
     return 500 + nonzeros / 2
+
+
+def condensing(cells: int, size: int, eliminated: int) -> float:
+    """Cutting out forms with this many cells, and eliminating so many variables and rows."""
+    return 600 + cells / 100 + (eliminated and 1500 + eliminated * size / 30)
+
+
+def hessian_rows(cells: int, size: int, rows: int, *, is_sparse: bool) -> float:
+    if is_sparse:
+        return 400 + rows * (cells / 1000 + size / 200)
+    return 40 + cells * (8 + rows) / 20_000 + rows * size / 200
+
+
+def dense_solve(size: int) -> float:
+    return 50 + size * size * (1 / 120 + size / 60_000)
+
+
+def dense_product(rows: int, columns: int) -> float:
+    return 20 + rows * columns / 1000
+
+
+def tableau(free: int, size: int) -> float:
+    return 70 + free * (size + 2 * free) * (1 / 400 + free / 15_000)
+
+
+def pivot(free: int, size: int) -> float:
+    return 15 + (free + 6) * size / 1800
+
+
+def swap_values(leaving: int, size: int) -> float:
+    return 45 + (leaving + 2) * size / 250
+
+
+def path_step(free: int, size: int) -> float:
+    return 35 + (free + 60) * size / 3000

@@ -195,3 +195,16 @@ def test_a_constraint_that_is_not_an_active_limit_of_the_model():
     for constraint in (m.budget, m.each, m.off, other.limit, "limit", None):
         with pytest.raises(ValueError, match="is not an active, untransformed"):
             solve_path(m, constraint, [1])
+
+
+def test_a_kappa_that_is_a_variable_must_be_fixed():
+    m = nearest()
+    m.del_component(m.limit)
+    m.k = pyo.Var(domain=pyo.NonNegativeIntegers, bounds=(0, 3))
+    m.limit = CardinalityConstraint(m.x, m.k)
+    with pytest.raises(ValueError, match=r"'limit' is a variable.*Fix that Var, or use a number"):
+        solve_path(m, m.limit, [1, 2])
+    m.k.fix(3)
+    assert [item.objective for item in solve_path(m, m.limit, [1, 2])] == pytest.approx(
+        [5.25, 1.75]
+    )

@@ -7,6 +7,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pyscipopt
 
+from benchmarks.hard import textbook
 from pyomo_cc import CardinalityConstraint
 
 
@@ -21,6 +22,8 @@ class Instance:
     target: np.ndarray = ()
     costs: np.ndarray = None
     rows: list = field(default_factory=list)
+    known: float = None
+    """The optimum, where the structure gives a way to it."""
 
     def model(self):
         m = pyo.ConcreteModel()
@@ -37,6 +40,8 @@ class Instance:
         return m
 
     def optimum(self):
+        if self.known is not None:
+            return self.known
         return self._by_scip() if np.isfinite(self.upper).all() else self._by_enumeration()
 
     def _by_enumeration(self):
@@ -82,6 +87,44 @@ def regression(seed, size=20, kappa=5, rows=12):
     fit = rng.normal(size=(rows, size)) + rng.normal(size=(rows, 1))
     box = np.full(size, np.inf)
     return Instance(-box, box, [(list(range(size)), kappa)], fit, 2 * rng.normal(size=rows))
+
+
+def least_squares(fit, target, kappa, uncounted=0, known=None):
+    box, counted = np.full(fit.shape[1], np.inf), list(range(fit.shape[1] - uncounted))
+    return Instance(-box, box, [(counted, kappa)], fit, target, known=known)
+
+
+def spikes(seed, size=100, kappa=17, rows=50):
+    """They fit exactly."""
+    fit = np.random.default_rng(seed).normal(size=(rows, size))
+    return least_squares(fit, fit[:, -kappa:].sum(axis=1), kappa, known=0.0)
+
+
+def cancelling(seed, size=70, rows=100):
+    """Columns come in nearly equal pairs, and the target is the difference within the last."""
+    rng = np.random.default_rng(seed)
+    differences = rng.normal(size=(rows, size)) * np.geomspace(1e-4, 1e-2, size)
+    fit = np.repeat(rng.normal(size=(rows, size // 2)), 2, axis=1) + differences
+    return least_squares(fit, 100 * (fit[:, -1] - fit[:, -2]) + rng.normal(size=rows), 2)
+
+
+def masked(seed, size=50, kappa=20):
+    """A line through points, of which kappa may be shifted. A far cluster draws it away."""
+    rng = np.random.default_rng(seed)
+    features = np.c_[np.ones(size), rng.normal(size=(size, 2))]
+    target = features.sum(axis=1) + rng.normal(size=size)
+    features[:15, 1] += 10
+    target[:15] = rng.normal(-5, 1, 15)
+    squares = (target - features @ textbook.concentration_steps(features, target, kappa)) ** 2
+    fit = np.c_[np.eye(size), features]
+    return least_squares(fit, target, kappa, 3, np.sort(squares)[:-kappa].sum())
+
+
+def steps(seed, size=80, kappa=6):
+    """The nearest step function to noise."""
+    target = np.random.default_rng(seed).normal(size=size)
+    optimum = ((textbook.dynamic_programming(target, kappa) - target) ** 2).sum()
+    return least_squares(np.roll(np.tri(size), -1, axis=1), target, kappa, 1, optimum)
 
 
 def portfolio(seed, size=14, kappa=3):

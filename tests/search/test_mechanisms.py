@@ -8,18 +8,38 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 
+from pyomo_cc.algorithms import presets
 from pyomo_cc.algorithms.run import Resources, Run
 from pyomo_cc.algorithms.salm.stages import salm_on_working_set
-from pyomo_cc.algorithms.search import descent, local_search, multistart, perturbation
+from pyomo_cc.algorithms.search import (
+    descent,
+    landscape,
+    local_search,
+    multistart,
+    perturbation,
+    planning,
+    tabu_walk,
+)
 from pyomo_cc.algorithms.search.enumeration import solve_all_supports
 from pyomo_cc.algorithms.search.first_answers import first_answers
 from pyomo_cc.algorithms.search.local_search import Attempt, LocalSearch
-from pyomo_cc.algorithms.search.starts import StartingPoint
+from pyomo_cc.algorithms.search.openings import Openings
+from pyomo_cc.algorithms.search.starts import OPENINGS, Kind, StartingPoint, _Runner
+from pyomo_cc.algorithms.search.tabu_walk import TabuWalk
 from pyomo_cc.algorithms.settings import Settings
 from pyomo_cc.algorithms.supports import screening
 from pyomo_cc.reductions.prepared import Prepared
 from pyomo_cc.translate.model import translate
-from tests.search.instances import assignment, portfolio, regression, scenarios
+from tests.search.instances import (
+    assignment,
+    cancelling,
+    masked,
+    portfolio,
+    regression,
+    scenarios,
+    spikes,
+    steps,
+)
 
 
 class Mechanism(NamedTuple):
@@ -39,8 +59,18 @@ def unperturbed(_, current, *__):
     return current.support
 
 
-def uncrossed(_, found, __):
-    return StartingPoint(None, found[0].x)
+def uncrossed(_, elite, __):
+    return StartingPoint.of(elite[0])
+
+
+def empty(openings, *_):
+    return openings._surrogate.minimum_over(np.zeros(0, dtype=int), openings._work)
+
+
+@pytest.fixture
+def without_surrogates(monkeypatch):
+    """As on a model that has none. The small quadratic ones would not need the local search."""
+    monkeypatch.setattr(landscape, "_MOST_PERMANENT", -1)
 
 
 MECHANISMS = {
@@ -60,8 +90,21 @@ MECHANISMS = {
     "the penalty path": Mechanism(
         portfolio, 3, (LocalSearch, "_along_penalty_path", straight_to_repair), patience=3
     ),
-    "random starts": Mechanism(regression, 2, (multistart, "_ROUND", 1), starts=4),
-    "crossover": Mechanism(regression, 179, (multistart, "crossover", uncrossed), starts=8),
+    "random starts": Mechanism(
+        regression, 3, (_Runner, "_random", lambda self: self._start.point), starts=4
+    ),
+    "crossover": Mechanism(regression, 7, (planning, "crossover", uncrossed), starts=4),
+}
+ON_SURROGATES = {
+    "uphill swaps": Mechanism(regression, 6, (TabuWalk, "_swap", lambda _: False)),
+    "tenures": Mechanism(regression, 13, (tabu_walk, "_between", lambda *_: 0)),
+    "ruin": Mechanism(regression, 6, (TabuWalk, "_ruin", lambda *_: None), patience=2),
+    "crowding": Mechanism(steps, 4, (tabu_walk, "_CROWDED_LEGS", 0), patience=3),
+    "thresholding": Mechanism(
+        masked, 0, (Openings, "by_thresholding", lambda *a: [empty(*a)]), starts=2, patience=4
+    ),
+    "the L1 path": Mechanism(spikes, 1, (Openings, "by_l1", empty), starts=3),
+    "elimination": Mechanism(cancelling, 1, (Openings, "by_elimination", empty), starts=4),
 }
 
 
@@ -79,21 +122,35 @@ def searched(instance, starts, patience, seed=0):
 
 def searched_from(run, first, patience):
     with np.errstate(all="ignore"):
-        multistart.multistart(run, [first], multistart.Effort(0, np.inf, patience), -np.inf)
+        multistart.Multistart(run, []).search(
+            first, multistart.Effort(0, np.inf, patience), -np.inf
+        )
     best = run.incumbent.best
     return run.prepared.objective(best.objective) if best else np.inf
 
 
-@pytest.mark.parametrize("name", MECHANISMS)
-def test_the_optimum_is_reached_only_with(name, monkeypatch):
-    family, seed, switch_off, starts, patience = MECHANISMS[name]
+def assert_needed(mechanism, monkeypatch):
+    family, seed, switch_off, starts, patience = mechanism
     instance = family(seed)
     optimum = instance.optimum()
-    assert searched(instance, starts, patience) == pytest.approx(optimum, rel=1e-4)
+    assert searched(instance, starts, patience) == pytest.approx(optimum, rel=1e-4, abs=1e-12)
     monkeypatch.setattr(*switch_off)
-    assert searched(instance, starts, patience) > optimum * (1 + 1e-3)
+    assert searched(instance, starts, patience) > optimum * (1 + 1e-3) + 1e-9
 
 
+@pytest.mark.usefixtures("without_surrogates")
+@pytest.mark.parametrize("name", MECHANISMS)
+def test_the_optimum_is_reached_only_with(name, monkeypatch):
+    monkeypatch.setattr(multistart, "_FIRST_IN_FLIGHT", 1)  # so that a few starts build on others
+    assert_needed(MECHANISMS[name], monkeypatch)
+
+
+@pytest.mark.parametrize("name", ON_SURROGATES)
+def test_on_a_surrogate_the_optimum_is_reached_only_with(name, monkeypatch):
+    assert_needed(ON_SURROGATES[name], monkeypatch)
+
+
+@pytest.mark.usefixtures("without_surrogates")
 def test_the_optimum_is_reached_from_salm_and_not_from_rounding():
     instance = regression(10)
     optimum = instance.optimum()
@@ -126,3 +183,34 @@ def test_the_seed_decides_the_answer():
     answers = [[searched(instance, 2, 2, seed) for seed in range(6)] for _ in range(2)]
     assert answers[0] == answers[1]
     assert len({round(answer, 6) for answer in answers[0]}) > 3
+
+
+@pytest.mark.parametrize("paying", OPENINGS)
+def test_the_kind_of_start_that_pays_gets_the_most(paying):
+    run = first_answers(run_on(regression(0), 1)).run
+    best, rng = run.incumbent.best, np.random.default_rng(0)
+    planner = planning.Planner(run, landscape.Landscape(run.restrictions), [], [], rng)
+    kinds = []
+    for number in range(30):
+        kinds.append(planner.plan()[0])
+        better = best._replace(objective=-number, support=frozenset([number % 20]))
+        planner.record(kinds[-1], better if kinds[-1] is paying else best)
+    assert set(kinds) == {*OPENINGS, Kind.CROSSOVER}
+    assert kinds.count(paying) > 20
+
+
+def test_the_walk_has_the_optimum_before_the_proof_begins(monkeypatch):
+    def held_at_the_proof():
+        def stop(run):
+            raise InterruptedError(run.prepared.objective(run.incumbent.best.objective))
+
+        monkeypatch.setattr(presets, "start_proof", stop)
+        with pytest.raises(InterruptedError) as stopped, np.errstate(all="ignore"):
+            presets.default(run_on(instance, 1))
+        return stopped.value.args[0]
+
+    instance = regression(10)
+    optimum = instance.optimum()
+    assert held_at_the_proof() == pytest.approx(optimum)
+    monkeypatch.setattr(multistart, "_EARLY_WORK", 0)
+    assert held_at_the_proof() > 1.01 * optimum

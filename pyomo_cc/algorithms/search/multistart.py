@@ -7,14 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_cc.algorithms.run import Run
-from pyomo_cc.algorithms.search.starts import Start, StartingPoint, run_starts
+from pyomo_cc.algorithms.search.landscape import Landscape
+from pyomo_cc.algorithms.search.planning import Planner
+from pyomo_cc.algorithms.search.starts import OPENINGS, Kind, Start, StartingPoint, run_start
 from pyomo_cc.algorithms.supports.restriction import Candidate
-from pyomo_cc.algorithms.supports.switches import Switches
+from pyomo_cc.algorithms.workers import Workers
 from pyomo_cc.numerics.tolerances import RESOLUTION, ROUNDING
 from pyomo_cc.numerics.work import EVALUATION, SECOND
 
-# Rounds have a fixed size, so that the answer does not depend on the number of workers.
-_ROUND = 4
+# What a start knows of the earlier ones is fixed by its number, and not by the number of workers.
+# Starts go out in rounds. If their number is given, many go out, and two for each that returns.
+_ROUND, _FIRST_IN_FLIGHT = 4, 16
 _MOST_STARTS = 48
 # After this many starts that agree, more would hardly find anything new.
 _CONFIRMATIONS = 6
@@ -30,8 +33,8 @@ _SUPPORTS_WITH_STATES, _SUPPORTS_PER_DECISION, _LEAST_WORK_WITH_STATES = 10, 10,
 _LEAST_PATIENCE, _MOST_PATIENCE = 8, 38
 # The share of its work that the search keeps when every support has been tried.
 _AFTER_ENUMERATION = 0.02
-# Parents are drawn from this many of the best supports.
-_ELITE = 6
+# The search before the proof: its work in all and for one start, and the agreement that ends it.
+_EARLY_WORK, _EARLY_BUDGET, _EARLY_CONFIRMATIONS = 1 * SECOND, 0.25 * SECOND, 2
 
 
 class Effort(NamedTuple):
@@ -63,52 +66,77 @@ class Effort(NamedTuple):
         return self._replace(total=self.total * _AFTER_ENUMERATION)
 
 
-def multistart(run: Run, given: list[StartingPoint], effort: Effort, target: float) -> None:
-    """From the given points, from random supports and by crossover. Nothing is below ``target``."""
-    settings, incumbent = run.settings, run.incumbent
-    rng = np.random.default_rng(settings.seed)
-    found: list[Candidate] = []
-    begun, work, most = 0, 0.0, settings.starts or _MOST_STARTS
-    size = effort.round_size if settings.starts is None else _ROUND
-    budget = effort.total / (effort.rounds * effort.round_size)
-    while begun < most and not (run.clock.expired() or incumbent.reaches(target)):
-        starts, before = [], incumbent.best
-        for number in range(begun, min(begun + size, most)):
-            point = given[number] if number < len(given) else StartingPoint(None, incumbent.x)
-            if found and number % _ROUND:
-                point = crossover(run.switches, found, rng)
-            starts.append(Start((settings.seed, number), point, effort.patience, budget, target))
-        for (candidate, violation, nearest), spent in run_starts(
-            run.restrictions, starts, run.resources.executor
-        ):
-            begun, work = begun + 1, work + spent
-            incumbent.offer(candidate, f"start {begun}")
+class Multistart:
+    """A search in two parts, of which the second builds on the best supports of the first."""
+
+    def __init__(self, run: Run, given: list[StartingPoint]) -> None:
+        self._run, self._landscape = run, Landscape(run.restrictions)
+        self._rng, self._given = np.random.default_rng(run.settings.seed), given
+        self._elite: list[Candidate] = []
+
+    def search_early(self) -> None:
+        """Ever longer walks, until they agree. On an easy landscape that costs next to nothing."""
+        if not self._landscape.is_exact:
+            return
+        run, incumbent = self._run, self._run.incumbent
+        planner = Planner(run, self._landscape, self._given[-1:], self._elite, self._rng)
+        found: list[Candidate | None] = []
+        work = 0.0
+        while work < _EARLY_WORK and not (run.clock.expired() or incumbent.reaches(-np.inf)):
+            seed, patience = (run.settings.seed, len(found), 1), 2 ** len(found)
+            start = Start(seed, *planner.plan(), patience, _EARLY_BUDGET, -np.inf)
+            (candidate, violation, nearest), spent = run_start(self._landscape, start)
+            is_better = candidate is not None and candidate.beats(incumbent.best)
+            incumbent.offer(candidate, "tabu search" if is_better else None)
             incumbent.offer_infeasible(violation, nearest)
-            found += [candidate] if candidate and not candidate.is_unbounded else []
-            if incumbent.reaches(target):
+            planner.record(start.kind, candidate)
+            found.append(candidate)
+            work += spent
+            if len(found) > 1 and _is_confirmed(found, _EARLY_CONFIRMATIONS):
                 break
-        # A round that found something earns the search a longer run.
-        is_spent = work > effort.total * (1 if incumbent.best is before else 2)
-        if settings.starts is None and (is_spent or _is_confirmed(found, begun)):
-            break
+            if len(found) >= len(OPENINGS) and incumbent.best is None:
+                break  # there may be no point, which only the proof can show
+        self._given, self._elite = self._given[:-1], planner.elite
+
+    def search(self, first: StartingPoint, effort: Effort, target: float) -> None:
+        """From the given points, and then as the planner chooses. Nothing is below ``target``."""
+        run, settings, incumbent = self._run, self._run.settings, self._run.incumbent
+        planner = Planner(run, self._landscape, [first, *self._given], self._elite, self._rng)
+        planner.record(Kind.GIVEN, incumbent.best)
+        starts: list[Start] = []
+        found: list[Candidate | None] = []
+        work, before, most = 0.0, incumbent.best, settings.starts or _MOST_STARTS
+        budget = effort.total / (effort.rounds * effort.round_size)
+        with Workers(run_start, self._landscape, run.resources.executor, run.clock) as workers:
+            while len(found) < most and not incumbent.reaches(target):
+                allowed = _FIRST_IN_FLIGHT + 2 * len(found)
+                if settings.starts is None:
+                    allowed = (len(found) // effort.round_size + 1) * effort.round_size
+                while len(starts) < min(allowed, most) and not run.clock.expired():
+                    seed = settings.seed, len(starts)
+                    starts.append(Start(seed, *planner.plan(), effort.patience, budget, target))
+                    workers.submit(starts[-1])
+                if len(found) == len(starts):
+                    break
+                outcome = workers.next_result()
+                found.append(outcome.attempt.candidate if outcome else None)
+                if outcome:
+                    (candidate, violation, nearest), work = outcome.attempt, work + outcome.work
+                    incumbent.offer(candidate, f"start {len(found)}")
+                    incumbent.offer_infeasible(violation, nearest)
+                    planner.record(starts[len(found) - 1].kind, candidate)
+                if settings.starts is None and len(found) == len(starts):
+                    # A round that found something earns the search a longer run.
+                    is_spent = work > effort.total * (1 if incumbent.best is before else 2)
+                    if is_spent or _is_confirmed(found, _CONFIRMATIONS):
+                        break
+                    before = incumbent.best
 
 
-def _is_confirmed(found: list[Candidate], starts: int) -> bool:
+def _is_confirmed(found: list[Candidate | None], confirmations: int) -> bool:
     """All the starts agree, or so many that more would hardly find anything new."""
-    best = min((candidate.objective for candidate in found), default=0.0)
+    values = [c.objective for c in found if c and not c.is_unbounded]
+    best = min(values, default=0.0)
     margin = 10 * (RESOLUTION * min(abs(best), 1.0) + ROUNDING)
-    agreeing = sum(candidate.objective <= best + margin for candidate in found)
-    return agreeing >= min(starts, _CONFIRMATIONS + (starts - agreeing) // 2)
-
-
-def crossover(
-    switches: Switches, found: list[Candidate], rng: np.random.Generator
-) -> StartingPoint:
-    """What two of the best supports share, and a random choice of what they do not."""
-    distinct = sorted({c.support: c for c in found}.values(), key=lambda c: c.objective)[:_ELITE]
-    first, second = (distinct[at] for at in np.resize(rng.permutation(len(distinct)), 2))
-    first = distinct[0] if rng.random() < 0.5 else first
-    others = rng.permutation(sorted(first.support ^ second.support)).tolist()
-    wanted = sorted(first.support & second.support) + others
-    size = max(len(first.support), len(second.support))
-    return StartingPoint(switches.fill(wanted[:size], wanted), (first.x + second.x) / 2)
+    agreeing = sum(value <= best + margin for value in values)
+    return agreeing >= min(len(found), confirmations + (len(found) - agreeing) // 2)

@@ -6,6 +6,7 @@ import numpy as np
 
 from pyomo_cc.numerics import work
 from pyomo_cc.numerics.matrices import Indices, Matrix, Vector, compact, dense, is_dense
+from pyomo_cc.numerics.row_cache import STORED_CELLS, RowCache
 from pyomo_cc.numerics.tolerances import FEASIBILITY, ROUNDING
 from pyomo_cc.numerics.work import Work
 from pyomo_cc.problem.problem import Problem
@@ -13,8 +14,6 @@ from pyomo_cc.subsolvers.base import Result, Status
 from pyomo_cc.subsolvers.qp import QuadraticProgram, cholesky, solve_qp
 from pyomo_cc.subsolvers.smooth import is_small
 
-# The most cells of the Hessian that are kept: 16 MB.
-_STORED_CELLS = 2_000_000
 # This many rows are faster dense, however sparse they are.
 _FEW_ROWS = 50
 # Beyond this many variables, HiGHS solves an LP sooner than DAQP can rule it out.
@@ -37,11 +36,11 @@ class QuadraticData:
         self.rows: Matrix = dense(rows) if problem.row_count <= _FEW_ROWS else compact(rows)
         self._row_lower = problem.row_lower - origin.values[1:]
         self._row_upper = problem.row_upper - origin.values[1:]
-        self._forget(0)
+        self._cache = RowCache(problem.size, self._form_rows)
         forms = problem.functions.forms
-        self._complete = is_dense(forms) and problem.size**2 <= min(3 * forms.size, _STORED_CELLS)
+        self._complete = is_dense(forms) and problem.size**2 <= min(3 * forms.size, STORED_CELLS)
         if self._complete:
-            self._load(np.arange(problem.size))
+            self._cache.complete()
 
     @staticmethod
     def suits(problem: Problem) -> bool:
@@ -52,35 +51,18 @@ class QuadraticData:
         if self._complete:
             return self
         twin = copy.copy(self)
-        twin._forget(0)
+        twin._cache = RowCache(len(self.gradient), twin._form_rows)
         return twin
 
     def affords(self, count: int) -> bool:
         """Whether this many rows of the Hessian are few enough to keep."""
-        return count * len(self.gradient) <= _STORED_CELLS
+        return count * len(self.gradient) <= STORED_CELLS
 
-    def _forget(self, capacity: int) -> None:
-        size = len(self.gradient)
-        self._table, self._used = np.empty((capacity, size)), 0
-        self._slots = np.full(size, -1, dtype=np.intp)
-
-    def _load(self, columns: Indices) -> Indices:
-        """Make these rows available, and say where they are."""
-        slots = self._slots[columns]
-        if slots.min(initial=0) >= 0:
-            return slots
-        size, missing = len(self._slots), columns[slots < 0]
-        if self._used + len(missing) > len(self._table):
-            self._forget(min(size, max(_STORED_CELLS // size, 2 * len(columns))))
-            missing = columns
-        self._slots[missing] = self._used + np.arange(len(missing))
-        self._table[self._slots[missing]] = dense(self._hessian.block(missing))
-        self._used += len(missing)
-        return self._slots[columns]
+    def _form_rows(self, columns: Indices) -> Vector:
+        return dense(self._hessian.block(columns))
 
     def hessian_rows(self, columns: Indices) -> Vector:
-        slots = self._load(columns)
-        return self._table[slots]
+        return self._cache.rows(columns)
 
     def solve(
         self,
@@ -117,9 +99,8 @@ class QuadraticData:
         return result._replace(status=Status.CUT_OFF) if objective - error > cutoff else None
 
     def _restrict(self, columns: Indices, lower: Vector, upper: Vector) -> QuadraticProgram:
-        slots = self._load(columns)
         return QuadraticProgram(
-            self._table[slots[:, None], columns],
+            self._cache.block(columns, columns),
             self.gradient[columns],
             dense(self.rows[:, columns]),
             self._row_lower,

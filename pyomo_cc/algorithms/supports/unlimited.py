@@ -6,7 +6,7 @@ import numpy as np
 
 from pyomo_cc.algorithms.supports.pricing import LocalModel
 from pyomo_cc.algorithms.supports.restriction import Restrictions
-from pyomo_cc.algorithms.supports.switches import Support
+from pyomo_cc.algorithms.supports.switches import Support, Switches
 from pyomo_cc.numerics.matrices import Vector
 from pyomo_cc.numerics.tolerances import ACCURACY, RESOLUTION
 from pyomo_cc.reductions.reduction import spread
@@ -24,6 +24,12 @@ class Unlimited(NamedTuple):
     x: Vector
     multipliers: Vector
     working_set: Support
+
+    def breaks_limits(self, switches: Switches) -> bool:
+        """Or may do so, as it was not solved to the end."""
+        if self.status is Status.SOLVED:
+            return not switches.admits(switches.nonzero(self.x))
+        return self.status is not Status.INFEASIBLE
 
 
 def solve_unlimited(restrictions: Restrictions, start: Vector) -> Unlimited:

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import math
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -12,7 +13,9 @@ import numpy as np
 from pyomo_cc.algorithms.solution import Solution
 from pyomo_cc.algorithms.solve import improve_from
 from pyomo_cc.algorithms.termination import Termination
+from pyomo_cc.algorithms.workers import Workers
 from pyomo_cc.interface.path.item import PathItem
+from pyomo_cc.interface.path.remote import KappaResult, KappaTask, PathProblem, solve_kappa, within
 from pyomo_cc.interface.results.answer import Answer
 from pyomo_cc.interface.results.termination import CONDITIONS
 from pyomo_cc.interface.solver.call import OUT_OF_TIME, Call, OutOfTimeError
@@ -26,6 +29,8 @@ from pyomo_cc.translate.screening import check_components
 _BAR_WIDTH = 30
 # Of a time limit. The rest is for warm starts, which achieve more when time is short.
 _FIRST_PASS = 0.7
+# A kappa is solved again only with this many times the seconds that it had.
+_WORTH_AGAIN = 1.5
 _CUT_SHORT = (Termination.TIME_LIMIT, Termination.INTERRUPTED)
 
 
@@ -44,7 +49,7 @@ def sweep(
     except OutOfTimeError:
         return {kappa: _item(kappa, OUT_OF_TIME, position) for kappa in kappas}
     path = _Sweep(call, position, kappas)
-    with call.running(), _progress(len(kappas), shown=not streams) as show:
+    with call.running(), path.workers, _progress(len(kappas), shown=not streams) as show:
         path.solve_each(show)
         show(len(kappas), "warm starts")
         path.warm_start()
@@ -59,6 +64,12 @@ class _Sweep:
         self.problems = {kappa: call.prepared.with_kappa(position, kappa) for kappa in kappas}
         self.answers: dict[int, Answer] = {}
         self._seconds_had = dict.fromkeys(kappas, 0.0)
+        prepared, settings, resources = call.prepared, call.settings, call.resources
+        shared = PathProblem(prepared.original, prepared.current, position, settings, resources.nlp)
+        self.workers = Workers(solve_kappa, shared, resources.executor, self.clock)
+        # The executor gets the kappas or, if those are more, the starts of each.
+        self._is_spread = resources.executor is not None and len(kappas) > (settings.starts or 1)
+        self._seen_workers: set[object] = set()
 
     def solve_each(self, show: Callable[[int, str], None]) -> None:
         """In equal shares of the time, which double while they are too short to find a point."""
@@ -67,8 +78,12 @@ class _Sweep:
         current = self.call.prepared.current
         limits = ((k, p.original.limits[self.position]) for k, p in self.problems.items())
         admitting = next((k for k, limit in limits if limit.admits(current)), None)
+        self._send(list(self.problems), clock)
         for done, kappa in enumerate(self.problems):
             show(done, f"kappa {kappa}")
+            if self._is_spread and (answer := self._received(kappa)):
+                self.answers[kappa] = answer
+                continue
             if done and kappa != admitting and clock.expired():
                 self.answers[kappa] = self._not_begun()
                 continue
@@ -91,12 +106,18 @@ class _Sweep:
     def finish_those_cut_short(self) -> None:
         """With the time that the others left, where that is more than they had."""
         waiting = [k for k, a in self.answers.items() if a.solution.termination in _CUT_SHORT]
+        if self._is_spread:
+            share = self._share(len(waiting), self.clock)
+            waiting = [kappa for kappa in waiting if self._is_worth_more(kappa, share)]
+            self._send(waiting, self.clock)
         for done, kappa in enumerate(waiting):
-            seconds = self.clock.remaining / (len(waiting) - done)
-            if self.clock.expired() or seconds < 1.5 * self._seconds_had[kappa]:
-                continue
-            known, again = self.answers[kappa].solution, self._solve(kappa, seconds)
-            if again.solution.is_final or not known.beats(again.solution, margin=ACCURACY):
+            seconds, again = self.clock.remaining / (len(waiting) - done), None
+            if self._is_spread:
+                again = self._received(kappa)
+            elif self._is_worth_more(kappa, seconds):
+                again = self._solve(kappa, seconds)
+            known = self.answers[kappa].solution
+            if again and (again.solution.is_final or not known.beats(again.solution, ACCURACY)):
                 self.answers[kappa] = again
 
     def carry_upwards(self) -> None:
@@ -111,9 +132,37 @@ class _Sweep:
 
     def _solve(self, kappa: int, seconds: float) -> Answer:
         self.call.log.note(f"kappa {kappa}")
-        self._seconds_had[kappa], clock = seconds, self.clock.share(1.0)
-        clock.deadline = min(clock.deadline, Clock(seconds).deadline)
-        return self.call.solve(self.problems[kappa], clock)
+        self._seconds_had[kappa] = seconds
+        return self.call.solve(self.problems[kappa], within(self.clock, seconds))
+
+    def _is_worth_more(self, kappa: int, seconds: float) -> bool:
+        return not self.clock.expired() and seconds >= _WORTH_AGAIN * self._seconds_had[kappa]
+
+    def _share(self, count: int, clock: Clock) -> float:
+        """Of the time, for each of so many kappas, on the workers that have shown themselves."""
+        turns = math.ceil(count / max(len(self._seen_workers), 1))
+        return clock.remaining / max(turns, 1)
+
+    def _send(self, kappas: list[int], clock: Clock) -> None:
+        seconds = self._share(len(kappas), clock)
+        for kappa in kappas if self._is_spread else ():
+            self._seconds_had[kappa] = seconds
+            self.workers.submit(KappaTask(kappa, clock, seconds))
+
+    def _received(self, kappa: int) -> Answer | None:
+        """None if time ran out before it came."""
+        result: KappaResult | None = self.workers.next_result()
+        if result is None:
+            self._seconds_had[kappa] = 0.0
+            return None
+        self._seen_workers.add(result.worker)
+        answer = self.call.answer(self.problems[kappa], result.solution, self.clock)
+        is_saddle = answer.point is not None and answer.point.diagnosis.better_point is not None
+        if is_saddle and not (result.solution.is_proven or self.clock.expired()):
+            return self._solve(kappa, self._seconds_had[kappa])  # only a whole solve resumes there
+        self.call.log.note(f"kappa {kappa}")
+        result.transcript.replay(self.call.log)
+        return answer
 
     def _not_begun(self) -> Answer:
         if self.clock.interrupt.is_set():
@@ -144,8 +193,14 @@ def _stopped_as(solution: Solution, known: Solution) -> Solution:
 def _position(model: Any, constraint: Any) -> int:
     check_components(model)
     for position, declaration in enumerate(read_declarations(model)):
-        if declaration.component is constraint:
-            return position
+        if declaration.component is not constraint:
+            continue
+        if declaration.count is not None:
+            raise ValueError(
+                f"The kappa of '{constraint.name}' is a variable, so solve_path cannot set it. "
+                "Fix that Var, or use a number as kappa."
+            )
+        return position
     raise ValueError(
         f"'{getattr(constraint, 'name', constraint)}' is not an active, untransformed "
         f"CardinalityConstraint of model '{model.name}'. Pass one that is; of an indexed "

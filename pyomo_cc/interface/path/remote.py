@@ -1,0 +1,94 @@
+"""The solve for one kappa of a path, as a task for an executor."""
+
+import os
+import socket
+import threading
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyomo_cc.algorithms.run import Resources
+from pyomo_cc.algorithms.salm.algorithm import Iterate
+from pyomo_cc.algorithms.settings import Settings
+from pyomo_cc.algorithms.solution import History, Observer, Solution
+from pyomo_cc.algorithms.solve import solve
+from pyomo_cc.numerics.clock import Clock
+from pyomo_cc.numerics.matrices import Vector
+from pyomo_cc.numerics.native import SINGLE_THREADED_BLAS
+from pyomo_cc.problem.problem import Problem
+from pyomo_cc.reductions.prepared import Prepared
+from pyomo_cc.subsolvers.base import NlpSolver
+
+
+@dataclass(frozen=True, eq=False)
+class PathProblem:
+    """What all kappas share. A prepared problem does not pickle, so each worker makes its own."""
+
+    original: Problem
+    current: Vector
+    position: int
+    """Of the limit whose kappa varies."""
+    settings: Settings
+    nlp: NlpSolver | None
+
+    @cached_property
+    def prepared(self) -> Prepared:
+        simplify, tolerance = self.settings.preset != "paper", self.settings.feasibility_tolerance
+        return Prepared.of(self.original, self.current, simplify=simplify, tolerance=tolerance)
+
+
+class KappaTask(NamedTuple):
+    kappa: int
+    clock: Clock
+    seconds: float
+    """The most that it may take of that clock's time, once it begins."""
+
+
+class Transcript(Observer):
+    """Keeps what it hears, for the log of the process that asked."""
+
+    def __init__(self) -> None:
+        self._calls: list[tuple[str, tuple[Any, ...]]] = []
+
+    def note(self, text: str) -> None:
+        self._calls.append(("note", (text,)))
+
+    def iterate(self, iterate: Iterate, objective: float) -> None:
+        self._calls.append(("iterate", (iterate, objective)))
+
+    def found(self, source: str, objective: float | None, best: float | None) -> None:
+        self._calls.append(("found", (source, objective, best)))
+
+    def bounded(self, best: float, bound: float, nodes: int, waiting: int | None) -> None:
+        self._calls.append(("bounded", (best, bound, nodes, waiting)))
+
+    def replay(self, observer: Observer) -> None:
+        for name, arguments in self._calls:
+            getattr(observer, name)(*arguments)
+
+
+class KappaResult(NamedTuple):
+    solution: Solution
+    transcript: Transcript
+    worker: tuple[str, int, int]
+
+
+def within(clock: Clock, seconds: float) -> Clock:
+    part = clock.share(1.0)
+    part.deadline = min(part.deadline, Clock(seconds).deadline)
+    return part
+
+
+def solve_kappa(problem: PathProblem, task: KappaTask) -> KappaResult | None:
+    """None if there is no time left to begin."""
+    if task.clock.expired():
+        return None
+    transcript = Transcript()
+    with np.errstate(all="ignore"), SINGLE_THREADED_BLAS:
+        prepared = problem.prepared.with_kappa(problem.position, task.kappa)
+        resources = Resources(within(task.clock, task.seconds), transcript, nlp=problem.nlp)
+        solution = solve(prepared, problem.settings, resources)
+    worker = socket.gethostname(), os.getpid(), threading.get_ident()
+    return KappaResult(replace(solution, history=History()), transcript, worker)
