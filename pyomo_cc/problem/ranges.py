@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from pyomo_cc.numerics.matrices import Vector, totals
 from pyomo_cc.numerics.tolerances import HUGE, ROUNDING
-from pyomo_cc.problem.activity import largest_terms
+from pyomo_cc.problem.choices import Box
 from pyomo_cc.problem.problem import Problem
 
 # A bound passes through one row a pass, and chains of definitions are seldom longer than this.
@@ -14,40 +14,61 @@ _PASSES = 4
 _WORTHWHILE = 0.01
 
 
-def implied_bounds(problem: Problem, tolerance: float) -> tuple[Vector, Vector]:
-    """Bounds on every point that meets the rows to within ``tolerance`` times their terms.
+def implied_bounds(problem: Problem, tolerance: float) -> Box:
+    """Where they would cross, the declared bounds stand: infeasibility is the tree's to prove."""
+    return Propagation(problem, tolerance).implied(problem.lower, problem.upper)[0]
 
-    Where they would cross, the declared bounds stand: infeasibility is the tree's to prove.
-    """
-    functions, lower, upper = problem.functions, problem.lower, problem.upper
-    rows = np.flatnonzero(functions.is_affine[1:])
-    linear, constants = sp.csr_array(functions.linear)[rows + 1], functions.constants[rows + 1]
-    ends = np.r_[problem.row_lower[rows], -problem.row_upper[rows]]
-    constants, used = np.r_[constants, -constants], np.flatnonzero(ends > -np.inf)
-    # Each row now reads `matrix @ x + constant >= end`.
-    matrix = sp.vstack([linear, -linear], format="csr")[used]
-    matrix.eliminate_zeros()
-    ends, constants, count = ends[used], constants[used], len(used)
-    row, columns = np.repeat(np.arange(count), np.diff(matrix.indptr)), matrix.indices
-    rising = matrix.data > 0
-    for _ in range(_PASSES):
-        terms = largest_terms(matrix, lower, upper).data
+
+class Propagation:
+    """Bounds on every point that meets the rows to within ``tolerance`` times their terms."""
+
+    def __init__(self, problem: Problem, tolerance: float) -> None:
+        functions, self._choices, self._tolerance = problem.functions, problem.choices, tolerance
+        rows = np.flatnonzero(functions.is_affine[1:])
+        linear, constants = sp.csr_array(functions.linear)[rows + 1], functions.constants[rows + 1]
+        ends = np.r_[problem.row_lower[rows], -problem.row_upper[rows]]
+        used = np.flatnonzero(ends > -np.inf)
+        # Each row now reads `matrix @ x + constant >= end`.
+        matrix = sp.vstack([linear, -linear], format="csr")[used]
+        matrix.eliminate_zeros()
+        self._ends, self._constants = ends[used], np.r_[constants, -constants][used]
+        self._row = np.repeat(np.arange(len(used)), np.diff(matrix.indptr))
+        self._columns, self._slopes = matrix.indices.astype(np.intp), matrix.data
+
+    def decided(self, lower: Vector, upper: Vector) -> Box | None:
+        """With what follows for the integers, and for variables that are left one value."""
+        (low, high), is_crossed = self.implied(lower, upper)
+        taken = low == high
+        taken[self._choices.integers] = True
+        return None if is_crossed else (np.where(taken, low, lower), np.where(taken, high, upper))
+
+    def implied(self, lower: Vector, upper: Vector) -> tuple[Box, bool]:
+        """The last bounds that did not cross, and whether the next did."""
+        for _ in range(_PASSES):
+            low, high = self._once(lower, upper)
+            if len(self._choices.integers):
+                low, high = self._choices.tightened(low, high)
+            if (low > high).any():
+                return (lower, upper), True
+            least = _WORTHWHILE * np.minimum(high - low, HUGE)
+            raised, lowered = low > lower + least, high < upper - least
+            if not (raised.any() or lowered.any()):
+                break
+            lower, upper = np.where(raised, low, lower), np.where(lowered, high, upper)
+        return (lower, upper), False
+
+    def _once(self, lower: Vector, upper: Vector) -> Box:
+        row, columns, ends, count = self._row, self._columns, self._ends, len(self._ends)
+        rising = self._slopes > 0
+        terms = self._slopes * np.where(rising, upper[columns], lower[columns])
         # A far bound would drown the other terms in its rounding.
         endless = ~(np.abs(terms) < HUGE)
         terms = np.where(endless, 0.0, terms)
-        sizes = totals(row, np.abs(terms), count) + np.abs(ends) + np.abs(constants)
-        needed = (ends - constants - totals(row, terms, count) - ROUNDING * sizes)[row] + terms
-        needed -= 2 * tolerance * (sizes[row] - np.abs(terms))
+        sizes = totals(row, np.abs(terms), count) + np.abs(ends) + np.abs(self._constants)
+        needed = (ends - self._constants - totals(row, terms, count) - ROUNDING * sizes)[row] + terms
+        needed -= 2 * self._tolerance * (sizes[row] - np.abs(terms))
         known = totals(row, 1.0 * endless, count)[row] == endless
-        implied = needed / matrix.data
-        low, high = lower.copy(), upper.copy()
+        implied, low, high = needed / self._slopes, lower.copy(), upper.copy()
         np.maximum.at(low, columns[known & rising], implied[known & rising])
         np.minimum.at(high, columns[known & ~rising], implied[known & ~rising])
-        if (low > high).any():
-            break
-        least = _WORTHWHILE * np.minimum(high - low, HUGE)
-        raised, lowered = low > lower + least, high < upper - least
-        if not (raised.any() or lowered.any()):
-            break
-        lower, upper = np.where(raised, low, lower), np.where(lowered, high, upper)
-    return lower, upper
+        return low, high

@@ -20,6 +20,7 @@ from pyomo_cc.numerics.tolerances import FEASIBILITY, RESOLUTION, without_roundi
 from pyomo_cc.problem.choices import Choices
 from pyomo_cc.problem.problem import Problem
 from pyomo_cc.reductions.binaries import binaries_as_limits
+from pyomo_cc.reductions.big_m import tighten_big_m
 from pyomo_cc.reductions.cones import root_cones
 from pyomo_cc.reductions.ranges import with_ranges, with_whole_bounds
 from pyomo_cc.reductions.reduction import Multipliers, Reduction, keep_columns, keep_rows, spread
@@ -39,6 +40,7 @@ def presolve(problem: Problem, tolerance: float = FEASIBILITY) -> Reduction:
     simple = with_ranges(problem, tolerance)
     simple = simple.then(_absorb_simple_rows(simple.problem, tolerance))
     simple = simple.then(binaries_as_limits(simple.problem))
+    simple = simple.then(tighten_big_m(simple.problem, tolerance))
     simple = simple.then(root_cones(simple.problem))
     reduction = _eliminated(simple, (_eliminate_defined_variables, _eliminate_epigraph), tolerance)
     reduced = reduction.problem

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from pyomo_cc.numerics.matrices import Indices, Mask, Vector, assemble, totals
 from pyomo_cc.numerics.tolerances import MAGNITUDE_SLACK, RESOLUTION
 from pyomo_cc.problem.choices import Cut
+from pyomo_cc.problem.ranges import Propagation
 from pyomo_cc.problem.problem import Problem
 
 OFF, OPEN, ON = -1, 0, 1
@@ -51,8 +52,10 @@ class Domain(NamedTuple):
 
 
 class Indicators:
-    def __init__(self, problem: Problem, lower: Vector, upper: Vector) -> None:
-        """``lower`` and ``upper`` hold for every feasible point."""
+    def __init__(self, problem: Problem, tolerance: float) -> None:
+        """For all points that are feasible within the tolerance."""
+        self._propagation = Propagation(problem, tolerance)
+        lower, upper = self._propagation.implied(problem.lower, problem.upper)[0]
         entries, size = problem.entries, problem.size
         ends = np.searchsorted(entries.owners, np.arange(len(entries) + 1)).tolist()
         members = entries.members.tolist()
@@ -87,7 +90,7 @@ class Indicators:
         """Per indicator, a number that is shared by those which the same limits count."""
 
         self.choices, self.entries = problem.choices, entries
-        self.lower, self.upper = lower, upper = self.choices.tightened(lower, upper)
+        self.lower, self.upper = lower, upper
         reach = np.maximum(upper, -lower)
         self._on_lower, self._on_upper = self._nonzero_range(lower, upper)
         one_sided = (self._on_lower * self._on_upper > 0) & (self.owned_floor > 0)
@@ -147,6 +150,12 @@ class Indicators:
             lower, upper = lower.copy(), upper.copy()
             for cut in on_variables:
                 cut.narrow(lower, upper)
+            if len(self.choices):
+                off = self._zero(states) & (lower <= 0) & (upper >= 0)
+                box = self._propagation.decided(*(np.where(off, 0.0, b) for b in (lower, upper)))
+                if box is None:
+                    return None
+                lower, upper = box
             if (lower > upper).any():
                 return None
             on_lower, on_upper = self._nonzero_range(lower, upper)

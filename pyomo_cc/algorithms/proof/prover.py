@@ -26,6 +26,8 @@ _DIVE_WORK, _LEAST_WORK, _MOST_WORK = 0.3 * SECOND, 0.04 * SECOND, 2 * SECOND
 _OPTIMISM = 2
 # With so few decisions or so narrow a gap, the tree gets half the most however its bound moves.
 _FEW, _NARROW = 24, 0.03
+# Among choices the tree is also the best search, so it goes on however its bound moves.
+_MOST_WORK_WITH_CHOICES = 5 * SECOND
 _HIGHS_WORK = 3 * SECOND
 # Up to this many variables and rows, our own tree often ends before HiGHS would have begun.
 _TINY = 60
@@ -130,7 +132,8 @@ class Prover:
                 self._own_tree().explore(np.inf, run.clock)
         elif not self._uses_highs or self._decisions <= _FEW:
             self._own_tree().explore(_MOST_WORK, run.clock, self._has_point)
-            self._explore_while_promising(run.clock, _MOST_WORK)
+            most = _MOST_WORK_WITH_CHOICES if run.problem.has_choices else _MOST_WORK
+            self._explore_while_promising(run.clock, most)
 
     def conclusion(self) -> Bound:
         """In the terms of the original problem."""
@@ -154,7 +157,7 @@ class Prover:
         return self.run.incumbent.best is not None
 
     def _indicators_of(self, problem: Problem) -> Indicators:
-        return Indicators(problem, *implied_bounds(problem, self.run.prepared.tolerance))
+        return Indicators(problem, self.run.prepared.tolerance)
 
     def _own_tree(self) -> Tree:
         if self._tree is None:
@@ -171,7 +174,7 @@ class Prover:
             gap = self._gap.cutoff - value
             is_easy = self._decisions <= _FEW or gap <= _NARROW * abs(value) < np.inf
             is_closing = gap / np.float64(value - earlier) <= _OPTIMISM * np.log2(most / spent)
-            if not (is_closing or (is_easy and spent < most / 2)):
+            if not (self._problem.has_choices or is_closing or (is_easy and spent < most / 2)):
                 return
             earlier, value = value, tree.explore(min(spent, most - spent), clock).value
 

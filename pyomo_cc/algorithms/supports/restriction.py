@@ -19,6 +19,7 @@ from pyomo_cc.numerics.matrices import Indices, Vector
 from pyomo_cc.numerics.tolerances import ACCURACY, ROUNDING
 from pyomo_cc.numerics.work import Work
 from pyomo_cc.problem.choices import Box
+from pyomo_cc.problem.ranges import Propagation
 from pyomo_cc.problem.problem import Problem
 from pyomo_cc.problem.unboundedness import falls_without_limit
 from pyomo_cc.reductions.reduction import spread
@@ -28,6 +29,7 @@ from pyomo_cc.subsolvers.smooth import SmoothSolver, least_violation, suits_sqp
 
 # Branching on a support: a dive and a few alternatives, or as many as this work allows.
 _SPARE_NODES, _NODES_PER_CHOICE, _EXHAUSTIVE_WORK = 6, 3, work.SECOND
+_WORK_ON_CHOICES = 4 * work.EVALUATION
 
 
 class Candidate(NamedTuple):
@@ -71,6 +73,7 @@ class Restrictions:
         self.lower = np.r_[switches.lower, problem.lower[self._slacks]]
         self.upper = np.r_[switches.upper, problem.upper[self._slacks]]
         self.screen = RowScreen(problem, switches, self.lower, self.upper)
+        self._propagation = Propagation(problem, solver.feasibility) if problem.choices else None
 
     @cached_property
     def _keeps_all_columns(self) -> bool:
@@ -133,7 +136,8 @@ class Restrictions:
             np.maximum.at(lower, np.searchsorted(columns, entries.count_columns), counts)
             if (lower > upper).any():
                 return None
-        ways, boxes = Ways(self.problem, self.switches, support, columns), [(lower, upper)]
+        ways = Ways(self.problem, self.switches, support, columns, self._propagation)
+        boxes = [(lower, upper)]
         if len(choices := self.problem.choices):
             held = ways.holding(start, boxes[0]) if as_chosen or choices.admits(start) else []
             boxes = held if as_chosen else boxes + held
@@ -163,13 +167,19 @@ class Restrictions:
             spare = _NODES_PER_CHOICE * len(choices) if bound == np.inf else 0
             if nodes + spare <= 0 and self.work.spent >= end:
                 break
-            above, (lower, upper), guess = pending.pop()
+            above, box, guess = pending.pop()
             if above >= bound:
                 continue
             if len(choices) and clock.remaining < -GRACE_SECONDS and above > -np.inf:
                 break
             nodes -= 1
-            result = self.solve_columns(columns, lower, upper, guess, multipliers, cutoff)
+            self.work.add(_WORK_ON_CHOICES * bool(choices))
+            if (narrowed := ways.narrowed(box)) is None:
+                continue
+            lower, upper = narrowed
+            result = self.solve_columns(
+                columns, lower, upper, guess, multipliers, bound if choices else cutoff
+            )
             if result is None or result.objective >= bound:
                 continue
             result, x = self._with_choices_made(result, columns)

@@ -12,13 +12,15 @@ from pyomo_cc.numerics.matrices import Indices, Vector
 from pyomo_cc.numerics.tolerances import RESOLUTION, ROUNDING
 from pyomo_cc.problem.choices import Box, leaves_out
 from pyomo_cc.problem.problem import Problem
+from pyomo_cc.problem.ranges import Propagation
 from pyomo_cc.reductions.reduction import spread
 
 
 class Ways:
     def __init__(
-        self, problem: Problem, switches: Switches, support: Support, columns: Indices
+        self, problem: Problem, switches: Switches, support: Support, columns: Indices, propagation: Propagation | None
     ) -> None:
+        self._propagation = propagation
         self._choices, self._size = problem.choices, problem.size
         self._switches, self._columns = switches, columns
         self.sided: list[int] = []
@@ -63,6 +65,13 @@ class Ways:
             ways += self._on_support(narrowed)
         is_near = distances[choice] < RESOLUTION
         return ways + self.holding(x, box) if try_rounding or is_near else ways
+
+    def narrowed(self, box: Box) -> Box | None:
+        """By what the linear rows make of the choices so far. None if they leave no point."""
+        if self._propagation is None:
+            return box
+        decided = self._propagation.decided(*self._in_full(box))
+        return decided and self._on_support(decided)[0]
 
     def _in_full(self, box: Box) -> Box:
         return spread(box[0], self._columns, self._size), spread(box[1], self._columns, self._size)
