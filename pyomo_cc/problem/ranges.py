@@ -65,7 +65,9 @@ class Propagation:
         endless = ~(np.abs(terms) < HUGE)
         terms = np.where(endless, 0.0, terms)
         sizes = totals(row, np.abs(terms), count) + np.abs(ends) + np.abs(self._constants)
-        needed = (ends - self._constants - totals(row, terms, count) - ROUNDING * sizes)[row] + terms
+        needed = (ends - self._constants - totals(row, terms, count) - ROUNDING * sizes)[
+            row
+        ] + terms
         needed -= 2 * self._tolerance * (sizes[row] - np.abs(terms))
         known = totals(row, 1.0 * endless, count)[row] == endless
         implied, low, high = needed / self._slopes, lower.copy(), upper.copy()

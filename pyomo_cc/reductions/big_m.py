@@ -36,7 +36,9 @@ def tighten_big_m(problem: Problem, tolerance: float) -> Reduction:
 
     # With `signs`, each row reads `rest + weight * binary <= side`.
     signs = np.where(np.abs(problem.row_upper[rows]) < np.abs(problem.row_lower[rows]), 1.0, -1.0)
-    ends = signs * (np.array([problem.row_lower[rows], problem.row_upper[rows]]) - constants[rows + 1])
+    ends = signs * (
+        np.array([problem.row_lower[rows], problem.row_upper[rows]]) - constants[rows + 1]
+    )
     (far, sides), weights, rest = np.sort(ends, axis=0), signs * slopes, scaled(rest, signs)
     lower, upper = implied_bounds(problem, tolerance)
     most = largest_activity(rest, lower, upper)
@@ -49,10 +51,11 @@ def tighten_big_m(problem: Problem, tolerance: float) -> Reduction:
 
     rows, columns, slopes, needed = (part[shrinks] for part in (rows, columns, slopes, needed))
     lowered = np.copysign(needed, slopes)
-    shifts = np.where(weights[shrinks] > 0, slopes - lowered, 0.0)
+    moves_side = weights[shrinks] > 0
     row_lower, row_upper = problem.row_lower.copy(), problem.row_upper.copy()
     for bounds in (row_lower, row_upper):
-        bounds[rows] -= constants[rows + 1] + shifts
+        bounds[rows] = bounds[rows] - constants[rows + 1] - slopes * moves_side
+        bounds[rows] += lowered * moves_side
     constants[rows + 1] = 0.0
     for change in (-slopes, lowered):  # apart, as their sum would lose the digits of the second
         linear = add(linear, assemble(rows + 1, columns, change, linear.shape))

@@ -19,8 +19,8 @@ from pyomo_cc.numerics.matrices import (
 from pyomo_cc.numerics.tolerances import FEASIBILITY, RESOLUTION, without_rounding
 from pyomo_cc.problem.choices import Choices
 from pyomo_cc.problem.problem import Problem
-from pyomo_cc.reductions.binaries import binaries_as_limits
 from pyomo_cc.reductions.big_m import tighten_big_m
+from pyomo_cc.reductions.binaries import binaries_as_limits
 from pyomo_cc.reductions.cones import root_cones
 from pyomo_cc.reductions.ranges import with_ranges, with_whole_bounds
 from pyomo_cc.reductions.reduction import Multipliers, Reduction, keep_columns, keep_rows, spread

@@ -46,6 +46,8 @@ class Kink:
     """The variables of which one is zero: the slack of each piece, and maybe the kink itself."""
     component: Any
     nodes: list[int] = field(default_factory=list)
+    argument: Terms | None = None
+    """Of an abs."""
 
 
 class KinkTable:
@@ -66,7 +68,9 @@ class KinkTable:
             return Treatment.EPIGRAPH
 
     def absolute(self, node: Any, argument: Terms) -> Terms:
-        return self._variable(node, [argument, Terms().add(-1.0, argument)], 0.0)
+        variable = self._variable(node, [argument, Terms().add(-1.0, argument)], 0.0)
+        self.by_column[variable.columns[0]].argument = argument
+        return variable
 
     def extreme(self, node: Any, operands: Sequence[Value], sign: float) -> Terms:
         """The largest operand or, with a negative sign, the least."""
@@ -78,6 +82,18 @@ class KinkTable:
         else:
             floor = 0.0 if len(varying) == 2 and ratio(*varying) < 0 else -math.inf
         return Terms().add(sign, self._variable(node, pieces, floor))
+
+    def as_part(self, node: Any, value: Value) -> Value:
+        """``(e + abs(e)) / 2`` and its like as one max or min. Anything else stays as it is."""
+        if not isinstance(value, Terms) or not self.by_column or self.keeps(node):
+            return value
+        match [term for term in _by_term(value).items() if term[0] in self.by_column]:
+            case [(column, weight)] if (argument := self.by_column[column].argument) is not None:
+                share = ratio(difference(value, Terms().add_linear(weight, column)), argument)
+                if abs(share) == abs(weight):
+                    part = Terms().add(2 * share, argument)
+                    return self.extreme(node, [part, 0.0], math.copysign(1.0, weight))
+        return value
 
     def _variable(self, node: Any, pieces: list[Value], floor: float) -> Terms:
         treatment = self._treatment(node)

@@ -52,7 +52,8 @@ class Lifting:
                 if reader.is_free(member):
                     column = reader.column(member)
                 else:
-                    column = self._lift(reader.read(member), declaration, entry)
+                    value = reader.kinks.as_part(member, reader.read(member))
+                    column = self._lift(value, declaration, entry)
                 if len(members) == 1:
                     # Aggregated entries are one variable, and each needs a column to count.
                     if column in alone:

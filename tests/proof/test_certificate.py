@@ -13,7 +13,6 @@ from pyomo_cc.algorithms.proof.relaxation import Aim, NodeRelaxation
 from pyomo_cc.algorithms.proof.splitting import split_off_squares
 from pyomo_cc.numerics.clock import Clock
 from pyomo_cc.numerics.work import Work
-from pyomo_cc.problem.ranges import implied_bounds
 from pyomo_cc.translate.model import translate
 from tests.proof.portfolios import KINDS, draw
 
@@ -38,7 +37,7 @@ def least_with(optima, indicators, states):
 def test_no_point_multipliers_or_fit_give_a_bound_above_a_node(kind):
     portfolio, rng, work = draw(kind, 1, 6), np.random.default_rng(0), Work()
     optima, problem = portfolio.optima(), translate(portfolio.model()).problem
-    indicators = Indicators(problem, *implied_bounds(problem, 1e-8))
+    indicators = Indicators(problem, 1e-8)
     expander, certifier = Expander(problem.functions, work), Certifier(indicators)
     split = split_off_squares(problem, expander, work)
     relaxation, checked = NodeRelaxation(problem, indicators, expander, Clock(), work), 0

@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from pyomo_cc.numerics.matrices import Indices, Mask, Vector, assemble, totals
 from pyomo_cc.numerics.tolerances import MAGNITUDE_SLACK, RESOLUTION
 from pyomo_cc.problem.choices import Cut
-from pyomo_cc.problem.ranges import Propagation
 from pyomo_cc.problem.problem import Problem
+from pyomo_cc.problem.ranges import Propagation
 
 OFF, OPEN, ON = -1, 0, 1
 States = NDArray[np.int8]

@@ -16,7 +16,6 @@ from pyomo_cc.numerics.clock import Clock
 from pyomo_cc.numerics.work import SECOND
 from pyomo_cc.problem.convexity import Convexity
 from pyomo_cc.problem.problem import Problem
-from pyomo_cc.problem.ranges import implied_bounds
 from pyomo_cc.reductions.prepared import Prepared
 
 # Unless a gap is asked for, the tree gets a first dive, and this much work before the search and

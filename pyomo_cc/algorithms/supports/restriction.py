@@ -19,8 +19,8 @@ from pyomo_cc.numerics.matrices import Indices, Vector
 from pyomo_cc.numerics.tolerances import ACCURACY, ROUNDING
 from pyomo_cc.numerics.work import Work
 from pyomo_cc.problem.choices import Box
-from pyomo_cc.problem.ranges import Propagation
 from pyomo_cc.problem.problem import Problem
+from pyomo_cc.problem.ranges import Propagation
 from pyomo_cc.problem.unboundedness import falls_without_limit
 from pyomo_cc.reductions.reduction import spread
 from pyomo_cc.subsolvers.base import Result, Status

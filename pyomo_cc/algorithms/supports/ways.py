@@ -18,7 +18,12 @@ from pyomo_cc.reductions.reduction import spread
 
 class Ways:
     def __init__(
-        self, problem: Problem, switches: Switches, support: Support, columns: Indices, propagation: Propagation | None
+        self,
+        problem: Problem,
+        switches: Switches,
+        support: Support,
+        columns: Indices,
+        propagation: Propagation | None,
     ) -> None:
         self._propagation = propagation
         self._choices, self._size = problem.choices, problem.size
