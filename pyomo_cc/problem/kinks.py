@@ -72,6 +72,7 @@ class Kinks:
                 most = np.where(functions.is_affine[rows], most, np.inf)
                 ends.append(self._largest(pieces, sign * most)[kinks])
             lower[self.columns[kinks]], upper[self.columns[kinks]] = ends
+            upper[self.slacks[pieces & (self.slacks >= 0)]] = np.inf
         return lower[self.columns], upper[self.columns]
 
     def _largest(self, pieces: Mask, values: Vector) -> Vector:
@@ -81,12 +82,15 @@ class Kinks:
 
 
 def nesting_levels(
-    functions: Functions, columns: Indices, rows: Indices, owners: Indices
+    functions: Functions, columns: Indices, rows: Indices, owners: Indices, slacks: Indices
 ) -> Indices:
     """Per kink. They are numbered so that a piece holds only earlier ones."""
     levels = np.zeros(len(columns), dtype=np.intp)
-    holds = sp.coo_array(functions.jacobian_pattern[rows + 1][:, columns])
-    nested = holds.col < owners[holds.row]
-    for outer, inner in sorted(zip(owners[holds.row[nested]], holds.col[nested], strict=True)):
+    holds = sp.coo_array(
+        functions.jacobian_pattern[rows + 1][:, np.r_[columns, slacks[slacks >= 0]]]
+    )
+    held = np.r_[np.arange(len(columns)), owners[slacks >= 0]][holds.col]
+    nested = held < owners[holds.row]
+    for outer, inner in sorted(zip(owners[holds.row[nested]], held[nested], strict=True)):
         levels[outer] = max(levels[outer], levels[inner] + 1)
     return levels

@@ -100,7 +100,15 @@ def _through_tape(tape: Tape, input_signs: list[int], of_outputs: Indices) -> In
         slopes = _slope_signs(step, [signs[operand] for operand in step.operands])
         for operand, slope in zip(step.operands, slopes, strict=True):
             roles[operand] |= role if slope > 0 else swapped if slope < 0 else role | swapped
+            roles[operand] |= _by_leaving_the_domain(step, signs[operand])
     return of_inputs
+
+
+def _by_leaving_the_domain(step: Step, sign: int) -> int:
+    is_root = step.operation == "power" and step.data[0] % 1 != 0
+    if is_root or step.operation in ("sqrt", "log"):
+        return _FALLING * (sign <= 0)
+    return _BOTH * (step.operation in ("asin", "atanh", "acosh"))
 
 
 def _sign(step: Step, operands: list[int]) -> int:

@@ -34,6 +34,14 @@ class Propagation:
         self._ends, self._constants = ends[used], np.r_[constants, -constants][used]
         self._row = np.repeat(np.arange(len(used)), np.diff(matrix.indptr))
         self._columns, self._slopes = matrix.indices.astype(np.intp), matrix.data
+        # The nonzeros that share a row with other members of a set in which only one may be on.
+        choices, set_of = problem.choices, np.full(problem.size, -1)
+        is_single = choices.widths[choices.owners] == 1
+        set_of[choices.members[is_single]] = choices.owners[is_single]
+        places = np.flatnonzero(set_of[self._columns] >= 0)
+        keys = self._row[places] * len(choices.widths) + set_of[self._columns[places]]
+        _, groups, sizes = np.unique(keys, return_inverse=True, return_counts=True)
+        self._rivals, self._group = places[sizes[groups] > 1], groups[sizes[groups] > 1]
 
     def decided(self, lower: Vector, upper: Vector) -> Box | None:
         """With what follows for the integers, and for variables that are left one value."""
@@ -69,8 +77,17 @@ class Propagation:
             row
         ] + terms
         needed -= 2 * self._tolerance * (sizes[row] - np.abs(terms))
-        known = totals(row, 1.0 * endless, count)[row] == endless
-        implied, low, high = needed / self._slopes, lower.copy(), upper.copy()
+        unknowns = totals(row, 1.0 * endless, count)[row] - endless
+        if len(at := self._rivals):
+            # Either such a member is zero, or its rivals are.
+            of_rivals, endless_rivals = (
+                totals(self._group, values[at], 0)[self._group] - values[at]
+                for values in (terms, 1.0 * endless)
+            )
+            alone = np.where(unknowns[at] == endless_rivals, needed[at] + of_rivals, -np.inf)
+            plain = np.where(unknowns[at] == 0, needed[at], -np.inf)
+            needed[at], unknowns[at] = np.maximum(plain, np.minimum(alone, 0.0)), 0
+        known, implied, low, high = unknowns == 0, needed / self._slopes, lower.copy(), upper.copy()
         np.maximum.at(low, columns[known & rising], implied[known & rising])
         np.minimum.at(high, columns[known & ~rising], implied[known & ~rising])
         return low, high

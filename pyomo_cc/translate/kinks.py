@@ -68,6 +68,10 @@ class KinkTable:
             return Treatment.EPIGRAPH
 
     def absolute(self, node: Any, argument: Terms) -> Terms:
+        if self._treatment(node) is Treatment.CHOICE:
+            # As its two parts, which one row ties to the argument and so to its range.
+            positive = self._variable(node, [argument, 0.0], 0.0)
+            return positive.add_linear(1.0, self.by_column[positive.columns[0]].sides[0])
         variable = self._variable(node, [argument, Terms().add(-1.0, argument)], 0.0)
         self.by_column[variable.columns[0]].argument = argument
         return variable
@@ -81,6 +85,9 @@ class KinkTable:
             pieces.append(floor)
         else:
             floor = 0.0 if len(varying) == 2 and ratio(*varying) < 0 else -math.inf
+        if self._treatment(node) is Treatment.CHOICE and len(pieces) == 2 and floor:
+            excess = self._variable(node, [difference(*pieces), 0.0], 0.0)
+            return Terms().add(sign, difference(excess, difference(0.0, pieces[1])))
         return Terms().add(sign, self._variable(node, pieces, floor))
 
     def as_part(self, node: Any, value: Value) -> Value:
@@ -141,8 +148,8 @@ def placed(
         for number in range(len(kink.pieces))
     ]
     rows, floors = first_row + np.arange(len(owners)), np.array([kink.floor for kink in table])
-    levels = nesting_levels(functions, columns, rows, owners)
-    return Kinks(columns, floors, levels, rows, owners, np.array(slacks, dtype=np.intp))
+    pieces = rows, owners, np.array(slacks, dtype=np.intp)
+    return Kinks(columns, floors, nesting_levels(functions, columns, *pieces), *pieces)
 
 
 def ratio(first: Value, second: Value) -> float:

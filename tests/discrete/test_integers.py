@@ -61,7 +61,7 @@ def test_counted_integers_match_enumeration(shape, seed):
     m = pyo.ConcreteModel()
     m.x = pyo.Var(range(5), domain=pyo.Integers, bounds=(-2.5, 3))
     m.objective = pyo.Objective(expr=value(hessian, slopes, m.x.values()))
-    m.load = pyo.Constraint(expr=weights @ list(m.x.values()) <= 4.2)
+    m.weight = pyo.Constraint(expr=weights @ list(m.x.values()) <= 4.2)
     m.few = CardinalityConstraint(m.x, 3)
     least = (np.einsum("ij,jk,ik->i", points, hessian, points) - points @ slopes).min()
     answer = assert_solves(m, least, proven=shape != "indefinite")

@@ -7,7 +7,7 @@ import pyomo.environ as pyo
 import pytest
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 from pytest import approx
-from scipy.optimize import fsolve, linprog
+from scipy.optimize import brentq, linprog
 
 from benchmarks.modelling.twins import FAMILIES, Linearised, Typed
 from pyomo_cc import CardinalityConstraint, classify
@@ -183,7 +183,7 @@ def test_many_kinks_in_nonlinear_laws_are_stepped_across(caplog):
     m.objective = pyo.Objective(expr=m.flow[11], sense=pyo.maximize)
     m.pumps = CardinalityConstraint(m.pump, 1)
     extra = np.r_[np.cumsum(demands[10::-1])[::-1], 0]
-    assert_solves(m, fsolve(lambda q: (q + extra) @ np.abs(q + extra) - 1, 0.0)[0])
+    assert_solves(m, brentq(lambda q: (q + extra) @ np.abs(q + extra) - 1, -9, 9))
     assert "Constraint 'loss[0]' uses abs" in caplog.text and "sqrt(x**2" in caplog.text
 
 
@@ -192,10 +192,8 @@ def test_a_jump_is_no_kink_and_gets_a_remedy(caplog):
     assert "Objective 'objective' uses Expr_if," in caplog.text and "Piecewise" in caplog.text
 
 
-def test_a_kink_that_leaves_a_domain_gives_no_false_point():
-    m = two_variables(lambda x, y: pyo.sqrt(abs(x) - 1) + (x - 0.1) ** 2 + y**2)
-    results = pyo.SolverFactory("cc_salm").solve(m)
-    if m.x[0].value is None:
-        assert results.solver.termination_condition == "noSolution"
-    else:
-        assert abs(m.x[0].value) >= 1
+def test_a_kink_must_not_fall_out_of_a_domain():
+    m = two_variables(lambda x, y: (abs(x) - 1) ** 1.5 + (x - 0.1) ** 2 + y**2)
+    assert translate(m).problem.has_choices
+    pyo.SolverFactory("cc_salm").solve(m)
+    assert m.objective() == approx(0.81)

@@ -39,7 +39,9 @@ def solve_all_supports(run: Run, cost: float) -> bool:
             start, known = random_point(run.problem, incumbent.x, rng, reach), None
             if run.problem.has_many_states and incumbent.best:
                 start, known = incumbent.x, incumbent.best.multipliers
-            found = restrictions.solve(support, start, known, exhaustive=True)
+            # Branching is dear, so it stops where a relaxation is no better than the best point.
+            cutoff = incumbent.best.objective if incumbent.best and run.problem.choices else np.inf
+            found = restrictions.solve(support, start, known, cutoff=cutoff, exhaustive=True)
             incumbent.offer(found)
             optima[support].add(float(np.float32(found.objective)) if found else np.inf)
         if not attempt:
