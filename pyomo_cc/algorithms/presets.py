@@ -41,15 +41,16 @@ def paper(run: Run) -> Findings:
 
 def default(run: Run) -> Findings:
     # The simplex method needs no first answers, and is faster than the search for them.
-    prover = start_proof(run) if run.problem.is_linear_program else None
-    if prover and prover.suffices:
-        return _with_last_proof(prover)
+    tried = start_proof(run) if run.problem.is_linear_program else None
+    if tried and tried.suffices:
+        return _with_last_proof(tried)
     run, unlimited, starts = first = first_answers(run)
-    multistart = Multistart(run, starts)
+    prover = tried if tried and tried.run is run else Prover(run)
+    multistart = Multistart(run, starts, is_convex=prover.is_convex)
     if unlimited.breaks_limits(run.switches):
         multistart.search_early()
-    if not (prover and prover.run is run):
-        prover = start_proof(run)
+    if prover is not tried and run.resources.nlp is None:
+        prover.attempt()
     if prover.suffices or prover.finds_no_exact_point or first.leave_no_choice:
         return _with_last_proof(prover)
     effort = Effort.suited_to(run)

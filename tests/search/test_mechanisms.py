@@ -122,7 +122,7 @@ def searched(instance, starts, patience, seed=0):
 
 def searched_from(run, first, patience):
     with np.errstate(all="ignore"):
-        multistart.Multistart(run, []).search(
+        multistart.Multistart(run, [], is_convex=True).search(
             first, multistart.Effort(0, np.inf, patience), -np.inf
         )
     best = run.incumbent.best
@@ -189,7 +189,9 @@ def test_the_seed_decides_the_answer():
 def test_the_kind_of_start_that_pays_gets_the_most(paying):
     run = first_answers(run_on(regression(0), 1)).run
     best, rng = run.incumbent.best, np.random.default_rng(0)
-    planner = planning.Planner(run, landscape.Landscape(run.restrictions), [], [], rng)
+    planner = planning.Planner(
+        run, landscape.Landscape(run.restrictions, is_convex=True), [], [], rng
+    )
     kinds = []
     for number in range(30):
         kinds.append(planner.plan()[0])
@@ -201,10 +203,11 @@ def test_the_kind_of_start_that_pays_gets_the_most(paying):
 
 def test_the_walk_has_the_optimum_before_the_proof_begins(monkeypatch):
     def held_at_the_proof():
-        def stop(run):
+        def stop(prover):
+            run = prover.run
             raise InterruptedError(run.prepared.objective(run.incumbent.best.objective))
 
-        monkeypatch.setattr(presets, "start_proof", stop)
+        monkeypatch.setattr(presets.Prover, "attempt", stop)
         with pytest.raises(InterruptedError) as stopped, np.errstate(all="ignore"):
             presets.default(run_on(instance, 1))
         return stopped.value.args[0]

@@ -18,6 +18,7 @@ from pyomo_cc.algorithms.search.tableau import Tableau
 from pyomo_cc.algorithms.search.tabu_walk import TabuWalk
 from pyomo_cc.algorithms.settings import Settings
 from pyomo_cc.numerics.work import Work
+from pyomo_cc.problem.convexity import is_convex
 from pyomo_cc.reductions.prepared import Prepared
 from pyomo_cc.translate.model import translate
 from tests.search.instances import dot, least_squares, portfolio, regression, spikes
@@ -34,7 +35,9 @@ def never():
 def surrogate_of(m, support=frozenset(), is_wide=False):
     restrictions = restrictions_of(m)
     x = np.zeros(restrictions.problem.size)
-    return Landscape(restrictions).surrogate(restrictions, support, x, None, is_wide=is_wide)
+    return Landscape(restrictions, is_convex=True).surrogate(
+        restrictions, support, x, None, is_wide=is_wide
+    )
 
 
 def walked(surrogate, patience):
@@ -147,7 +150,8 @@ def test_only_a_convex_qp_on_plain_variables_counts_as_exact():
         m = least_variance(9, 4, bounds=(0, 1))
         m.extra = pyo.Var(bounds=(0, 3))
         change(m)
-        return Landscape(restrictions_of(m)).is_exact
+        restrictions = restrictions_of(m)
+        return Landscape(restrictions, is_convex=is_convex(restrictions.problem)).is_exact
 
     def adding(term):
         return lambda m: m.objective.set_value(m.objective.expr + term(m))

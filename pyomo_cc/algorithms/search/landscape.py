@@ -13,7 +13,6 @@ from pyomo_cc.algorithms.supports.restriction import Restrictions
 from pyomo_cc.algorithms.supports.switches import Support
 from pyomo_cc.numerics.matrices import Vector
 from pyomo_cc.numerics.work import Work
-from pyomo_cc.problem.convexity import is_convex
 
 # A surrogate takes all variables if they are this few. Otherwise a narrow one takes some, or so
 # many for each place, and a wide one as many as fill a table of swaps of this size.
@@ -25,8 +24,8 @@ _MOST_PERMANENT = 200
 
 
 class Landscape:
-    def __init__(self, restrictions: Restrictions) -> None:
-        self.restrictions = restrictions.fork()
+    def __init__(self, restrictions: Restrictions, *, is_convex: bool) -> None:
+        self.restrictions, self.is_convex = restrictions.fork(), is_convex
         problem, switches = restrictions.problem, restrictions.switches
         eliminated = int(is_eliminated(problem).sum())
         inequalities = int((problem.row_lower != problem.row_upper).sum())
@@ -40,21 +39,17 @@ class Landscape:
         self._whole: Surrogate | None = None
 
     @cached_property
-    def is_convex(self) -> bool:
-        return is_convex(self.restrictions.problem)
-
-    @cached_property
     def is_exact(self) -> bool:
         """A surrogate's values are those of the problem, wherever it is taken."""
         problem, switches = self.restrictions.problem, self.restrictions.switches
-        if not (self.has_surrogate and self.counts_variables):
+        if not (self.has_surrogate and self.counts_variables and self.is_convex):
             return False
         if not problem.is_quadratic_program or problem.has_choices:
             return False
         origin = problem.functions.at(np.zeros(problem.size))
         weights = np.eye(1, problem.functions.count)[0]
         is_straight = (origin.hessian(weights).diagonal() == 0) & (weights @ origin.jacobian != 0)
-        return not is_straight.any() and self._width(int(switches.kappa[0])) > 0 and self.is_convex
+        return not is_straight.any() and self._width(int(switches.kappa[0])) > 0
 
     def surrogate(
         self,

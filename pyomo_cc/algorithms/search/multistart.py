@@ -35,6 +35,8 @@ _LEAST_PATIENCE, _MOST_PATIENCE = 8, 38
 _AFTER_ENUMERATION = 0.02
 # The search before the proof: its work in all and for one start, and the agreement that ends it.
 _EARLY_WORK, _EARLY_BUDGET, _EARLY_CONFIRMATIONS = 1 * SECOND, 0.25 * SECOND, 2
+# Its first two starts only descend. Then their patience grows by this factor.
+_EARLY_GROWTH = 3
 
 
 class Effort(NamedTuple):
@@ -69,8 +71,8 @@ class Effort(NamedTuple):
 class Multistart:
     """A search in two parts, of which the second builds on the best supports of the first."""
 
-    def __init__(self, run: Run, given: list[StartingPoint]) -> None:
-        self._run, self._landscape = run, Landscape(run.restrictions)
+    def __init__(self, run: Run, given: list[StartingPoint], *, is_convex: bool) -> None:
+        self._run, self._landscape = run, Landscape(run.restrictions, is_convex=is_convex)
         self._rng, self._given = np.random.default_rng(run.settings.seed), given
         self._elite: list[Candidate] = []
 
@@ -83,7 +85,10 @@ class Multistart:
         found: list[Candidate | None] = []
         work = 0.0
         while work < _EARLY_WORK and not (run.clock.expired() or incumbent.reaches(-np.inf)):
-            seed, patience = (run.settings.seed, len(found), 1), 2 ** len(found)
+            seed, patience = (
+                (run.settings.seed, len(found), 1),
+                _EARLY_GROWTH ** len(found) // _EARLY_GROWTH**2,
+            )
             start = Start(seed, *planner.plan(), patience, _EARLY_BUDGET, -np.inf)
             (candidate, violation, nearest), spent = run_start(self._landscape, start)
             is_better = candidate is not None and candidate.beats(incumbent.best)

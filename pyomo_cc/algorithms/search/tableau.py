@@ -172,7 +172,7 @@ class Tableau:
         """Set free the variable of the support that gains most by leaving its bound, if any."""
         surrogate = self.surrogate
         is_held = (self.held != 0) | ~surrogate.is_optional
-        held = np.flatnonzero(is_held & (self.pivots > self.least_pivots))
+        held = (is_held & (self.pivots > self.least_pivots)).nonzero()[0]
         if not len(held):
             return False
         slopes, values = self.state[held], self.held[held]
