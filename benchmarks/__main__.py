@@ -10,6 +10,7 @@ from pathlib import Path
 
 from benchmarks import proofs
 from benchmarks.cases import FAMILIES, Case, read_cases
+from benchmarks.hard.runs import run_hard
 from benchmarks.isolation import use_one_thread
 from benchmarks.parts import PARTS, run_part
 from benchmarks.plot import plot_gap_against_time
@@ -42,9 +43,9 @@ def main(argv: list[str] | None = None) -> None:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     add = parser.add_argument
-    add("--data", type=Path, help="the folder that holds reference.csv")
+    add("--data", type=Path, help="the folder of the public instances")
     add("--output", type=Path, default=Path(__file__).parent / "results", help="a folder")
-    parts = ["reference", "proofs", *proofs.GENERATED, *PARTS]
+    parts = ["reference", "proofs", *proofs.GENERATED, "hard", *PARTS]
     add("--parts", nargs="+", choices=parts, default=parts)
     add("--families", nargs="+", choices=FAMILIES, default=FAMILIES)
     add("--instances", nargs="+", default=["*"], help="names, or patterns such as 'pard*'")
@@ -58,6 +59,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--longest-limit", type=float, default=60.0, help="the most seconds that a peer is given")
     add("--proof-limit", type=float, default=20.0, help="the seconds for each case of `proofs`")
+    add("--first-seed", type=int, default=0, help="of the five that `hard` draws")
     add("--baseline", type=Path, help="the results.csv of another version, to compare times with")
     add("--jobs", type=int, default=1, help="models at a time; needs as many idle cores")
     add("--report-only", action="store_true", help="rebuild the report from results.csv")
@@ -65,8 +67,8 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _chosen_cases(parser: argparse.ArgumentParser, arguments: argparse.Namespace) -> list[Case]:
-    if arguments.data is None or not (arguments.data / "reference.csv").is_file():
-        parser.error("--data must name a folder that holds reference.csv; see docs/benchmarks.md")
+    if arguments.data is None or not arguments.data.is_dir():
+        parser.error("--data must name the data folder; see docs/benchmarks.md")
     cases = [
         case
         for case in read_cases(arguments.data)
@@ -84,6 +86,7 @@ def _run(cases: list[Case], arguments: argparse.Namespace) -> Iterator[Record]:
     # The longest come first, so that the jobs end together.
     runs = [run_part(part) for part in PARTS if part in parts]
     runs += [run for part, make in proofs.GENERATED.items() if part in parts for run in make()]
+    runs += run_hard(arguments.first_seed) if "hard" in parts else ()
     for case in cases:
         if "reference" in parts:
             runs.append(run_case(case, data, arguments.solvers, arguments.longest_limit))

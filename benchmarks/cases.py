@@ -29,7 +29,9 @@ class Case:
 
 
 def read_cases(data_folder: Path | str) -> list[Case]:
-    with open(Path(data_folder) / "reference.csv", newline="") as file:
+    """From the table beside this file, unless the data folder has one of its own."""
+    own = Path(data_folder) / "reference.csv"
+    with open(own if own.is_file() else Path(__file__).with_name(own.name), newline="") as file:
         return [
             Case(
                 row["family"],

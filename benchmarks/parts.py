@@ -1,9 +1,12 @@
-"""The measurements on generated models: scale, a desk, translation and tagging."""
+"""The measurements on generated models: scale, a cluster, a desk, translation and tagging."""
 
 import statistics
+import time
 from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import partial
+from multiprocessing import get_context
 
 import pyomo.environ as pyo
 
@@ -26,9 +29,14 @@ def run_part(part: str) -> Iterator[Record]:
 
 def _scale() -> Iterator[tuple[str, str, Measurement]]:
     for family, named in (("factor variables", False), ("factor expressions", True)):
-        for assets in (500, 5000):
+        for assets in (500, 5000, 100_000):
             yield family, str(assets), partial(_measure_factor_model, assets, named)
     yield "planted regression", "500 x 5000", _measure_recovery
+
+
+def _cluster() -> Iterator[tuple[str, str, Measurement]]:
+    yield "32 starts", "no workers", partial(_measure_starts, 0)
+    yield "32 starts", "two workers", partial(_measure_starts, 2)
 
 
 def _desk() -> Iterator[tuple[str, str, Measurement]]:
@@ -45,7 +53,13 @@ def _tagging() -> Iterator[tuple[str, str, Measurement]]:
     yield "dense", "quadratic 400", _measure_tagging
 
 
-PARTS = {"scale": _scale, "desk": _desk, "translation": _translation, "tagging": _tagging}
+PARTS = {
+    "scale": _scale,
+    "cluster": _cluster,
+    "desk": _desk,
+    "translation": _translation,
+    "tagging": _tagging,
+}
 
 
 def _solve(build: Builder, blank: Record) -> tuple[Record, pyo.ConcreteModel]:
@@ -63,6 +77,15 @@ def _measure_recovery(blank: Record) -> Record:
     build, planted = synthetic.planted_regression()
     record, model = _solve(build, blank)
     return replace(record, recovered_share=statistics.mean(bool(model.x[j].value) for j in planted))
+
+
+def _measure_starts(workers: int, blank: Record) -> Record:
+    """The workers are up before the clock starts, as a cluster's are."""
+    warm_up()
+    with ProcessPoolExecutor(workers or 1, get_context("spawn"), warm_up) as pool:
+        list(pool.map(time.sleep, [1] * workers))
+        solve = partial(solve_with_cc_salm, starts=32, executor=pool if workers else None)
+        return measure_solve(synthetic.dense_logistic(columns=100, kappa=25), solve, blank)[0]
 
 
 def _measure_desk(is_limited: bool, blank: Record) -> Record:

@@ -34,6 +34,8 @@ class Record:
     """As the solver reports it."""
     best: float = math.nan
     seconds: float = math.nan
+    reached_seconds: float = math.nan
+    """Of cc_salm: until it had its answer or, in the `hard` part, a point as good as `best`."""
     build_seconds: float = math.nan
     allowed_seconds: float = math.nan
     tagging_seconds: float = math.nan

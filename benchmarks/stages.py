@@ -1,9 +1,9 @@
-"""Which stage of cc_salm first reached its final objective, read from the log."""
+"""When cc_salm first reached an objective, and in which stage, read from the log."""
 
 import math
 import re
 from collections import Counter
-from collections.abc import Iterator
+from typing import NamedTuple
 
 from benchmarks.records import OURS, SAME_OBJECTIVE, Record, select
 
@@ -19,18 +19,31 @@ _SOURCES = {
 }
 
 
-def first_to_reach(log: str) -> str:
-    found = list(_best_values(log))
-    reached = (s for s, best in found if math.isclose(best, found[-1][1], rel_tol=SAME_OBJECTIVE))
-    return next(reached, "")
+class Step(NamedTuple):
+    """A row of the log that shows a best point."""
+
+    stage: str
+    best: float
+    seconds: float
 
 
-def _best_values(log: str) -> Iterator[tuple[str, float]]:
+def steps_of(log: str) -> list[Step]:
+    steps = []
     for line in log.splitlines():
-        if row := _POINT.match(line):
-            yield _SOURCES.get(row["source"], "search"), float(row["best"])
-        elif row := _NODES.match(line):
-            yield "tree", float(row["best"])
+        if row := _POINT.match(line) or _NODES.match(line):
+            stage = _SOURCES.get(row["source"], "search") if row.re is _POINT else "tree"
+            steps.append(Step(stage, float(row["best"]), float(line.split()[-1])))
+    return steps
+
+
+def first_to_reach(steps: list[Step], value: float = math.nan) -> Step:
+    """The first that is no higher than the value or, without one, as good as the last step."""
+    for step in steps:
+        if step.best <= value or (
+            math.isnan(value) and math.isclose(step.best, steps[-1].best, rel_tol=SAME_OBJECTIVE)
+        ):
+            return step
+    return Step("", math.nan, math.inf)
 
 
 def stage_rows(records: list[Record]) -> list[list[str]]:

@@ -23,8 +23,8 @@ TRACKING_ERROR_CAP = 0.025
 class RiskModel:
     """Annual covariance B B' + diag(specific), with uncorrelated factors of unit variance."""
 
-    loadings: Array
-    specific_variances: Array
+    loadings: list[list[float]]
+    specific_variances: list[float]
 
 
 def factor_portfolio(
@@ -33,8 +33,8 @@ def factor_portfolio(
     """Least variance at a required return. The exposures are variables, or named Expressions."""
     random = np.random.default_rng(seed)
     risk = _risk_model(random, random.uniform(0.15, 0.45, assets))
-    returns = 0.02 + 0.3 * risk.loadings[:, 0] + random.normal(0, 0.02, assets)
-    required = float(np.quantile(returns, 0.7))
+    returns = 0.02 + 0.3 * np.array(risk.loadings)[:, 0] + random.normal(0, 0.02, assets)
+    required, returns = float(np.quantile(returns, 0.7)), returns.tolist()
 
     def build() -> pyo.ConcreteModel:
         m = pyo.ConcreteModel()
@@ -53,11 +53,11 @@ def desk_portfolio(assets: int = 3000, kappa: int = 100, *, seed: int = 0) -> Bu
     random = np.random.default_rng(seed)
     # As in a broad equity index, the largest of 3,000 weighs about 4% and the top ten about 20%.
     sizes = 1 / (np.arange(assets) + 4.0) ** 1.05
-    index = sizes / sizes.sum()
+    index = (sizes / sizes.sum()).tolist()
     # Small companies are the more volatile.
     volatilities = np.linspace(0.18, 0.40, assets) * random.uniform(0.8, 1.2, assets)
     risk = _risk_model(random, volatilities)
-    scores = random.standard_normal(assets)
+    scores = random.standard_normal(assets).tolist()
     sector_of = random.integers(SECTORS, size=assets)
     sectors = [np.flatnonzero(sector_of == s).tolist() for s in np.unique(sector_of)]
 
@@ -93,7 +93,7 @@ def dense_quadratic(assets: int = 400, kappa: int = 10, *, seed: int = 0) -> Bui
     """A mean-variance portfolio with its covariance written out in full."""
     random = np.random.default_rng(seed)
     risk = _risk_model(random, random.uniform(0.15, 0.45, assets))
-    covariance = risk.loadings @ risk.loadings.T + np.diag(risk.specific_variances)
+    covariance = np.inner(risk.loadings, risk.loadings) + np.diag(risk.specific_variances)
     returns = random.uniform(0.02, 0.12, assets)
     market = Market(returns, covariance, 0.08, np.zeros(assets), np.ones(assets))
     return partial(models.mean_variance, market, kappa)
@@ -103,11 +103,13 @@ def dense_least_squares(rows: int = 500, columns: int = 200, *, seed: int = 0) -
     return planted_regression(rows, columns, seed=seed)[0]
 
 
-def dense_logistic(rows: int = 500, columns: int = 200, *, seed: int = 0) -> Builder:
+def dense_logistic(
+    rows: int = 500, columns: int = 200, kappa: int = 10, *, seed: int = 0
+) -> Builder:
     random = np.random.default_rng(seed)
     features = random.standard_normal((rows, columns))
     classes = np.sign(features[:, :10].sum(axis=1) + random.logistic(size=rows))
-    return partial(models.logistic, Samples(features, classes), 10)
+    return partial(models.logistic, Samples(features, classes), kappa)
 
 
 TRANSLATION_CASES = {
@@ -122,7 +124,7 @@ def _risk_model(random: np.random.Generator, specific_volatilities: Array) -> Ri
     assets = len(specific_volatilities)
     market = 0.16 * random.normal(1, 0.25, assets)
     styles = random.standard_normal((assets, FACTORS - 1)) * np.linspace(0.06, 0.02, FACTORS - 1)
-    return RiskModel(np.column_stack([market, styles]), specific_volatilities**2)
+    return RiskModel(np.c_[market, styles].tolist(), (specific_volatilities**2).tolist())
 
 
 def _add_variance(
@@ -130,10 +132,10 @@ def _add_variance(
 ) -> Any:
     """Add the factor exposures of `weights` to the model, and return their variance."""
     B, specific = risk.loadings, risk.specific_variances
-    assets, factors = map(range, B.shape)
+    assets, factors = range(len(B)), range(FACTORS)
 
     def exposure(m: pyo.ConcreteModel, k: int) -> Any:
-        return sum(B[i, k] * weights[i] for i in assets)
+        return sum(B[i][k] * weights[i] for i in assets)
 
     if named_expressions:
         m.exposure = pyo.Expression(factors, rule=exposure)

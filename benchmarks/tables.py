@@ -4,6 +4,8 @@ import math
 import statistics
 from collections.abc import Iterable, Sequence
 
+from benchmarks.hard.targets import COLUMNS as HARD_COLUMNS
+from benchmarks.hard.targets import hard_rows
 from benchmarks.records import OURS, Record, select
 from benchmarks.stages import STAGES, stage_rows
 from benchmarks.targets import evaluate_targets
@@ -19,6 +21,7 @@ def markdown_report(records: list[Record], baseline: list[Record] | None = None)
         f"{OURS} by case": _cases(select(reference, solver=OURS)),
         "The first stage to reach the answer": _table(("Family", *STAGES), stage_rows(records)),
         "Proofs": _proofs([r for r in records if r.part in _PROOF_PARTS]),
+        "Hard landscapes": _table(HARD_COLUMNS, hard_rows(records)),
         "Generated models": _generated(records),
         "Runs without a feasible answer": _failures(records),
     }
@@ -83,7 +86,7 @@ def _generated(records: list[Record]) -> str:
     rows = [
         (r.part, f"{r.family}: {r.instance}", *_times(r), _number(r.peak_mib, 0), r.tag or "-")
         for r in records
-        if r.part not in ("reference", *_PROOF_PARTS)
+        if r.part not in ("reference", "hard", *_PROOF_PARTS)
     ]
     text = _table(("Part", "Model", "Time (s)", "Build (s)", "Peak (MiB)", "Tag"), rows)
     desks = {r.instance: r for r in select(records, family="desk", outcome="feasible")}

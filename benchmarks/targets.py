@@ -5,6 +5,7 @@ import statistics
 from collections.abc import Iterator
 
 from benchmarks.bound_targets import bound_targets
+from benchmarks.hard.targets import hard_targets
 from benchmarks.records import (
     OURS,
     PEER_TIME_FACTOR,
@@ -21,7 +22,16 @@ MEMORY_MIB = 1024
 
 def evaluate_targets(records: list[Record], baseline: list[Record] | None = None) -> list[Target]:
     """Those for which there are records."""
-    groups = (_quality, _against_peers, _speed, _scale, _translation, _tagging)
+    groups = (
+        _quality,
+        _against_peers,
+        _speed,
+        hard_targets,
+        _scale,
+        _cluster,
+        _translation,
+        _tagging,
+    )
     targets = [target for group in groups for target in group(records)]
     return [*targets, *bound_targets(records, baseline or [])]
 
@@ -83,6 +93,23 @@ def _speed(records: list[Record]) -> Iterator[Target]:
             ratio = statistics.median(r.builds if r.is_feasible else math.inf for r in runs)
             claim = f"{name}: the median solve takes at most {most} times the build"
             yield Target(claim, f"{ratio:.2f} times", ratio <= most)
+    if largest:
+        ratios = [r.reached_seconds / r.build_seconds for r in largest]
+        yield Target(
+            "`fg` with 400 assets: the best point is in hand within the time of the build",
+            f"{statistics.median(ratios):.2f} times, and {max(ratios):.2f} at worst",
+            max(ratios) <= 1,
+        )
+
+
+def _cluster(records: list[Record]) -> Iterator[Target]:
+    if len(runs := select(records, part="cluster", outcome="feasible")) == 2:
+        alone, pooled = sorted(runs, key=lambda run: run.instance != "no workers")
+        yield Target(
+            "Two worker processes give the same answer to 32 starts, at 1.6 times the speed",
+            f"{alone.seconds / pooled.seconds:.2f} times",
+            alone.objective == pooled.objective and alone.seconds >= 1.6 * pooled.seconds,
+        )
 
 
 def _scale(records: list[Record]) -> Iterator[Target]:
@@ -95,6 +122,12 @@ def _scale(records: list[Record]) -> Iterator[Target]:
             is_met = small.is_feasible and large.is_feasible and ratio <= 15
             yield Target(claim, f"{ratio:.1f} times", is_met)
             yield _memory(f"Factor model with {form}: 5,000 assets solve", large)
+    if run := runs.get(("factor variables", "100000")):
+        yield Target(
+            "Factor model: 100,000 assets take at most 10 times the build, in under 2 GiB",
+            f"{run.builds:.1f} times, {run.peak_mib:.0f} MiB",
+            run.is_feasible and run.builds <= 10 and run.peak_mib < 2 * MEMORY_MIB,
+        )
     if run := runs.get(("planted regression", "500 x 5000")):
         yield Target(
             "500 x 5,000 regression: the planted features, in at most 3 times the build",

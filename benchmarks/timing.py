@@ -14,7 +14,7 @@ from benchmarks import synthetic
 from benchmarks.cases import Builder
 from benchmarks.judge import Judge
 from benchmarks.records import Record
-from benchmarks.stages import first_to_reach
+from benchmarks.stages import first_to_reach, steps_of
 
 Result = TypeVar("Result")
 
@@ -22,7 +22,7 @@ Result = TypeVar("Result")
 class Claim(NamedTuple):
     tag: str
     bound: float = math.nan
-    stage: str = ""
+    log: str = ""
 
 
 Solve = Callable[[pyo.ConcreteModel], Claim | str]
@@ -46,11 +46,7 @@ def solve_with_cc_salm(model: pyo.ConcreteModel, **options: object) -> Claim:
     bound = results.problem.lower_bound
     if not model.objective.is_minimizing():
         bound = results.problem.upper_bound
-    return Claim(
-        str(getattr(results.solver, "stationarity", None) or ""),
-        bound,
-        first_to_reach(log.getvalue()),
-    )
+    return Claim(str(getattr(results.solver, "stationarity", None) or ""), bound, log.getvalue())
 
 
 def warm_up() -> None:
@@ -69,8 +65,11 @@ def measure_solve(build: Builder, solve: Solve, blank: Record) -> tuple[Record, 
         claim, seconds = timed(lambda: solve(model))
     except UnsupportedError as reason:
         return replace(record, outcome="skipped", note=str(reason)), model
-    tag, bound, stage = Claim(claim) if isinstance(claim, str) else claim
-    record = replace(record, seconds=seconds, tag=tag, bound=bound, stage=stage)
+    tag, bound, log = Claim(claim) if isinstance(claim, str) else claim
+    record = replace(record, seconds=seconds, tag=tag, bound=bound)
+    if steps := steps_of(log):
+        reached = first_to_reach(steps, blank.best if blank.part == "hard" else math.nan)
+        record = replace(record, stage=first_to_reach(steps).stage, reached_seconds=reached.seconds)
     if not judge.has_answer():
         return replace(record, outcome="no answer"), model
     verdict = judge.verdict()

@@ -127,7 +127,19 @@ def _judge_values(
 
 
 def _base_point(description: Description, model: Any) -> list[float]:
-    return [model.x[i].value / variable.unit for i, variable in enumerate(description.variables)]
+    """A variable that the model does not use has no value, and any within its bounds will do."""
+    return [
+        (_any_value(x) if x.value is None else x.value) / v.unit
+        for x, v in zip(model.x.values(), description.variables, strict=True)
+    ]
+
+
+def _any_value(x: Any) -> float:
+    lower, upper = (
+        sign * math.inf if end is None else end for sign, end in zip((-1, 1), x.bounds, strict=True)
+    )
+    value = min(max(0.0, lower), upper)
+    return (math.ceil(value) if value > 0 else math.floor(value)) if x.is_integer() else value
 
 
 def _faults_of_the_point(description: Description, model: Any, answer: Answer) -> list[str]:

@@ -5,13 +5,21 @@ from collections.abc import Iterator
 from typing import Any
 
 import pyomo.environ as pyo
+from pyomo.common.collections import ComponentSet
 from pyomo.repn import generate_standard_repn
+from pyomo.util.vars_from_expressions import get_vars_from_components
 
 
 def faults_of_variables(model: Any) -> Iterator[str]:
-    """Bounds and integrality hold exactly."""
+    """Bounds and integrality hold exactly. A variable that nothing uses needs no value."""
+    used = ComponentSet(
+        get_vars_from_components(model, (pyo.Constraint, pyo.Objective), active=True)
+    )
+    for sos in model.component_data_objects(pyo.SOSConstraint, active=True):
+        used.update(sos.get_variables())
     for x in model.x.values():
-        yield from _faults_of(x)
+        if x in used or x.value is not None:
+            yield from _faults_of(x)
     for row in _generated_rows(model):
         for x in generate_standard_repn(row.body).linear_vars:
             yield from _faults_of(x)

@@ -1,7 +1,6 @@
 """One solve, as the cells of a row. Its times are in plain Ipopt solves."""
 
 import math
-import re
 from collections.abc import Callable
 
 import pyomo.environ as pyo
@@ -10,6 +9,7 @@ from pyomo.contrib.solver.common.factory import SolverFactory
 from benchmarks.engineering.plain import plain_seconds
 from benchmarks.isolation import peak_mib
 from benchmarks.judge import ZERO
+from benchmarks.stages import steps_of
 from benchmarks.timing import timed, warm_up
 from pyomo_cc.modeling.declaration import read_declaration
 
@@ -26,8 +26,6 @@ GRIDS = {
     "case1354_pegase": (5, 1258843.9849, 1258625.5192),
 }
 COLUMNS = ("Model", "Ends", "Objective", "Saving", "Unit (s)", "First point", "Solve", "MiB")
-# A row of the log that shows a best point ends in the seconds so far.
-_FIRST_POINT = re.compile(r"^\s*[a-zA-Z][^\n]*?\d\.\d{8}e[-+]\d+ +(\d+\.\d\d)$", re.M)
 
 
 def measure(name: str, build: Builder, preset: str) -> tuple[str, ...]:
@@ -36,7 +34,7 @@ def measure(name: str, build: Builder, preset: str) -> tuple[str, ...]:
     quietly = {"raise_exception_on_nonoptimal_result": False, "load_solutions": False}
     results, seconds = timed(lambda: solver.solve(model, preset=preset, **quietly))
     memory, unit = peak_mib(), plain_seconds(model)
-    objective, first = math.nan, _FIRST_POINT.search(results.solver_log)
+    objective, steps = math.nan, steps_of(results.solver_log)
     if results.incumbent_objective is not None:
         results.solution_loader.load_solution()
         objective = _checked_objective(model)
@@ -48,7 +46,7 @@ def measure(name: str, build: Builder, preset: str) -> tuple[str, ...]:
         f"{objective:.10g}",
         "" if math.isnan(saving) else f"{saving:.1%}",
         f"{unit:.3g}",
-        f"{float(first[1]) / unit:.1f}" if first else "",
+        f"{steps[0].seconds / unit:.1f}" if steps else "",
         f"{seconds / unit:.0f}",
         f"{memory:.0f}",
     )

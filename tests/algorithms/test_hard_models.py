@@ -335,12 +335,12 @@ def test_one_per_row_and_per_column_is_an_assignment():
     assert support(m) == list(zip(*linear_sum_assignment(targets**2, maximize=True), strict=True))
 
 
-def test_abs_is_solved_with_a_warning(caplog):
+def test_abs_is_solved_without_a_warning(caplog):
     m, x = model(4, 2)
     m.objective = pyo.Objective(expr=sum((v - i) ** 2 + abs(v) for i, v in enumerate(x)))
     solve(m)
     assert [v.value for v in x] == pytest.approx([0, 0, 1.5, 2.5])
-    assert "'objective' uses abs" in caplog.text
+    assert not caplog.text
 
 
 @pytest.mark.parametrize("preset", ["default", "paper"])

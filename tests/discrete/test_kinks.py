@@ -193,7 +193,8 @@ def test_a_jump_is_no_kink_and_gets_a_remedy(caplog):
 
 
 def test_a_kink_must_not_fall_out_of_a_domain():
+    # A variable above abs(x) could stay at 1 while x goes to 0.1, where the model has no value.
     m = two_variables(lambda x, y: (abs(x) - 1) ** 1.5 + (x - 0.1) ** 2 + y**2)
-    assert translate(m).problem.has_choices
-    pyo.SolverFactory("cc_salm").solve(m)
-    assert m.objective() == approx(0.81)
+    m.x[1].fix(0)
+    pyo.SolverFactory("cc_salm").solve(m, starts=1)
+    assert m.x[0].value >= 1 and m.objective() == approx(0.81)

@@ -13,7 +13,7 @@ from pyomo_cc.algorithms.search.l1_path import follow_l1_path
 from pyomo_cc.algorithms.search.landscape import Landscape
 from pyomo_cc.algorithms.search.openings import Openings
 from pyomo_cc.algorithms.search.starts import StartingPoint
-from pyomo_cc.algorithms.search.surrogate import Point
+from pyomo_cc.algorithms.search.surrogate import Minimum
 from pyomo_cc.algorithms.search.tableau import Tableau
 from pyomo_cc.algorithms.search.tabu_walk import TabuWalk
 from pyomo_cc.algorithms.settings import Settings
@@ -116,7 +116,7 @@ def test_among_many_variables_it_takes_the_best_substitutes(monkeypatch):
 def test_a_poor_point_far_from_the_best_leads_a_basin():
     openings = Openings(surrogate_of(regression(0).model()), np.random.default_rng(0), Work())
     supports = [[0, 1, 2, 3], [0, 1, 2, 4], [0, 1, 3, 4], [6, 7, 8, 9], [5, 6, 7, 8]]
-    points = [Point(v, np.bincount(s, minlength=10), NONE, None) for v, s in enumerate(supports)]
+    points = [Minimum(v, np.bincount(s, minlength=10), NONE, None) for v, s in enumerate(supports)]
     assert [point.value for point in openings._leaders(points[::-1], 2)] == [0, 3]
 
 

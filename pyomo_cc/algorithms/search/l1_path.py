@@ -6,7 +6,7 @@ gone this is basis pursuit, or the solution without limits that has the least no
 
 import numpy as np
 
-from pyomo_cc.algorithms.search.surrogate import Point, Surrogate
+from pyomo_cc.algorithms.search.surrogate import Minimum, Surrogate
 from pyomo_cc.algorithms.search.tableau import Stop, Tableau
 from pyomo_cc.numerics import work
 from pyomo_cc.numerics.matrices import Vector
@@ -19,7 +19,7 @@ _BREAKS_PER_VARIABLE = 5
 
 def follow_l1_path(
     surrogate: Surrogate, weights: Vector, most: int, stop: Stop, spent: Work
-) -> Point:
+) -> Minimum:
     """Until ``most`` optional variables are nonzero. The answer is refitted without the norm."""
     tableau = Tableau(surrogate, surrogate.minimum_over(np.zeros(0, dtype=np.intp), spent), spent)
     tableau.settle()

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pyomo_cc.algorithms.search.l1_path import follow_l1_path
-from pyomo_cc.algorithms.search.surrogate import Point, Surrogate
+from pyomo_cc.algorithms.search.surrogate import Minimum, Surrogate
 from pyomo_cc.algorithms.search.tableau import Stop, Tableau
 from pyomo_cc.numerics import work
 from pyomo_cc.numerics.matrices import Indices, Vector
@@ -30,7 +30,7 @@ class Openings:
         self._optional = np.flatnonzero(surrogate.is_optional)
         self._norms = surrogate.norms
 
-    def by_l1(self, stop: Stop, known: Vector | None = None) -> Point:
+    def by_l1(self, stop: Stop, known: Vector | None = None) -> Minimum:
         """The L1 relaxation, reweighted if a point is known, and then cut down to the places."""
         weights = self._norms
         if known is not None:
@@ -42,18 +42,18 @@ class Openings:
         wide = follow_l1_path(self._surrogate, weights, most, stop, self._work)
         return self._eliminated(wide, stop)
 
-    def by_elimination(self, stop: Stop) -> Point:
+    def by_elimination(self, stop: Stop) -> Minimum:
         """Backward elimination from the solution without limits; a random one, if many exist."""
         order = self._rng.permutation(self._optional)
         return self._eliminated(self._surrogate.minimum_over(order, self._work), stop)
 
-    def by_thresholding(self, trials: int, stop: Stop) -> list[Point]:
+    def by_thresholding(self, trials: int, stop: Stop) -> list[Minimum]:
         """The best few that hard thresholding makes of random supports.
 
         Some are small. Others are as large as can be, and so
         leave a small random set at zero, which decides the point where the others absorb errors.
         """
-        found: list[Point] = []
+        found: list[Minimum] = []
         lead_of_small = 0.0
         while not found or (len(found) < trials and not stop()):
             order, is_small = self._rng.permutation(self._optional), lead_of_small <= 0
@@ -70,7 +70,7 @@ class Openings:
         ]
         return self._leaders(found, 1 + len(found) // _TRIALS_PER_LEADER)
 
-    def _leaders(self, points: list[Point], count: int) -> list[Point]:
+    def _leaders(self, points: list[Minimum], count: int) -> list[Minimum]:
         """The best of each basin: those that are farthest from any better point."""
         points = sorted(points, key=lambda point: point.value)
         is_on = np.array([point.x != 0 for point in points], dtype=np.float32)
@@ -78,7 +78,7 @@ class Openings:
         distances[np.triu_indices(len(points))] = np.inf
         return [points[at] for at in np.argsort(-distances.min(axis=1), kind="stable")[:count]]
 
-    def _thresholded(self, point: Point, steps: int) -> Point:
+    def _thresholded(self, point: Minimum, steps: int) -> Minimum:
         """Step down the gradient in all variables and keep the largest, while that gains."""
         surrogate = self._surrogate
         for _ in range(steps):
@@ -92,14 +92,14 @@ class Openings:
             point = found
         return point
 
-    def _on_largest(self, point: Point) -> Point:
+    def _on_largest(self, point: Minimum) -> Minimum:
         surrogate = self._surrogate
         sizes = np.abs(point.x) * self._norms * surrogate.is_optional
         if np.count_nonzero(sizes) <= surrogate.places:
             return point
         return surrogate.minimum_over(_largest(sizes, surrogate.places), self._work)
 
-    def _eliminated(self, wide: Point, stop: Stop) -> Point:
+    def _eliminated(self, wide: Minimum, stop: Stop) -> Minimum:
         """Drop the variable that costs least, until the rest fit."""
         tableau = Tableau(self._surrogate, wide, self._work)
         tableau.shrink(stop)

@@ -9,7 +9,7 @@ from pyomo_cc.algorithms.search.descent import Descent
 from pyomo_cc.algorithms.search.landscape import Landscape
 from pyomo_cc.algorithms.search.local_search import Attempt, LocalSearch
 from pyomo_cc.algorithms.search.openings import Openings
-from pyomo_cc.algorithms.search.surrogate import Point, Surrogate
+from pyomo_cc.algorithms.search.surrogate import Minimum, Surrogate
 from pyomo_cc.algorithms.search.tabu_walk import TabuWalk
 from pyomo_cc.algorithms.supports.restriction import Candidate
 from pyomo_cc.algorithms.supports.switches import Support
@@ -119,7 +119,7 @@ class _Runner:
         x = random_point(self._restrictions.problem, x, rng, 2 * np.abs(x).max(initial=0.0) or 1.0)
         return StartingPoint(switches.fill(order[:size], order), x)
 
-    def _opened(self, surrogate: Surrogate, point: StartingPoint) -> Point:
+    def _opened(self, surrogate: Surrogate, point: StartingPoint) -> Minimum:
         start, spent, stop = self._start, self._restrictions.work, self._first.exhausted
         openings, columns = Openings(surrogate, self._rng, spent), surrogate.columns
         match start.kind:
@@ -137,13 +137,15 @@ class _Runner:
         chosen = np.flatnonzero(is_on & surrogate.is_optional[: len(columns)])
         return surrogate.minimum_over(chosen, spent)
 
-    def _walked(self, surrogate: Surrogate, point: Point, patience: int) -> Point:
+    def _walked(self, surrogate: Surrogate, point: Minimum, patience: int) -> Minimum:
         if not self._landscape.counts_variables:
             return point
         walk = TabuWalk(surrogate, point, self._rng, self._restrictions.work)
         return walk.run(patience, self._first.exhausted, self._later.exhausted)
 
-    def _in_problem(self, surrogate: Surrogate, point: Point, near: StartingPoint) -> StartingPoint:
+    def _in_problem(
+        self, surrogate: Surrogate, point: Minimum, near: StartingPoint
+    ) -> StartingPoint:
         problem, switches = self._restrictions.problem, self._restrictions.switches
         x = np.where(problem.counted, 0.0, near.x)
         x[surrogate.columns] = np.nan_to_num(point.x[: len(surrogate.columns)])

@@ -24,7 +24,7 @@ RIDGE = LEAST_PIVOT / 1000
 """Lets a factorisation pass over dependent columns."""
 
 
-class Point(NamedTuple):
+class Minimum(NamedTuple):
     value: float
     x: Vector
     free: Indices
@@ -52,7 +52,7 @@ class Surrogate:
     def size(self) -> int:
         return len(self.gradient)
 
-    def minimum_over(self, chosen: Indices, spent: Work) -> Point:
+    def minimum_over(self, chosen: Indices, spent: Work) -> Minimum:
         """Over these optional variables, and all that are not optional.
 
         Of dependent variables the first are used. One that passes a bound stays on it.
@@ -76,7 +76,7 @@ class Surrogate:
             free = free[is_inside]
         spent.add(work.dense_product(len(free), self.size))
         slopes = self.slopes(x)
-        return Point(0.5 * float(x @ (slopes + self.gradient)), x, free, slopes)
+        return Minimum(0.5 * float(x @ (slopes + self.gradient)), x, free, slopes)
 
     def slopes(self, x: Vector) -> Vector:
         nonzero = np.flatnonzero(x)

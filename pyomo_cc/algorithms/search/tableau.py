@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg.blas import daxpy, dger
 from scipy.linalg.lapack import dgetrf, dgetri
 
-from pyomo_cc.algorithms.search.surrogate import LEAST_PIVOT, Point, Surrogate
+from pyomo_cc.algorithms.search.surrogate import LEAST_PIVOT, Minimum, Surrogate
 from pyomo_cc.numerics import work
 from pyomo_cc.numerics.matrices import Indices, Vector
 from pyomo_cc.numerics.work import Work
@@ -23,7 +23,7 @@ Stop = Callable[[], bool]
 
 
 class Tableau:
-    def __init__(self, surrogate: Surrogate, point: Point, spent: Work) -> None:
+    def __init__(self, surrogate: Surrogate, point: Minimum, spent: Work) -> None:
         self.surrogate, self.work, size = surrogate, spent, surrogate.size
         self.least_pivots = LEAST_PIVOT * np.abs(surrogate.diagonal) + np.finfo(float).tiny
         self.has_bounds = bool(np.isfinite([surrogate.lower, surrogate.upper]).any())
@@ -32,7 +32,7 @@ class Tableau:
         self._free = np.empty(size, dtype=np.intp)
         self.move_to(point)
 
-    def move_to(self, point: Point) -> None:
+    def move_to(self, point: Minimum) -> None:
         """Compute everything anew, which also clears the rounding of the updates."""
         surrogate, free = self.surrogate, point.free
         self._make_room(len(free))
@@ -71,10 +71,10 @@ class Tableau:
         return self._rows[: self.count]
 
     @property
-    def point(self) -> Point:
+    def point(self) -> Minimum:
         x, free, slopes = self.held.copy(), self.free.copy(), self.state.copy()
         x[free], slopes[free] = -self.state[free], 0.0
-        return Point(self.value, x, free, slopes)
+        return Minimum(self.value, x, free, slopes)
 
     def places_taken(self) -> int:
         is_optional = self.surrogate.is_optional

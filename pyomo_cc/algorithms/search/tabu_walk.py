@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.blas import dger
 
-from pyomo_cc.algorithms.search.surrogate import Point, Surrogate
+from pyomo_cc.algorithms.search.surrogate import Minimum, Surrogate
 from pyomo_cc.algorithms.search.tableau import Stop, Tableau
 from pyomo_cc.numerics import work
 from pyomo_cc.numerics.matrices import Indices, Vector
@@ -27,7 +27,7 @@ _BARRED, _NUDGE = 1e100, 1e-30
 
 
 class _Optimum(NamedTuple):
-    point: Point
+    point: Minimum
     support: Indices
     worth: Vector
     """Per variable of the support, the cost of dropping it."""
@@ -35,7 +35,7 @@ class _Optimum(NamedTuple):
 
 class TabuWalk:
     def __init__(
-        self, surrogate: Surrogate, start: Point, rng: np.random.Generator, spent: Work
+        self, surrogate: Surrogate, start: Minimum, rng: np.random.Generator, spent: Work
     ) -> None:
         self._surrogate, self._rng, self._work = surrogate, rng, spent
         self._tableau = Tableau(surrogate, start, spent)
@@ -46,7 +46,7 @@ class TabuWalk:
         self._must_rise = bool((surrogate.is_optional & (surrogate.lower == 0)).any())
         self._must_fall = bool((surrogate.is_optional & (surrogate.upper == 0)).any())
 
-    def run(self, patience: int, stop_descent: Stop, stop: Stop) -> Point:
+    def run(self, patience: int, stop_descent: Stop, stop: Stop) -> Minimum:
         """Walk in legs, each from a partly emptied support, until ``patience`` in a row fail."""
         best = home = self._leg(stop_descent)
         failures = 0
