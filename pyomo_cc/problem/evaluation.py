@@ -209,6 +209,11 @@ class Hessian:
         undefined = np.full(lost.sum(), np.nan)
         return add(result, assemble(at_row[lost], at_column[lost], undefined, result.shape))
 
+    def times(self, x: Vector) -> Vector:
+        """Without the entries that do not exist."""
+        first, second, middle = self._pairs
+        return totals(first, middle * (self._basis @ x)[second], self._basis.shape[0]) @ self._basis
+
     def square_root(self) -> Vector | None:
         """The dense ``A`` for which this is ``A'A``, if it is a sum of squares by its form."""
         first, second, middle = self._pairs

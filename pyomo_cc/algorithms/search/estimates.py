@@ -85,7 +85,8 @@ def estimate(
     if len(entering) > room:
         gains = model.gains(restrictions.lower, restrictions.upper)[entering]
         # Where no variable gains alone, the nearest to doing so are the best substitutes.
-        entering = np.sort(entering[np.lexsort((np.abs(model.slopes[entering]), -gains))[:room]])
+        ranks = np.where(gains > 0, -gains, np.abs(model.slopes[entering]))
+        entering = np.sort(entering[np.argpartition(ranks, room)[:room]])
     leaving = on if len(on) <= room else _likeliest_to_leave(restrictions, x, on, entering, room)
     free = np.concatenate(
         [leaving, np.setdiff1d(on, leaving) if len(on) > room else on[:0], others]
@@ -99,9 +100,10 @@ def estimate(
     at_bounds = penalty.stiffness * (np.abs(model.diagonal[free]) + padding[free])
     at_bounds *= room_to_bound[free] <= 0
 
-    hessian, rows = model.hessian_rows(free), model.rows[active]
-    coupling = np.concatenate([dense(hessian[:, entering]), dense(rows[:, entering])])
-    rows = rows[:, free]
+    in_play = np.concatenate([free, entering])
+    hessian, rows = model.hessian_block(free, in_play), model.rows[:, in_play][active]
+    coupling = np.concatenate([dense(part[:, len(free) :]) for part in (hessian, rows)])
+    hessian, rows = hessian[:, : len(free)], rows[:, : len(free)]
     give = np.where(is_equality[active], _RIDGE, 1 / penalty.stiffness) / unit
     give *= np.maximum(np.ravel((rows * rows).sum(axis=1)), RESOLUTION)
     if penalty.smoothed:
@@ -109,7 +111,7 @@ def estimate(
             problem, current, room_to_bound[others], model.slopes[others], give
         )
     solved = _solve_kkt(
-        hessian[:, free],
+        hessian,
         rows,
         np.concatenate([padding[free] + at_bounds, -give]),
         np.concatenate([np.eye(len(coupling), len(leaving)), coupling], axis=1),

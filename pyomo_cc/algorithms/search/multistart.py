@@ -85,10 +85,8 @@ class Multistart:
         found: list[Candidate | None] = []
         work = 0.0
         while work < _EARLY_WORK and not (run.clock.expired() or incumbent.reaches(-np.inf)):
-            seed, patience = (
-                (run.settings.seed, len(found), 1),
-                _EARLY_GROWTH ** len(found) // _EARLY_GROWTH**2,
-            )
+            seed = run.settings.seed, len(found), 1
+            patience = int(_EARLY_GROWTH ** (len(found) - 2))
             start = Start(seed, *planner.plan(), patience, _EARLY_BUDGET, -np.inf)
             (candidate, violation, nearest), spent = run_start(self._landscape, start)
             is_better = candidate is not None and candidate.beats(incumbent.best)

@@ -50,8 +50,8 @@ class Openings:
     def by_thresholding(self, trials: int, stop: Stop) -> list[Minimum]:
         """The best few that hard thresholding makes of random supports.
 
-        Some are small. Others are as large as can be, and so
-        leave a small random set at zero, which decides the point where the others absorb errors.
+        Some are small. Others are as large as can be, and so leave a small random set at zero,
+        which decides the point where the others absorb errors.
         """
         found: list[Minimum] = []
         lead_of_small = 0.0

@@ -9,11 +9,7 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotrs
 
 from pyomo_cc.numerics import work
-from pyomo_cc.numerics.matrices import (
-    Indices,
-    Mask,
-    Vector,
-)
+from pyomo_cc.numerics.matrices import Indices, Mask, Vector
 from pyomo_cc.numerics.row_cache import RowCache
 from pyomo_cc.numerics.tolerances import HUGE
 from pyomo_cc.numerics.work import Work

@@ -14,8 +14,8 @@ from pyomo_cc.numerics.work import Work
 
 # For how many moves a variable may not leave once it has entered, and the reverse.
 _STAYS_IN, _STAYS_OUT = (1, 4), (3, 11)
-# A leg ends after this many moves that do not improve on its best, or more with many places.
-_IDLE_MOVES, _PLACES_PER_IDLE_MOVE = 4, 6
+# A leg ends after this many moves that do not improve on its best, or one for each place.
+_IDLE_MOVES = 4
 # The next leg begins with at least this share of the support taken out.
 _LEAST_RUIN = 0.2
 # Or, this often, with so many random variables let in, and then so many of the best.
@@ -65,7 +65,7 @@ class TabuWalk:
     def _leg(self, stop: Stop) -> _Optimum:
         """Take the best move that is not tabu, uphill too, until several bring nothing."""
         tableau, best, idle = self._tableau, None, 0
-        most_idle = max(_IDLE_MOVES, self._surrogate.places // _PLACES_PER_IDLE_MOVE)
+        most_idle = max(_IDLE_MOVES, self._surrogate.places)
         is_settled = tableau.settle()
         while True:
             is_settled = is_settled and self._fill(self._surrogate.places, stop)

@@ -17,18 +17,12 @@ class LocalModel:
     """First and second derivatives of the Lagrangian at a point, over all variables."""
 
     def __init__(self, restrictions: Restrictions, x: Vector, multipliers: Vector) -> None:
-        problem, quadratic, nonzero = (
-            restrictions.problem,
-            restrictions.quadratic,
-            np.flatnonzero(x),
-        )
-        self._quadratic = quadratic if quadratic and quadratic.affords(len(nonzero)) else None
+        problem, self._quadratic = restrictions.problem, restrictions.quadratic
         self.is_exact = True
         """False if some derivatives had to be taken beside the point."""
         if self._quadratic:
             self.rows, self.diagonal = self._quadratic.rows, self._quadratic.diagonal
-            gradient = self._quadratic.gradient + x[nonzero] @ self._quadratic.hessian_rows(nonzero)
-            self.slopes: Vector = gradient + multipliers @ self.rows
+            self.slopes: Vector = self._quadratic.slopes(x) + multipliers @ self.rows
             return
         functions, weights = problem.functions, np.concatenate([[1.0], multipliers])
         point = functions.at(x)
@@ -47,10 +41,10 @@ class LocalModel:
         self.slopes = finite_part(weights @ point.jacobian)
         restrictions.work.add(work.pricing(functions.forms.size))
 
-    def hessian_rows(self, columns: Indices) -> Matrix:
+    def hessian_block(self, rows: Indices, columns: Indices) -> Matrix:
         if self._quadratic:
-            return self._quadratic.hessian_rows(columns)
-        return finite_part(self._hessian.block(columns))
+            return self._quadratic.hessian_block(rows, columns)
+        return finite_part(self._hessian.block(rows, columns))
 
     def gains(self, lower: Vector, upper: Vector) -> Vector:
         """Per variable at zero: how much it alone, within these bounds, would bring."""

@@ -20,6 +20,7 @@ _FEW_ROWS = 50
 _LARGEST_DENSE_LP = 80
 # A pull this faint makes a singular QP strictly convex, and leaves it nearly the same.
 _PULL, _LEAST_CURVATURE = 1e-7, 1e-2
+_SPARE_ROWS = 2
 
 
 class QuadraticData:
@@ -54,15 +55,23 @@ class QuadraticData:
         twin._cache = RowCache(len(self.gradient), twin._form_rows)
         return twin
 
-    def affords(self, count: int) -> bool:
-        """Whether this many rows of the Hessian are few enough to keep."""
-        return count * len(self.gradient) <= STORED_CELLS
+    def _keeps(self, count: int) -> bool:
+        """Whether so many rows fit, with room to spare for those of the neighbouring supports."""
+        return self._complete or _SPARE_ROWS * count * len(self.gradient) <= STORED_CELLS
 
     def _form_rows(self, columns: Indices) -> Vector:
         return dense(self._hessian.block(columns))
 
-    def hessian_rows(self, columns: Indices) -> Vector:
-        return self._cache.rows(columns)
+    def hessian_block(self, rows: Indices, columns: Indices) -> Matrix:
+        if self._keeps(len(rows)):
+            return self._cache.block(rows, columns)
+        return self._hessian.block(rows, columns)
+
+    def slopes(self, x: Vector) -> Vector:
+        """Of the objective."""
+        if self._keeps(len(nonzero := np.flatnonzero(x))):
+            return self.gradient + x[nonzero] @ self._cache.rows(nonzero)
+        return self.gradient + self._hessian.times(x)
 
     def solve(
         self,
@@ -74,7 +83,7 @@ class QuadraticData:
         spent: Work,
     ) -> Result | None:
         """In one step, if the restriction is a strictly convex QP, or a convex one with no hope."""
-        if not (self.affords(len(columns)) and _is_dense(self._problem, len(columns))):
+        if not _is_dense(self._problem, len(columns)):
             return None
         qp = self._restrict(columns, lower, upper)
         factor = cholesky(qp.hessian)
@@ -100,7 +109,7 @@ class QuadraticData:
 
     def _restrict(self, columns: Indices, lower: Vector, upper: Vector) -> QuadraticProgram:
         return QuadraticProgram(
-            self._cache.block(columns, columns),
+            dense(self.hessian_block(columns, columns)),
             self.gradient[columns],
             dense(self.rows[:, columns]),
             self._row_lower,
