@@ -34,6 +34,11 @@ def dense_qp(size: int, rows: int) -> float:
     return 40 + size * size * (size + rows) / 4000 + size * rows / 50
 
 
+def active_set_changes(size: int, rows: int, changes: int) -> float:
+    """Beyond the few that ``dense_qp`` allows for."""
+    return changes * size * (min(size, changes) + rows) / 3000
+
+
 def stored_qp(*, is_singular: bool) -> float:
     """Cutting a QP from stored data, and factoring it."""
     return 150 if is_singular else 50

@@ -31,6 +31,14 @@ class QuadraticProgram(NamedTuple):
     upper: Vector
 
 
+class _Raw(NamedTuple):
+    flag: int
+    x: Vector
+    multipliers: Vector
+    """Of the bounds, and then of the rows."""
+    iterations: int
+
+
 def cholesky(hessian: Vector) -> Vector | None:
     """The factor, if the matrix is safely positive definite."""
     factor, failed = dpotrf(hessian)
@@ -61,7 +69,8 @@ def solve_qp(qp: QuadraticProgram, factor: Vector, *, on_factor: bool = False) -
         if (x >= lower).all() and (x <= upper).all():
             return Result(Status.SOLVED, x, 0.5 * float(gradient @ x), np.zeros(0), cost)
 
-    flag, x, multipliers = _on_factor(qp, factor) if on_factor else _on_hessian(qp)
+    flag, x, multipliers, changes = _on_factor(qp, factor) if on_factor else _on_hessian(qp)
+    cost += work.active_set_changes(size, count, changes)
     if flag != _OPTIMAL:
         refused = flag in (_INFEASIBLE, _CONFLICTING_EQUALITIES)
         status = Status.INFEASIBLE if refused and _is_infeasible(qp, factor) else Status.FAILED
@@ -77,31 +86,29 @@ def solve_qp(qp: QuadraticProgram, factor: Vector, *, on_factor: bool = False) -
     return Result(status if objective < np.inf else Status.FAILED, x, objective, of_rows, cost)
 
 
-def _daqp(
-    hessian: Vector, gradient: Vector, rows: Vector, lower: Vector, upper: Vector
-) -> tuple[int, Vector, Vector]:
+def _daqp(hessian: Vector, gradient: Vector, rows: Vector, lower: Vector, upper: Vector) -> _Raw:
     """Any sides beyond those of the rows come first, and bound the variables."""
     arrays = map(np.ascontiguousarray, (hessian, gradient, rows, upper, lower))
     x, _, flag, details = daqp.solve(*arrays, **_SETTINGS)
-    return flag, x, details["lam"]
+    return _Raw(flag, x, details["lam"], details["iterations"])
 
 
-def _on_hessian(qp: QuadraticProgram) -> tuple[int, Vector, Vector]:
+def _on_hessian(qp: QuadraticProgram) -> _Raw:
     """DAQP's tolerances are absolute, and suit a Hessian with a diagonal of ones."""
     roots = np.sqrt(qp.hessian.diagonal())
     middle = np.sqrt(roots.min() * roots.max())
     units = middle / roots
-    flag, x, multipliers = _daqp(
+    raw = _daqp(
         qp.hessian / (roots * roots[:, None]),
         qp.gradient / (roots * middle),
         qp.rows * units,
         np.concatenate([qp.lower / units, qp.row_lower]),
         np.concatenate([qp.upper / units, qp.row_upper]),
     )
-    return flag, x * units, multipliers * middle**2
+    return raw._replace(x=raw.x * units, multipliers=raw.multipliers * middle**2)
 
 
-def _on_factor(qp: QuadraticProgram, factor: Vector) -> tuple[int, Vector, Vector]:
+def _on_factor(qp: QuadraticProgram, factor: Vector) -> _Raw:
     """In the variables ``factor @ x``, whose Hessian is the identity."""
     inverse = dtrtri(factor)[0]
     rows = np.concatenate([inverse, qp.rows @ inverse])
@@ -109,8 +116,8 @@ def _on_factor(qp: QuadraticProgram, factor: Vector) -> tuple[int, Vector, Vecto
     norms[norms == 0] = 1.0
     sides = np.array([np.r_[qp.lower, qp.row_lower], np.r_[qp.upper, qp.row_upper]]) / norms
     identity = np.eye(len(factor))
-    flag, u, multipliers = _daqp(identity, qp.gradient @ inverse, rows / norms[:, None], *sides)
-    return flag, inverse @ u, multipliers / norms
+    raw = _daqp(identity, qp.gradient @ inverse, rows / norms[:, None], *sides)
+    return raw._replace(x=inverse @ raw.x, multipliers=raw.multipliers / norms)
 
 
 def _is_infeasible(qp: QuadraticProgram, factor: Vector) -> bool:
@@ -120,7 +127,7 @@ def _is_infeasible(qp: QuadraticProgram, factor: Vector) -> bool:
     if max(largest / pivots.min(), np.abs(qp.gradient).max() / largest**2) <= _WELL_CONDITIONED:
         return True
     projection = qp._replace(hessian=np.eye(len(pivots)), gradient=np.zeros(len(pivots)))
-    return _on_hessian(projection)[0] in (_INFEASIBLE, _CONFLICTING_EQUALITIES)
+    return _on_hessian(projection).flag in (_INFEASIBLE, _CONFLICTING_EQUALITIES)
 
 
 def _onto_rows(qp: QuadraticProgram, x: Vector, multipliers: Vector) -> tuple[Vector, Status]:

@@ -26,8 +26,10 @@ _SPARE_ROWS = 2
 class QuadraticData:
     """Rows of the Hessian are formed when they are first needed, and a bounded number is kept."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, *, is_soft: bool = False) -> None:
+        """A soft problem is one of ``least_violation``, whose last variables are slacks."""
         self._problem = problem
+        self._has_soft_equalities = is_soft and (problem.row_lower == problem.row_upper).any()
         origin = problem.functions.at(np.zeros(problem.size))
         self._hessian = origin.hessian(np.eye(1, problem.functions.count)[0])
         self.diagonal = self._hessian.diagonal()
@@ -86,6 +88,9 @@ class QuadraticData:
         if not _is_dense(self._problem, len(columns)):
             return None
         qp = self._restrict(columns, lower, upper)
+        if self._has_soft_equalities and (result := _solve_without_slacks(qp)):
+            spent.add(work.stored_qp(is_singular=False) + result.work)
+            return result._replace(objective=result.objective + self.constant)
         factor = cholesky(qp.hessian)
         is_exact = factor is not None
         if not is_exact and cutoff < np.inf:
@@ -117,6 +122,26 @@ class QuadraticData:
             lower,
             upper,
         )
+
+
+def _solve_without_slacks(qp: QuadraticProgram) -> Result | None:
+    """The slack of an equality is its residual, so the two only make the QP larger."""
+    equal = qp.row_lower == qp.row_upper
+    kept = np.r_[np.ones(len(qp.gradient) - len(equal), dtype=bool), ~equal]
+    rows, sides = qp.rows[equal][:, kept], qp.row_lower[equal]
+    hessian = qp.hessian[np.ix_(kept, kept)] + rows.T @ rows
+    if not kept.any() or (factor := cholesky(hessian)) is None:
+        return None
+    others = qp.rows[~equal][:, kept], qp.row_lower[~equal], qp.row_upper[~equal]
+    gradient, bounds = qp.gradient[kept] - sides @ rows, (qp.lower[kept], qp.upper[kept])
+    result = solve_qp(QuadraticProgram(hessian, gradient, *others, *bounds), factor)
+    if result.status is not Status.SOLVED:
+        return None
+    x, multipliers = np.empty(len(kept)), np.empty(len(equal))
+    x[kept], multipliers[~equal] = result.x, result.multipliers
+    x[~kept] = multipliers[equal] = rows @ result.x - sides
+    objective = float(x @ (0.5 * qp.hessian @ x + qp.gradient))
+    return result._replace(x=x, objective=objective, multipliers=multipliers)
 
 
 def _is_dense(problem: Problem, size: int) -> bool:

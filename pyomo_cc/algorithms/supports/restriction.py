@@ -66,10 +66,12 @@ class Restrictions:
     ) -> None:
         self.problem, self.switches, self.solver = problem, switches, solver
         self.work = work or Work()
-        self.quadratic = QuadraticData(problem) if QuadraticData.suits(problem) else None
         self._softened: dict[float, Restrictions] = {}
         # A least-violation problem has slack columns, which the switches do not know of.
         self._slacks = np.arange(len(switches.lower), problem.size)
+        self.quadratic: QuadraticData | None = None
+        if QuadraticData.suits(problem):
+            self.quadratic = QuadraticData(problem, is_soft=self.is_soft)
         self.lower = np.r_[switches.lower, problem.lower[self._slacks]]
         self.upper = np.r_[switches.upper, problem.upper[self._slacks]]
         self.screen = RowScreen(problem, switches, self.lower, self.upper)
