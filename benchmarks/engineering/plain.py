@@ -7,20 +7,25 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_cc.problem.outer import CASADI_ALGEBRA
+from pyomo_cc.problem.problem import Problem
 from pyomo_cc.subsolvers.program import ProblemProgram
 from pyomo_cc.translate.model import translate
 
 REPEATS = 3
 
 
+def native_program(problem: Problem) -> dict[str, ca.SX]:
+    x = ca.SX.sym("x", problem.size)
+    objective, *rows = ProblemProgram(problem).expressions(ca.vertsplit(x), CASADI_ALGEBRA)
+    return {"x": x, "f": objective, "g": ca.vertcat(*rows)}
+
+
 def plain_seconds(model: pyo.ConcreteModel) -> float:
     """The least of a few solves. Neither reading the model nor building its derivatives counts."""
     translation = translate(model)
     problem = translation.problem
-    x = ca.SX.sym("x", problem.size)
-    objective, *rows = ProblemProgram(problem).expressions(ca.vertsplit(x), CASADI_ALGEBRA)
     quiet = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes"}}
-    solver = ca.nlpsol("plain", "ipopt", {"x": x, "f": objective, "g": ca.vertcat(*rows)}, quiet)
+    solver = ca.nlpsol("plain", "ipopt", native_program(problem), quiet)
     start = np.nan_to_num(translation.lift(translation.current_values()))
     sides = {"lbg": problem.row_lower, "ubg": problem.row_upper}
     seconds = []

@@ -45,7 +45,11 @@ def stored_qp(*, is_singular: bool) -> float:
 
 
 def simplex(nonzeros: int, iterations: int) -> float:
-    return 400 + nonzeros + iterations * (10 + nonzeros / 200)
+    return 400 + nonzeros + iterations * simplex_iteration(nonzeros)
+
+
+def simplex_iteration(nonzeros: int) -> float:
+    return 10 + nonzeros / 200
 
 
 def newton_iteration(cells: int, size: int, tape_lengths: list[int]) -> float:

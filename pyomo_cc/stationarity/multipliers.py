@@ -9,8 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.optimize import linprog, nnls
 
+from pyomo_cc.numerics import work
 from pyomo_cc.numerics.least_squares import LeastSquares, with_unit_rows
-from pyomo_cc.numerics.matrices import Matrix, Vector, dense, finite_part, scaled
+from pyomo_cc.numerics.matrices import Matrix, Vector, dense, finite_part, row_counts, scaled
 from pyomo_cc.stationarity.displacement import unexplained_slopes
 from pyomo_cc.stationarity.point import CLEARLY
 from pyomo_cc.stationarity.tnlp import Tnlp
@@ -18,6 +19,8 @@ from pyomo_cc.stationarity.tnlp import Tnlp
 # Beyond this size an LP is faster than dense nonnegative least squares.
 _NNLS_CELLS = 60_000
 _NNLS_ITERATIONS_PER_COLUMN = 50
+# An LP that needs more leaves the verdict open.
+_LP_WORK = 5 * work.SECOND
 # Keeps rounding errors in dependent rows from passing for directions.
 _RIDGE = 1e-9
 # A fit that leaves less than this may pass in its own scale; no scale mends a worse one.
@@ -84,13 +87,26 @@ def _measure(tnlp: Tnlp, rows: Vector, descent: Vector | None = None) -> Fit:
     absorbed = tnlp.fixed | tnlp.undefined | (slopes * tnlp.bound_signs < 0)
     columns = np.where(absorbed, -slopes, 0.0)
     scale = tnlp.scale_with(rows)
-    return Fit(rows, columns, (slopes + columns) / scale, scale, descent)
+    errors = (slopes + columns) / scale * _room_to_descend(tnlp, slopes)
+    return Fit(rows, columns, errors, scale, descent)
+
+
+def _room_to_descend(tnlp: Tnlp, slopes: Vector) -> Vector:
+    """One, and less right beside a bound, where the test becomes one of complementarity.
+
+    An interior method leaves slope times distance small. Among thousands of bounds, some will have
+    neither below the tolerance.
+    """
+    point = tnlp.point
+    room = np.where(slopes > 0, point.x - tnlp.lower, tnlp.upper - point.x)
+    return np.clip(room / (np.sqrt(point.tolerances.stationarity) * point.reach), 0.0, 1.0)
 
 
 def _plain_fit(tnlp: Tnlp, scale: Vector) -> Fit:
     """Least squares on the variables that are off their bounds, which is usually enough."""
     free = np.flatnonzero(tnlp.interior & ~tnlp.undefined)
-    weights = 1 / scale[free]
+    room = np.minimum(_room_to_descend(tnlp, scale), _room_to_descend(tnlp, -scale))
+    weights = room[free] / scale[free]
     matrix, factors = with_unit_rows(scaled(tnlp.gradients[:, free], columns=weights))
     rows = LeastSquares(matrix.T).solve(-tnlp.point.gradient[free] * weights)
     return _measure(tnlp, factors * rows)
@@ -149,12 +165,13 @@ def _least_deviations(
     """The same in the 1-norm, as a sparse LP whose duals are the direction."""
     identity = sp.identity(len(target))
     free_slacks = np.r_[slack_signs > 0, slack_signs < 0]
+    per_iteration = work.simplex_iteration(int(row_counts(matrix).sum()))
     result = linprog(
         np.r_[np.zeros(len(signs)), 1.0 * ~free_slacks],
         A_eq=sp.hstack([sp.csr_array(matrix), identity, -identity]),
         b_eq=target,
         bounds=np.r_[sign_bounds(signs), sign_bounds(np.ones(len(free_slacks)))],
-        options=LP_OPTIONS,
+        options={**LP_OPTIONS, "maxiter": int(_LP_WORK / per_iteration)},
     )
     return (result.x[: len(signs)], result.eqlin.marginals) if result.status == 0 else None
 
