@@ -16,6 +16,8 @@ from scipy.optimize import Bounds, LinearConstraint, fsolve, milp, minimize
 from scipy.special import expit
 from sklearn.datasets import load_breast_cancer, load_diabetes
 
+from tests.discrete import books
+
 EXAMPLES = Path(__file__).parent.parent / "examples"
 
 
@@ -214,6 +216,24 @@ def test_rebalancing(example, market):
     assert m.tracking() == approx(variances.min(), rel=1e-6)
     traded = np.flatnonzero(np.abs(values(m.x) - held) > 1e-15)
     assert traded.tolist() == chosen[variances.argmin()].tolist()
+
+
+def test_long_short(example, market):
+    m = example.main()
+    mean, covariance = (moment.to_numpy() for moment in market.annual_moments())
+    book = books.Book(
+        example.RISK_AVERSION * covariance,
+        mean,
+        100 * example.PRICES / example.CAPITAL,
+        np.array(list(example.HELD.values())),
+        example.FEE / example.CAPITAL,
+        *(example.SPREAD, example.MOST_TURNOVER, example.MOST_GROSS, example.MOST_NET),
+        *(example.MOST_SHORTS, example.MOST_LOTS),
+    )
+    assert_feasible(m)
+    assert m.utility() == approx(-example.CAPITAL * books.least_cost(book), rel=1e-6)
+    assert m.trades.value == np.count_nonzero(values(m.lots) - book.held)
+    assert not (values(m.lots) % 1).any() and (values(m.lots) < 0).sum() <= example.MOST_SHORTS
 
 
 def test_max_sharpe(example, market):

@@ -58,6 +58,8 @@ def default(run: Run) -> Findings:
         if run.problem.has_many_states and run.incumbent.best:
             return _with_last_proof(prover)
         effort = effort.after_enumeration()
+    if prover.is_convex and run.problem.choices and run.incumbent.best:
+        effort = effort.beside_the_tree()
     salm = salm_on_working_set(run, unlimited)
     multistart.search(salm.start, effort, prover.target)
     return _with_last_proof(prover, salm.history)

@@ -70,6 +70,11 @@ def restriction(forms: int) -> float:
     return 150 + forms / 20
 
 
+def choices(size: int) -> float:
+    """Passing bounds through the rows, and choosing a branch."""
+    return 400 + size
+
+
 def pricing(cells: int) -> float:
     """The derivatives of the Lagrangian in all variables."""
     return 200 + cells / 200

@@ -9,6 +9,7 @@ import numpy as np
 
 from pyomo_cc.numerics.matrices import Indices, Mask, Vector
 from pyomo_cc.problem.choices import NO_CHOICES, Choices
+from pyomo_cc.problem.epigraphs import Epigraphs
 from pyomo_cc.problem.functions import Functions
 from pyomo_cc.problem.kinks import Kinks
 from pyomo_cc.problem.limits import Entries, Limit
@@ -69,6 +70,23 @@ class Problem:
         mask[np.concatenate([self.choices.members, self.entries.count_columns])] = False
         return mask & ~self.counted
 
+    @cached_property
+    def epigraphs(self) -> Epigraphs:
+        """The uncounted ones."""
+        return Epigraphs(self, ~self.counted)
+
+    @cached_property
+    def parts(self) -> Epigraphs:
+        """The counted ones, such as the short side of a position. They follow their anchors."""
+        among, entries = self.counted & (self.lower == 0), self.entries
+        among[entries.members[entries.magnitudes[entries.owners] > 0]] = False
+        return Epigraphs(self, among)
+
+    @property
+    def permanent_count(self) -> int:
+        """Of the variables that every support has."""
+        return self.size - int(self.counted.sum()) - len(self.epigraphs)
+
     @property
     def has_choices(self) -> bool:
         return bool(len(self.choices) or len(self.entries.variable))
@@ -76,7 +94,7 @@ class Problem:
     @property
     def is_mostly_uncounted(self) -> bool:
         """Leaving out the entries that are zero would not make it much smaller."""
-        return bool(2 * self.counted.sum() <= self.size)
+        return 2 * self.permanent_count >= self.size
 
     @cached_property
     def is_state(self) -> Mask:

@@ -73,18 +73,19 @@ class Propagation:
         endless = ~(np.abs(terms) < HUGE)
         terms = np.where(endless, 0.0, terms)
         sizes = totals(row, np.abs(terms), count) + np.abs(ends) + np.abs(self._constants)
-        needed = (ends - self._constants - totals(row, terms, count) - ROUNDING * sizes)[
-            row
-        ] + terms
-        needed -= 2 * self._tolerance * (sizes[row] - np.abs(terms))
+        spare = totals(row, terms, count) + self._constants - ends + ROUNDING * sizes
+        needed = terms - spare[row] - 2 * self._tolerance * (sizes[row] - np.abs(terms))
         unknowns = totals(row, 1.0 * endless, count)[row] - endless
         if len(at := self._rivals):
-            # Either such a member is zero, or its rivals are.
-            of_rivals, endless_rivals = (
-                totals(self._group, values[at], 0)[self._group] - values[at]
-                for values in (terms, 1.0 * endless)
+            # Either such a member is zero, or its rivals are. With no other term, that is exact.
+            is_term = 1.0 * (terms != 0)
+            of_set, endless_in_set, terms_in_set = (
+                totals(self._group, values[at], 0)[self._group]
+                for values in (terms, 1.0 * endless, is_term)
             )
-            alone = np.where(unknowns[at] == endless_rivals, needed[at] + of_rivals, -np.inf)
+            others = totals(row, is_term, count) + (ends != 0) + (self._constants != 0)
+            alone = (needed[at] + of_set - terms[at]) * (others[row[at]] > terms_in_set)
+            alone[unknowns[at] + endless[at] > endless_in_set] = -np.inf
             plain = np.where(unknowns[at] == 0, needed[at], -np.inf)
             needed[at], unknowns[at] = np.maximum(plain, np.minimum(alone, 0.0)), 0
         known, implied, low, high = unknowns == 0, needed / self._slopes, lower.copy(), upper.copy()

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from pyomo_cc.numerics.matrices import (
     Indices,
+    Mask,
     Vector,
     add,
     assemble,
@@ -44,7 +45,7 @@ def presolve(problem: Problem, tolerance: float = FEASIBILITY) -> Reduction:
     simple = simple.then(root_cones(simple.problem))
     reduction = _eliminated(simple, (_eliminate_defined_variables, _eliminate_epigraph), tolerance)
     reduced = reduction.problem
-    if reduced.has_many_states or (~reduced.counted).sum() > _MOST_LEFT:
+    if reduced.has_many_states or reduced.permanent_count > _MOST_LEFT:
         # It stays a large or a nonlinear system, whose sparsity and start are worth more.
         return _eliminated(simple, (_eliminate_epigraph,), tolerance)
     return reduction
@@ -132,7 +133,7 @@ def _choose_pivots(problem: Problem) -> tuple[Indices, Indices]:
     # Solvers keep to bounds at every iterate, but not to rows; log(v) depends on that.
     guarded = bounded & functions.is_in_nonpolynomial
 
-    is_through_zero = (problem.row_lower == functions.constants[1 : functions.count])[equalities]
+    is_on_grid = _keeps_integers_on_their_grid(problem, equalities)
     is_heir, is_plain_integer = problem.counted & ~problem.in_choices, problem.is_plain_integer
     fill_allowed = _FILL_ALLOWED
     seen, is_pivot = np.zeros((2, problem.size), dtype=bool)
@@ -143,7 +144,7 @@ def _choose_pivots(problem: Problem) -> tuple[Indices, Indices]:
         eligible = uncounted[~seen[uncounted] & ~(guarded[uncounted] & (lengths[row] > 2))]
         if (in_choices := problem.in_choices[eligible]).any():
             # An integer hands its steps to a multiple of it, if that has to stay anyway.
-            hands_over = lengths[row] == 2 and is_through_zero[row] and is_heir[columns].any()
+            hands_over = lengths[row] == 2 and is_on_grid[row] and is_heir[columns].any()
             eligible = eligible[~in_choices | (hands_over & is_plain_integer[eligible])]
             is_heir[columns] = False
         if len(uncounted) > _MOST_UNCOUNTED or not len(eligible) or is_pivot[uncounted].any():
@@ -156,6 +157,14 @@ def _choose_pivots(problem: Problem) -> tuple[Indices, Indices]:
             rows.append(equalities[row])
             pivots.append(pivot)
     return np.array(rows, dtype=np.intp), np.array(pivots, dtype=np.intp)
+
+
+def _keeps_integers_on_their_grid(problem: Problem, equalities: Indices) -> Mask:
+    """Per equality with one integer: that is whole where the other variables are zero."""
+    functions, choices = problem.functions, problem.choices
+    sides = problem.row_lower[equalities] - functions.constants[equalities + 1]
+    steps = functions.linear[equalities + 1] @ spread(choices.steps, choices.integers, problem.size)
+    return (sides == 0) | (sides / steps % 1 == 0)
 
 
 def _eliminate_defined_variables(problem: Problem) -> Reduction | None:

@@ -104,8 +104,8 @@ def _variable_units(problem: Problem, reference: Evaluation) -> Vector:
     """Each variable's likely size, by the first of these that says anything about it.
 
     Linear rows that make it move; the curvature of the objective; the other linear rows;
-    the curvature of the rows; its bounds; the variables that it shares a row with. It is never
-    less than its value at the reference.
+    the curvature of the rows; its bounds; the variables that it shares a row with. A part goes by
+    its anchor. It is never less than its value at the reference.
     """
     rows, columns, slopes = triplets(reference.jacobian)
     usable = np.isfinite(slopes) & (slopes != 0)
@@ -145,6 +145,7 @@ def _variable_units(problem: Problem, reference: Evaluation) -> Vector:
     units[problem.choices.integers] = np.maximum(
         units[problem.choices.integers], problem.choices.steps
     )
+    units[problem.parts.columns] = problem.parts.of_sizes(units)
     return _tidy(problem, np.maximum(units, np.abs(reference.x)))
 
 

@@ -36,7 +36,8 @@ def unexplained_slopes(tnlp: Tnlp, rows: Vector, scale: Vector) -> UnexplainedSl
     sizes = np.where(point.curvature(weights) > 0, np.minimum(terms, scale), scale)
 
     def errors_of(left: Vector) -> Vector:
-        return np.where(moving & (left * tnlp.bound_signs >= 0), left / sizes, 0.0)
+        errors = left / sizes * tnlp.room_to_descend(left)
+        return np.where(moving & (left * tnlp.bound_signs >= 0), errors, 0.0)
 
     errors = errors_of(slopes)
     if np.abs(errors).max(initial=0.0) <= tolerance:

@@ -87,25 +87,14 @@ def _measure(tnlp: Tnlp, rows: Vector, descent: Vector | None = None) -> Fit:
     absorbed = tnlp.fixed | tnlp.undefined | (slopes * tnlp.bound_signs < 0)
     columns = np.where(absorbed, -slopes, 0.0)
     scale = tnlp.scale_with(rows)
-    errors = (slopes + columns) / scale * _room_to_descend(tnlp, slopes)
+    errors = (slopes + columns) / scale * tnlp.room_to_descend(slopes)
     return Fit(rows, columns, errors, scale, descent)
-
-
-def _room_to_descend(tnlp: Tnlp, slopes: Vector) -> Vector:
-    """One, and less right beside a bound, where the test becomes one of complementarity.
-
-    An interior method leaves slope times distance small. Among thousands of bounds, some will have
-    neither below the tolerance.
-    """
-    point = tnlp.point
-    room = np.where(slopes > 0, point.x - tnlp.lower, tnlp.upper - point.x)
-    return np.clip(room / (np.sqrt(point.tolerances.stationarity) * point.reach), 0.0, 1.0)
 
 
 def _plain_fit(tnlp: Tnlp, scale: Vector) -> Fit:
     """Least squares on the variables that are off their bounds, which is usually enough."""
     free = np.flatnonzero(tnlp.interior & ~tnlp.undefined)
-    room = np.minimum(_room_to_descend(tnlp, scale), _room_to_descend(tnlp, -scale))
+    room = np.minimum(tnlp.room_to_descend(scale), tnlp.room_to_descend(-scale))
     weights = room[free] / scale[free]
     matrix, factors = with_unit_rows(scaled(tnlp.gradients[:, free], columns=weights))
     rows = LeastSquares(matrix.T).solve(-tnlp.point.gradient[free] * weights)

@@ -94,6 +94,16 @@ class Tnlp:
         result[self.rows] = multipliers
         return result
 
+    def room_to_descend(self, slopes: Vector) -> Vector:
+        """One, and less right beside a bound, where the test becomes one of complementarity.
+
+        An interior method leaves slope times distance small. Among thousands of bounds, some will
+        have neither below the tolerance.
+        """
+        point = self.point
+        room = np.where(slopes > 0, point.x - self.lower, self.upper - point.x)
+        return np.clip(room / (np.sqrt(point.tolerances.stationarity) * point.reach), 0.0, 1.0)
+
     def probe(self, seed: int, sign: float = 1.0) -> Vector:
         """A step of the size of the variables, which leaves no bound and moves no zero."""
         generator, count = np.random.default_rng(seed), len(self.fixed)

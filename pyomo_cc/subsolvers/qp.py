@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg.lapack import dgeqrf, dpotrf, dpotrs, dtrtri
 
 from pyomo_cc.numerics import work
-from pyomo_cc.numerics.matrices import Vector
+from pyomo_cc.numerics.matrices import Mask, Vector
 from pyomo_cc.numerics.tolerances import ACCURACY, RESOLUTION, ROUNDING
 from pyomo_cc.subsolvers.base import Result, Status
 
@@ -29,6 +29,15 @@ class QuadraticProgram(NamedTuple):
     row_upper: Vector
     lower: Vector
     upper: Vector
+
+    def with_rows(self, kept: Mask) -> "QuadraticProgram":
+        rows, lower, upper = self.rows[kept], self.row_lower[kept], self.row_upper[kept]
+        return self._replace(rows=rows, row_lower=lower, row_upper=upper)
+
+
+def needed_rows(qp: QuadraticProgram) -> Mask:
+    """The others have no variable, and hold."""
+    return qp.rows.any(axis=1) | (qp.row_lower > ACCURACY) | (qp.row_upper < -ACCURACY)
 
 
 class _Raw(NamedTuple):
@@ -61,6 +70,11 @@ def solve_qp(qp: QuadraticProgram, factor: Vector, *, on_factor: bool = False) -
 
     Active bounds hold exactly.
     """
+    if len(qp.rows) > len(factor) and not (used := needed_rows(qp)).all():
+        result = solve_qp(qp.with_rows(used), factor, on_factor=on_factor)
+        multipliers = np.zeros(len(used))
+        multipliers[used] = result.multipliers
+        return result._replace(multipliers=multipliers)
     _, gradient, rows, _, _, lower, upper = qp
     count, size = rows.shape
     cost = work.dense_qp(size, count)

@@ -235,3 +235,15 @@ def test_the_public_names_load_no_numerics():
         "assert not new & {'casadi', 'scipy', 'pandas', 'matplotlib'}, new"
     )
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize(
+    ("slope", "distance", "holds"),
+    [(1e-4, 4e-6, True), (-1e-4, 4e-6, False), (1e-4, 1e-2, False), (1.0, 4e-6, False)],
+)
+def test_beside_a_bound_a_slope_counts_by_its_distance(slope, distance, holds):
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(bounds=(1, 2), initialize=1 + distance), pyo.Var(initialize=1 + distance)
+    m.objective = pyo.Objective(expr=(1 + slope) * m.x - m.y)
+    m.link = pyo.Constraint(expr=m.x == m.y)
+    assert classify(m).verdicts["CC-M"] is holds

@@ -98,12 +98,12 @@ MECHANISMS = {
 ON_SURROGATES = {
     "uphill swaps": Mechanism(regression, 6, (TabuWalk, "_swap", lambda _: False)),
     "tenures": Mechanism(regression, 13, (tabu_walk, "_between", lambda *_: 0)),
-    "ruin": Mechanism(regression, 6, (TabuWalk, "_ruin", lambda *_: None), patience=2),
-    "crowding": Mechanism(steps, 4, (tabu_walk, "_CROWDED_LEGS", 0), patience=3),
+    "ruin": Mechanism(regression, 4, (TabuWalk, "_ruin", lambda *_: None), patience=2),
+    "crowding": Mechanism(steps, 2, (tabu_walk, "_CROWDED_LEGS", 0), patience=3),
     "thresholding": Mechanism(
         masked, 0, (Openings, "by_thresholding", lambda *a: [empty(*a)]), starts=2, patience=4
     ),
-    "the L1 path": Mechanism(spikes, 1, (Openings, "by_l1", empty), starts=3),
+    "the L1 path": Mechanism(spikes, 10, (Openings, "by_l1", empty), starts=3),
     "elimination": Mechanism(cancelling, 1, (Openings, "by_elimination", empty), starts=4),
 }
 
@@ -179,7 +179,7 @@ def test_screening_spares_most_of_the_work_and_no_feasible_support(seed, monkeyp
 
 
 def test_the_seed_decides_the_answer():
-    instance = regression(0, size=60, kappa=10, rows=24)
+    instance = regression(0, size=200, kappa=16, rows=36)
     answers = [[searched(instance, 2, 2, seed) for seed in range(6)] for _ in range(2)]
     assert answers[0] == answers[1]
     assert len({round(answer, 6) for answer in answers[0]}) > 3

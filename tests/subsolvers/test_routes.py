@@ -4,6 +4,9 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
+from pyomo_cc import CardinalityConstraint
+from pyomo_cc.algorithms.supports.restriction import Restrictions
+from pyomo_cc.algorithms.supports.switches import Switches
 from pyomo_cc.numerics.clock import Clock
 from pyomo_cc.subsolvers.base import Status, Tolerance
 from pyomo_cc.subsolvers.ipopt import Ipopt
@@ -81,3 +84,20 @@ def test_an_error_in_a_callback_comes_out_of_ipopt(capfd):
     with pytest.raises(ZeroDivisionError):
         Ipopt().solve(program, np.ones(3), Tolerance(1e-8, 1e-8), Clock())
     assert capfd.readouterr() == ("", "")
+
+
+def test_a_soft_restriction_is_the_least_squares_fit_of_its_equalities():
+    rng, m = np.random.default_rng(0), pyo.ConcreteModel()
+    rows, sides = rng.normal(size=(6, 9)), rng.normal(size=6)
+    m.x = pyo.Var(range(9))
+    m.fit = pyo.Constraint(range(6), rule=lambda m, i: rows[i] @ list(m.x.values()) == sides[i])
+    m.cap = pyo.Constraint(expr=m.x[0] + m.x[1] >= 5)
+    m.few = CardinalityConstraint(m.x, 3)
+    problem = translate(m).problem
+    hard = Restrictions(problem, Switches(problem), SmoothSolver(Ipopt(), Clock()))
+    found = hard.softened(0.0).solve(frozenset(range(3)), np.zeros(16))
+    matrix, target = np.r_[rows[:, :3], [[1, 1, 0]]], np.r_[sides, 5]
+    fit = np.linalg.lstsq(matrix, target)[0]
+    assert found.x[:3] == pytest.approx(fit) and fit[:2].sum() < 5
+    assert found.multipliers == pytest.approx(matrix @ fit - target)
+    assert found.objective == pytest.approx(found.multipliers @ found.multipliers / 2)

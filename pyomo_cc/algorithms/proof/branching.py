@@ -63,8 +63,6 @@ class Branching:
         """Children that cover the node, the likeliest last. None if nothing is left to decide."""
         indicators = self._indicators
         sizes, is_open = indicators.sizes(iterate.x), states == OPEN
-        if (unpaid := indicators.unpaid(domain, iterate.x)).any():
-            return self._paid_or_fewer(int(unpaid.argmax()), unpaid.max(), iterate.x)
         if (short := conflicts & (domain.states == ON)).any():
             shortfall = np.where(short, 1 - sizes / indicators.magnitudes, -1.0)
             return self._sides(domain, int(shortfall.argmax()), iterate.x)
@@ -85,14 +83,6 @@ class Branching:
             Branch(indicator, state, distances[side, at], record=(side, indicator))
             for side, state in enumerate((OFF, ON))
         ]
-
-    def _paid_or_fewer(self, limit: int, unpaid: float, x: Vector) -> list[Branch]:
-        """Halve the counts between what a variable kappa allows and what the point has."""
-        entries, always_on = self._indicators.entries, self._indicators.count - 1
-        column = int(entries.count_columns[np.searchsorted(entries.variable, limit)])
-        fewer = entries.allowed(x)[limit] + (unpaid - 1) // 2
-        cuts = Cut(column, fewer + 1, np.inf), CountCut(limit, 0.0, fewer)
-        return [Branch(always_on, ON, 0.0, cut) for cut in cuts]
 
     def _choice(self, domain: Domain, x: Vector, least: float) -> list[Branch] | None:
         """On an integer or a set that ``x`` misses by more than ``least``."""

@@ -14,7 +14,7 @@ from pyomo_cc.algorithms.proof.indicators import OPEN, Domain, Indicators
 from pyomo_cc.algorithms.proof.prices import Pricing
 from pyomo_cc.algorithms.proof.splitting import Split
 from pyomo_cc.numerics.matrices import Vector, totals
-from pyomo_cc.numerics.tolerances import ROUNDING
+from pyomo_cc.numerics.tolerances import ROUNDING, without_rounding
 from pyomo_cc.problem.problem import Problem
 
 ERROR = ROUNDING / 16
@@ -80,26 +80,44 @@ class Certifier:
     def minimise(self, minorant: Minorant, domain: Domain, prices: Vector) -> Certificate:
         """``prices`` are a first guess. A bound that is not a number comes back as no bound."""
         indicators, states = self._indicators, domain.states
-        x, value, slopes, curvature, value_terms, slope_terms = minorant
-        lower, upper = np.maximum(domain.on_lower, -FAR), np.minimum(domain.on_upper, FAR)
-        targets = np.minimum(np.maximum(x - slopes / (2 * curvature + _TINY), lower), upper)
-        if self._has_holes:
-            floor = indicators.owned_floor
-            in_hole = (np.abs(targets) < floor) & (lower <= -floor) & (upper >= floor)
-            targets = np.where(in_hole, np.copysign(floor, targets), targets)
-        steps = targets - x
-        at_target = steps * (slopes + curvature * steps)
-        gains = x * (curvature * x - slopes) - at_target
+        entries, fees = indicators.entries, np.zeros(len(prices))
+        targets, at_target, gains = self._best_values(minorant, domain)
         by_indicator = totals(indicators.owner, gains, indicators.count)
+        if len(variable := entries.variable):
+            columns = entries.count_columns
+            fees[variable] = np.fmax(minorant.slopes[columns], 0.0) / np.bincount(columns)[columns]
+        prices = self._pricing.improved(prices, by_indicator, domain, fees)
+        if (fees := np.clip(prices, 0.0, fees)).any():
+            # This part of a price is on `count <= variable`, and the rest on `count <= kappa`.
+            earned = totals(entries.count_columns, fees[variable], len(minorant.x))
+            slopes = without_rounding(minorant.slopes - earned, earned)
+            value = minorant.value - float(earned @ minorant.x)
+            minorant = minorant._replace(value=value, slopes=slopes)
+            targets, at_target, gains = self._best_values(minorant, domain)
+            by_indicator = totals(indicators.owner, gains, indicators.count)
 
-        prices = self._pricing.improved(prices, by_indicator, domain)
+        x, value, _, _, value_terms, slope_terms = minorant
+        steps = targets - x
         charges = prices @ indicators.counting
         surplus = by_indicator - charges
         paid = np.where(states == OPEN, np.minimum(by_indicator, charges), charges * (states > 0))
-        refund = prices * np.where(prices > 0, domain.kappa, domain.at_least)
+        refund = (prices - fees) * np.where(prices > 0, domain.kappa, domain.at_least)
         terms = value_terms + slope_terms @ np.abs(steps) + np.abs(at_target).sum()
         terms += np.abs(paid).sum() + np.abs(refund).sum()
         bound = value + at_target.sum() + paid.sum() - refund.sum() - ERROR * terms
         if not (np.abs(steps).max(initial=0.0) < FAR / 2 and np.isfinite(bound)):
             bound = -np.inf
         return Certificate(float(bound), prices, surplus, gains, targets, float(terms))
+
+    def _best_values(self, minorant: Minorant, domain: Domain) -> tuple[Vector, Vector, Vector]:
+        """Per variable: its target, the change on the way there, and its gain over being zero."""
+        x, _, slopes, curvature, _, _ = minorant
+        lower, upper = np.maximum(domain.on_lower, -FAR), np.minimum(domain.on_upper, FAR)
+        targets = np.minimum(np.maximum(x - slopes / (2 * curvature + _TINY), lower), upper)
+        if self._has_holes:
+            floor = self._indicators.owned_floor
+            in_hole = (np.abs(targets) < floor) & (lower <= -floor) & (upper >= floor)
+            targets = np.where(in_hole, np.copysign(floor, targets), targets)
+        steps = targets - x
+        at_target = steps * (slopes + curvature * steps)
+        return targets, at_target, x * (curvature * x - slopes) - at_target

@@ -146,7 +146,8 @@ class Indicators:
         for limit, least, most in (cut for cut in cuts if isinstance(cut, CountCut)):
             kappa, at_least = kappa.copy(), at_least.copy()
             kappa[limit], at_least[limit] = min(kappa[limit], most), max(at_least[limit], least)
-        if on_variables := [cut for cut in cuts if isinstance(cut, Cut)]:
+        on_variables = [cut for cut in cuts if isinstance(cut, Cut)]
+        if on_variables or len(self.choices.widths):
             lower, upper = lower.copy(), upper.copy()
             for cut in on_variables:
                 cut.narrow(lower, upper)
@@ -233,16 +234,9 @@ class Indicators:
         states[self.holders[(states[own] == ON) & (own < self.count - 1)]] = ON
         return True
 
-    def unpaid(self, domain: Domain, x: Vector) -> Vector:
-        """Per limit, the entries of ``x`` that the node allows, and its variable kappa does not."""
-        if not len(self.entries.variable):
-            return np.zeros(len(self.kappa))
-        counts = np.minimum(self.counting @ (self.sizes(x) > 0), domain.kappa)
-        return np.maximum(counts - self.entries.allowed(x), 0.0)
-
     def admits(self, domain: Domain, x: Vector) -> bool:
         """It keeps the limits and, but for a subsolver's error, the choices."""
-        if self.conflicts(domain, x).any() or self.unpaid(domain, x).any():
+        if self.conflicts(domain, x).any():
             return False
         return not (len(self.choices) and self.choices.distances(x).max() > RESOLUTION)
 
@@ -251,7 +245,8 @@ class Indicators:
         sizes, states = self.sizes(x), domain.states
         nonzero = sizes > 0
         counts = self.counting @ (nonzero | (states > 0))
-        conflicts = nonzero & (states == OPEN) & ((counts > domain.kappa) @ self.counting > 0)
+        allowed = np.minimum(domain.kappa, self.entries.allowed(x))
+        conflicts = nonzero & (states == OPEN) & ((counts > allowed) @ self.counting > 0)
         if self.has_magnitudes:
             short = sizes < self.magnitudes * (1 - MAGNITUDE_SLACK)
             conflicts |= short & (nonzero | (states > 0))

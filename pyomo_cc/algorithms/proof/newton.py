@@ -20,7 +20,7 @@ from pyomo_cc.numerics.matrices import Vector, finite_part, totals
 from pyomo_cc.numerics.tolerances import ACCURACY, ROUNDING
 from pyomo_cc.numerics.work import Work
 from pyomo_cc.problem.problem import Problem
-from pyomo_cc.subsolvers.qp import QuadraticProgram
+from pyomo_cc.subsolvers.qp import QuadraticProgram, needed_rows
 
 # The pull of a flat variable towards the last point, beside its slope. DAQP needs some.
 _DAMPING = 1e-7
@@ -59,6 +59,11 @@ class Newton:
         self, point: Expansion, domain: Domain, split: Split, iterate: NodeIterate
     ) -> NodeStep | None:
         """None if the QP has no solution."""
+        if len(epigraphs := self._problem.epigraphs):
+            member = np.zeros(len(point.x), dtype=bool)
+            member[iterate.working] = True
+            member[epigraphs.columns] = member[epigraphs.anchors]
+            iterate = iterate._replace(working=member.nonzero()[0])
         working, count, size = iterate.working, self._problem.row_count, len(iterate.working)
         hessian = point.hessian(iterate.weights, working)
         if not np.isfinite(hessian.diagonal()).all():
@@ -67,6 +72,8 @@ class Newton:
         counts = count_rows(self._indicators, domain, split, iterate, pieces)
         while True:
             model = self._model(point, domain, split, iterate, hessian, pieces, counts)
+            if not (used := needed_rows(model.qp)).all():
+                model = model._replace(qp=model.qp.with_rows(used))
             qp, value, scales = model if iterate.weights[0] else _elastic(model)
             self._work.add(cost.node_step(len(point.x), len(scales), len(qp.rows)))
             if solved := _solve(qp, scales):
@@ -74,11 +81,13 @@ class Newton:
             if len(pieces.beyond) == np.count_nonzero(pieces.short):
                 return None
             pieces = pieces._replace(beyond=pieces.short.nonzero()[0])
-        change, multipliers = solved
+        change, multipliers = solved[0], np.zeros(len(used))
+        multipliers[used] = solved[1]
         before, direction = point.x[working], change[:size].copy()
         direction[pieces.beyond] += change[size : size + len(pieces.beyond)]
-        x, after = np.zeros(len(point.x)), before + direction
+        x, after = point.x.copy(), before + direction
         x[working] = np.where(np.abs(after) < ROUNDING * np.abs(before), 0.0, after)
+        x = epigraphs.tightened(self._problem.parts.lowered(x))
         decrease = float(change @ qp.hessian @ change)
         estimate = value + float(qp.gradient @ change) + decrease / 2
         return NodeStep(

@@ -42,10 +42,12 @@ class Evidence(NamedTuple):
 
 def _suits_dense_nodes(problem: Problem, x: Vector) -> bool:
     """``x`` is like the points that the nodes will have, or zero."""
-    in_play = np.count_nonzero((x != 0) | ~problem.counted) if x.any() else problem.size
+    is_in_play, epigraphs = (x != 0) | ~problem.counted, problem.epigraphs
+    is_in_play[epigraphs.columns] = is_in_play[epigraphs.anchors]
+    in_play = np.count_nonzero(is_in_play) if x.any() else problem.size
     active = min(problem.row_count + len(problem.limits), int(in_play))
     fits = problem.functions.count * problem.size <= DENSE_CELLS
-    return bool(fits and (~problem.counted).sum() <= _MOST_UNCOUNTED and active <= _MOST_ACTIVE)
+    return bool(fits and problem.permanent_count <= _MOST_UNCOUNTED and active <= _MOST_ACTIVE)
 
 
 class NodeSolver:

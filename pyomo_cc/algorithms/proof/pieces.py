@@ -114,9 +114,15 @@ def count_rows(
 ) -> Counts:
     ends, first, squares, counted, short, _ = pieces
     owner, limits = indicators.owner[iterate.working], domain.binding.nonzero()[0]
-    counting = dense(indicators.counting[:, owner])
+    counting, upper = dense(indicators.counting[:, owner]), domain.places[limits]
+    # A variable kappa gives its limit a second row, in which it stands for the places.
+    paid, positions = (indicators.entries.count_columns[:, None] == iterate.working).nonzero()
+    paid = indicators.entries.variable[paid]
+    limits = np.concatenate([limits, paid])
+    upper = np.concatenate([upper, (domain.places - domain.kappa)[paid]])
     binding = counting[limits]
-    rows, upper, lower = binding * counted, domain.places[limits], np.full(len(limits), -np.inf)
+    rows, lower = binding * counted, np.full(len(limits), -np.inf)
+    rows[len(limits) - len(paid) + np.arange(len(paid)), positions] -= 1.0
 
     movable, kinds = short & binding.any(axis=0) & (counted != 0), indicators.kind[owner]
     among = (kinds == np.bincount(kinds[movable]).nonzero()[0][:, None]) & movable

@@ -48,15 +48,18 @@ class Pricing:
             chosen, table, _ranks(indicators.kappa[chosen], indicators.at_least[chosen], width)
         )
 
-    def improved(self, prices: Vector, gains: Vector, domain: Domain) -> Vector:
+    def improved(self, prices: Vector, gains: Vector, domain: Domain, fees: Vector) -> Vector:
         """Each price in turn moves the least that makes it the best, given the others.
 
         A limit's price lies between the gain of the last entry that fits and that of the first
-        that does not. It is negative where ``at_least`` takes in entries that lose.
+        that does not. It is negative where ``at_least`` takes in entries that lose. Under a
+        variable kappa it is at least the fee, unless the places that are paid for anyway suffice.
         """
         indicators, prices, states = self._indicators, prices.copy(), domain.states
         gains = np.where(states == OPEN, gains, np.where(states == ON, np.inf, -np.inf))
         gains[-1] = -np.inf
+        paid_for = np.zeros(len(prices))
+        paid_for[indicators.entries.variable] = domain.lower[indicators.entries.count_columns]
         for limits, table, ranks in self._batches:
             net = gains[table]
             if domain.kappa is not indicators.kappa:
@@ -70,6 +73,11 @@ class Pricing:
                 low += np.where(needs, np.minimum(first_spare, 0.0), 0.0)
                 high += np.where(needs, np.minimum(last_needed, 0.0), 0.0)
             prices[limits] = np.minimum(np.maximum(prices[limits], low), high)
+            if fees.any():
+                places = np.ceil(paid_for[limits])
+                last_paid = net.take(_ranks(places, places, table.shape[1])[1])
+                least = np.minimum(fees[limits], np.where(places > 0, last_paid, np.inf))
+                prices[limits] = np.maximum(prices[limits], np.where(least > 0, least, -np.inf))
         return prices
 
 

@@ -26,7 +26,7 @@ _OPTIMISM = 2
 # With so few decisions or so narrow a gap, the tree gets half the most however its bound moves.
 _FEW, _NARROW = 24, 0.03
 # Among choices the tree is also the best search, so it goes on however its bound moves.
-_MOST_WORK_WITH_CHOICES = 5 * SECOND
+_MOST_WORK_WITH_CHOICES = 8 * SECOND
 _HIGHS_WORK = 3 * SECOND
 # Up to this many variables and rows, our own tree often ends before HiGHS would have begun.
 _TINY = 60
@@ -173,7 +173,8 @@ class Prover:
             gap = self._gap.cutoff - value
             is_easy = self._decisions <= _FEW or gap <= _NARROW * abs(value) < np.inf
             is_closing = gap / np.float64(value - earlier) <= _OPTIMISM * np.log2(most / spent)
-            if not (self._problem.has_choices or is_closing or (is_easy and spent < most / 2)):
+            is_searching = self._problem.has_choices and value > -np.inf
+            if not (is_searching or is_closing or (is_easy and spent < most / 2)):
                 return
             earlier, value = value, tree.explore(min(spent, most - spent), clock).value
 

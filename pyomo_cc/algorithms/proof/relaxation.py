@@ -108,6 +108,9 @@ class NodeRelaxation:
     ) -> Certificate:
         """With an allowance, a leftover gradient that would cost more is removed if it can be."""
         problem = self._problem
+        if len(problem.epigraphs):
+            slopes = weights @ point.jacobian
+            weights = np.r_[weights[0], problem.epigraphs.balanced(point.x, weights[1:], slopes)[0]]
         if allowance is None:
             minorant = tangent(problem, split, point, weights)
         else:
@@ -133,6 +136,7 @@ class NodeRelaxation:
         if point is None:
             return Relaxed(NodeStatus.STALLED, None, iterate)
         alive = domain.lower < domain.upper
+        alive[self._problem.epigraphs.columns] = False  # a step adds those that it needs
         given = alive & (domain.states[self._indicators.owner] == ON)
         member = given | (point.x != 0)
         member[iterate.working] |= alive[iterate.working]
@@ -228,6 +232,8 @@ class NodeRelaxation:
 
     def _starting_point(self, domain: Domain, x: Vector) -> Expansion | None:
         x = np.minimum(np.maximum(x, domain.lower), domain.upper)
+        if len(epigraphs := self._problem.epigraphs):
+            x = np.minimum(np.maximum(epigraphs.tightened(x), domain.lower), domain.upper)
         point = self.expand(x, domain)
         if not self._problem.functions.stages or _is_regular(point):
             return point

@@ -79,7 +79,10 @@ def estimate(
     others = current.columns[~problem.counted[current.columns]]
     others = others[(room_to_bound[others] > 0) | penalty.smoothed]
     is_equality = problem.row_lower == problem.row_upper
-    active = np.flatnonzero(is_equality | (np.abs(current.multipliers) > _RIDGE) | penalty.smoothed)
+    is_active = is_equality | (np.abs(current.multipliers) > _RIDGE) | penalty.smoothed
+    # The slopes already pay for a kink at zero.
+    is_active[switches.epigraphs.resting_rows(x)] = False
+    active = np.flatnonzero(is_active)
 
     room = max(_TABLE_CELLS // (1 + len(on) + len(others) + len(active)), _FEWEST_RANKED)
     if len(entering) > room:

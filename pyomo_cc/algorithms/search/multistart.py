@@ -33,6 +33,8 @@ _SUPPORTS_WITH_STATES, _SUPPORTS_PER_DECISION, _LEAST_WORK_WITH_STATES = 10, 10,
 _LEAST_PATIENCE, _MOST_PATIENCE = 8, 38
 # The share of its work that the search keeps when every support has been tried.
 _AFTER_ENUMERATION = 0.02
+# And where the tree, which decides integers and supports together, is the better search.
+_BESIDE_THE_TREE = 0.25
 # The search before the proof: its work in all and for one start, and the agreement that ends it.
 _EARLY_WORK, _EARLY_BUDGET, _EARLY_CONFIRMATIONS = 1 * SECOND, 0.25 * SECOND, 2
 # Its first two starts only descend. Then their patience grows by this factor.
@@ -66,6 +68,9 @@ class Effort(NamedTuple):
     def after_enumeration(self) -> Effort:
         """All that is left to find is another local optimum on some support."""
         return self._replace(total=self.total * _AFTER_ENUMERATION)
+
+    def beside_the_tree(self) -> Effort:
+        return self._replace(total=self.total * _BESIDE_THE_TREE, rounds=1)
 
 
 class Multistart:

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pyomo_cc.algorithms.supports.pricing import LocalModel
 from pyomo_cc.algorithms.supports.restriction import Candidate, Restrictions
 from pyomo_cc.numerics.clock import Clock
 from pyomo_cc.numerics.matrices import Mask
@@ -24,6 +25,8 @@ def polish(restrictions: Restrictions, best: Candidate, clock: Clock) -> Candida
     tiny &= (best.lower <= 0) & (best.upper >= 0)
     if values[tiny].any():
         best = _solved_again(precise, best, ~tiny, ROUNDING) or best
+    if len(precise.problem.epigraphs):
+        return best._replace(multipliers=LocalModel(precise, best.x, best.multipliers).multipliers)
     return best
 
 

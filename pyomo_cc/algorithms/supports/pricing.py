@@ -17,14 +17,19 @@ class LocalModel:
     """First and second derivatives of the Lagrangian at a point, over all variables."""
 
     def __init__(self, restrictions: Restrictions, x: Vector, multipliers: Vector) -> None:
-        problem, self._quadratic = restrictions.problem, restrictions.quadratic
+        self._quadratic = quadratic = restrictions.quadratic
         self.is_exact = True
         """False if some derivatives had to be taken beside the point."""
-        if self._quadratic:
-            self.rows, self.diagonal = self._quadratic.rows, self._quadratic.diagonal
-            self.slopes: Vector = self._quadratic.slopes(x) + multipliers @ self.rows
-            return
-        functions, weights = problem.functions, np.concatenate([[1.0], multipliers])
+        if quadratic:
+            self.rows, self.diagonal = quadratic.rows, quadratic.diagonal
+            slopes = quadratic.slopes(x) + multipliers @ self.rows
+        else:
+            slopes = self._differentiate(restrictions, x, np.concatenate([[1.0], multipliers]))
+        epigraphs = restrictions.switches.epigraphs
+        self.multipliers, self.slopes = epigraphs.balanced(x, multipliers, slopes)
+
+    def _differentiate(self, restrictions: Restrictions, x: Vector, weights: Vector) -> Vector:
+        problem, functions = restrictions.problem, restrictions.problem.functions
         point = functions.at(x)
         self._hessian = point.hessian(weights)
         self.diagonal = self._hessian.diagonal()
@@ -38,8 +43,8 @@ class LocalModel:
             self._hessian = point.hessian(weights)
             self.diagonal = finite_part(self._hessian.diagonal())
         self.rows = finite_part(point.jacobian[1:])
-        self.slopes = finite_part(weights @ point.jacobian)
         restrictions.work.add(work.pricing(functions.forms.size))
+        return finite_part(weights @ point.jacobian)
 
     def hessian_block(self, rows: Indices, columns: Indices) -> Matrix:
         if self._quadratic:

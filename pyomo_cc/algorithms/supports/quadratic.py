@@ -47,7 +47,7 @@ class QuadraticData:
 
     @staticmethod
     def suits(problem: Problem) -> bool:
-        return problem.is_quadratic_program and _is_dense(problem, int((~problem.counted).sum()))
+        return problem.is_quadratic_program and _is_dense(problem, problem.permanent_count)
 
     def fork(self) -> "QuadraticData":
         """A copy that has no rows yet, as their rounding depends on how they were batched."""

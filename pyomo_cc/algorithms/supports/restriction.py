@@ -29,7 +29,6 @@ from pyomo_cc.subsolvers.smooth import SmoothSolver, least_violation, suits_sqp
 
 # Branching on a support: a dive and a few alternatives, or as many as this work allows.
 _SPARE_NODES, _NODES_PER_CHOICE, _EXHAUSTIVE_WORK = 6, 3, work.SECOND
-_WORK_ON_CHOICES = 4 * work.EVALUATION
 
 
 class Candidate(NamedTuple):
@@ -83,7 +82,7 @@ class Restrictions:
         problem = self.problem
         if not problem.is_mostly_uncounted or not isinstance(self.solver.nlp, Ipopt):
             return False
-        return not suits_sqp(problem.restrict(np.flatnonzero(~problem.counted)))
+        return not suits_sqp(problem.restrict(self.free_columns(frozenset())))
 
     @property
     def is_soft(self) -> bool:
@@ -126,8 +125,30 @@ class Restrictions:
 
         It branches on whatever the support leaves open: through all ways if ``exhaustive``, and
         otherwise through the likeliest. With ``as_chosen``, the integers and sets of the start
-        stay as they are.
+        stay as they are. With neither, the parts that the support needs are let in as they fit.
         """
+        switches = self.switches
+        if not (exhaustive or as_chosen) and (parts := switches.following(support) - support):
+            loose = self._solve(support | parts, start, multipliers, cutoff)
+            if loose is None or switches.admits(loose.support):
+                return loose
+            sizes = switches.sizes(loose.x[: len(switches.lower)])
+            wanted = sorted(loose.support & parts, key=lambda switch: -sizes[switch])
+            given = (support - switches.following(support)) | (support & loose.support)
+            support, start = switches.fill([*sorted(given), *wanted]), loose.x
+            if not switches.admits(support):
+                return None
+        return self._solve(support, start, multipliers, cutoff, exhaustive, as_chosen)
+
+    def _solve(
+        self,
+        support: Support,
+        start: Vector,
+        multipliers: Vector | None,
+        cutoff: float,
+        exhaustive: bool = False,
+        as_chosen: bool = False,
+    ) -> Candidate | None:
         if cutoff == np.inf and not self.screen.allows(support):
             self.work.add(work.SCREENING)
             return None
@@ -175,7 +196,7 @@ class Restrictions:
             if len(choices) and clock.remaining < -GRACE_SECONDS and above > -np.inf:
                 break
             nodes -= 1
-            self.work.add(_WORK_ON_CHOICES * bool(choices))
+            self.work.add(work.choices(self.problem.size + self.problem.row_count) * bool(choices))
             if (narrowed := ways.narrowed(box)) is None:
                 continue
             lower, upper = narrowed
@@ -226,14 +247,24 @@ class Restrictions:
             return None  # a penalty that the objective outruns says nothing of the problem
         x, solved = spread(result.x, columns, self.problem.size), result.status is Status.SOLVED
         path = tuple(spread(point, columns, self.problem.size) for point in result.path)
+        x = x if path else self.switches.parts.lowered(x)
         support = self.switches.nonzero(x[: len(self.switches.lower)])
         return Candidate(
             result.objective, x, support, columns, lower, upper, result.multipliers, solved, path
         )
 
     def free_columns(self, support: Support) -> Indices:
-        columns = self.switches.free_columns(support)
-        return np.concatenate([columns, self._slacks]) if self.is_soft else columns
+        """Without the epigraphs that rest at zero, or the slacks of their rows."""
+        columns, epigraphs = self.switches.free_columns(support), self.switches.epigraphs
+        columns = np.concatenate([columns, self._slacks]) if self.is_soft else columns
+        if not len(epigraphs):
+            return columns
+        is_free = spread(np.ones(len(columns)), columns, self.problem.size) > 0
+        rests = ~is_free[epigraphs.anchors] & (epigraphs.at_rest == 0)
+        is_free[epigraphs.columns[rests]] = False
+        if self.is_soft:
+            is_free[self._slacks[epigraphs.rows[rests[epigraphs.owners]]]] = False
+        return np.flatnonzero(is_free)
 
     def solve_columns(
         self,

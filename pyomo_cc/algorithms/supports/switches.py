@@ -33,6 +33,7 @@ class Switches:
         for column, owner in zip(table.members.tolist(), table.owners.tolist(), strict=True):
             self.entry_columns[owner].append(column)
         self.uncounted: list[int] = np.flatnonzero(~problem.counted).tolist()
+        self.epigraphs, self.parts = problem.epigraphs, problem.parts
         self.must_be_nonzero: Mask = (problem.lower > 0) | (problem.upper < 0)
         self._tighten_bounds(problem)
 
@@ -99,6 +100,13 @@ class Switches:
 
     def nonzero(self, x: Vector | Mask) -> Support:
         return frozenset(self.switch_of[np.flatnonzero(x)].tolist()) - {-1}
+
+    def following(self, support: Support) -> Support:
+        """The switches of the parts whose anchors are on."""
+        if not len(self.parts):
+            return frozenset()
+        follows = np.isin(self.switch_of[self.parts.anchors], list(support))
+        return frozenset(self.switch_of[self.parts.columns[follows]].tolist()) - {-1}
 
     def entries_on(self, support: Iterable[int]) -> set[int]:
         return {entry for switch in support for entry in self.entries[switch]}
