@@ -3,7 +3,7 @@
 import numpy as np
 
 from pyomo_cc.algorithms.solution import Observer
-from pyomo_cc.algorithms.supports.restriction import Candidate
+from pyomo_cc.algorithms.supports.candidate import Candidate
 from pyomo_cc.numerics.matrices import Vector
 from pyomo_cc.problem.unboundedness import falls_without_limit
 from pyomo_cc.reductions.prepared import Prepared

@@ -54,7 +54,7 @@ def default(run: Run) -> Findings:
     if prover.suffices or prover.finds_no_exact_point or first.leave_no_choice:
         return _with_last_proof(prover)
     effort = Effort.suited_to(run)
-    if not prover.is_convex and solve_all_supports(run, effort.per_support):
+    if solve_all_supports(run, effort.per_support, is_convex=prover.is_convex):
         if run.problem.has_many_states and run.incumbent.best:
             return _with_last_proof(prover)
         effort = effort.after_enumeration()

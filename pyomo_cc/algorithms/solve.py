@@ -12,8 +12,8 @@ from pyomo_cc.algorithms.proof.contradictions import find_contradiction
 from pyomo_cc.algorithms.run import Resources, Run
 from pyomo_cc.algorithms.settings import Settings
 from pyomo_cc.algorithms.solution import History, Solution
+from pyomo_cc.algorithms.supports.candidate import Candidate
 from pyomo_cc.algorithms.supports.polish import polish
-from pyomo_cc.algorithms.supports.restriction import Candidate
 from pyomo_cc.algorithms.termination import Termination
 from pyomo_cc.numerics.clock import GRACE_SECONDS
 from pyomo_cc.numerics.matrices import Vector

@@ -77,9 +77,10 @@ class Problem:
 
     @cached_property
     def parts(self) -> Epigraphs:
-        """The counted ones, such as the short side of a position. They follow their anchors."""
+        """The counted ones that cost only a place, such as the short side of a position."""
         among, entries = self.counted & (self.lower == 0), self.entries
-        among[entries.members[entries.magnitudes[entries.owners] > 0]] = False
+        is_dear = (entries.magnitudes > 0) | np.isin(entries.limit_of, entries.variable)
+        among[entries.members[is_dear[entries.owners]]] = False
         return Epigraphs(self, among)
 
     @property

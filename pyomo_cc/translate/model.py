@@ -41,7 +41,7 @@ from pyomo_cc.translate.terms import Terms
 logger = logging.getLogger("pyomo_cc")
 
 _NOT_SMOOTH = (
-    "%s '%s' uses %s, which is not smooth and cannot be rewritten there. The solver takes "
+    "%s '%s' uses %s, which may not be smooth and cannot be rewritten there. The solver takes "
     "one-sided derivatives, and may stall where the answer lies on a kink or a jump. %s"
 )
 _REMEDIES = {

@@ -6,7 +6,7 @@ import math
 import pyomo.environ as pyo
 import pytest
 
-from benchmarks.cases import Case, prepare, read_cases
+from benchmarks.cases import FAMILIES, Case, prepare, read_cases
 from pyomo_cc.modeling.declaration import read_declaration
 
 
@@ -101,3 +101,10 @@ def test_qplib_halves_and_does_not_mirror(tmp_path):
     text = "Q\nQGL\nminimize\n4 # variables\n3 # rows\n2 # terms\n1 1 8.0\n2 1 -4.0\n0.0 # more\n"
     m = build(tmp_path, Case("qplib", "Q", 1), {"qplib/Q.qplib": text}, [0.5, 0.5])
     assert m.objective() == pytest.approx(0.5)
+
+
+def test_the_shipped_table_serves_a_folder_without_one(tmp_path):
+    cases = read_cases(tmp_path)
+    assert len({(c.family, c.instance, c.kappa) for c in cases}) == len(cases) == 70
+    assert {case.family for case in cases} == set(FAMILIES)
+    assert all(math.isfinite(case.best) and case.status for case in cases)

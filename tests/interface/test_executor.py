@@ -62,7 +62,7 @@ def die_once(grave, function, call):
 def short_starts():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(multistart, "_MOST_PATIENCE", 0)
-        patch.setattr(presets, "solve_all_supports", lambda *_: False)
+        patch.setattr(presets, "solve_all_supports", lambda *_, **__: False)
         yield
 
 

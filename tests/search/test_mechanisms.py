@@ -168,7 +168,9 @@ def test_screening_spares_most_of_the_work_and_no_feasible_support(seed, monkeyp
 
     def work_of_enumeration():
         run = run_on(instance, 1)
-        assert solve_all_supports(run, multistart.Effort.suited_to(run).per_support)
+        assert solve_all_supports(
+            run, multistart.Effort.suited_to(run).per_support, is_convex=False
+        )
         objective = run.prepared.objective(run.incumbent.best.objective)
         assert objective == pytest.approx(instance.optimum(), rel=1e-4)
         return run.restrictions.work.spent

@@ -174,3 +174,25 @@ def test_among_very_many_limits_the_moves_that_matter_are_ranked():
     best = next(Descent(restrictions, np.inf).rankings(start, 3))
     assert {move.entering for move in best} == {frozenset([2 * i]) for i in wrong}
     assert [move.estimate for move in best] == pytest.approx([1 - 4] * 3, abs=1e-4)
+
+
+def test_few_supports_are_all_tried_where_a_convex_model_gets_no_proof():
+    # A spacecraft meets another by two burns. The fuel is a sum of norms, so the bound is weak.
+    def effect(t):
+        s, c = np.sin(t), np.cos(t)
+        return np.array(
+            [[s, 2 - 2 * c], [2 * c - 2, 4 * s - 3 * t], [c, 2 * s], [-2 * s, 4 * c - 3]]
+        )
+
+    effects, wanted = [effect(t) for t in np.linspace(9, 0, 24)], [1, -4, 0.3, -0.8]
+    m = pyo.ConcreteModel()
+    m.u = pyo.Var(range(24), range(2), bounds=(-5, 5))
+    arrival = np.hstack(effects) @ list(m.u.values())
+    m.meet = pyo.Constraint(range(4), rule=lambda m, i: arrival[i] == wanted[i])
+    m.fuel = pyo.Objective(expr=sum(pyo.sqrt(m.u[k, 0] ** 2 + m.u[k, 1] ** 2) for k in range(24)))
+    m.burns = CardinalityConstraint([m.u[k, :] for k in range(24)], 2)
+    pyo.SolverFactory("cc_salm").solve(m, starts=1)
+    burns = (
+        np.linalg.solve(np.hstack(pair), wanted) for pair in itertools.combinations(effects, 2)
+    )
+    assert m.fuel() == pytest.approx(min(np.hypot(*u.reshape(2, 2).T).sum() for u in burns))

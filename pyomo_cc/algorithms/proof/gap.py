@@ -5,7 +5,7 @@ import numpy as np
 from pyomo_cc.algorithms.proof.bound import PROVEN
 from pyomo_cc.algorithms.proof.certificate import ERROR
 from pyomo_cc.algorithms.run import Run
-from pyomo_cc.algorithms.supports.restriction import Candidate
+from pyomo_cc.algorithms.supports.candidate import Candidate
 from pyomo_cc.numerics.matrices import Vector, finite_part, triplets
 from pyomo_cc.numerics.tolerances import ROUNDING
 from pyomo_cc.problem.evaluation import Evaluation

@@ -4,7 +4,7 @@ import numpy as np
 
 from pyomo_cc.algorithms.run import Run
 from pyomo_cc.algorithms.search.local_search import LocalSearch
-from pyomo_cc.algorithms.supports.restriction import Candidate
+from pyomo_cc.algorithms.supports.candidate import Candidate
 from pyomo_cc.algorithms.supports.switches import Support
 from pyomo_cc.numerics.matrices import Vector
 

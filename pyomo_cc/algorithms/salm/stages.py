@@ -90,12 +90,9 @@ def _reported(run: Run, iterate: Iterate) -> Iterate:
 
 def _on_support(run: Run, iterate: Iterate, *, repair: bool) -> StartingPoint:
     point = iterate.x if iterate.ray is None else iterate.ray
-    if len(run.switches.priced):  # no place is spare, so an interior method's noise must take none
-        point = np.where(
-            np.abs(point) > _SUPPORT_IS_CLEAR * run.switches.sizes(point).max(initial=0.0),
-            point,
-            0.0,
-        )
+    if len(run.switches.priced):  # no place is free, so an interior method's noise must take none
+        noise = _SUPPORT_IS_CLEAR * run.switches.sizes(point).max(initial=0.0)
+        point = np.where(np.abs(point) > noise, point, 0.0)
     support = run.switches.round(point)
     # The penalty shrinks entries whose size does not matter, as in a ratio, to almost nothing.
     largest = np.abs(iterate.x[run.problem.counted]).max(initial=0.0)

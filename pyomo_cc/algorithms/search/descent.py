@@ -7,8 +7,9 @@ import numpy as np
 
 from pyomo_cc.algorithms.search.estimates import ActiveSetPenalty, estimate
 from pyomo_cc.algorithms.search.moves import Move, Tabu, rank_double_moves, rank_moves
+from pyomo_cc.algorithms.supports.candidate import Candidate
 from pyomo_cc.algorithms.supports.pricing import LocalModel
-from pyomo_cc.algorithms.supports.restriction import Candidate, Restrictions
+from pyomo_cc.algorithms.supports.restriction import Restrictions
 from pyomo_cc.algorithms.supports.switches import Support
 from pyomo_cc.numerics import work
 from pyomo_cc.numerics.matrices import Vector

@@ -1,4 +1,4 @@
-"""Solves every support of a model that is not convex, when there are few."""
+"""Solves every support, when there are few."""
 
 import itertools
 import math
@@ -22,7 +22,7 @@ _REACHES = (1.0, 2.0, 3.0)
 _WORK_ON_LISTING = 0.15 * SECOND
 
 
-def solve_all_supports(run: Run, cost: float) -> bool:
+def solve_all_supports(run: Run, cost: float, *, is_convex: bool) -> bool:
     """Only if that is cheap, at ``cost`` for each. True if all were tried."""
     restrictions, incumbent, work = run.restrictions, run.incumbent, run.restrictions.work
     supports = all_supports(run.switches, max(int(_WORK / cost), _FEW))
@@ -47,7 +47,7 @@ def solve_all_supports(run: Run, cost: float) -> bool:
         if not attempt:
             incumbent.report("enumeration", incumbent.best)
             allowed = work.spent + _WORK_ON_RETRIES
-        if run.problem.has_many_states and incumbent.best:
+        if is_convex or (run.problem.has_many_states and incumbent.best):
             break
         supports = [s for s in supports if attempt + 1 < _TRIES_PER_OPTIMUM * len(optima[s])]
         supports.sort(key=lambda support: min(optima[support]))

@@ -18,8 +18,9 @@ import scipy.linalg
 import scipy.sparse as sp
 import scipy.sparse.linalg
 
+from pyomo_cc.algorithms.supports.candidate import Candidate
 from pyomo_cc.algorithms.supports.pricing import LocalModel
-from pyomo_cc.algorithms.supports.restriction import Candidate, Restrictions
+from pyomo_cc.algorithms.supports.restriction import Restrictions
 from pyomo_cc.numerics import work
 from pyomo_cc.numerics.matrices import Indices, Matrix, Vector, dense, row_counts
 from pyomo_cc.numerics.tolerances import ACCURACY, HUGE, RESOLUTION

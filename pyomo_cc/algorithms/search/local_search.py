@@ -9,7 +9,8 @@ import numpy as np
 from pyomo_cc.algorithms.search.descent import NO_TABU, Descent
 from pyomo_cc.algorithms.search.moves import Tabu
 from pyomo_cc.algorithms.search.perturbation import perturbed_support
-from pyomo_cc.algorithms.supports.restriction import Candidate, Restrictions
+from pyomo_cc.algorithms.supports.candidate import Candidate
+from pyomo_cc.algorithms.supports.restriction import Restrictions
 from pyomo_cc.algorithms.supports.switches import Support
 from pyomo_cc.numerics import work
 from pyomo_cc.numerics.matrices import Vector

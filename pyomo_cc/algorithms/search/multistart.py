@@ -10,7 +10,7 @@ from pyomo_cc.algorithms.run import Run
 from pyomo_cc.algorithms.search.landscape import Landscape
 from pyomo_cc.algorithms.search.planning import Planner
 from pyomo_cc.algorithms.search.starts import OPENINGS, Kind, Start, StartingPoint, run_start
-from pyomo_cc.algorithms.supports.restriction import Candidate
+from pyomo_cc.algorithms.supports.candidate import Candidate
 from pyomo_cc.algorithms.workers import Workers
 from pyomo_cc.numerics.tolerances import RESOLUTION, ROUNDING
 from pyomo_cc.numerics.work import EVALUATION, SECOND

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pyomo_cc.algorithms.search.descent import Descent
-from pyomo_cc.algorithms.supports.restriction import Candidate
+from pyomo_cc.algorithms.supports.candidate import Candidate
 from pyomo_cc.algorithms.supports.switches import Support, Switches
 
 # The share of perturbations that take plausible moves, which pay more often than random ones.

@@ -7,7 +7,7 @@ import numpy as np
 from pyomo_cc.algorithms.run import Run
 from pyomo_cc.algorithms.search.landscape import Landscape
 from pyomo_cc.algorithms.search.starts import OPENINGS, Kind, StartingPoint
-from pyomo_cc.algorithms.supports.restriction import Candidate
+from pyomo_cc.algorithms.supports.candidate import Candidate
 from pyomo_cc.algorithms.supports.switches import Switches
 
 # Parents are drawn from this many of the best supports.

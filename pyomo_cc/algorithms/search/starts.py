@@ -11,7 +11,7 @@ from pyomo_cc.algorithms.search.local_search import Attempt, LocalSearch
 from pyomo_cc.algorithms.search.openings import Openings
 from pyomo_cc.algorithms.search.surrogate import Minimum, Surrogate
 from pyomo_cc.algorithms.search.tabu_walk import TabuWalk
-from pyomo_cc.algorithms.supports.restriction import Candidate
+from pyomo_cc.algorithms.supports.candidate import Candidate
 from pyomo_cc.algorithms.supports.switches import Support
 from pyomo_cc.numerics.matrices import Vector
 from pyomo_cc.numerics.native import SINGLE_THREADED_BLAS

@@ -4,8 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from pyomo_cc.algorithms.supports.candidate import Candidate
 from pyomo_cc.algorithms.supports.pricing import LocalModel
-from pyomo_cc.algorithms.supports.restriction import Candidate, Restrictions
+from pyomo_cc.algorithms.supports.restriction import Restrictions
 from pyomo_cc.numerics.clock import Clock
 from pyomo_cc.numerics.matrices import Mask
 from pyomo_cc.numerics.tolerances import ACCURACY, RESOLUTION, ROUNDING

@@ -5,58 +5,25 @@ from __future__ import annotations
 import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_cc.algorithms.supports.candidate import Candidate
+from pyomo_cc.algorithms.supports.depth_first import best_of_ways
 from pyomo_cc.algorithms.supports.quadratic import QuadraticData
 from pyomo_cc.algorithms.supports.screening import RowScreen
 from pyomo_cc.algorithms.supports.switches import Support, Switches
 from pyomo_cc.algorithms.supports.ways import Ways
 from pyomo_cc.numerics import work
-from pyomo_cc.numerics.clock import GRACE_SECONDS
 from pyomo_cc.numerics.matrices import Indices, Vector
-from pyomo_cc.numerics.tolerances import ACCURACY, ROUNDING
+from pyomo_cc.numerics.tolerances import ROUNDING
 from pyomo_cc.numerics.work import Work
-from pyomo_cc.problem.choices import Box
 from pyomo_cc.problem.problem import Problem
 from pyomo_cc.problem.ranges import Propagation
-from pyomo_cc.problem.unboundedness import falls_without_limit
 from pyomo_cc.reductions.reduction import spread
 from pyomo_cc.subsolvers.base import Result, Status
 from pyomo_cc.subsolvers.ipopt import Ipopt
 from pyomo_cc.subsolvers.smooth import SmoothSolver, least_violation, suits_sqp
-
-# Branching on a support: a dive and a few alternatives, or as many as this work allows.
-_SPARE_NODES, _NODES_PER_CHOICE, _EXHAUSTIVE_WORK = 6, 3, work.SECOND
-
-
-class Candidate(NamedTuple):
-    """A feasible point, and what it took to hold it on its support."""
-
-    objective: float
-    x: Vector
-    support: Support
-    columns: Indices
-    """The variables that were free, with their bounds in ``lower`` and ``upper``."""
-    lower: Vector
-    upper: Vector
-    multipliers: Vector
-    converged: bool
-    path: tuple[Vector, ...] = ()
-    """If the objective is minus infinity: the points along which it keeps falling."""
-
-    @property
-    def is_unbounded(self) -> bool:
-        return self.objective == -np.inf
-
-    def beats(self, other: Candidate | None) -> bool:
-        return other is None or self.objective < other.threshold
-
-    @property
-    def threshold(self) -> float:
-        """An objective must be below this to be better by more than the subsolvers' error."""
-        return self.objective - ACCURACY * (abs(self.objective) + ACCURACY)
 
 
 class Restrictions:
@@ -132,10 +99,7 @@ class Restrictions:
             loose = self._solve(support | parts, start, multipliers, cutoff)
             if loose is None or switches.admits(loose.support):
                 return loose
-            sizes = switches.sizes(loose.x[: len(switches.lower)])
-            wanted = sorted(loose.support & parts, key=lambda switch: -sizes[switch])
-            given = (support - switches.following(support)) | (support & loose.support)
-            support, start = switches.fill([*sorted(given), *wanted]), loose.x
+            support, start = switches.with_fitting_parts(support, loose.x), loose.x
             if not switches.admits(support):
                 return None
         return self._solve(support, start, multipliers, cutoff, exhaustive, as_chosen)
@@ -164,80 +128,13 @@ class Restrictions:
         if len(choices := self.problem.choices):
             held = ways.holding(start, boxes[0]) if as_chosen or choices.admits(start) else []
             boxes = held if as_chosen else boxes + held
-        best = self._branch(ways, columns, boxes, start[columns], multipliers, cutoff, exhaustive)
+        best = best_of_ways(
+            self, ways, boxes, start[columns], multipliers, cutoff, exhaustive=exhaustive
+        )
         if len(entries.variable) and best and best.support < support and not best.is_unbounded:
             # The entries that stayed at zero need no place.
             return self.solve(best.support, best.x, best.multipliers, as_chosen=True) or best
         return best
-
-    def _branch(
-        self,
-        ways: Ways,
-        columns: Indices,
-        boxes: list[Box],
-        start: Vector,
-        multipliers: Vector | None,
-        cutoff: float,
-        exhaustive: bool,
-    ) -> Candidate | None:
-        """Depth first. Without a point or a cutoff, there are nodes for a dive through all."""
-        clock, choices = self.solver.clock, self.problem.choices
-        pending = [(-np.inf, box, start) for box in boxes]
-        best, bound, is_root = None, cutoff, True
-        nodes, end = _SPARE_NODES + _NODES_PER_CHOICE * len(ways.sided), self.work.spent
-        end += _EXHAUSTIVE_WORK * exhaustive
-        while pending and not (best and clock.expired()):
-            spare = _NODES_PER_CHOICE * len(choices) if bound == np.inf else 0
-            if nodes + spare <= 0 and self.work.spent >= end:
-                break
-            above, box, guess = pending.pop()
-            if above >= bound:
-                continue
-            if len(choices) and clock.remaining < -GRACE_SECONDS and above > -np.inf:
-                break
-            nodes -= 1
-            self.work.add(work.choices(self.problem.size + self.problem.row_count) * bool(choices))
-            if (narrowed := ways.narrowed(box)) is None:
-                continue
-            lower, upper = narrowed
-            result = self.solve_columns(
-                columns, lower, upper, guess, multipliers, bound if choices else cutoff
-            )
-            if result is None or result.objective >= bound:
-                continue
-            result, x = self._with_choices_made(result, columns)
-            sizes = np.abs(x)
-            if result.status is Status.UNBOUNDED:  # there is no point to go by, only the bounds
-                sizes[columns] = np.maximum(np.maximum(lower, -upper), 0.0)
-            else:
-                guess = result.x
-            children = ways.to_magnitude(x, sizes, (lower, upper)) if ways.sided else None
-            if children is None and not choices.admits(x):
-                children = ways.to_choice(x, (lower, upper), try_rounding=is_root)
-                nodes += _NODES_PER_CHOICE * int(np.count_nonzero(choices.distances(x))) * is_root
-                is_root = False
-            if children is not None:
-                # Only a solved relaxation says anything of its children.
-                above = result.objective if result.status is Status.SOLVED else -np.inf
-                pending += [(above, box, guess) for box in children]
-                continue
-            if len(choices) and result.status is not Status.UNBOUNDED:
-                lower, upper = (ways.holding(x, (lower, upper)) or [(lower, upper)])[0]
-            if found := self.candidate(result, columns, lower, upper):
-                best, bound = found, found.threshold
-        return best
-
-    def _with_choices_made(self, result: Result, columns: Indices) -> tuple[Result, Vector]:
-        """Also the point to branch by. A way to minus infinity may survive being rounded."""
-        problem, choices = self.problem, self.problem.choices
-        if not (len(choices) and result.path):
-            return result, spread(result.x, columns, problem.size)
-        path = [spread(point, columns, problem.size) for point in result.path]
-        rounded = [choices.snapped(point, np.inf) for point in path]
-        if falls_without_limit(problem.relaxed(), rounded, self.solver.feasibility):
-            ends = tuple(point[columns] for point in rounded)
-            return result._replace(x=ends[-1], path=ends), rounded[-1]
-        return result, next((point for point in path if not choices.admits(point)), path[-1])
 
     def candidate(
         self, result: Result, columns: Indices, lower: Vector, upper: Vector

@@ -108,6 +108,13 @@ class Switches:
         follows = np.isin(self.switch_of[self.parts.anchors], list(support))
         return frozenset(self.switch_of[self.parts.columns[follows]].tolist()) - {-1}
 
+    def with_fitting_parts(self, support: Support, x: Vector) -> Support:
+        """Of the parts that ``x`` uses: those of the support, and then the largest."""
+        x, parts = x[: len(self.lower)], self.following(support)
+        sizes, used = self.sizes(x), self.nonzero(x) & parts
+        wanted = sorted(used, key=lambda switch: (switch not in support, -sizes[switch]))
+        return self.fill([*sorted(support - parts), *wanted])
+
     def entries_on(self, support: Iterable[int]) -> set[int]:
         return {entry for switch in support for entry in self.entries[switch]}
 

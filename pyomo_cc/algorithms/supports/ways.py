@@ -27,7 +27,7 @@ class Ways:
     ) -> None:
         self._propagation = propagation
         self._choices, self._size = problem.choices, problem.size
-        self._switches, self._columns = switches, columns
+        self._switches, self.columns = switches, columns
         self.sided: list[int] = []
         """The entries whose magnitude leaves a choice of sign or member."""
         if switches.needs_side:
@@ -43,7 +43,7 @@ class Ways:
         return list(self._sides(max(short, key=reached.__getitem__), x, box)) if short else None
 
     def _sides(self, entry: int, x: Vector, box: Box) -> Iterator[Box]:
-        magnitude, columns = self._switches.magnitudes[entry], self._columns
+        magnitude, columns = self._switches.magnitudes[entry], self.columns
         positions = np.flatnonzero(np.isin(columns, self._switches.entry_columns[entry]))
         ways = [(sign * x[columns[at]], sign, at) for at in positions for sign in (-1, 1)]
         for _, sign, at in sorted(ways):
@@ -79,8 +79,8 @@ class Ways:
         return decided and self._on_support(decided)[0]
 
     def _in_full(self, box: Box) -> Box:
-        return spread(box[0], self._columns, self._size), spread(box[1], self._columns, self._size)
+        return spread(box[0], self.columns, self._size), spread(box[1], self.columns, self._size)
 
     def _on_support(self, box: Box) -> list[Box]:
         lower, upper = box
-        return [(lower[self._columns], upper[self._columns])] if (lower <= upper).all() else []
+        return [(lower[self.columns], upper[self.columns])] if (lower <= upper).all() else []

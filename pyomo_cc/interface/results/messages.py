@@ -89,7 +89,10 @@ def _bound(translation: Translation, solution: Solution) -> str:
     if bound.nonconvex is not None:
         culprit = f"the objective '{translation.objective.name}'"
         if bound.nonconvex:
-            culprit = f"the constraint '{translation.constraint_name(bound.nonconvex - 1)}'"
+            culprit = translation.constraint_name(bound.nonconvex - 1)
+            kinks = translation.problem.kinks
+            if not (kinks and bound.nonconvex > kinks.rows[0]):
+                culprit = f"the constraint '{culprit}'"
         return f" There is no bound, as {culprit} is not known to be convex."
     if bound.grounds is Grounds.NOT_SOUGHT:
         return ""
