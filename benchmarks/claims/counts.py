@@ -61,7 +61,10 @@ FEATURES = {
 
 def _add_count(draft: Draft) -> int:
     """A variable that becomes the kappa of one limit, or of several."""
-    chosen = draft.some(range(len(draft.limits)), 1)
+    # An earlier count keeps its limits, or nothing would bound it from below.
+    if not (fixed := [k for k, limit in enumerate(draft.limits) if limit.count is None]):
+        return draft.limits[0].count
+    chosen = draft.some(fixed, 1)
     most = max(draft.limits[k].kappa for k in chosen)
     lower = draft.random.choice((0.0, 0.0, 0.0, -math.inf, 0.5))
     upper = draft.random.choice((math.inf, len(draft.counted), most, most + 0.5))

@@ -35,6 +35,8 @@ def with_whole_bounds(problem: Problem, lower: Vector, upper: Vector, tolerance:
     entries, lower = problem.entries, lower.copy()
     np.maximum.at(lower, entries.count_columns, entries.at_least[entries.variable])
     lower, upper = problem.choices.tightened(lower, upper, tolerance)
+    # A bound that rounding has left just short of a whole count allows that count.
+    np.maximum.at(upper, entries.count_columns, entries.allowed(upper)[entries.variable])
     allowed = np.maximum(entries.allowed(upper), entries.at_least).tolist()
     limits = tuple(
         limit if limit.count is None else replace(limit, kappa=most)

@@ -222,6 +222,10 @@ def test_scip_agrees_with_the_big_m_form_of_the_pyomo_model():
         is_linear = d.objective.is_linear and all(row.body.is_linear for row in d.rows)
         if not (is_linear and "ordinary" in d.features and untried & set(d.features)):
             continue
+        members = (m for limit in d.limits for entry in limit.entries for m in entry.members)
+        counted = (d.variables[i] for member in members for i in member.coefficients)
+        if not all(math.isfinite(v.upper - v.lower) for v in counted):
+            continue  # there is no M
         variables = tuple(v if v.integer else replace(v, unit=2.0) for v in d.variables)
         rows = tuple(replace(row, unit=1.0) for row in d.rows)
         model = pyomo_model(

@@ -286,3 +286,25 @@ def test_the_paper_preset_refuses_what_is_discrete(kind):
     with pytest.raises(ValueError, match=r"'culprit'.*Use the default preset"):
         pyo.SolverFactory("cc_salm").solve(m, preset="paper")
     assert all(x.value is None for x in m.x.values())
+
+
+def test_a_count_whose_bound_is_whole_only_to_rounding():
+    m = pyo.ConcreteModel()
+    m.x, m.budget = pyo.Var(range(2), bounds=(0, 2)), pyo.Var(bounds=(0, 49))
+    m.objective = pyo.Objective(expr=sum((x - 1) ** 2 for x in m.x.values()) + m.budget / 490)
+    m.few = CardinalityConstraint(m.x, m.budget * (1 / 49))
+    assert 49 * (1 / 49) < 1
+    assert_solves(m, 1.1, proven=True)
+
+
+def test_a_fee_beside_magnitudes_is_proven():
+    targets, m = np.array([3, 0.2, -2, 0.9, 0.5]), pyo.ConcreteModel()
+    m.x, m.count = pyo.Var(range(5), bounds=(-4, 4)), pyo.Var()
+    errors = np.array(list(m.x.values())) - targets
+    m.objective = pyo.Objective(expr=errors @ errors + 0.3 * m.count)
+    m.longs, m.shorts = (
+        CardinalityConstraint([abs(x) + sign * x for x in m.x.values()], m.count, min_magnitude=2)
+        for sign in (1, -1)
+    )
+    # Two longs pay, the second at its least size of one, and the short comes free.
+    assert_solves(m, 0.2**2 + 0.1**2 + 0.5**2 + 2 * 0.3, proven=True)

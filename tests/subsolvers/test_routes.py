@@ -92,12 +92,13 @@ def test_a_soft_restriction_is_the_least_squares_fit_of_its_equalities():
     m.x = pyo.Var(range(9))
     m.fit = pyo.Constraint(range(6), rule=lambda m, i: rows[i] @ list(m.x.values()) == sides[i])
     m.cap = pyo.Constraint(expr=m.x[0] + m.x[1] >= 5)
+    m.objective = pyo.Objective(expr=abs(m.x[8]))  # it rests, and its rows have no slacks
     m.few = CardinalityConstraint(m.x, 3)
     problem = translate(m).problem
     hard = Restrictions(problem, Switches(problem), SmoothSolver(Ipopt(), Clock()))
-    found = hard.softened(0.0).solve(frozenset(range(3)), np.zeros(16))
+    found = hard.softened(0.0).solve(frozenset(range(3)), np.zeros(19))
     matrix, target = np.r_[rows[:, :3], [[1, 1, 0]]], np.r_[sides, 5]
     fit = np.linalg.lstsq(matrix, target)[0]
     assert found.x[:3] == pytest.approx(fit) and fit[:2].sum() < 5
-    assert found.multipliers == pytest.approx(matrix @ fit - target)
+    assert found.multipliers[:7] == pytest.approx(matrix @ fit - target)
     assert found.objective == pytest.approx(found.multipliers @ found.multipliers / 2)

@@ -84,8 +84,10 @@ class Certifier:
         targets, at_target, gains = self._best_values(minorant, domain)
         by_indicator = totals(indicators.owner, gains, indicators.count)
         if len(variable := entries.variable):
-            columns = entries.count_columns
-            fees[variable] = np.fmax(minorant.slopes[columns], 0.0) / np.bincount(columns)[columns]
+            # Limits that share a variable share its slope, as their prices suggest.
+            columns, shares = entries.count_columns, np.fmax(prices[variable], 0.0) + _TINY
+            shares /= np.bincount(columns, shares)[columns]
+            fees[variable] = np.fmax(minorant.slopes[columns], 0.0) * shares
         prices = self._pricing.improved(prices, by_indicator, domain, fees)
         if (fees := np.clip(prices, 0.0, fees)).any():
             # This part of a price is on `count <= variable`, and the rest on `count <= kappa`.

@@ -180,14 +180,14 @@ class Indicators:
         room = self._propagate(states, kappa, at_least)
         if room is None:
             return None
+        own = states[self.own]
+        if self.has_magnitudes:
+            lower, upper = np.where(own > 0, on_lower, lower), np.where(own > 0, on_upper, upper)
         if len(variable := self.entries.variable):
             lower = lower.copy()
             needed = np.maximum(kappa - room[0], at_least)[variable]
             np.maximum.at(lower, self.entries.count_columns, needed)
             upper = np.maximum(upper, lower)  # they cross by no more than rounding
-        own = states[self.own]
-        if self.has_magnitudes:
-            lower, upper = np.where(own > 0, on_lower, lower), np.where(own > 0, on_upper, upper)
         zero = self._zero(states) if self.has_groups else own < 0
         lower, upper = np.where(zero, 0.0, lower), np.where(zero, 0.0, upper)
         if self.has_magnitudes:

@@ -173,8 +173,7 @@ class Prover:
             gap = self._gap.cutoff - value
             is_easy = self._decisions <= _FEW or gap <= _NARROW * abs(value) < np.inf
             is_closing = gap / np.float64(value - earlier) <= _OPTIMISM * np.log2(most / spent)
-            is_searching = self._problem.has_choices and value > -np.inf
-            if not (is_searching or is_closing or (is_easy and spent < most / 2)):
+            if not (self._problem.has_choices or is_closing or (is_easy and spent < most / 2)):
                 return
             earlier, value = value, tree.explore(min(spent, most - spent), clock).value
 

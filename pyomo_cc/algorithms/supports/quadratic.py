@@ -5,7 +5,7 @@ import copy
 import numpy as np
 
 from pyomo_cc.numerics import work
-from pyomo_cc.numerics.matrices import Indices, Matrix, Vector, compact, dense, is_dense
+from pyomo_cc.numerics.matrices import Indices, Mask, Matrix, Vector, compact, dense, is_dense
 from pyomo_cc.numerics.row_cache import STORED_CELLS, RowCache
 from pyomo_cc.numerics.tolerances import FEASIBILITY, ROUNDING
 from pyomo_cc.numerics.work import Work
@@ -29,7 +29,9 @@ class QuadraticData:
     def __init__(self, problem: Problem, *, is_soft: bool = False) -> None:
         """A soft problem is one of ``least_violation``, whose last variables are slacks."""
         self._problem = problem
-        self._has_soft_equalities = is_soft and (problem.row_lower == problem.row_upper).any()
+        self._is_residual = np.zeros(problem.size, dtype=bool)
+        if is_soft:
+            self._is_residual[-problem.row_count :] = problem.row_lower == problem.row_upper
         origin = problem.functions.at(np.zeros(problem.size))
         self._hessian = origin.hessian(np.eye(1, problem.functions.count)[0])
         self.diagonal = self._hessian.diagonal()
@@ -88,7 +90,8 @@ class QuadraticData:
         if not _is_dense(self._problem, len(columns)):
             return None
         qp = self._restrict(columns, lower, upper)
-        if self._has_soft_equalities and (result := _solve_without_slacks(qp)):
+        is_residual = self._is_residual[columns]
+        if is_residual.any() and (result := _solve_without(qp, is_residual)):
             spent.add(work.stored_qp(is_singular=False) + result.work)
             return result._replace(objective=result.objective + self.constant)
         factor = cholesky(qp.hessian)
@@ -124,10 +127,9 @@ class QuadraticData:
         )
 
 
-def _solve_without_slacks(qp: QuadraticProgram) -> Result | None:
+def _solve_without(qp: QuadraticProgram, is_residual: Mask) -> Result | None:
     """The slack of an equality is its residual, so the two only make the QP larger."""
-    equal = qp.row_lower == qp.row_upper
-    kept = np.r_[np.ones(len(qp.gradient) - len(equal), dtype=bool), ~equal]
+    kept, equal = ~is_residual, qp.rows[:, is_residual].any(axis=1)
     rows, sides = qp.rows[equal][:, kept], qp.row_lower[equal]
     hessian = qp.hessian[np.ix_(kept, kept)] + rows.T @ rows
     if not kept.any() or (factor := cholesky(hessian)) is None:
@@ -137,7 +139,7 @@ def _solve_without_slacks(qp: QuadraticProgram) -> Result | None:
     result = solve_qp(QuadraticProgram(hessian, gradient, *others, *bounds), factor)
     if result.status is not Status.SOLVED:
         return None
-    x, multipliers = np.empty(len(kept)), np.empty(len(equal))
+    x, multipliers = np.empty(len(kept)), np.empty(len(qp.rows))
     x[kept], multipliers[~equal] = result.x, result.multipliers
     x[~kept] = multipliers[equal] = rows @ result.x - sides
     objective = float(x @ (0.5 * qp.hessian @ x + qp.gradient))
