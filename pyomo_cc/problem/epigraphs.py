@@ -37,7 +37,10 @@ class Epigraphs:
         """Per epigraph, its value while its anchor is zero."""
         least = self.at_rest - ROUNDING * np.abs(self.at_rest)
         is_active = self._intercepts >= least[self.owners]
-        self._sides = [self._outermost(sign, is_active, self._floors >= least) for sign in (-1, 1)]
+        is_on_floor = self._floors >= least
+        left, right = (self._outermost(sign, is_active, is_on_floor) for sign in (-1, 1))
+        # What is not needed stays on the floor, where it leaves room to correct the multipliers.
+        self._sides = left, np.where(is_on_floor, -1, left), right
 
     def __len__(self) -> int:
         return len(self.columns)
@@ -80,11 +83,15 @@ class Epigraphs:
         multipliers[self.rows[pieces]] = 0.0
         # Rounding must not leave a slope that leads upwards for ever.
         costs = np.maximum(slopes[self.columns], 0.0) * rests * (1 - ROUNDING)
-        left, right = (np.append(self._slopes, 0.0)[side] * costs for side in self._sides)
-        least, most = (slopes + totals(self.anchors, part, len(x)) for part in (left, right))
-        share = np.clip(quotient(-least, most - least), 0.0, 1.0)[self.anchors]
-        for side, amounts in zip(self._sides, (costs * (1 - share), costs * share), strict=True):
-            self._add(side[side >= 0], amounts[side >= 0], multipliers, slopes)
+        least, middle, most = (
+            slopes + totals(self.anchors, np.append(self._slopes, 0.0)[side] * costs, len(x))
+            for side in self._sides
+        )
+        left, right = (
+            np.clip(quotient(middle, middle - end), 0.0, 1.0)[self.anchors] for end in (least, most)
+        )
+        for side, share in zip(self._sides, (left, 1 - left - right, right), strict=True):
+            self._add(side[side >= 0], (costs * share)[side >= 0], multipliers, slopes)
         return multipliers, slopes
 
     def _add(self, pieces: Indices, amounts: Vector, multipliers: Vector, slopes: Vector) -> None:

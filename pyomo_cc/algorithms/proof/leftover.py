@@ -12,7 +12,7 @@ from pyomo_cc.algorithms.proof.indicators import Domain
 from pyomo_cc.algorithms.proof.splitting import Split
 from pyomo_cc.numerics import work as cost
 from pyomo_cc.numerics.matrices import Indices, Mask, Vector, dense
-from pyomo_cc.numerics.tolerances import RESOLUTION, ROUNDING
+from pyomo_cc.numerics.tolerances import ACCURACY, RESOLUTION, ROUNDING
 from pyomo_cc.numerics.work import Work
 from pyomo_cc.problem.problem import Problem
 
@@ -115,7 +115,8 @@ def _corrected(
     corrected = weights.copy()
     corrected[rows] += change[: len(rows)]
     # A multiplier that all but cancels was noise, and would leave noise behind.
-    corrected[np.abs(corrected) < RESOLUTION * np.abs(weights)] = 0.0
+    noise = RESOLUTION * np.abs(weights[rows]) + ACCURACY * np.abs(change[: len(rows)]).max()
+    corrected[rows[np.abs(corrected[rows]) < noise]] = 0.0
     return admissible(problem, corrected)
 
 
