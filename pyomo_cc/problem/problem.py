@@ -95,7 +95,7 @@ class Problem:
     @property
     def is_mostly_uncounted(self) -> bool:
         """Leaving out the entries that are zero would not make it much smaller."""
-        return 2 * self.permanent_count >= self.size
+        return bool(2 * self.counted.sum() <= self.size)
 
     @cached_property
     def is_state(self) -> Mask:

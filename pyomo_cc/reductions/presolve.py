@@ -14,6 +14,7 @@ from pyomo_cc.numerics.matrices import (
     assemble,
     finite_part,
     pattern,
+    quotient,
     row_counts,
     totals,
 )
@@ -45,7 +46,7 @@ def presolve(problem: Problem, tolerance: float = FEASIBILITY) -> Reduction:
     simple = simple.then(root_cones(simple.problem))
     reduction = _eliminated(simple, (_eliminate_defined_variables, _eliminate_epigraph), tolerance)
     reduced = reduction.problem
-    if reduced.has_many_states or reduced.permanent_count > _MOST_LEFT:
+    if reduced.has_many_states or (~reduced.counted).sum() > _MOST_LEFT:
         # It stays a large or a nonlinear system, whose sparsity and start are worth more.
         return _eliminated(simple, (_eliminate_epigraph,), tolerance)
     return reduction
@@ -164,7 +165,7 @@ def _keeps_integers_on_their_grid(problem: Problem, equalities: Indices) -> Mask
     functions, choices = problem.functions, problem.choices
     sides = problem.row_lower[equalities] - functions.constants[equalities + 1]
     steps = functions.linear[equalities + 1] @ spread(choices.steps, choices.integers, problem.size)
-    return (sides == 0) | (sides / steps % 1 == 0)
+    return quotient(sides, steps) % 1 == 0
 
 
 def _eliminate_defined_variables(problem: Problem) -> Reduction | None:

@@ -11,6 +11,7 @@ from pyomo_cc import CardinalityConstraint
 from pyomo_cc.algorithms.supports.restriction import Restrictions
 from pyomo_cc.algorithms.supports.switches import Switches
 from pyomo_cc.numerics.clock import Clock
+from pyomo_cc.reductions.presolve import presolve
 from pyomo_cc.subsolvers.ipopt import Ipopt
 from pyomo_cc.subsolvers.smooth import SmoothSolver
 from pyomo_cc.translate.model import translate
@@ -81,3 +82,13 @@ def test_a_support_takes_in_the_parts_that_it_needs_as_far_as_they_fit():
     found = restrictions.solve(names, np.zeros(problem.size))
     # Both x[0] and x[1] would be short, at -1.5 and -2.5.
     assert found.x[:3] == approx([0, -2.5, 2.5], abs=1e-7) and problem.entries.admits(found.x)
+
+
+def test_an_exposure_stays_a_variable_beside_many_kinks():
+    # Such a model goes to a sparse solver, for which its square would be a dense Hessian.
+    m = pyo.ConcreteModel()
+    m.x, m.exposure = pyo.Var(range(600), bounds=(-1, 1)), pyo.Var()
+    m.definition = pyo.Constraint(expr=m.exposure == sum(m.x.values()))
+    m.objective = pyo.Objective(expr=(m.exposure - 1) ** 2 + sum(abs(x) for x in m.x.values()))
+    m.few = CardinalityConstraint(m.x, 10)
+    assert presolve(translate(m).problem).problem.functions.hessian_pattern.nnz == 1
