@@ -1,12 +1,12 @@
-"""Judges cc_salm's claims on small random models. The exit status is 1 if any is false."""
+"""Judges cc_salm's claims on random models. The exit status is 1 if any is false."""
 
 import argparse
 import sys
 from collections import Counter
+from pathlib import Path
 
 from benchmarks.claims import judge
-from benchmarks.claims.trials import Trial, drawn, run_trial, run_trials
-from benchmarks.claims.truth import establish
+from benchmarks.claims.trials import Population, Trial, run_trial, run_trials
 from benchmarks.claims.writer import pyomo_model
 
 SHORTFALLS = (
@@ -20,18 +20,17 @@ SHORTFALLS = (
 
 def main(argv: list[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
+    population = Population(arguments.kinds, arguments.size, arguments.truths)
     if arguments.show is not None:
-        description = drawn(arguments.show, arguments.kinds)
+        description = population.drawn(arguments.show)
         pyomo_model(description).pprint()
-        trial = run_trial(
-            arguments.show, arguments.kinds, time_limit=arguments.time_limit, tee=True
-        )
-        print(f"Witness, in base units: {establish(description).witness}")
+        trial = run_trial(arguments.show, population, time_limit=arguments.time_limit, tee=True)
+        print(f"Witness, in base units: {population.truth_of(description).witness}")
         print(_line(trial))
         return int(bool(trial.verdict.false_claims))
     seeds = arguments.seeds or range(arguments.first, arguments.first + arguments.count)
     trials = []
-    for trial in run_trials(list(seeds), arguments.kinds, arguments.jobs, arguments.time_limit):
+    for trial in run_trials(list(seeds), population, arguments.jobs, arguments.time_limit):
         trials.append(trial)
         if _needs_a_look(trial):
             print(_line(trial), flush=True)
@@ -49,9 +48,16 @@ def _parser() -> argparse.ArgumentParser:
         "--kinds",
         choices=("all", "smooth", "discrete"),
         default="all",
-        help="discrete models have kinks, integers, SOS, tables, parts or a variable count; "
-        "of all, the odd seeds do",
+        help="discrete models have kinks, integers, SOS, tables, disjunctions, parts or a "
+        "variable count; of all, the odd seeds do",
     )
+    add(
+        "--size",
+        choices=("small", "medium"),
+        default="small",
+        help="3 to 9 counted variables, or 15 to 60",
+    )
+    add("--truths", type=Path, metavar="FOLDER", help="keep SCIP's findings here, to reuse them")
     add("--jobs", type=int, default=1, help="how many processes")
     add("--time-limit", type=float, help="cc_salm's seconds for each model")
     add("--show", type=int, metavar="SEED", help="print one model and the solver's log")

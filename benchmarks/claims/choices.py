@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from benchmarks.claims.description import OrderedSet, Row, Table, Variable
+from benchmarks.claims.description import Condition, OrderedSet, Row, Table, Variable
 from benchmarks.claims.draft import Draft
 from benchmarks.claims.functions import linear
 
@@ -48,14 +48,19 @@ def round_lots(draft: Draft) -> None:
 
 def on_off(draft: Draft) -> None:
     """Big-M rows, with or without a least amount, a count row and fixed costs."""
-    big_m, has_least = draft.random.choice((None, None, 10.0, 1e3, 1e5)), draft.chance(0.3)
+    big_m, has_least = (
+        draft.random.choice((None, None, 10.0, 1e3, 1e5, 1e6, 1e9)),
+        draft.chance(0.3),
+    )
     switches = []
     for i in draft.some(draft.counted, 3):
         bounds, value = draft.variables[i], draft.planted[i]
         switches.append(on := draft.add_integer(value != 0, 0, 1))
-        draft.rows.append(Row(linear({i: 1.0, on: -(big_m or bounds.upper or 1.0)}), upper=0.0))
+        above = Condition(on, 0, big_m or bounds.upper or 1.0)
+        draft.rows.append(Row(linear({i: 1.0}), upper=0.0, when=above))
         if bounds.lower < 0:
-            draft.rows.append(Row(linear({i: 1.0, on: big_m or -bounds.lower}), lower=0.0))
+            below = Condition(on, 0, big_m or -bounds.lower)
+            draft.rows.append(Row(linear({i: 1.0}), lower=0.0, when=below))
         elif has_least:
             least = draft.number(0.3, 0.9) * (value or 1.0)
             draft.rows.append(Row(linear({i: 1.0, on: -least}), lower=0.0))

@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 from benchmarks.claims import limits, rows
-from benchmarks.claims.description import Entry
+from benchmarks.claims.description import Entry, Limit
 from benchmarks.claims.draft import Draft
 from benchmarks.claims.functions import Function, Term, linear, variable
 
@@ -49,6 +49,17 @@ def fee_per_entry(draft: Draft) -> None:
     draft.objective += Function((Term(curve, variable(_add_count(draft)), fee),))
 
 
+def set_points(draft: Draft) -> None:
+    """A few of some large values may move, by just the step that their bounds allow."""
+    now, step = draft.random.choice((293.15, 101325.0, 7.3)), draft.random.choice((0.01, 0.2, 0.3))
+    indices = [draft.add_variable(now, now - step, now + step) for _ in range(3)]
+    # A witness must reach the magnitude in floating point, which it does to within a rounding.
+    entries = tuple(Entry((variable(i, -now),), step) for i in indices)
+    draft.limits.append(Limit(entries, 2))
+    for i in indices:
+        draft.objective += Function((Term("linear", variable(i, -now), draft.signed(1, 9)),))
+
+
 # In the order in which they apply: some replace the limits or the objective.
 FEATURES = {
     longs_and_shorts: 3,
@@ -56,6 +67,7 @@ FEATURES = {
     counted_sizes: 0.4,
     fewest_entries: 1.3,
     fee_per_entry: 2.7,
+    set_points: 0.8,
 }
 
 

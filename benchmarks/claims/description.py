@@ -26,11 +26,40 @@ class Variable:
 
 
 @dataclass(frozen=True)
+class Condition:
+    """A row is in force only while this binary has this value."""
+
+    binary: int
+    value: int
+    big_m: float | None
+    # Unless a Disjunction holds the row: `side + M * (1 - y)`, or "expanded", `side + M - M * y`.
+    spelling: str = "factored"
+
+
+@dataclass(frozen=True)
+class Disjunction:
+    """The rows under these binaries are written as Disjuncts, and transformed."""
+
+    binaries: tuple[int, ...]
+    method: str
+    big_m: float | None
+
+
+@dataclass(frozen=True)
 class Row:
     body: Function
     lower: float = -math.inf
     upper: float = math.inf
     unit: float = 1.0
+    when: Condition | None = None
+
+    def is_in_force(self, x: Point) -> bool:
+        return self.when is None or round(x[self.when.binary]) == self.when.value
+
+    @property
+    def blur(self) -> float:
+        """A few roundings of its big M."""
+        return 8 * math.ulp(self.when.big_m) if self.when and self.when.big_m else 0.0
 
     @property
     def is_convex(self) -> bool:
@@ -38,10 +67,11 @@ class Row:
             self.lower == -math.inf or self.body.is_concave
         )
 
-    def holds(self, value: float, x: Point, tolerance: float) -> bool:
+    def holds(self, value: float, x: Point, tolerance: float, margin: float = 0.0) -> bool:
         """Whether the body's value is within tolerance of its own terms and the side in play."""
         side = min(max(value, self.lower), self.upper)
-        return abs(value - side) <= tolerance * (self.body.size(x) + abs(side))
+        is_met = abs(value - side) <= tolerance * (self.body.size(x) + abs(side)) + margin
+        return is_met or not self.is_in_force(x)
 
 
 @dataclass(frozen=True)
@@ -145,7 +175,10 @@ class Description:
     limits: tuple[Limit, ...] = ()
     sets: tuple[OrderedSet, ...] = ()
     tables: tuple[Table, ...] = ()
+    disjunctions: tuple[Disjunction, ...] = ()
     start: tuple[float, ...] | None = None
+    # The model is solved before the solve that is judged: "as it is", or "without its limits".
+    solved_before: str | None = None
     # The point that the model was drawn around. It is checked before it is believed.
     planted: tuple[float, ...] | None = None
     # The objective falls for ever along this from the planted point. With none, it is bounded.

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
-from benchmarks.claims import choices, counts, kinks, objectives, rows
+from benchmarks.claims import choices, counts, disjunctions, kinks, objectives, rows
 from benchmarks.claims.description import Description, Entry, Limit, Row
 from benchmarks.claims.draft import Draft
 from benchmarks.claims.functions import Function, Term, linear, variable
@@ -13,14 +13,14 @@ from benchmarks.claims.limits import draw_counted, draw_limits
 UNITS = (1e-3, 1e-2, 0.3048, 1.0, 60.0, 1e3, 1e4, 1e6)
 
 # In the order in which they apply.
-DISCRETE = counts.FEATURES | choices.FEATURES | kinks.FEATURES
+DISCRETE = counts.FEATURES | choices.FEATURES | disjunctions.FEATURES | kinks.FEATURES
 _EARLY = (choices.counted_integers, choices.other_integers)
-_NEED_BOUNDS = {*choices.NEED_BOUNDS, *kinks.NEED_BOUNDS}
+_NEED_BOUNDS = {*choices.NEED_BOUNDS, *disjunctions.FEATURES, *kinks.NEED_BOUNDS}
 
 
-def draw(seed: int, discrete: bool = False) -> Description:
+def draw(seed: int, discrete: bool = False, size: str = "small") -> Description:
     """A smooth, continuous model, or one with up to three of the DISCRETE features."""
-    draft = Draft(seed)
+    draft = Draft(seed, size)
     extras = _pick_extras(draft) if discrete else []
     nonconvex_objective, nonconvex_row = draft.chance(0.18), draft.chance(0.11)
     objective = draft.pick(objectives.NONCONVEX if nonconvex_objective else objectives.CONVEX)
@@ -123,6 +123,8 @@ def _written(draft: Draft, ray: tuple[float, ...] | None) -> Description:
         draft.random.uniform(max(v.lower, -5), min(v.upper, 5)) for v in draft.variables
     )
     planted = tuple(draft.planted)
+    # All at zero but for the binaries, as `initialize` leaves them.
+    blank = tuple(1.0 * (v.integer and (v.lower, v.upper) == (0, 1)) for v in draft.variables)
     return Description(
         variables=written_in_units(draft.variables),
         objective=draft.objective,
@@ -130,7 +132,9 @@ def _written(draft: Draft, ray: tuple[float, ...] | None) -> Description:
         limits=tuple(draft.limits),
         sets=tuple(draft.sets),
         tables=tuple(draft.tables),
-        start=draft.random.choice((None, None, planted, scattered)),
+        disjunctions=tuple(draft.disjunctions),
+        start=draft.random.choice((None, None, planted, scattered, blank)),
+        solved_before=draft.random.choice((None,) * 14 + ("as it is", "without its limits")),
         planted=planted,
         ray=ray,
         objective_unit=units(1)[0] * draft.random.choice((1, 1, -1)),

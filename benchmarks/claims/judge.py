@@ -8,11 +8,12 @@ import pyomo.environ as pyo
 
 from benchmarks.claims import model_checks
 from benchmarks.claims.answer import Answer, ask
-from benchmarks.claims.description import Description
+from benchmarks.claims.description import Description, Row
 from benchmarks.claims.functions import Point
 from benchmarks.claims.truth import Truth
 from benchmarks.claims.witness import best_witness, restrictions_at, witness_near
-from benchmarks.claims.writer import pyomo_model
+from benchmarks.claims.writer import pyomo_model, variables_of
+from pyomo_cc import CardinalityConstraint
 
 # Ten times the solver's default, as it may add up a row's terms in another way.
 ROW_TOLERANCE = 1e-7
@@ -44,11 +45,23 @@ class Verdict:
 def solve_and_judge(description: Description, truth: Truth, **options: Any) -> Verdict:
     model = pyomo_model(description)
     try:
+        _solve_before(description, model, options)
         answer = ask(model, **options)
     except Exception as error:
         has_optimum = truth.witness is not None and truth.status != "unbounded"
         return Verdict([f"exception {error!r}"], has_optimum=has_optimum)
     return judge(description, truth, model, answer)
+
+
+def _solve_before(description: Description, model: Any, options: dict[str, Any]) -> None:
+    limits = list(model.component_objects(CardinalityConstraint))
+    if description.solved_before == "without its limits":
+        for limit in limits:
+            limit.deactivate()
+    if description.solved_before:
+        ask(model, **options)
+    for limit in limits:
+        limit.activate()
 
 
 def judge(description: Description, truth: Truth, model: Any, answer: Answer) -> Verdict:
@@ -94,7 +107,10 @@ def judge(description: Description, truth: Truth, model: Any, answer: Answer) ->
 
 def allowance(description: Description, x: Point) -> float:
     """How far a value may be from the objective at this point, and still count as equal."""
-    return GAP * abs(description.objective.value(x)) + _rounding(description, x)
+    # A side to which M was added before the solver saw it has lost digits for good.
+    lost = sum(row.blur for row in description.rows if row.when and row.when.spelling == "expanded")
+    slope = abs(description.objective.gradient(x)).sum() if lost else 0.0
+    return GAP * abs(description.objective.value(x)) + _rounding(description, x) + lost * slope
 
 
 def _rounding(description: Description, x: Point) -> float:
@@ -130,8 +146,14 @@ def _base_point(description: Description, model: Any) -> list[float]:
     """A variable that the model does not use has no value, and any within its bounds will do."""
     return [
         (_any_value(x) if x.value is None else x.value) / v.unit
-        for x, v in zip(model.x.values(), description.variables, strict=True)
+        for x, v in zip(variables_of(model), description.variables, strict=True)
     ]
+
+
+def _value(body: Any, row: Row, point: Point) -> float:
+    """By Pyomo's arithmetic, unless it holds a variable with a coefficient of zero and no value."""
+    value = pyo.value(body, exception=False)
+    return row.body.value(point) if value is None else value
 
 
 def _any_value(x: Any) -> float:
@@ -149,7 +171,7 @@ def _faults_of_the_point(description: Description, model: Any, answer: Answer) -
     faults = [
         f"the point breaks row {k}"
         for k, row in enumerate(description.rows)
-        if not row.holds(pyo.value(model.rows[k].body) / row.unit, point, ROW_TOLERANCE)
+        if not row.holds(_value(model.bodies[k], row, point), point, ROW_TOLERANCE, row.blur)
     ]
     faults += [
         f"the point breaks limit {k}"
@@ -160,7 +182,9 @@ def _faults_of_the_point(description: Description, model: Any, answer: Answer) -
     faults += model_checks.faults_of_generated_rows(model, ROW_TOLERANCE)
     if answer.tag == "infeasible":
         faults.append("the point is tagged infeasible")
-    actual = pyo.value(model.objective)
+    actual = pyo.value(model.objective, exception=False)
+    if actual is None:
+        actual = description.objective.value(point) * description.objective_unit
     error = abs((answer.objective - actual) / description.objective_unit)
     if not error <= 1e4 * _rounding(description, point):
         faults.append(f"objective reported as {answer.objective!r}, but the point has {actual!r}")

@@ -80,7 +80,17 @@ def capped_losses(draft: Draft) -> None:
         draft.objective += _of(draft.random.choice(choices), draft.number(0.5, 2))
 
 
+def nested_extremes(draft: Draft) -> None:
+    """Of several operands, on either side of the objective or of a row."""
+    extreme = _extreme(draft, depth=2)
+    if draft.chance(0.6):
+        draft.objective += extreme.times(draft.signed(0.3, 1.5))
+    else:
+        draft.add_row(extreme, draft.random.choice(("<=", ">=", "==")))
+
+
 FEATURES = {
+    nested_extremes: 3,
     absolute_losses: 2,
     proportional_costs: 1.5,
     nested_losses: 1,
@@ -93,7 +103,20 @@ FEATURES = {
     rewarded_distance: 1.3,
     capped_losses: 0.8,
 }
-NEED_BOUNDS = (minimax, gross_exposure, best_case_row, rewarded_distance, capped_losses)
+NEED_BOUNDS = (
+    *(minimax, gross_exposure, best_case_row, rewarded_distance, capped_losses, nested_extremes),
+)
+
+
+def _extreme(draft: Draft, depth: int) -> Function:
+    operands = [_residual(draft) for _ in range(draft.random.randint(2, 4))]
+    if depth > 1 and draft.chance(0.6):
+        inner = draft.random.choice((_extreme(draft, 1), _of(_absolute(draft, operands[0]))))
+        operands[0] = inner.times(draft.signed(0.5, 1.5))
+    if draft.chance(0.3):
+        operands.append(linear({}, draft.random.choice((0.0, draft.number(-1, 1)))))
+    draft.random.shuffle(operands)
+    return _of(_kink(draft, draft.random.choice(("max", "min")), *operands))
 
 
 def _of(kink: Kink, weight: float = 1.0, curve: str = "linear") -> Function:

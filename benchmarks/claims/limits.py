@@ -8,9 +8,11 @@ from benchmarks.claims.functions import Affine, variable
 
 
 def draw_counted(draft: Draft, nonnegative: bool) -> None:
-    size = draft.random.choice((3, 4, 4, 5, 5, 6, 6, 7, 8, 9))
+    size, most = draft.random.choice((3, 4, 4, 5, 5, 6, 6, 7, 8, 9)), 4
+    if draft.size == "medium":
+        size, most = draft.random.randint(15, 60), 8
     two_sided = 0 if nonnegative else draft.random.choice((0, 0.5, 1))
-    support = draft.random.sample(range(size), draft.random.randint(1, min(size - 1, 4)))
+    support = draft.random.sample(range(size), draft.random.randint(1, min(size - 1, most)))
     for i in range(size):
         lower = -draft.number(1, 5) if draft.chance(two_sided) else 0.0
         upper = 0.0 if lower and draft.chance(0.1) else draft.number(1, 5)
@@ -126,6 +128,8 @@ def add_limit_on(draft: Draft, entries: list[Entry], sized: bool, floored: bool)
         return
     # Where the planted point is zero, the magnitude may be beyond the bounds.
     sizes = [draft.number(0.3 * r, 0.99 * r) if r else draft.number(0.1, 1.5) for r in reached]
+    if draft.is_typed:
+        sizes = [r if r and draft.chance(0.3) else s for r, s in zip(reached, sizes, strict=True)]
     if draft.chance(0.4):
         sizes = [min(sizes)] * len(sizes)
     floor = draft.random.choice((count, max(count - 1, min(count, 1)))) if floored else 0

@@ -9,6 +9,8 @@ from pyomo.common.collections import ComponentSet
 from pyomo.repn import generate_standard_repn
 from pyomo.util.vars_from_expressions import get_vars_from_components
 
+from benchmarks.claims.writer import variables_of
+
 
 def faults_of_variables(model: Any) -> Iterator[str]:
     """Bounds and integrality hold exactly. A variable that nothing uses needs no value."""
@@ -17,7 +19,7 @@ def faults_of_variables(model: Any) -> Iterator[str]:
     )
     for sos in model.component_data_objects(pyo.SOSConstraint, active=True):
         used.update(sos.get_variables())
-    for x in model.x.values():
+    for x in variables_of(model):
         if x in used or x.value is not None:
             yield from _faults_of(x)
     for row in _generated_rows(model):

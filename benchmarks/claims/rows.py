@@ -96,7 +96,7 @@ def repeated(draft: Draft) -> None:
 
 def summed(draft: Draft) -> None:
     # Sums of nonlinear rows could hide that the model is convex.
-    flat = [row for row in draft.rows if row.body.is_linear]
+    flat = [row for row in draft.rows if row.body.is_linear and not row.when]
     if flat and (row := sum_of(draft.random.choice(flat), draft.random.choice(flat))):
         draft.rows.append(row)
 

@@ -15,7 +15,7 @@ SETTINGS = {
     "limits/absgap": 1e-9,
     "limits/totalnodes": 2000,
     # Only a safeguard: the node limit is what keeps verdicts the same on every machine.
-    "limits/time": 20,
+    "limits/time": 5,
     "numerics/feastol": 1e-7,
     # These reductions can cut off the optimum beside indicator constraints.
     "misc/allowstrongdualreds": False,
@@ -45,6 +45,8 @@ def solve_with_scip(description: Description) -> Outcome:
         _add_set(model, description, ordered, x)
     for row in description.all_rows:
         body = _expression(model, row.body, x, row.is_convex)
+        if row.when:
+            body += _add_release(model, x[row.when.binary], row.when.value)
         model.addCons(pyscipopt.ExprCons(body, _finite(row.lower), _finite(row.upper)))
     objective = pyscipopt.Expr()
     for term in description.objective.terms:
@@ -84,6 +86,15 @@ def _add_variable(model: Any, given: Variable) -> Any:
     if given.integer:
         model.addCons(given.unit * column == model.addVar(vtype="I", lb=None))
     return column
+
+
+def _add_release(model: Any, binary: Any, value: int) -> Any:
+    """A free variable that is zero while the binary has this value, so that no M plays a part."""
+    release, switch = model.addVar(lb=None), model.addVar(vtype="B")
+    model.addCons(switch == (binary if value else 1 - binary))
+    model.addConsIndicator(release <= 0, switch)
+    model.addConsIndicator(-release <= 0, switch)
+    return release
 
 
 def _add_set(model: Any, description: Description, ordered: OrderedSet, x: list[Any]) -> None:

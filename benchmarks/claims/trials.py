@@ -1,16 +1,19 @@
 """Draws, solves and judges one model for each seed."""
 
+import hashlib
+import json
 import time
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from functools import partial
 from multiprocessing import get_context
+from pathlib import Path
 
 from benchmarks.claims import judge
 from benchmarks.claims.description import Description
 from benchmarks.claims.generator import draw
-from benchmarks.claims.truth import establish
+from benchmarks.claims.truth import Truth, establish
 from benchmarks.isolation import use_one_thread
 
 
@@ -25,24 +28,42 @@ class Trial:
     scip_seconds: float
 
 
-def drawn(seed: int, kinds: str) -> Description:
-    """`kinds` is "smooth", "discrete", or "all", in which the odd seeds are discrete."""
-    return draw(seed, discrete=kinds == "discrete" or (kinds == "all" and seed % 2 == 1))
+@dataclass(frozen=True)
+class Population:
+    kinds: str = "all"
+    """Either "smooth", "discrete", or "all", in which the odd seeds are discrete."""
+    size: str = "small"
+    truths: Path | None = None
+    """A folder in which SCIP's findings are kept from one run to the next."""
+
+    def drawn(self, seed: int) -> Description:
+        is_discrete = self.kinds == "discrete" or (self.kinds == "all" and seed % 2 == 1)
+        return draw(seed, is_discrete, self.size)
+
+    def truth_of(self, description: Description) -> Truth:
+        if self.truths is None:
+            return establish(description)
+        file = self.truths / f"{hashlib.sha256(repr(description).encode()).hexdigest()}.json"
+        if not file.exists():
+            self.truths.mkdir(parents=True, exist_ok=True)
+            file.write_text(json.dumps(astuple(establish(description)), default=list))
+        return Truth(*json.loads(file.read_text()))
 
 
 def run_trials(
-    seeds: list[int], kinds: str, jobs: int, time_limit: float | None
+    seeds: list[int], population: Population, jobs: int, time_limit: float | None
 ) -> Iterator[Trial]:
     # New processes, since BLAS reads its number of threads when it is loaded.
     use_one_thread()
     with ProcessPoolExecutor(jobs, mp_context=get_context("spawn")) as pool:
-        yield from pool.map(partial(run_trial, kinds=kinds, time_limit=time_limit), seeds)
+        trial = partial(run_trial, population=population, time_limit=time_limit)
+        yield from pool.map(trial, seeds)
 
 
-def run_trial(seed: int, kinds: str, **options: object) -> Trial:
-    description = drawn(seed, kinds)
+def run_trial(seed: int, population: Population, **options: object) -> Trial:
+    description = population.drawn(seed)
     began = time.process_time()
-    truth = establish(description)
+    truth = population.truth_of(description)
     established = time.process_time()
     verdict = judge.solve_and_judge(description, truth, **options)
     seconds = time.process_time() - established, established - began

@@ -58,7 +58,8 @@ def witness_near(
     upper = np.array([v.upper for v in description.variables], dtype=float)
     held = [(i, v.rounded(x[i])) for i, v in enumerate(description.variables) if v.integer]
     held += [(i, 0.0) for ordered in description.sets for i in ordered.zeros_near(x)]
-    rows = list(description.all_rows)
+    in_force = [row for row in description.all_rows if row.is_in_force(x)]
+    rows = list(in_force)
     for form, least, most in (*restrictions, *((variable(i), at, at) for i, at in held)):
         (i, coefficient), *others = form.coefficients.items()
         if others or coefficient != 1:
@@ -76,7 +77,7 @@ def witness_near(
     borders = [Row(margin, lower=0.0) for margin in margins]
     points = [start, _polished(objective, rows + borders, lower, upper, start)]
     # The piece of a row can hold on the wrong side of its border, where the row does not.
-    rows[: len(description.all_rows)] = description.all_rows
+    rows[: len(in_force)] = in_force
     cleaned = (_cleaned(rows, lower, upper, point) for point in points if point is not None)
     return best_witness(description, cleaned)
 

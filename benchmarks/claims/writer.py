@@ -1,14 +1,25 @@
 """Writes a description as the Pyomo model that cc_salm gets, in the drawn units."""
 
 import math
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import reduce
 from types import SimpleNamespace
 from typing import Any
 
 import pyomo.environ as pyo
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
+from pyomo.gdp import Disjunct, Disjunction
 
-from benchmarks.claims.description import Description, Entry, Limit, OrderedSet, Row, Table
+from benchmarks.claims.description import (
+    Condition,
+    Description,
+    Entry,
+    Limit,
+    OrderedSet,
+    Row,
+    Table,
+)
 from benchmarks.claims.functions import Function, Kink, Term
 from pyomo_cc import CardinalityConstraint
 
@@ -23,17 +34,22 @@ def pyomo_model(description: Description) -> Any:
             model.x[i].domain = pyo.Binary if is_binary else pyo.Integers
         if description.start is not None:
             model.x[i].set_value(description.start[i] * variable.unit, skip_validation=True)
-    base = [model.x[i] / variable.unit for i, variable in enumerate(description.variables)]
+    model.disjuncts = Disjunct([i for item in description.disjunctions for i in item.binaries])
+    base = [x / v.unit for x, v in zip(variables_of(model), description.variables, strict=True)]
+    for i, disjunct in model.disjuncts.items():
+        disjunct.binary_indicator_var.set_value(
+            None if description.start is None else round(description.start[i])
+        )
 
     unit = description.objective_unit
     model.objective = pyo.Objective(
         expr=unit * _expression(description.objective, base, description.expanded),
         sense=pyo.minimize if unit > 0 else pyo.maximize,
     )
-    model.rows = pyo.Constraint(
-        range(len(description.rows)),
-        rule=lambda _, k: _relation(description, description.rows[k], base),
+    model.bodies = pyo.Expression(
+        range(len(description.rows)), rule=lambda _, k: _expression(description.rows[k].body, base)
     )
+    _add_rows(description, model, base)
     for k, ordered in enumerate(description.sets):
         model.add_component(f"set_{k}", _sos(ordered, model.x))
     model.tables = pyo.Block()
@@ -48,15 +64,55 @@ def pyomo_model(description: Description) -> Any:
     return model
 
 
+def variables_of(model: Any) -> list[Any]:
+    """In the order of the description. The binary of a Disjunct is its own."""
+    disjuncts = model.disjuncts
+    return [disjuncts[i].binary_indicator_var if i in disjuncts else x for i, x in model.x.items()]
+
+
+def _add_rows(description: Description, model: Any, base: list[Any]) -> None:
+    model.rows = pyo.ConstraintList()
+    for disjunct in model.disjuncts.values():
+        disjunct.rows = pyo.ConstraintList()
+    for row, body in zip(description.rows, model.bodies.values(), strict=True):
+        if row.when is None:
+            model.rows.add(_relation(description, row, body.expr))
+        elif row.when.binary in model.disjuncts:
+            plain = replace(description, infinity=math.inf)
+            relation = _relation(plain, replace(row, unit=1.0), body.expr)
+            model.disjuncts[row.when.binary].rows.add(relation)
+        else:
+            for relation in _with_big_m(row, row.when, body.expr, base[row.when.binary]):
+                model.rows.add(relation)
+    for k, item in enumerate(description.disjunctions):
+        disjunction = Disjunction(expr=[model.disjuncts[i] for i in item.binaries])
+        model.add_component(f"disjunction_{k}", disjunction)
+        options = {"bigM": item.big_m} if item.method == "gdp.bigm" else {}
+        pyo.TransformationFactory(item.method).apply_to(model, targets=[disjunction], **options)
+
+
+def _with_big_m(row: Row, when: Condition, body: Any, binary: Any) -> Iterator[Any]:
+    for sign, side in ((1, row.upper), (-1, -row.lower)):
+        if math.isinf(side):
+            continue
+        scaled, side, big_m = sign * row.unit * body, row.unit * side, row.unit * when.big_m
+        if not when.value:
+            yield scaled <= side + big_m * binary
+        elif when.spelling == "factored":
+            yield scaled <= side + big_m * (1 - binary)
+        else:
+            yield scaled + big_m * binary <= side + big_m
+
+
 def _sides(description: Description, part: Any) -> tuple[float | None, float | None]:
     lower = max(part.lower * part.unit, -description.infinity)
     upper = min(part.upper * part.unit, description.infinity)
     return None if math.isinf(lower) else lower, None if math.isinf(upper) else upper
 
 
-def _relation(description: Description, row: Row, base: list[Any]) -> Any:
+def _relation(description: Description, row: Row, body: Any) -> Any:
     lower, upper = _sides(description, row)
-    body = row.unit * _expression(row.body, base)
+    body = row.unit * body
     return body == lower if lower == upper else (lower, body, upper)
 
 

@@ -25,7 +25,7 @@ from benchmarks.claims.functions import Function, Kink, Term, linear, variable
 from benchmarks.claims.generator import DISCRETE, draw
 from benchmarks.claims.truth import Truth, establish
 from benchmarks.claims.witness import Restriction, best_witness, restrictions_at, witness_near
-from benchmarks.claims.writer import pyomo_model
+from benchmarks.claims.writer import pyomo_model, variables_of
 
 GLOBAL = "Global optimum, as planted."
 BEST, SECOND = (0.8, 0.2, 0), (0.8, 0, 0.2)
@@ -51,7 +51,7 @@ def blend(request):
 
 def loaded(description, point):
     model = pyomo_model(description)
-    for x, value, v in zip(model.x.values(), point, description.variables, strict=True):
+    for x, value, v in zip(variables_of(model), point, description.variables, strict=True):
         x.set_value(value * v.unit, skip_validation=True)
     return model
 
@@ -189,10 +189,13 @@ def test_a_leak_into_a_logarithm_earns_a_witness_nothing():
 def test_the_pyomo_model_is_the_description(seed, discrete):
     description = draw(seed, discrete)
     rng = np.random.default_rng(seed)
-    point = [rng.uniform(max(v.lower, -3), min(v.upper, 3)) for v in description.variables]
+    point = [
+        rng.uniform(max(v.lower, at - 3), min(v.upper, at + 3))
+        for v, at in zip(description.variables, description.planted, strict=True)
+    ]
     model = loaded(description, point)
     written = [model.objective() / description.objective_unit]
-    written += [model.rows[k]() / row.unit for k, row in enumerate(description.rows)]
+    written += [body() for body in model.bodies.values()]
     functions = [description.objective, *(row.body for row in description.rows)]
     assert written == pytest.approx([function.value(point) for function in functions])
     assert "contradiction" in description.features or description.allows(description.planted, 1e-14)
