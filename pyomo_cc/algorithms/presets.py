@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from pyomo_cc.algorithms.proof.bound import Bound
 from pyomo_cc.algorithms.proof.contradictions import Contradiction
-from pyomo_cc.algorithms.proof.prover import Prover, start_proof
+from pyomo_cc.algorithms.proof.prover import Prover
 from pyomo_cc.algorithms.run import Run
 from pyomo_cc.algorithms.salm.algorithm import Iterate
 from pyomo_cc.algorithms.salm.stages import (
@@ -40,16 +40,12 @@ def paper(run: Run) -> Findings:
 
 
 def default(run: Run) -> Findings:
-    # The simplex method needs no first answers, and is faster than the search for them.
-    tried = start_proof(run) if run.problem.is_linear_program else None
-    if tried and tried.suffices:
-        return _with_last_proof(tried)
     run, unlimited, starts = first = first_answers(run)
-    prover = tried if tried and tried.run is run else Prover(run)
+    prover = Prover(run)
     multistart = Multistart(run, starts, is_convex=prover.is_convex)
     if unlimited.breaks_limits(run.switches):
         multistart.search_early()
-    if prover is not tried and run.resources.nlp is None:
+    if run.resources.nlp is None:  # on the user's solver SALM runs, however small the model is
         prover.attempt()
     if prover.suffices or prover.finds_no_exact_point or first.leave_no_choice:
         return _with_last_proof(prover)
@@ -68,6 +64,12 @@ def default(run: Run) -> Findings:
 def _with_last_proof(prover: Prover, history: tuple[Iterate, ...] = ()) -> Findings:
     prover.finish()
     return Findings(prover.run, history, bound=prover.conclusion(), is_finished=prover.is_finished)
+
+
+def feasibility(run: Run) -> Findings:
+    """Without an objective: a point or a proof that there is none, if either is easy."""
+    run = first_answers(run).run
+    return Findings(run) if run.incumbent.best else _with_last_proof(Prover(run))
 
 
 def warm_start(run: Run, x: Vector) -> Findings:

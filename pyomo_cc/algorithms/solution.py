@@ -33,6 +33,8 @@ class Solution:
     multipliers: Vector | None = None
     """Of the rows, as the subsolver found them."""
     history: History = field(default_factory=History)
+    runaway: int | None = None
+    """A variable along which the objective falls for ever, towards a value that it never has."""
 
     def beats(self, other: "Solution", margin: float = 0.0) -> bool:
         if self.objective is None or other.objective is None:
@@ -42,20 +44,27 @@ class Solution:
     def with_bound_of(self, other: "Solution") -> "Solution":
         """``other`` solves the same problem, or a relaxation of it."""
         bound = other.bound
-        if not other.is_proven:  # what was a negligible gap beside that point need not be here
+        if not other.meets_bound:  # what was a negligible gap beside that point need not be here
             resolution = min(bound.resolution, PROVEN * abs(self.objective or 0.0))
             bound = replace(bound, resolution=resolution)
         return replace(self, bound=bound)
 
     @property
+    def meets_bound(self) -> bool:
+        return self.bound.proves(self.objective)
+
+    @property
     def is_proven(self) -> bool:
         """``x`` is a global optimum."""
-        return self.bound.proves(self.objective)
+        return self.meets_bound and self.runaway is None
 
     @property
     def is_final(self) -> bool:
         """No further search can change the answer."""
-        return self.is_proven or self.termination in (Termination.INFEASIBLE, Termination.UNBOUNDED)
+        return self.meets_bound or self.termination in (
+            Termination.INFEASIBLE,
+            Termination.UNBOUNDED,
+        )
 
 
 class Observer:

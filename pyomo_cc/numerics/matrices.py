@@ -37,6 +37,33 @@ def compact(matrix: Matrix) -> Matrix:
     return sp.csc_array(matrix)
 
 
+def by_rows(matrix: Matrix) -> sp.csr_array:
+    """A copy that stores each nonzero once, and nothing else."""
+    result = sp.csr_array(matrix, dtype=float, copy=True)
+    result.sum_duplicates()
+    result.eliminate_zeros()
+    return result
+
+
+def read_only(matrix: Matrix) -> Matrix:
+    """The same numbers, which cannot be changed through the result."""
+    if not is_dense(matrix):
+        matrix.sum_duplicates()  # SciPy would otherwise do that later, and in place
+        for name in ("data", "indices", "indptr"):
+            setattr(matrix, name, read_only(getattr(matrix, name)))
+    elif matrix.flags.writeable:
+        matrix = matrix.view()
+        matrix.setflags(write=False)
+    return matrix
+
+
+def freeze(instance: object, *names: str) -> None:
+    """Make these arrays of a frozen dataclass read-only, as its copies will share them."""
+    fields = vars(instance)
+    for name in names:
+        fields[name] = read_only(fields[name])
+
+
 def assemble(rows: Indices, columns: Indices, values: Vector, shape: tuple[int, int]) -> Matrix:
     """The matrix with these entries; repeated ones add up."""
     cells = shape[0] * shape[1]

@@ -1,6 +1,8 @@
 """Calls into native code: CasADi without copying, BLAS on one thread."""
 
+import contextlib
 import threading
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -8,6 +10,7 @@ import scipy.linalg  # noqa: F401 (its BLAS must be loaded before the controller
 from threadpoolctl import ThreadpoolController
 
 from pyomo_cc.numerics.matrices import Vector
+from pyomo_cc.numerics.side_thread import side_thread
 
 CASADI_LOCK = threading.RLock()
 """Held while graphs and solvers are built."""
@@ -36,7 +39,14 @@ class _SingleThreadedBlas:
                 self._limiter.restore_original_limits()
 
 
-SINGLE_THREADED_BLAS = _SingleThreadedBlas()
+_SINGLE_THREADED_BLAS = _SingleThreadedBlas()
+
+
+@contextlib.contextmanager
+def numerical_context() -> Iterator[None]:
+    """For all the numerics of a solve, here or on a worker. Leaving it undoes its settings."""
+    with np.errstate(all="ignore"), _SINGLE_THREADED_BLAS, side_thread():
+        yield
 
 
 class BufferedCall:

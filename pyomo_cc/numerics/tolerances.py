@@ -2,9 +2,11 @@
 
 import numpy as np
 
-from pyomo_cc.numerics.matrices import Matrix, is_dense
+from pyomo_cc.numerics.matrices import Matrix, Vector, is_dense
 
-ROUNDING = 64 * float(np.finfo(float).eps)
+EPSILON = float(np.finfo(float).eps)
+
+ROUNDING = 64 * EPSILON
 """Beside the terms that produced it, a number this small is zero: a long sum errs by this much."""
 
 MAGNITUDE_SLACK = 1e-12
@@ -23,11 +25,26 @@ HUGE = 1e12
 """Past this, in a scaled problem, rounding decides what looks like convergence."""
 
 
+# A sum this many times smaller than its terms has lost more digits than a certificate gives up.
+_CANCELLATION = 8.0
+
+
 def without_rounding(values: Matrix, terms: Matrix) -> Matrix:
     """With zero for each value that is only what rounding left of its ``terms``, which are >= 0."""
     if is_dense(values):
         return np.where(np.abs(values) < ROUNDING * terms, 0.0, values)
     return values.multiply(abs(values) > ROUNDING * terms).asformat(values.format)
+
+
+def rounded_outwards(values: Vector, terms: Vector, sign: float) -> Vector:
+    """Derived upper bounds, or with a negative sign lower ones, that allow for lost digits.
+
+    A value keeps the rounding of the ``terms`` that produced it. Where they cancelled, that is more
+    than later steps allow for. None moves across zero, as that would cost a variable its sign.
+    """
+    sizes, terms = np.abs(values), np.where(np.isfinite(terms), terms, 0.0)
+    moved = np.where(terms > _CANCELLATION * sizes, values + sign * EPSILON / 2 * terms, values)
+    return np.where(sign * values <= 0, sign * np.minimum(sign * moved, 0.0), moved) + 0.0
 
 
 def sum_without_rounding(first: float, second: float) -> float:

@@ -1,15 +1,16 @@
-"""How large and how small linear rows can be within the bounds of their variables."""
+"""How large and how small rows can be within the bounds of their variables."""
 
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_cc.numerics.matrices import Matrix, Vector
+from pyomo_cc.numerics.matrices import Matrix, Vector, by_rows, totals
+from pyomo_cc.numerics.tolerances import rounded_outwards, without_rounding
+from pyomo_cc.problem.functions import Functions
 
 
 def largest_terms(matrix: Matrix, lower: Vector, upper: Vector) -> sp.csr_array:
     """The most that each ``matrix[i, j] * x[j]`` can be, stored wherever the matrix is nonzero."""
-    terms = sp.csr_array(matrix, dtype=float, copy=True)
-    terms.eliminate_zeros()
+    terms = by_rows(matrix)
     terms.data *= np.where(terms.data > 0, upper[terms.indices], lower[terms.indices])
     return terms
 
@@ -20,3 +21,30 @@ def largest_activity(matrix: Matrix, lower: Vector, upper: Vector) -> Vector:
 
 def least_activity(matrix: Matrix, lower: Vector, upper: Vector) -> Vector:
     return -largest_activity(-matrix, lower, upper)
+
+
+def affine_ranges(
+    matrix: Matrix, constants: Vector, lower: Vector, upper: Vector
+) -> tuple[Vector, Vector]:
+    """The least and the most that ``matrix @ x + constants`` can be, rounded outwards."""
+    ends = []
+    for sign in (-1.0, 1.0):
+        terms = largest_terms(sign * matrix, lower, upper)
+        most = np.ravel(terms.sum(axis=1)) + sign * constants
+        sizes = np.ravel(abs(terms).sum(axis=1)) + np.abs(constants)
+        ends.append(sign * rounded_outwards(without_rounding(most, sizes), sizes, 1.0))
+    return ends[0], ends[1]
+
+
+def function_ranges(functions: Functions, lower: Vector, upper: Vector) -> tuple[Vector, Vector]:
+    """The same for each function, by interval arithmetic. Only a quadratic gets a finite one."""
+    least, most = affine_ranges(functions.linear, functions.constants, lower, upper)
+    row, left, right, weight = functions.products
+    if len(row):
+        forms = np.array(affine_ranges(functions.forms, functions.offsets, lower, upper))
+        corners = (weight * forms[:, None, left] * forms[None, :, right]).reshape(4, -1)
+        corners[np.isnan(corners)] = 0.0  # zero times infinity
+        least = least + totals(row, corners.min(axis=0), len(least))
+        most = most + totals(row, corners.max(axis=0), len(most))
+    is_known, count = functions.is_quadratic, functions.count
+    return np.where(is_known, least[:count], -np.inf), np.where(is_known, most[:count], np.inf)

@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field, replace
+from fractions import Fraction
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_cc.numerics.matrices import Indices, Mask, Vector, totals
+from pyomo_cc.numerics.matrices import Indices, Mask, Vector, freeze, totals
 from pyomo_cc.numerics.tolerances import ACCURACY, HUGE
 
 Box = tuple[Vector, Vector]
 """Lower and upper bounds."""
+
+# The largest denominator that is looked for in a direction.
+_FINEST = 1000
 
 
 class Cut(NamedTuple):
@@ -45,6 +50,9 @@ class Choices:
     members: Indices = field(default_factory=_none)
     owners: Indices = field(default_factory=_none)
     widths: Indices = field(default_factory=_none)
+
+    def __post_init__(self) -> None:
+        freeze(self, "integers", "steps", "members", "owners", "widths")
 
     def __len__(self) -> int:
         return len(self.integers) + len(self.widths)
@@ -79,6 +87,14 @@ class Choices:
         stray = ~self._in_best_window(np.abs(x[self.members]))
         x[self.members[stray & near[len(self.integers) :][self.owners]]] = 0.0
         return x
+
+    def in_whole_steps(self, direction: Vector) -> Vector:
+        """A short multiple of it that moves each integer by whole steps, if its ratios allow."""
+        counts = direction[self.integers] / self.steps
+        largest = np.abs(counts).max(initial=0.0) or np.abs(direction).max()
+        ratios = (Fraction(count / largest).limit_denominator(_FINEST) for count in counts)
+        multiple = min(math.lcm(*(ratio.denominator for ratio in ratios)), _FINEST**2)
+        return self.snapped(direction / largest * multiple, np.inf)
 
     def tightened(self, lower: Vector, upper: Vector, tolerance: float = ACCURACY) -> Box:
         """Without the fractions at the ends of each integer's range."""

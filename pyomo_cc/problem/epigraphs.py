@@ -10,9 +10,17 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 import numpy as np
-import scipy.sparse as sp
 
-from pyomo_cc.numerics.matrices import Indices, Mask, Vector, quotient, row_counts, totals, triplets
+from pyomo_cc.numerics.matrices import (
+    Indices,
+    Mask,
+    Vector,
+    by_rows,
+    quotient,
+    row_counts,
+    totals,
+    triplets,
+)
 from pyomo_cc.numerics.tolerances import ROUNDING
 
 if TYPE_CHECKING:
@@ -122,8 +130,7 @@ def _pieces(
     is_eligible = among & ~problem.in_choices
     if not (problem.row_count and is_eligible.any()):
         return *np.zeros((3, 0), dtype=np.intp), *np.zeros((3, 0))
-    linear = sp.csr_array(functions.linear)
-    linear.eliminate_zeros()
+    linear = by_rows(functions.linear)
     rows, columns, slopes = triplets(linear)
     inner = np.ones(linear.shape[0] - count, dtype=bool)
     has_lower = np.r_[False, problem.row_lower > -np.inf, inner]

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
+import scipy.sparse as sp
 
 from pyomo_cc.numerics.matrices import (
     Indices,
@@ -191,7 +192,11 @@ class Hessian:
         left = self._basis if rows is None else self._basis[:, rows]
         right = self._basis if columns is None else self._basis[:, columns]
         first, second, middle = self._pairs
-        if is_dense(right) and len(middle) * right.shape[1] <= _FEW_PAIR_CELLS and rows is columns:
+        if not len(middle) and left.shape[1] * right.shape[1] > _DENSE_BLOCK:
+            result = sp.csr_array((left.shape[1], right.shape[1]))
+        elif (
+            is_dense(right) and len(middle) * right.shape[1] <= _FEW_PAIR_CELLS and rows is columns
+        ):
             result = (left[first] * middle[:, None]).T @ right[second]
         elif rows is not None and len(rows) * max(right.shape) <= _DENSE_BLOCK:
             result = dense(self._bent(left)).T @ right

@@ -2,30 +2,64 @@
 
 The yardstick comes from the row, the point and the side in play, and from nothing else. So no
 change of units, of a row or of a variable, changes the verdict.
+
+An integer is exact, so its terms belong to the side. With ``a'x + c + m'y <= b`` in the integers
+``y``, the size of the row is that of ``a'x`` or of ``b - c - m'y``, and only a few roundings of
+``m'y`` are granted on top. A big M then widens no tolerance.
 """
+
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_cc.numerics.matrices import Mask, Vector
+from pyomo_cc.numerics.matrices import Mask, Vector, scaled, totals
+from pyomo_cc.numerics.tolerances import EPSILON
 from pyomo_cc.problem.evaluation import Evaluation
 from pyomo_cc.problem.problem import Problem
+
+# Beside one for each integer: of the side, of the constant, and two that presolve may have added.
+_ROUNDINGS = 4
+
+
+class Yardstick(NamedTuple):
+    """Per constraint. It may be missed by a share of ``sizes``, plus ``rounding``."""
+
+    sizes: Vector
+    rounding: Vector
+
+
+def yardstick(problem: Problem, point: Evaluation) -> Yardstick:
+    sides, terms, count = _nearer_sides(problem, point), point.term_sizes[1:], problem.row_count
+    sizes, (rows, columns, slopes) = np.maximum(terms, np.abs(sides)), problem.integer_terms
+    if not len(rows):
+        return Yardstick(sizes, np.zeros(count))
+    whole, constants = slopes * point.x[columns], problem.functions.constants[1 : count + 1]
+    lengths = np.bincount(rows[whole != 0], minlength=count)
+    exact = totals(rows, np.abs(whole), count) + np.abs(constants)
+    held = np.maximum(terms - exact, np.abs(sides - (constants + totals(rows, whole, count))))
+    rounding = EPSILON / 2 * (lengths + _ROUNDINGS) * (exact + np.abs(sides))
+    return Yardstick(np.where(lengths > 0, held, sizes), rounding * (lengths > 0))
 
 
 def row_sizes(problem: Problem, point: Evaluation) -> Vector:
     """Per constraint, the size of its terms at this point, or of its nearer side if larger."""
-    return np.maximum(point.term_sizes[1:], _nearer_sides(problem, point))
+    return yardstick(problem, point).sizes
 
 
 def relative_violations(problem: Problem, point: Evaluation) -> Vector:
     """Per constraint; infinite where it has no value."""
-    violations = problem.violations(point.values)
-    relative = violations / np.where(violations == 0, 1.0, row_sizes(problem, point))
+    sizes, rounding = yardstick(problem, point)
+    violations = np.maximum(problem.violations(point.values) - rounding, 0.0)
+    relative = violations / np.where(violations == 0, 1.0, np.maximum(sizes, rounding))
     return np.where(np.isfinite(point.values[1:] + relative), relative, np.inf)
 
 
 def violated_rows(problem: Problem, point: Evaluation, tolerance: float) -> Mask:
     # The sides alone usually settle it, and cost nothing.
-    met = problem.violations(point.values) <= tolerance * _nearer_sides(problem, point)
+    allowed = tolerance * np.abs(_nearer_sides(problem, point))
+    allowed[problem.integer_terms[0]] = 0.0
+    met = problem.violations(point.values) <= allowed
     return ~met if met.all() else relative_violations(problem, point) > tolerance
 
 
@@ -39,8 +73,25 @@ def is_feasible(problem: Problem, x: Vector, tolerance: float) -> bool:
     return bool(np.isfinite(point.values[0]) and not violated_rows(problem, point, tolerance).any())
 
 
+def with_integers_held(problem: Problem, x: Vector) -> Problem:
+    """With their linear terms as constants, so that a big M takes no digits from a row's value."""
+    functions, integers = problem.functions, problem.choices.integers
+    stays = np.ones(problem.size)
+    stays[integers] = 0.0
+    constants = functions.constants + functions.linear @ (x * (1 - stays))
+    moved = np.zeros(len(constants))
+    moved[problem.integer_terms[0] + 1] = 1.0
+    lower, upper = (
+        sides - (moved * constants)[1 : functions.count]
+        for sides in (problem.row_lower, problem.row_upper)
+    )
+    linear = scaled(functions.linear, columns=stays)
+    functions = replace(functions, linear=linear, constants=constants * (1 - moved))
+    return replace(problem, functions=functions, row_lower=lower, row_upper=upper)
+
+
 def _nearer_sides(problem: Problem, point: Evaluation) -> Vector:
     rows = point.values[1:]
     above = problem.row_upper - rows < rows - problem.row_lower
-    sides = np.abs(np.where(above, problem.row_upper, problem.row_lower))
-    return np.where(sides < np.inf, sides, 0.0)
+    sides = np.where(above, problem.row_upper, problem.row_lower)
+    return np.where(np.abs(sides) < np.inf, sides, 0.0)

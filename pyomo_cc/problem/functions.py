@@ -17,6 +17,7 @@ from pyomo_cc.numerics.matrices import (
     add,
     assemble,
     compact,
+    freeze,
     is_dense,
     pattern,
     row_counts,
@@ -80,6 +81,11 @@ class Functions:
     constants: Vector
     products: Products
     stages: tuple[Stage, ...] = ()
+
+    def __post_init__(self) -> None:
+        freeze(self, "forms", "offsets", "linear", "constants")
+        for part in (*self.products, *(array for stage in self.stages for array in stage[1:])):
+            part.setflags(write=False)
 
     @property
     def size(self) -> int:

@@ -9,8 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_cc.numerics.matrices import Indices, Mask, Vector
-from pyomo_cc.numerics.tolerances import without_rounding
-from pyomo_cc.problem.activity import largest_terms
+from pyomo_cc.problem.activity import affine_ranges
 from pyomo_cc.problem.functions import Functions
 
 
@@ -62,15 +61,11 @@ class Kinks:
         linear = sp.csr_array(functions.linear)
         for kinks, pieces in self.by_level:
             rows = self.rows[pieces] + 1
-            ends = []
-            for sign in (-1.0, 1.0):
-                terms = largest_terms(sign * linear[rows], lower, upper)
-                constants = sign * functions.constants[rows]
-                most = without_rounding(
-                    terms.sum(axis=1) + constants, abs(terms).sum(axis=1) + np.abs(constants)
-                )
-                most = np.where(functions.is_affine[rows], most, np.inf)
-                ends.append(self._largest(pieces, sign * most)[kinks])
+            least, most = affine_ranges(linear[rows], functions.constants[rows], lower, upper)
+            ends = (
+                self._largest(pieces, np.where(functions.is_affine[rows], end, unknown))[kinks]
+                for end, unknown in ((least, -np.inf), (most, np.inf))
+            )
             lower[self.columns[kinks]], upper[self.columns[kinks]] = ends
             upper[self.slacks[pieces & (self.slacks >= 0)]] = np.inf
         return lower[self.columns], upper[self.columns]

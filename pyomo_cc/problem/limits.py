@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_cc.numerics.matrices import Indices, Mask, Vector
+from pyomo_cc.numerics.matrices import Indices, Mask, Vector, freeze
 from pyomo_cc.numerics.tolerances import MAGNITUDE_SLACK
 
 
@@ -25,6 +25,9 @@ class Limit:
     owners: Indices
     magnitudes: Vector
     count: int | None = None
+
+    def __post_init__(self) -> None:
+        freeze(self, "members", "owners", "magnitudes")
 
     @property
     def entry_count(self) -> int:

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pyomo_cc.numerics.matrices import Indices, Mask, Vector
+from pyomo_cc.numerics.matrices import Indices, Mask, Vector, by_rows, freeze, triplets
 from pyomo_cc.problem.choices import NO_CHOICES, Choices
 from pyomo_cc.problem.epigraphs import Epigraphs
 from pyomo_cc.problem.functions import Functions
@@ -36,6 +36,9 @@ class Problem:
     kinks: Kinks | None = None
     """Only a problem that comes straight from a model has them."""
 
+    def __post_init__(self) -> None:
+        freeze(self, "lower", "upper", "row_lower", "row_upper")
+
     @property
     def size(self) -> int:
         return len(self.lower)
@@ -61,6 +64,15 @@ class Problem:
         mask, choices = np.zeros(self.size, dtype=bool), self.choices
         mask[np.concatenate([choices.integers, choices.members, self.entries.count_columns])] = True
         return mask
+
+    @cached_property
+    def integer_terms(self) -> tuple[Indices, Indices, Vector]:
+        """The constraint, the variable and the coefficient of each linear term in an integer."""
+        functions, integers = self.functions, self.choices.integers
+        if not len(integers):
+            return integers, integers, self.choices.steps
+        rows, places, slopes = triplets(by_rows(functions.linear[:, integers][1 : functions.count]))
+        return rows, integers[places], slopes
 
     @cached_property
     def is_plain_integer(self) -> Mask:
@@ -149,6 +161,17 @@ class Problem:
     def relaxed(self) -> Problem:
         """Without its limits and choices."""
         return Problem(self.functions, self.lower, self.upper, self.row_lower, self.row_upper)
+
+    def without(self, functions: list[int]) -> Problem:
+        """These functions become zero and lose their sides, but keep their places."""
+        places = np.arange(self.functions.count)
+        kept = ~np.isin(places, functions)
+        return replace(
+            self,
+            functions=self.functions.combine(places, kept.astype(float)).without_unused_forms(),
+            row_lower=np.where(kept[1:], self.row_lower, -np.inf),
+            row_upper=np.where(kept[1:], self.row_upper, np.inf),
+        )
 
     def with_kappa(self, position: int, kappa: int) -> Problem:
         limits = list(self.limits)

@@ -8,9 +8,8 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
-from pyomo_cc.numerics.matrices import Indices, Matrix, Vector, row_counts, totals, triplets
+from pyomo_cc.numerics.matrices import Indices, Vector, by_rows, row_counts, totals, triplets
 
 if TYPE_CHECKING:
     from pyomo_cc.problem.evaluation import Evaluation
@@ -31,15 +30,15 @@ class _Links(NamedTuple):
 class SparseDerivatives:
     def __init__(self, functions: Functions) -> None:
         size = functions.size
-        rows, columns, _ = triplets(_canonical(functions.row_pattern))
+        rows, columns, _ = triplets(by_rows(functions.row_pattern))
         self._cells = rows * size + columns
         self._own = int(np.searchsorted(rows, functions.count))
         self.jacobian_positions = rows[: self._own], columns[: self._own]
-        row, column, slopes = triplets(_canonical(functions.linear))
+        row, column, slopes = triplets(by_rows(functions.linear))
         self._linear = totals(np.searchsorted(self._cells, row * size + column), slopes, len(rows))
 
         # The basis is the forms followed by the inner rows, which are the tail of the Jacobian.
-        forms = _canonical(functions.forms)
+        forms = by_rows(functions.forms)
         self._forms, inner = forms.data, len(functions.constants) - functions.count
         self._columns = np.r_[forms.indices, columns[self._own :]]
         of_inner = np.bincount(rows[self._own :] - functions.count, minlength=inner)
@@ -92,10 +91,3 @@ class SparseDerivatives:
 
     def _basis(self, all_slopes: Vector) -> Vector:
         return np.concatenate([self._forms, all_slopes[self._own :]])
-
-
-def _canonical(matrix: Matrix) -> sp.csr_array:
-    result = sp.csr_array(matrix, copy=True)
-    result.sum_duplicates()
-    result.eliminate_zeros()
-    return result

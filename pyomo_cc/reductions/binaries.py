@@ -10,11 +10,18 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_cc.numerics.matrices import Indices, Mask, Vector, row_counts, totals, triplets
-from pyomo_cc.numerics.tolerances import ACCURACY
+from pyomo_cc.numerics.matrices import Indices, Mask, Vector, by_rows, row_counts, totals, triplets
+from pyomo_cc.numerics.tolerances import ROUNDING
 from pyomo_cc.problem.limits import Limit
 from pyomo_cc.problem.problem import Problem
-from pyomo_cc.reductions.reduction import Multipliers, Reduction, keep_columns, keep_rows, spread
+from pyomo_cc.reductions.reduction import (
+    Multipliers,
+    Reduction,
+    keep_columns,
+    keep_rows,
+    net_sides,
+    spread,
+)
 
 
 class _Links(NamedTuple):
@@ -43,8 +50,7 @@ def binaries_as_limits(problem: Problem) -> Reduction:
     if not is_binary.any():
         return Reduction.identity(problem)
     functions = problem.functions
-    linear = sp.csr_array(functions.linear)[1 : functions.count]
-    linear.eliminate_zeros()
+    linear = by_rows(functions.linear)[1 : functions.count]
     holds, lengths = sp.csr_array(linear != 0, dtype=float), np.diff(linear.indptr)
     held = holds @ is_binary
     is_link = (lengths == 2) & (held == 1) & functions.is_affine[1:]
@@ -105,12 +111,12 @@ def _counts(problem: Problem, linear: sp.csr_array) -> _Counts:
     weights = np.ones(problem.row_count)
     weights[rows] = slopes
     constants = problem.functions.constants[1 : problem.functions.count]
-    least, most = np.sort(
-        (np.array([problem.row_lower, problem.row_upper]) - constants) / weights, 0
-    )
+    least, most = np.sort(net_sides(problem, np.arange(problem.row_count), constants) / weights, 0)
     is_even = totals(rows, 1.0 * (slopes != weights[rows]), problem.row_count) == 0
     is_even &= problem.row_lower <= problem.row_upper
-    return _Counts(is_even, np.maximum(np.ceil(least - ACCURACY), 0), np.floor(most + ACCURACY))
+    return _Counts(
+        is_even, np.maximum(np.ceil(least * (1 - ROUNDING)), 0), np.floor(most * (1 + ROUNDING))
+    )
 
 
 def _links(problem: Problem, linear: sp.csr_array, rows: Indices, is_binary: Mask) -> _Links:
@@ -120,11 +126,10 @@ def _links(problem: Problem, linear: sp.csr_array, rows: Indices, is_binary: Mas
     keys = linear.indices[at_binary].astype(np.intp) * problem.size + linear.indices[at_other]
     keys, pair = np.unique(keys, return_inverse=True)
     binaries, columns = np.divmod(keys, problem.size)
-    sides = np.array([problem.row_lower[rows], problem.row_upper[rows]])
-    sides -= problem.functions.constants[rows + 1]
-    ranges = []
+    constants, ranges = problem.functions.constants[rows + 1], []
     for state in (0.0, 1.0):
-        ends = (sides - state * linear.data[at_binary]) / linear.data[at_other]
+        ends = net_sides(problem, rows, constants, state * linear.data[at_binary])
+        ends /= linear.data[at_other]
         floors, caps = np.where(linear.data[at_other] > 0, ends, ends[::-1])
         lower, upper = problem.lower[columns], problem.upper[columns]
         np.maximum.at(lower, pair, floors)

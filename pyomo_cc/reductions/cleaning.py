@@ -1,14 +1,21 @@
 """Removes what arithmetic has left in a point: noise in place of zeros, and errors in last bits."""
 
 from collections import defaultdict
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
 
 from pyomo_cc.numerics.least_squares import LeastSquares, with_unit_rows
-from pyomo_cc.numerics.matrices import Vector, all_finite, compact, scaled
-from pyomo_cc.numerics.tolerances import ACCURACY, RESOLUTION
-from pyomo_cc.problem.feasibility import is_feasible, relative_violations, row_sizes
+from pyomo_cc.numerics.matrices import Vector, all_finite, by_rows, compact, scaled
+from pyomo_cc.numerics.tolerances import ACCURACY, RESOLUTION, ROUNDING
+from pyomo_cc.problem.feasibility import (
+    is_feasible,
+    relative_violations,
+    row_sizes,
+    with_integers_held,
+    yardstick,
+)
 from pyomo_cc.problem.problem import Problem
 
 # Noise comes in a few sizes: of an active-set method, and of an interior one.
@@ -70,6 +77,21 @@ def _projected(problem: Problem, x: Vector, noise: Vector) -> Vector | None:
     return problem.clip(np.where(np.abs(moved) < RESOLUTION * np.abs(x), 0.0, moved))
 
 
+def without_big_m_rounding(problem: Problem, x: Vector, tolerance: float) -> Vector:
+    """From a feasible point, which may use the room that presolve left for that rounding."""
+    if not len(problem.integer_terms[0]):
+        return x
+    held = with_integers_held(problem, x)
+    if relative_violations(held, held.functions.at(x)).max() <= ROUNDING:
+        return x
+    noise = yardstick(problem, problem.functions.at(x)).rounding
+    # A row in integers alone is as right as it can be.
+    is_idle = held.functions.jacobian_pattern[1:] @ (1.0 * (x != 0)) == 0
+    sides = np.where(is_idle, -np.inf, held.row_lower), np.where(is_idle, np.inf, held.row_upper)
+    moved = _projected(replace(held, row_lower=sides[0], row_upper=sides[1]), x, noise)
+    return moved if moved is not None and is_feasible(problem, moved, tolerance) else x
+
+
 def with_true_kinks(problem: Problem, x: Vector, tolerance: float) -> Vector | None:
     """From a feasible point. None if some function has no value at the kinks' true values.
 
@@ -87,8 +109,7 @@ def with_exact_zero_entries(problem: Problem, x: Vector) -> Vector:
     """Where a zero entry is ``v - c`` or ``v - w``, the variable ``v`` is that value to the bit."""
     functions, x = problem.functions, x.copy()
     rows = np.flatnonzero(functions.is_affine[1:] & (problem.row_lower == problem.row_upper))
-    linear = sp.csr_array(functions.linear)[rows + 1]
-    linear.eliminate_zeros()
+    linear = by_rows(functions.linear)[rows + 1]
     holds = sp.csr_array(linear != 0, dtype=float)
     has_zero_entry = holds @ (problem.counted & (x == 0)) > 0
     chosen = np.flatnonzero(has_zero_entry & (holds @ (x != 0) <= 2))

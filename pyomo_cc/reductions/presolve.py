@@ -12,6 +12,7 @@ from pyomo_cc.numerics.matrices import (
     Vector,
     add,
     assemble,
+    by_rows,
     finite_part,
     pattern,
     quotient,
@@ -25,7 +26,14 @@ from pyomo_cc.reductions.big_m import tighten_big_m
 from pyomo_cc.reductions.binaries import binaries_as_limits
 from pyomo_cc.reductions.cones import root_cones
 from pyomo_cc.reductions.ranges import with_ranges, with_whole_bounds
-from pyomo_cc.reductions.reduction import Multipliers, Reduction, keep_columns, keep_rows, spread
+from pyomo_cc.reductions.reduction import (
+    Multipliers,
+    Reduction,
+    keep_columns,
+    keep_rows,
+    net_sides,
+    spread,
+)
 
 # Each pass resolves one link of a chain of definitions, and longer chains would fill the rows.
 _PASSES = 3
@@ -71,12 +79,10 @@ def _absorb_simple_rows(problem: Problem, tolerance: float) -> Reduction:
     Rows that cross each other or a bound by less than the tolerance stay, as they can be met.
     """
     functions, lower, upper = problem.functions, problem.lower.copy(), problem.upper.copy()
-    linear = sp.csr_array(functions.linear)[1:]
-    linear.eliminate_zeros()
+    linear = by_rows(functions.linear)[1:]
     lengths = np.where(functions.is_affine[1:], np.diff(linear.indptr)[: problem.row_count], -1)
     constants = functions.constants[1 : functions.count]
-    low = _difference(problem.row_lower, constants)
-    high = _difference(problem.row_upper, constants)
+    low, high = net_sides(problem, np.arange(problem.row_count), constants)
 
     single = np.flatnonzero(lengths == 1)
     columns, slopes = linear.indices[linear.indptr[single]], linear.data[linear.indptr[single]]
@@ -109,7 +115,7 @@ def _absorb_simple_rows(problem: Problem, tolerance: float) -> Reduction:
         of_rows[single[first]] = -pressure[first] / slopes[first]
         return multipliers._replace(rows=of_rows)
 
-    reduced = keep_rows(with_whole_bounds(problem, lower, upper, tolerance), kept)
+    reduced = keep_rows(with_whole_bounds(problem, lower, upper), kept)
     return Reduction(reduced, np.arange(problem.size), rows, lambda x: x, restore_multipliers)
 
 
@@ -192,10 +198,9 @@ def _eliminate_defined_variables(problem: Problem) -> Reduction | None:
         functions.linear, assemble(rows + 1, pivots, -slopes, functions.linear.shape)
     )
     functions = replace(functions, linear=without_pivots).substitute(expansion, shift)
-    bounds = np.array([problem.lower, problem.upper])[:, pivots]
-    ends = _difference(problem.row_lower[rows], slopes * bounds)
+    least, most = np.sort(slopes * np.array([problem.lower, problem.upper])[:, pivots], axis=0)
     lower, upper = problem.row_lower.copy(), problem.row_upper.copy()
-    lower[rows], upper[rows] = np.where(slopes > 0, ends[::-1], ends)
+    lower[rows], upper[rows] = net_sides(problem, rows, most)[0], net_sides(problem, rows, least)[1]
     choices = _handed_over(problem.choices, expansion, columns)
     reduced = replace(
         problem, functions=functions, row_lower=lower, row_upper=upper, choices=choices
@@ -228,8 +233,7 @@ def _handed_over(choices: Choices, expansion: sp.csr_array, columns: Indices) ->
 def _eliminate_epigraph(problem: Problem) -> Reduction | None:
     """Fold ``min t`` subject to ``f(x) <= t`` into ``min f(x)``."""
     functions = problem.functions
-    linear = sp.csc_array(functions.linear)
-    linear.eliminate_zeros()
+    linear = by_rows(functions.linear.T)
     candidates = ~(problem.counted | problem.in_choices) & (np.diff(linear.indptr) == 2)
     candidates &= row_counts(functions.forms.T) == 0
     candidates &= np.isneginf(problem.lower) & np.isposinf(problem.upper)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_cc.numerics.matrices import Vector, row_counts
+from pyomo_cc.numerics.tolerances import ROUNDING
 from pyomo_cc.problem.problem import Problem
 from pyomo_cc.problem.ranges import implied_bounds
 from pyomo_cc.reductions.reduction import Reduction
@@ -25,16 +26,16 @@ def with_ranges(problem: Problem, tolerance: float) -> Reduction:
             lower[columns] = np.where(is_discrete | is_curved, least, lower[columns])
             upper[columns] = np.where(is_discrete, np.maximum(most, least), np.inf)
         problem = replace(problem, kinks=None)
-    return Reduction.identity(with_whole_bounds(problem, lower, upper, tolerance))
+    return Reduction.identity(with_whole_bounds(problem, lower, upper))
 
 
-def with_whole_bounds(problem: Problem, lower: Vector, upper: Vector, tolerance: float) -> Problem:
+def with_whole_bounds(problem: Problem, lower: Vector, upper: Vector) -> Problem:
     """With these bounds, less the fractions at their ends that no choice can use."""
     if not problem.has_choices:
         return replace(problem, lower=lower, upper=upper)
     entries, lower = problem.entries, lower.copy()
     np.maximum.at(lower, entries.count_columns, entries.at_least[entries.variable])
-    lower, upper = problem.choices.tightened(lower, upper, tolerance)
+    lower, upper = problem.choices.tightened(lower, upper, ROUNDING)
     # A bound that rounding has left just short of a whole count allows that count.
     np.maximum.at(upper, entries.count_columns, entries.allowed(upper)[entries.variable])
     allowed = np.maximum(entries.allowed(upper), entries.at_least).tolist()

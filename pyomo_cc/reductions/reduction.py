@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_cc.numerics.matrices import Indices, Mask, Vector
+from pyomo_cc.numerics.tolerances import rounded_outwards, without_rounding
 from pyomo_cc.problem.problem import Problem
 
 
@@ -69,6 +70,17 @@ def keep_columns(problem: Problem, columns: Indices) -> Problem:
     lower, upper = problem.lower[columns], problem.upper[columns]
     choices = problem.choices.renumbered(position)
     return replace(problem, lower=lower, upper=upper, limits=limits, choices=choices)
+
+
+def net_sides(problem: Problem, rows: Indices, *terms: Vector) -> Vector:
+    """The lower and the upper sides of these rows less some terms, rounded outwards."""
+    total, size = sum(terms), sum(map(np.abs, terms))
+    sides = (problem.row_lower[rows], -1.0), (problem.row_upper[rows], 1.0)
+    # What rounding leaves of a zero would otherwise force an entry to be nonzero.
+    net = [
+        (without_rounding(side - total, size), size + np.abs(side), sign) for side, sign in sides
+    ]
+    return np.array([rounded_outwards(*arguments) for arguments in net])
 
 
 def spread(values: Vector, positions: Indices, length: int) -> Vector:

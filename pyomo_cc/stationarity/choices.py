@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_cc.numerics.matrices import Mask, Vector
-from pyomo_cc.problem.choices import NO_CHOICES, Cut
+from pyomo_cc.problem.choices import Choices, Cut
 from pyomo_cc.stationarity.assessment import Assessment, assess
 from pyomo_cc.stationarity.point import Point
 
 
 def as_chosen(point: Point, *, with_neighbours: bool = False) -> Point:
-    """The same feasible point, of a problem without choices.
+    """The same feasible point, of a problem that leaves no choice.
 
     A set at a breakpoint has several windows. It is held to one or, ``with_neighbours``, to all.
     """
@@ -31,8 +31,8 @@ def as_chosen(point: Point, *, with_neighbours: bool = False) -> Point:
         replace(limit, kappa=kappa, count=None)
         for limit, kappa in zip(problem.limits, entries.allowed(x).tolist(), strict=True)
     )
-    held = replace(problem, lower=lower, upper=upper, limits=limits, choices=NO_CHOICES)
-    return point.of(held)
+    integers = Choices(choices.integers, choices.steps)  # their terms must still count as exact
+    return point.of(replace(problem, lower=lower, upper=upper, limits=limits, choices=integers))
 
 
 def assess_as_chosen(

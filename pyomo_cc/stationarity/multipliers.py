@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,6 +13,7 @@ from scipy.optimize import linprog, nnls
 from pyomo_cc.numerics import work
 from pyomo_cc.numerics.least_squares import LeastSquares, with_unit_rows
 from pyomo_cc.numerics.matrices import Matrix, Vector, dense, finite_part, row_counts, scaled
+from pyomo_cc.numerics.side_thread import side_thread
 from pyomo_cc.stationarity.displacement import unexplained_slopes
 from pyomo_cc.stationarity.point import CLEARLY
 from pyomo_cc.stationarity.tnlp import Tnlp
@@ -25,7 +27,7 @@ _LP_WORK = 5 * work.SECOND
 _RIDGE = 1e-9
 # A fit that leaves less than this may pass in its own scale; no scale mends a worse one.
 _NEAR = 0.1
-LP_OPTIONS = {"primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-9}
+LP_TOLERANCE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,14 +157,22 @@ def _least_deviations(
     identity = sp.identity(len(target))
     free_slacks = np.r_[slack_signs > 0, slack_signs < 0]
     per_iteration = work.simplex_iteration(int(row_counts(matrix).sum()))
-    result = linprog(
+    result = linear_program(
         np.r_[np.zeros(len(signs)), 1.0 * ~free_slacks],
         A_eq=sp.hstack([sp.csr_array(matrix), identity, -identity]),
         b_eq=target,
         bounds=np.r_[sign_bounds(signs), sign_bounds(np.ones(len(free_slacks)))],
-        options={**LP_OPTIONS, "maxiter": int(_LP_WORK / per_iteration)},
+        most_iterations=int(_LP_WORK / per_iteration),
     )
     return (result.x[: len(signs)], result.eqlin.marginals) if result.status == 0 else None
+
+
+def linear_program(costs: Vector, most_iterations: int | None = None, **keywords: Any) -> Any:
+    """SciPy's ``linprog``, which has a HiGHS of its own."""
+    options: dict[str, Any] = {"maxiter": most_iterations}
+    options |= {f"{side}_feasibility_tolerance": LP_TOLERANCE for side in ("primal", "dual")}
+    with side_thread() as side:
+        return side.call(partial(linprog, costs, options=options, **keywords))
 
 
 def sign_bounds(signs: Vector, limit: float = np.inf) -> Vector:

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from pyomo_cc.numerics.least_squares import row_peaks
 from pyomo_cc.numerics.matrices import Mask, Matrix, Vector, finite_part, is_dense, quotient
-from pyomo_cc.problem.feasibility import relative_violations, row_sizes
+from pyomo_cc.problem.feasibility import relative_violations, row_sizes, yardstick
 from pyomo_cc.problem.problem import Problem
 
 # A variable that is nearly zero is resolved to this share of its natural length.
@@ -115,8 +115,11 @@ class Point:
 
     @cached_property
     def row_allowance(self) -> Vector:
-        noise = abs(self.jacobian) @ (self._noise + self.moved)
-        return (self.tolerances.feasibility * self.sizes + noise)[1:]
+        errors = self._noise + self.moved
+        errors[self.problem.choices.integers] = 0.0
+        noise = abs(self.jacobian) @ errors
+        rounding = yardstick(self.problem, self.evaluation).rounding
+        return (self.tolerances.feasibility * self.sizes + noise)[1:] + rounding
 
     @cached_property
     def row_at_lower(self) -> Mask:

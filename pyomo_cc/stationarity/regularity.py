@@ -2,11 +2,10 @@
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import linprog
 
 from pyomo_cc.numerics.least_squares import has_independent_rows, row_peaks
 from pyomo_cc.numerics.matrices import Mask, Matrix, Vector, quotient, scaled
-from pyomo_cc.stationarity.multipliers import LP_OPTIONS, sign_bounds
+from pyomo_cc.stationarity.multipliers import linear_program, sign_bounds
 from pyomo_cc.stationarity.tnlp import Tnlp
 
 
@@ -44,13 +43,12 @@ def _clearance(matrix: Matrix, signs: Vector, strict: Mask, bound_signs: Vector)
     oriented = scaled(sp.csr_array(matrix), np.where(signs, signs, 1.0))
     rows = sp.csr_array(sp.hstack([oriented, sp.csr_array(1.0 * strict[:, None])]))
     inequalities, equalities = np.flatnonzero(signs), np.flatnonzero(signs == 0)
-    result = linprog(
+    result = linear_program(
         np.r_[np.zeros(len(bound_signs)), -1.0],
         A_ub=rows[inequalities],
         b_ub=np.zeros(len(inequalities)),
         A_eq=rows[equalities],
         b_eq=np.zeros(len(equalities)),
         bounds=sign_bounds(np.r_[-bound_signs, 1.0], 1.0),
-        options=LP_OPTIONS,
     )
     return float(-result.fun) if result.status == 0 else 0.0

@@ -1,17 +1,16 @@
 """Membership in the set Theta(x, alpha, beta) of Section 4."""
 
 import numpy as np
-from scipy.optimize import linprog
 
 from pyomo_cc.numerics.matrices import Vector, dense, quotient
-from pyomo_cc.stationarity.multipliers import LP_OPTIONS, sign_bounds
+from pyomo_cc.stationarity.multipliers import LP_TOLERANCE, linear_program, sign_bounds
 from pyomo_cc.stationarity.sequences import signed_gaps
 from pyomo_cc.stationarity.tnlp import Tnlp
 
 # A few seconds' worth.
 _MOST_PROGRAMS = 2000
 # What the LP may leave of a comparison.
-_SLACK = LP_OPTIONS["primal_feasibility_tolerance"]
+_SLACK = LP_TOLERANCE
 
 
 def theta_contains(tnlp: Tnlp, vector: Vector, x: Vector, alpha: float, beta: float) -> bool | None:
@@ -91,13 +90,12 @@ class _Search:
             limits.append(-self.alpha)
         inequalities = np.array(rows) * self.units
         factors = quotient(np.ones(len(rows)), np.abs(inequalities).max(axis=1))
-        result = linprog(
+        result = linear_program(
             np.zeros(count),
             A_ub=inequalities * factors[:, None],
             b_ub=np.array(limits) * factors,
             A_eq=self.matrix,
             b_eq=self.target,
             bounds=sign_bounds(self.signs),
-            options=LP_OPTIONS,
         )
         return result.x * self.units if result.status == 0 else None

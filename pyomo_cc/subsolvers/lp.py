@@ -11,6 +11,7 @@ from pyomo_cc.numerics.matrices import Indices, Matrix, Vector, dense, is_dense
 from pyomo_cc.numerics.tolerances import ACCURACY, HUGE, RESOLUTION
 from pyomo_cc.problem.problem import Problem
 from pyomo_cc.subsolvers.base import Result, Status
+from pyomo_cc.subsolvers.highs import BY_COLUMNS, MINIMISE, new_highs, run_highs
 
 _STATUSES = {
     highspy.HighsModelStatus.kOptimal: Status.SOLVED,
@@ -18,15 +19,12 @@ _STATUSES = {
     highspy.HighsModelStatus.kUnbounded: Status.UNBOUNDED,
 }
 _OPTIONS = {
-    "output_flag": False,
     "solver": "simplex",
     "presolve": "off",  # it cannot always tell infeasible from unbounded
     "primal_feasibility_tolerance": ACCURACY,
     "dual_feasibility_tolerance": ACCURACY,
-    "small_matrix_value": 1 / HUGE,
     "infinite_bound": HUGE,
 }
-_BY_COLUMNS, _MINIMISE = 1, 1
 # Making an instance costs as much as several small solves.
 _local = threading.local()
 
@@ -38,33 +36,25 @@ def solve_lp(problem: Problem, clock: Clock) -> Result:
     # The tolerances of HiGHS are absolute. In this unit a penalty does not hide the small costs.
     sizes = np.abs(costs[costs != 0])
     unit = max(np.sqrt(sizes.min() * sizes.max()), sizes.max() * RESOLUTION) if len(sizes) else 1.0
-    highs = _instance()
+    highs = vars(_local).pop("highs", None) or new_highs(_OPTIONS)
     highs.passModel(
-        *(size, problem.row_count, len(slopes), _BY_COLUMNS, _MINIMISE, 0.0, costs / unit),
+        *(size, problem.row_count, len(slopes), BY_COLUMNS, MINIMISE, 0.0, costs / unit),
         *(problem.lower, problem.upper),
         *(problem.row_lower - constants, problem.row_upper - constants),
         *(starts, rows, slopes, np.zeros(size, dtype=np.int32)),
     )
-    seconds = max(clock.remaining, GRACE_SECONDS / 10)
-    highs.setOptionValue("time_limit", highs.getRunTime() + seconds)  # its clock is never reset
-    highs.run()
+    x, objective, multipliers = problem.clip(np.zeros(size)), np.inf, np.zeros(problem.row_count)
+    if not run_highs(highs, clock, least_seconds=GRACE_SECONDS / 10):
+        return Result(Status.FAILED, x, objective, multipliers)
     status = _STATUSES.get(highs.getModelStatus(), Status.FAILED)
     cost = work.simplex(len(slopes), max(highs.getInfoValue("simplex_iteration_count")[1], 0))
-    x, objective, multipliers = problem.clip(np.zeros(size)), np.inf, np.zeros(problem.row_count)
     if status is Status.SOLVED:
         answer = highs.getSolution()
         x, multipliers = problem.clip(np.array(answer.col_value)), -unit * np.array(answer.row_dual)
         objective = float(costs @ x + functions.constants[0])
     highs.clearModel()
+    _local.highs = highs
     return Result(status, x, objective, multipliers, cost)
-
-
-def _instance() -> highspy.Highs:
-    if not hasattr(_local, "highs"):
-        _local.highs = highspy.Highs()
-        for name, value in _OPTIONS.items():
-            _local.highs.setOptionValue(name, value)
-    return _local.highs
 
 
 def _by_columns(matrix: Matrix) -> tuple[Indices, Indices, Vector]:

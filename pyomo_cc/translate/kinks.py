@@ -43,7 +43,7 @@ class Kink:
     floor: float
     pieces: list[Value]
     sides: list[int]
-    """The variables of which one is zero: the slack of each piece, and maybe the kink itself."""
+    """Of a choice, the two variables of which one is zero: slacks of pieces, or the kink."""
     component: Any
     nodes: list[int] = field(default_factory=list)
     argument: Terms | None = None
@@ -85,10 +85,18 @@ class KinkTable:
             pieces.append(floor)
         else:
             floor = 0.0 if len(varying) == 2 and ratio(*varying) < 0 else -math.inf
-        if self._treatment(node) is Treatment.CHOICE and len(pieces) == 2 and floor:
-            excess = self._variable(node, [difference(*pieces), 0.0], 0.0)
-            return Terms().add(sign, difference(excess, difference(0.0, pieces[1])))
+        if self._treatment(node) is Treatment.CHOICE and (len(pieces) > 2 or floor):
+            return Terms().add(sign, self._in_pairs(node, pieces))
         return Terms().add(sign, self._variable(node, pieces, floor))
+
+    def _in_pairs(self, node: Any, pieces: list[Value]) -> Any:
+        """By ``max(a, b) = b + max(a - b, 0)``. A set can say that one of two slacks is zero."""
+        if len(pieces) == 1:
+            return pieces[0]
+        middle = len(pieces) // 2
+        first, second = (self._in_pairs(node, half) for half in (pieces[:middle], pieces[middle:]))
+        excess = self._variable(node, [difference(first, second), 0.0], 0.0)
+        return difference(excess, difference(0.0, second))
 
     def as_part(self, node: Any, value: Value) -> Value:
         """``(e + abs(e)) / 2`` and its like as one max or min. Anything else stays as it is."""
@@ -107,7 +115,7 @@ class KinkTable:
         if (key := (treatment, *map(identity, pieces))) not in self._known:
             column, sides = self._new_column(), []
             is_choice, has_constant = treatment is Treatment.CHOICE, isinstance(pieces[-1], float)
-            if has_constant and not (is_choice and floor):
+            if has_constant:
                 pieces, sides = pieces[:-1], [column] * is_choice  # its bound says as much
             if is_choice:
                 sides = [self._new_column() for _ in pieces] + sides

@@ -45,7 +45,7 @@ def test_one_move_is_made_at_the_best_time(seed, steps):
         return minimize(cost, np.zeros(2), bounds=[(-1.5, 1.5)] * 2).fun
 
     assert m.objective() == pytest.approx(min(map(best_with_a_move_at, range(1, 6))), rel=1e-6)
-    assert not results.solver.history  # five supports are simply tried
+    assert len(results.solver.history) == 1  # five supports are simply tried
 
 
 @pytest.mark.parametrize(("seed", "steps"), [(1, 60), (2, 90)])
@@ -100,7 +100,7 @@ def test_the_solve_ends_at_once_if_the_limits_do_not_bind():
     terms = [[*run, *(a * b for a, b in itertools.combinations(run, 2))] for run in runs]
     results = solve(with_a_log_determinant(m, lambda i, j: sum(t[i] * t[j] for t in terms), 6))
     assert m.objective() == pytest.approx(3 * np.log(1 / 16))
-    assert not results.solver.history
+    assert len(results.solver.history) == 1
 
 
 @pytest.mark.parametrize(("seed", "size", "spikes"), [(1, 50, 3), (2, 70, 4)])

@@ -27,7 +27,7 @@ def test_every_kind_of_limit_is_proven_before_salm(kind, seed, unit):
     results = solve(portfolio.model(unit))
     assert results.problem.upper_bound == pytest.approx(portfolio.optimum(), rel=1e-7)
     assert is_proven(results)
-    assert results.solver.history == ()
+    assert len(results.solver.history) == 1
 
 
 @pytest.mark.parametrize("seed", range(2))

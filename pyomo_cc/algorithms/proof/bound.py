@@ -16,6 +16,8 @@ class Grounds(Enum):
     """Each leaf of the tree has a dual certificate."""
     HIGHS = auto()
     """The mixed-integer solver of HiGHS reports it, to its own tolerances."""
+    REFUTED = auto()
+    """A point that passes the feasibility check lies beyond the bound that was found."""
 
 
 @dataclass(frozen=True)
@@ -29,10 +31,14 @@ class Bound:
     """A point that is no further than this above ``value`` is proven optimal."""
     is_infeasible: bool = False
     """No point comes within the feasibility tolerance. An infinite value alone says less."""
-    needs_limits: bool = True
-    """False if the problem is shown to be infeasible even without its limits."""
+    needs_limits: bool | None = None
+    """Of an infeasible problem: whether it has a point without its limits, if that is known."""
     nonconvex: int | None = None
     """A function that is not known to be convex. Zero is the objective."""
+
+    @property
+    def is_of_a_convex_problem(self) -> bool:
+        return self.grounds in (Grounds.CERTIFICATES, Grounds.HIGHS)
 
     def proves(self, objective: float | None) -> bool:
         return objective is not None and objective - self.value <= self.resolution

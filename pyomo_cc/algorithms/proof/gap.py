@@ -9,6 +9,7 @@ from pyomo_cc.algorithms.supports.candidate import Candidate
 from pyomo_cc.numerics.matrices import Vector, finite_part, triplets
 from pyomo_cc.numerics.tolerances import ROUNDING
 from pyomo_cc.problem.evaluation import Evaluation
+from pyomo_cc.problem.feasibility import yardstick
 from pyomo_cc.problem.problem import Problem
 
 # A certificate gives up ERROR on each of several sums of terms.
@@ -70,11 +71,14 @@ def _rounding(problem: Problem, point: Evaluation, best: Candidate) -> float:
     """Of the objective at this point, beside its terms."""
     functions = problem.functions
     slopes = point.slope_sizes(np.eye(1, functions.count)[0])
-    terms = max(point.term_sizes[0], slopes @ _sizes(problem, point, best))
+    # At an optimum of zero all terms vanish. What is left is a unit of the least of them.
+    least = slopes[slopes > 0].min() if (slopes > 0).any() else 0.0
+    terms = max(point.term_sizes[0], slopes @ _sizes(problem, point, best), least / _SUMS)
     # At an exact fit there is no slope, and each residual is still only known to rounding.
     forms = ROUNDING * (abs(functions.forms) @ np.abs(best.x) + np.abs(functions.offsets))
     _, left, right, weight = functions.products.select(functions.products.row == 0)
-    return float(_SUMS * ERROR * terms + np.abs(weight) @ (forms[left] * forms[right]))
+    of_big_ms = np.abs(best.multipliers) @ yardstick(problem, point).rounding
+    return float(_SUMS * ERROR * terms + of_big_ms + np.abs(weight) @ (forms[left] * forms[right]))
 
 
 def _sizes(problem: Problem, point: Evaluation, best: Candidate) -> Vector:

@@ -12,10 +12,11 @@ from pyomo_cc.algorithms.proof.indicators import OFF, Indicators
 from pyomo_cc.algorithms.proof.integer_columns import from_columns, to_columns, with_choices
 from pyomo_cc.algorithms.run import Run
 from pyomo_cc.numerics import work as cost
-from pyomo_cc.numerics.clock import GRACE_SECONDS
+from pyomo_cc.numerics.clock import GRACE_SECONDS, Clock
 from pyomo_cc.numerics.matrices import Indices, Vector, dense, quotient, totals, triplets
-from pyomo_cc.numerics.tolerances import MAGNITUDE_SLACK
+from pyomo_cc.numerics.tolerances import MAGNITUDE_SLACK, ROUNDING
 from pyomo_cc.problem.problem import Problem
+from pyomo_cc.subsolvers.base import Result, Status
 from pyomo_cc.subsolvers.mip import TOLERANCE, MixedIntegerProgram, Progress, solve_mip
 
 # The tolerances of HiGHS are absolute. Beyond this ratio between the numbers of the scaled model,
@@ -49,10 +50,13 @@ def suits_highs(problem: Problem, indicators: Indicators) -> bool:
     return bool((logarithms - typical[rows] <= np.log(_SPAN)).all())
 
 
-def solve_by_highs(run: Run, indicators: Indicators, work: float, *, persist: bool) -> Bound | None:
+def solve_by_highs(
+    run: Run, indicators: Indicators, work: float, turn: Clock, *, persist: bool
+) -> Bound | None:
     """For about this much work after the root. With ``persist``, it finishes a narrow gap.
 
-    Its point is polished and offered. None if that leaves its bound in doubt.
+    A wide gap also ends it when its ``turn`` is over, which leaves time for the search. Its
+    point is polished and offered. None if that leaves its bound in doubt.
     """
     problem, prepared, settings, incumbent = run.problem, run.prepared, run.settings, run.incumbent
     ways = _ways(indicators)
@@ -72,14 +76,18 @@ def solve_by_highs(run: Run, indicators: Indicators, work: float, *, persist: bo
             reported[0] = nodes
             incumbent.report_bound(bound * unit - shift, nodes, None, objective * unit - shift)
         is_narrow = objective - bound <= _WORTH_A_SEARCH * abs(objective) < np.inf
-        return nodes > most_nodes and not (persist and is_narrow)
+        if is_narrow:
+            return nodes > most_nodes and not persist
+        return nodes > most_nodes or turn.expired()
 
     start = None if incumbent.best is None else _lifted(incumbent.x, indicators, ways)
     start = None if start is None else to_columns(problem.choices, start)
     gaps = gaps[0], gaps[1] / (unit * prepared.objective_unit)
     answer, progress = solve_mip(program, start, gaps, run.clock, should_stop)
     if answer is not None:
-        _offer(run, indicators, from_columns(problem.choices, answer))
+        objective = float(program.costs @ answer + program.constant) * unit - shift
+        if not incumbent.reaches(objective + ROUNDING * abs(objective)):
+            _offer(run, indicators, from_columns(problem.choices, answer))
     value, gap = progress.bound * unit - shift, Gap(run)
     # The objective must weigh enough beside the largest cost, and no point may refute the bound.
     weight = abs(value / unit)
@@ -107,6 +115,12 @@ def _offer(run: Run, indicators: Indicators, answer: Vector) -> None:
             run.incumbent.offer(found, "HiGHS")
             if found:
                 return
+    # With no time left to solve that support, the point must do as it is.
+    x = run.problem.choices.snapped(x * allowed, TOLERANCE)
+    value, columns = run.problem.functions.at(x).values[0], np.flatnonzero(allowed)
+    result = Result(Status.FAILED, x[columns], value, np.zeros(run.problem.row_count))
+    bounds = restrictions.lower[columns], restrictions.upper[columns]
+    run.incumbent.offer(restrictions.candidate(result, columns, *bounds), "HiGHS")
 
 
 def _ways(indicators: Indicators) -> _Ways:

@@ -11,7 +11,7 @@ from pyomo_cc.algorithms.proof.indicators import Indicators
 from pyomo_cc.algorithms.proof.linear import solve_by_highs, suits_highs
 from pyomo_cc.algorithms.proof.tree import Tree
 from pyomo_cc.algorithms.run import Run
-from pyomo_cc.algorithms.search.rounding import round_point
+from pyomo_cc.algorithms.search.rounding import descend_from_incumbent
 from pyomo_cc.numerics.clock import Clock
 from pyomo_cc.numerics.work import SECOND
 from pyomo_cc.problem.convexity import Convexity
@@ -28,6 +28,8 @@ _FEW, _NARROW = 24, 0.03
 # Among choices the tree is also the best search, so it goes on however its bound moves.
 _MOST_WORK_WITH_CHOICES = 8 * SECOND
 _HIGHS_WORK = 3 * SECOND
+# HiGHS can spend all the time at its root, so a descent comes first, as long as the first answers.
+_DESCENT_SHARE = 1.0
 # Up to this many variables and rows, our own tree often ends before HiGHS would have begun.
 _TINY = 60
 # So it does with this many variables for each row, as it works on few of them at a time.
@@ -108,9 +110,8 @@ class Prover:
         if self._uses_highs and (size + rows <= _TINY or is_wide):
             self._explore_while_promising(clock, _LEAST_WORK)
         if self._uses_highs and not self.is_finished:
-            # If time is short, HiGHS may end without a point of its own.
-            round_point(self.run, "the model's point", self.run.prepared.start, repair=False)
-            self._ask_highs(_HIGHS_WORK)
+            descend_from_incumbent(self.run, _DESCENT_SHARE * self.run.restrictions.work.spent)
+            self._ask_highs(_HIGHS_WORK, clock)
         if not (self._uses_highs or self.is_finished):
             self._explore_while_promising(clock, _MOST_WORK)
 
@@ -126,7 +127,7 @@ class Prover:
             self._decide_feasibility()
         elif self._persists:
             if self._uses_highs:
-                self._ask_highs(np.inf)
+                self._ask_highs(np.inf, run.clock)
             if not (self.is_finished or run.clock.expired()):
                 self._own_tree().explore(np.inf, run.clock)
         elif not self._uses_highs or self._decisions <= _FEW:
@@ -138,9 +139,7 @@ class Prover:
         """In the terms of the original problem."""
         bound, prepared = self.bound, self.run.prepared
         if bound.is_infeasible:
-            free = _without(self._problem.relaxed(), self._left_out())
-            root = Tree(self.run, free, self._indicators_of(free)).explore(0.0, self.run.clock)
-            return replace(bound, needs_limits=not root.is_infeasible)
+            return bound
         if bound.nonconvex is not None:
             return replace(bound, nonconvex=_in_original(prepared, bound.nonconvex))
         if not np.isfinite(bound.value):
@@ -177,8 +176,10 @@ class Prover:
                 return
             earlier, value = value, tree.explore(min(spent, most - spent), clock).value
 
-    def _ask_highs(self, work: float) -> None:
-        found = solve_by_highs(self.run, self._indicators, work, persist=self._persists)
+    def _ask_highs(self, work: float, turn: Clock) -> None:
+        if self.run.clock.expired():
+            return
+        found = solve_by_highs(self.run, self._indicators, work, turn, persist=self._persists)
         self._uses_highs = found is not None or self.run.clock.expired()
         if found and not (self._by_highs and self._by_highs.value > found.value):
             self._by_highs = found
@@ -191,28 +192,16 @@ class Prover:
             found = run.restrictions.solve(support, best.x, best.multipliers, exhaustive=True)
             run.incumbent.offer(found, "branching")
 
-    def _left_out(self) -> list[int]:
-        """Of a proof of infeasibility: the objective, and the rows that may not be convex."""
-        return [0, *self._convexity.nonconvex(objective=False)]
-
     def _decide_feasibility(self) -> None:
         """On the convex constraints alone, a tree may show that there is no point."""
         run = self.run
         if self._has_point():
             return
-        left_out = self._left_out()
-        problem = _without(self._problem, left_out)
+        left_out = [0, *self._convexity.nonconvex(objective=False)]
+        problem = self._problem.without(left_out)
         self._tree = tree = Tree(run, problem, self._indicators_of(problem))
         is_relaxed = len(left_out) > 1
         tree.explore(_LEAST_WORK if is_relaxed else _MOST_WORK, run.clock, self._has_point)
-
-
-def start_proof(run: Run) -> Prover:
-    """If the user names an NLP solver, SALM runs on it first, however small the model is."""
-    prover = Prover(run)
-    if run.resources.nlp is None:
-        prover.attempt()
-    return prover
 
 
 def _in_original(prepared: Prepared, function: int) -> int:
@@ -223,17 +212,3 @@ def _in_original(prepared: Prepared, function: int) -> int:
     if (~original.functions.is_affine[1:]).sum() == (~original.functions.is_affine[kept]).sum():
         return 0
     return next((row for row in Convexity(original).nonconvex() if row not in kept), 0)
-
-
-def _without(problem: Problem, functions: list[int]) -> Problem:
-    """These functions become zero and lose their sides, but keep their places."""
-    count = problem.functions.count
-    kept = ~np.isin(np.arange(count), functions)
-    return replace(
-        problem,
-        functions=problem.functions.combine(
-            np.arange(count), kept.astype(float)
-        ).without_unused_forms(),
-        row_lower=np.where(kept[1:], problem.row_lower, -np.inf),
-        row_upper=np.where(kept[1:], problem.row_upper, np.inf),
-    )

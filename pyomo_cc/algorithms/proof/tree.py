@@ -148,7 +148,12 @@ class Tree:
                 return Evidence(proof.bound, evidence.relaxed._replace(certificate=proof))
         is_leaf = not (domain.states == OPEN).any()
         if is_leaf or evidence.relaxed.outcome is not NodeStatus.SOLVED:
-            evidence = solver.solve_otherwise(domain, split, evidence.relaxed, aim)
+            # Newton's point may miss the rows, and then says nothing of how high the bound can be.
+            relaxed = evidence.relaxed
+            if found and not found.is_unbounded:
+                near = found.x.clip(domain.lower, domain.upper)
+                relaxed = relaxed._replace(iterate=relaxed.iterate._replace(x=near))
+            evidence = solver.solve_otherwise(domain, split, relaxed, aim)
             self._heuristics.settle(evidence.relaxed.iterate.x)
         return evidence
 

@@ -70,16 +70,18 @@ class Salm:
     price: Callable[[Iterate, Indices], Indices] | None = None
     """Given an iterate and the working set, the next working set."""
     keep_rows: bool = False
-    """Leave the general constraints to the NLP solver, and trust its own test in place of (14)."""
+    """Leave the general constraints to the NLP solver."""
+    nlp_iterations: int = 0
+    """If given, a subproblem gets so many, and the solver's own test takes the place of (14)."""
 
-    def iterates(self, x: Vector) -> Iterator[Iterate]:
+    def iterates(self, x: Vector, y: Vector | None = None) -> Iterator[Iterate]:
         """Steps 1 to 5, until the iterate is feasible and either stationary or settled."""
         relaxation, settings = self.relaxation, self.settings
         rng = np.random.default_rng(settings.seed)
         subproblem = AugmentedLagrangian(relaxation, self.columns, self.keep_rows)
         safeguards = relaxation.safeguards(settings)
         safeguarded = relaxation.first_multipliers(settings)
-        y = relaxation.consistent_y(x)
+        y = relaxation.consistent_y(x) if y is None else y
         x = self._regular(x, self.columns)
         penalty = settings.rho_0 or self._first_penalty(x, y)
         tolerance, previous = settings.epsilon_0, np.inf
@@ -121,8 +123,8 @@ class Salm:
         # On a symmetric problem Newton's method would keep the symmetry, and end in a saddle.
         undecided = np.minimum(y, 1 - y) > 2 * _SYMMETRY_BREAKING
         v = subproblem.pack(x, y + _SYMMETRY_BREAKING * undecided * rng.uniform(-1, 1, len(y)))
-        work, once = 0.0, [Tolerance(tolerance, tolerance / 100)]
-        for asked in once if self.keep_rows else _tightening(tolerance):
+        work, once = 0.0, [Tolerance(tolerance, tolerance / 100, self.nlp_iterations)]
+        for asked in once if self.nlp_iterations else _tightening(tolerance):
             result = self.nlp.solve(subproblem, v, asked, self.clock)
             work += result.work
             if result.status is Status.UNBOUNDED or not np.abs(result.x).max(initial=0.0) < HUGE:
@@ -147,22 +149,9 @@ class Salm:
 
     def _update(self, step: _Step, x: Vector, y: Vector, of_rows: Vector) -> Iterate:
         number, subproblem, safeguarded, penalty, _ = step
-        relaxation = self.relaxation
-        point = relaxation.problem.functions.at(x)
-        values = relaxation.constraints(x, y, point.values[1:])
-        shifted = values + safeguarded / penalty
-        nearest = np.clip(shifted, relaxation.lower, relaxation.upper)
-        multipliers = penalty * (shifted - nearest)  # (15)-(17)
-        if self.keep_rows:
-            general = relaxation.general
-            multipliers[general] = of_rows[general]
-            nearest[general] = np.clip(values, relaxation.lower, relaxation.upper)[general]
-        # For an inequality g <= 0 this difference is -min(-g, lambda / rho), as in Step 4.
-        infeasibility = relaxation.largest_block_norm(values - nearest)
-        in_x, in_y = relaxation.gradient(x, y, point.jacobian, multipliers)
-        projected = (x - relaxation.problem.clip(x - in_x))[subproblem.columns]
-        residual = float(np.linalg.norm(np.r_[projected, in_y[subproblem.entries]]))
-        return Iterate(number, x, y, multipliers, penalty, point.values[0], infeasibility, residual)
+        kept = of_rows if self.keep_rows else None
+        found = updated(self.relaxation, x, y, safeguarded, penalty, subproblem.columns, kept)
+        return found._replace(number=number)
 
     def is_feasible(self, iterate: Iterate) -> bool:
         return iterate.infeasibility <= self.settings.feasibility_tolerance
@@ -177,6 +166,34 @@ class Salm:
         is_swamped = iterate.infeasibility <= RESOLUTION and iterate.residual > _SWAMPED * tolerance
         hopeless = is_swamped or not np.isfinite(iterate.infeasibility)
         return hopeless or iterate.penalty >= _LARGEST_PENALTY or self.clock.expired()
+
+
+def updated(
+    relaxation: Relaxation,
+    x: Vector,
+    y: Vector,
+    safeguarded: Vector,
+    penalty: float,
+    columns: Indices,
+    of_kept_rows: Vector | None,
+) -> Iterate:
+    """Step 3 at this point, with the measures of (14) over the working set, and of (18)."""
+    point = relaxation.problem.functions.at(x)
+    values = relaxation.constraints(x, y, point.values[1:])
+    shifted = values + safeguarded / penalty
+    nearest = np.clip(shifted, relaxation.lower, relaxation.upper)
+    multipliers = penalty * (shifted - nearest)  # (15)-(17)
+    if of_kept_rows is not None:
+        general = relaxation.general
+        multipliers[general] = of_kept_rows[general]
+        nearest[general] = np.clip(values, relaxation.lower, relaxation.upper)[general]
+    # For an inequality g <= 0 this difference is -min(-g, lambda / rho), as in Step 4.
+    infeasibility = relaxation.largest_block_norm(values - nearest)
+    in_x, in_y = relaxation.gradient(x, y, point.jacobian, multipliers)
+    projected = (x - relaxation.problem.clip(x - in_x))[columns]
+    entries = np.unique(relaxation.owners[np.isin(relaxation.members, columns)])
+    residual = float(np.linalg.norm(np.r_[projected, in_y[entries]]))
+    return Iterate(1, x, y, multipliers, penalty, point.values[0], infeasibility, residual)
 
 
 def _tightening(tolerance: float) -> list[Tolerance]:

@@ -59,9 +59,9 @@ def salm_on_working_set(run: Run, unlimited: Unlimited) -> SalmResult:
     working_set = WorkingSet(run.restrictions, unlimited)
     salm = _salm(run, working_set.columns, _SHARE_BEFORE_SEARCH)
     history: list[Iterate] = []
-    for iterate in replace(salm, price=working_set.price, keep_rows=True).iterates(
-        run.prepared.start
-    ):
+    for iterate in replace(
+        salm, price=working_set.price, keep_rows=True, nlp_iterations=500
+    ).iterates(run.prepared.start):
         history.append(_reported(run, iterate))
         if _has_done_enough(run, history):
             break

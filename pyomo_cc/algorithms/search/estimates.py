@@ -111,9 +111,10 @@ def estimate(
     give = np.where(is_equality[active], _RIDGE, 1 / penalty.stiffness) / unit
     give *= np.maximum(np.ravel((rows * rows).sum(axis=1)), RESOLUTION)
     if penalty.smoothed:
-        at_bounds[len(on) :], give = _smoothed(
-            problem, current, room_to_bound[others], model.slopes[others], give
+        at_bounds[len(on) :], of_rows = _smoothed(
+            problem, current, active, room_to_bound[others], model.slopes[others]
         )
+        give = np.where(is_equality[active], give, of_rows)
     solved = _solve_kkt(
         hessian,
         rows,
@@ -168,12 +169,12 @@ def _likeliest_to_leave(
 
 
 def _smoothed(
-    problem: Problem, current: Candidate, room: Vector, bound_prices: Vector, give: Vector
+    problem: Problem, current: Candidate, active: Indices, room: Vector, bound_prices: Vector
 ) -> tuple[Vector, Vector]:
-    """The stiffness of each bound and the give of each row: a kernel over their distances."""
+    """The stiffness of each bound and the give of each active row, by a kernel over distances."""
     rows = problem.functions.at(current.x).values[1:]
-    slack = np.maximum(np.minimum(rows - problem.row_lower, problem.row_upper - rows), 0.0)
-    inequality = problem.row_lower != problem.row_upper
+    slack = np.maximum(np.minimum(rows - problem.row_lower, problem.row_upper - rows), 0.0)[active]
+    inequality = (problem.row_lower != problem.row_upper)[active]
 
     def stiffness(distances: Vector, prices: Vector, among: Vector) -> Vector:
         apart = among[(among > _RIDGE) & (among < np.inf)]
@@ -181,8 +182,8 @@ def _smoothed(
         width = _BANDWIDTH * np.median(apart) if len(apart) else 1.0
         return 0.5 * (np.median(paid) if len(paid) else 0.0) * width / (distances + width) ** 2
 
-    of_rows = stiffness(slack, current.multipliers[inequality], slack[inequality])
-    return stiffness(room, bound_prices, room), np.where(inequality, 1 / (of_rows + 1 / HUGE), give)
+    of_rows = stiffness(slack, current.multipliers[active][inequality], slack[inequality])
+    return stiffness(room, bound_prices, room), 1 / (of_rows + 1 / HUGE)
 
 
 class _Entering:

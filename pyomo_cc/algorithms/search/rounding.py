@@ -41,6 +41,11 @@ def search_from(run: Run, x: Vector) -> None:
         run.incumbent.offer(search.improve(candidate, _WARM_PATIENCE))
 
 
-def _search(run: Run) -> LocalSearch:
+def descend_from_incumbent(run: Run, work: float) -> None:
+    if (best := run.incumbent.best) and not best.is_unbounded:
+        run.incumbent.offer(_search(run, work).improve(best, 0), "descent")
+
+
+def _search(run: Run, work: float = _REPAIR_WORK) -> LocalSearch:
     rng, restrictions = np.random.default_rng(run.settings.seed), run.restrictions
-    return LocalSearch.on(restrictions, rng, restrictions.work.spent + _REPAIR_WORK)
+    return LocalSearch.on(restrictions, rng, restrictions.work.spent + work)

@@ -14,7 +14,7 @@ from pyomo_cc.algorithms.search.tabu_walk import TabuWalk
 from pyomo_cc.algorithms.supports.candidate import Candidate
 from pyomo_cc.algorithms.supports.switches import Support
 from pyomo_cc.numerics.matrices import Vector
-from pyomo_cc.numerics.native import SINGLE_THREADED_BLAS
+from pyomo_cc.numerics.native import numerical_context
 from pyomo_cc.problem.problem import Problem
 
 # A first descent that is cut short is wasted, so it may take this many times a start's budget.
@@ -76,7 +76,7 @@ def random_point(problem: Problem, x: Vector, rng: np.random.Generator, reach: f
 
 
 def run_start(landscape: Landscape, start: Start) -> Outcome:
-    with np.errstate(all="ignore"), SINGLE_THREADED_BLAS:
+    with numerical_context():
         return _Runner(landscape, start).run()
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,6 +13,7 @@ from pyomo_cc.numerics import work
 from pyomo_cc.numerics.clock import GRACE_SECONDS
 from pyomo_cc.numerics.matrices import Indices, Vector
 from pyomo_cc.problem.choices import Box
+from pyomo_cc.problem.feasibility import is_feasible
 from pyomo_cc.problem.unboundedness import falls_without_limit
 from pyomo_cc.reductions.reduction import spread
 from pyomo_cc.subsolvers.base import Result, Status
@@ -91,7 +93,12 @@ def _with_choices_made(
         return result, spread(result.x, columns, problem.size)
     path = [spread(point, columns, problem.size) for point in result.path]
     rounded = [choices.snapped(point, np.inf) for point in path]
-    if falls_without_limit(problem.relaxed(), rounded, restrictions.solver.feasibility):
+    unlimited, tolerance = replace(problem, limits=()), restrictions.solver.feasibility
+    feasible = [point for point in rounded if is_feasible(unlimited, point, tolerance)]
+    if 0 < len(feasible) < len(rounded):  # rounding breaks a row, but whole steps along it do not
+        step = choices.in_whole_steps(path[-1] - path[-2])
+        rounded = [choices.snapped(feasible[0] + step * 4.0**k, np.inf) for k in range(len(path))]
+    if falls_without_limit(unlimited, rounded, tolerance):
         ends = tuple(point[columns] for point in rounded)
         return result._replace(x=ends[-1], path=ends), rounded[-1]
     return result, next((point for point in path if not choices.admits(point)), path[-1])

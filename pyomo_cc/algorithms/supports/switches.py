@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_cc.numerics.matrices import Indices, Mask, Vector
-from pyomo_cc.numerics.tolerances import ROUNDING
+from pyomo_cc.numerics.tolerances import MAGNITUDE_SLACK
 from pyomo_cc.problem.problem import Problem
 
 Support = frozenset[int]
@@ -69,7 +69,7 @@ class Switches:
         for entry, columns in enumerate(self.entry_columns):
             magnitude = self.magnitudes[entry]
             if not self.kappa[self.limit_of[entry]] or (
-                magnitude and reach[columns].max() < magnitude * (1 - ROUNDING)
+                magnitude and reach[columns].max() < magnitude * (1 - MAGNITUDE_SLACK)
             ):
                 blocked[columns] = True
             elif magnitude and len(columns) == 1:

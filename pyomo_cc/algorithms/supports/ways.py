@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_cc.algorithms.supports.switches import Support, Switches
 from pyomo_cc.numerics.matrices import Indices, Vector
-from pyomo_cc.numerics.tolerances import RESOLUTION, ROUNDING
+from pyomo_cc.numerics.tolerances import MAGNITUDE_SLACK, RESOLUTION
 from pyomo_cc.problem.choices import Box, leaves_out
 from pyomo_cc.problem.problem import Problem
 from pyomo_cc.problem.ranges import Propagation
@@ -39,7 +39,7 @@ class Ways:
         reached = {
             e: sizes[switches.entry_columns[e]].max() / switches.magnitudes[e] for e in self.sided
         }
-        short = [entry for entry in self.sided if reached[entry] < 1 - ROUNDING]
+        short = [entry for entry in self.sided if reached[entry] < 1 - MAGNITUDE_SLACK]
         return list(self._sides(max(short, key=reached.__getitem__), x, box)) if short else None
 
     def _sides(self, entry: int, x: Vector, box: Box) -> Iterator[Box]:
@@ -48,9 +48,9 @@ class Ways:
         ways = [(sign * x[columns[at]], sign, at) for at in positions for sign in (-1, 1)]
         for _, sign, at in sorted(ways):
             low, high = (bounds.copy() for bounds in box)
-            if sign > 0 and high[at] >= magnitude * (1 - ROUNDING):
+            if sign > 0 and high[at] >= magnitude * (1 - MAGNITUDE_SLACK):
                 low[at] = min(magnitude, high[at])
-            elif sign < 0 and low[at] <= -magnitude * (1 - ROUNDING):
+            elif sign < 0 and low[at] <= -magnitude * (1 - MAGNITUDE_SLACK):
                 high[at] = max(-magnitude, low[at])
             else:
                 continue

@@ -7,8 +7,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from pyomo_cc.algorithms.run import Resources
 from pyomo_cc.algorithms.salm.algorithm import Iterate
 from pyomo_cc.algorithms.settings import Settings
@@ -16,7 +14,7 @@ from pyomo_cc.algorithms.solution import History, Observer, Solution
 from pyomo_cc.algorithms.solve import solve
 from pyomo_cc.numerics.clock import Clock
 from pyomo_cc.numerics.matrices import Vector
-from pyomo_cc.numerics.native import SINGLE_THREADED_BLAS
+from pyomo_cc.numerics.native import numerical_context
 from pyomo_cc.problem.problem import Problem
 from pyomo_cc.reductions.prepared import Prepared
 from pyomo_cc.subsolvers.base import NlpSolver
@@ -86,7 +84,7 @@ def solve_kappa(problem: PathProblem, task: KappaTask) -> KappaResult | None:
     if task.clock.expired():
         return None
     transcript = Transcript()
-    with np.errstate(all="ignore"), SINGLE_THREADED_BLAS:
+    with numerical_context():
         prepared = problem.prepared.with_kappa(problem.position, task.kappa)
         resources = Resources(within(task.clock, task.seconds), transcript, nlp=problem.nlp)
         solution = solve(prepared, problem.settings, resources)

@@ -7,7 +7,6 @@ from pyomo_cc.algorithms.proof.contradictions import Contradiction
 from pyomo_cc.algorithms.solution import Solution
 from pyomo_cc.algorithms.termination import Termination
 from pyomo_cc.interface.results.answer import ModelPoint
-from pyomo_cc.numerics.matrices import Vector
 from pyomo_cc.problem.feasibility import relative_violations
 from pyomo_cc.reductions.prepared import Prepared
 from pyomo_cc.translate.model import Translation
@@ -32,7 +31,13 @@ _PROOFS = {
 _INFEASIBILITIES = {
     True: "no support within the limits is feasible",
     False: "the constraints cannot hold, even with no limit",
+    None: "the constraints and the limits cannot all hold",
 }
+_NOT_ATTAINED = (
+    "No optimum exists. The objective keeps improving as '{}' grows without limit, as a loss does "
+    "on classes that can be separated, so the sizes of the values are arbitrary. Bound the "
+    "variables, or add a ridge."
+)
 
 
 def describe(
@@ -47,6 +52,9 @@ def describe(
         )
     bound = _bound(translation, solution)
     if point:
+        if solution.runaway is not None:
+            news = _NOT_ATTAINED.format(translation.variable_name(solution.runaway))
+            return f"{stop} {news}{bound}".strip()
         if stop:
             return f"{stop} The point is feasible, and the best that was found.{bound}"
         if solution.is_proven:
@@ -54,18 +62,17 @@ def describe(
         if point.diagnosis.report.local_minimizer is False:
             return "Stationary point, but no local minimizer. The default preset would go on."
         return f"Local solution. A better support may exist.{bound}"
-    violated = (
-        "" if solution.nearest is None else _violated(translation, prepared, solution.nearest)
-    )
+    violated = _violated(translation, prepared, solution)
     if termination is Termination.INFEASIBLE:
         reason = _INFEASIBILITIES[solution.bound.needs_limits]
         if solution.bound.needs_limits and len(prepared.original.choices):
             reason = "no discrete choice within the limits is feasible"
         if solution.contradiction:
-            reason = _named(translation, prepared, solution.contradiction)
-        return (
-            f"The model is infeasible, as {reason}.{violated} Relax the limits or the constraints."
+            reason = _named(translation, solution.contradiction)
+        culprits = (
+            "constraints" if solution.bound.needs_limits is False else "limits or the constraints"
         )
+        return f"The model is infeasible, as {reason}.{violated} Relax the {culprits}."
     remedy = _REMEDIES.get(termination, "Try more starts, initial values or a larger kappa.")
     return (
         f"{stop} No feasible point was found, which does not prove that there is none.{violated} "
@@ -75,11 +82,13 @@ def describe(
 
 
 def gap_text(objective: float, bound: float) -> str:
-    """Relative to the objective, as ``rel_gap`` is."""
+    """Relative to the objective, as ``rel_gap`` is. Beside an objective near zero, absolute."""
     if objective == bound:
         return "0%"
-    if not abs(objective - bound) <= _WIDEST_GAP * abs(objective) < np.inf:
+    if not np.isfinite(objective - bound):
         return "large"
+    if abs(objective - bound) > _WIDEST_GAP * abs(objective):
+        return f"{abs(objective - bound):.3g}"
     return f"{100 * abs(objective - bound) / abs(objective):.3g}%"
 
 
@@ -96,6 +105,11 @@ def _bound(translation: Translation, solution: Solution) -> str:
         return f" There is no bound, as {culprit} is not known to be convex."
     if bound.grounds is Grounds.NOT_SOUGHT:
         return ""
+    if bound.grounds is Grounds.REFUTED:
+        return (
+            " It is the point that the model held, and lies beyond the bound that was found, so "
+            "both are in doubt. Lower feasibility_tolerance, or solve without the initial values."
+        )
     if not np.isfinite(bound.value):
         return " The model is convex, but no bound could be certified. Bounded variables help."
     value = bound.value if objective is None else min(bound.value, objective)
@@ -105,23 +119,22 @@ def _bound(translation: Translation, solution: Solution) -> str:
     return f" {source} feasible point is {side} {translation.sign * value + 0.0:.10g}{gap}."
 
 
-def _named(translation: Translation, prepared: Prepared, contradiction: Contradiction) -> str:
+def _named(translation: Translation, contradiction: Contradiction) -> str:
     text, column, row, limit = contradiction
     names = {}
     if column is not None:
-        names["column"] = translation.variable_name(prepared.reduction.columns[column])
+        names["column"] = translation.variable_name(column)
     if row is not None:
-        names["row"] = translation.constraint_name(prepared.reduction.rows[row])
-    if limit is not None and limit < len(translation.declarations):
+        names["row"] = translation.constraint_name(row)
+    if limit is not None:
         names["limit"] = translation.declarations[limit].component.name
-    elif limit is not None:
-        column = prepared.reduction.columns[prepared.problem.limits[limit].members[0]]
-        names["limit"] = f"the binaries of {translation.variable_name(column)} and its like"
     return text.format(**{key: f"'{name}'" for key, name in names.items()})
 
 
-def _violated(translation: Translation, prepared: Prepared, x: Vector) -> str:
-    problem = prepared.original
+def _violated(translation: Translation, prepared: Prepared, solution: Solution) -> str:
+    problem, x = prepared.original, solution.nearest
+    if x is None:
+        return ""
     point = problem.functions.at(x)
     values, relative = point.values, relative_violations(problem, point)
     worst = np.argsort(-relative, kind="stable")[:_SHOWN_VIOLATIONS]
@@ -132,7 +145,7 @@ def _violated(translation: Translation, prepared: Prepared, x: Vector) -> str:
     ]
     entries = problem.entries
     broken = np.flatnonzero(entries.excess(x) + entries.counts(entries.falling_short(x)))
-    for limit in broken[:_SHOWN_VIOLATIONS]:
+    for limit in broken[: _SHOWN_VIOLATIONS * (solution.bound.needs_limits is not False)]:
         parts.append(f"the limit '{translation.declarations[limit].component.name}'")
     if not problem.choices.admits(x):
         parts.append(f"'{translation.choice_name(int(problem.choices.distances(x).argmax()))}'")

@@ -8,8 +8,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from pyomo_cc.algorithms.run import Resources
 from pyomo_cc.algorithms.solution import Solution
 from pyomo_cc.algorithms.solve import improve_from, solve
@@ -23,7 +21,7 @@ from pyomo_cc.interface.solver.log import Log
 from pyomo_cc.interface.solver.nlp_options import check_nlp_options
 from pyomo_cc.interface.solver.options import Options
 from pyomo_cc.numerics.clock import GRACE_SECONDS, Clock
-from pyomo_cc.numerics.native import SINGLE_THREADED_BLAS
+from pyomo_cc.numerics.native import numerical_context
 from pyomo_cc.reductions.prepared import Prepared
 from pyomo_cc.translate.model import Translation, translate
 
@@ -74,7 +72,7 @@ class Call:
         problem, log.sign = translation.problem, translation.sign
         if self.settings.preset == "paper":
             _require_continuous(translation)
-        with np.errstate(all="ignore"), SINGLE_THREADED_BLAS:
+        with numerical_context():
             self.prepared = Prepared.of(
                 problem,
                 translation.lift(translation.current_values()),
@@ -103,7 +101,7 @@ class Call:
         if ours:
             signal.signal(signal.SIGINT, on_interrupt)
         try:
-            with np.errstate(all="ignore"), SINGLE_THREADED_BLAS:
+            with numerical_context():
                 yield
         finally:
             if ours:
@@ -116,7 +114,7 @@ class Call:
         # A saddle passes for a solution until the second-order test finds the way down.
         for _ in range(_ESCAPES if self.settings.preset != "paper" else 0):
             better = answer.point.diagnosis.better_point if answer.point else None
-            if better is None or solution.is_proven or clock.expired():
+            if better is None or solution.meets_bound or clock.expired():
                 break
             escaped = improve_from(prepared, better, self.settings, resources)
             if not (escaped.beats(solution) or escaped.termination is Termination.UNBOUNDED):
@@ -145,7 +143,11 @@ class Call:
             refuted = report.tag == "not stationary" or (
                 report.local_minimizer is False and self.settings.preset != "paper"
             )
-            if refuted and solution.termination is Termination.CONVERGED and not solution.is_proven:
+            if (
+                refuted
+                and solution.termination is Termination.CONVERGED
+                and not solution.meets_bound
+            ):
                 solution = replace(solution, termination=Termination.NOT_CONVERGED)
         message = describe(translation, prepared, solution, point)
         history = write_history(translation, solution.history)

@@ -66,5 +66,8 @@ class Log(Observer):
     def _write(self, line: str) -> None:
         self.lines.append(printable(line))
         for stream in self._streams:
-            stream.write(self.lines[-1] + "\n")
+            encoding = getattr(stream, "encoding", None) or "utf-8"
+            stream.write(
+                self.lines[-1].encode(encoding, "backslashreplace").decode(encoding) + "\n"
+            )
             stream.flush()
