@@ -20,17 +20,26 @@ def native_program(problem: Problem) -> dict[str, ca.SX]:
     return {"x": x, "f": objective, "g": ca.vertcat(*rows)}
 
 
+class PlainIpopt:
+    def __init__(self, model: pyo.ConcreteModel) -> None:
+        translation = translate(model)
+        self.problem = translation.problem
+        quiet = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes"}}
+        self.solver = ca.nlpsol("plain", "ipopt", native_program(self.problem), quiet)
+        self._start = np.nan_to_num(translation.lift(translation.current_values()))
+
+    def solve(self, upper: np.ndarray) -> dict[str, ca.DM]:
+        """From the model's own point, under these upper bounds."""
+        problem = self.problem
+        sides = {"lbg": problem.row_lower, "ubg": problem.row_upper}
+        return self.solver(x0=self._start, lbx=problem.lower, ubx=upper, **sides)
+
+
 def plain_seconds(model: pyo.ConcreteModel) -> float:
     """The least of a few solves. Neither reading the model nor building its derivatives counts."""
-    translation = translate(model)
-    problem = translation.problem
-    quiet = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes"}}
-    solver = ca.nlpsol("plain", "ipopt", native_program(problem), quiet)
-    start = np.nan_to_num(translation.lift(translation.current_values()))
-    sides = {"lbg": problem.row_lower, "ubg": problem.row_upper}
-    seconds = []
+    ipopt, seconds = PlainIpopt(model), []
     while len(seconds) < REPEATS and sum(seconds) < 1:
         begun = time.perf_counter()
-        solver(x0=start, lbx=problem.lower, ubx=problem.upper, **sides)
+        ipopt.solve(ipopt.problem.upper)
         seconds.append(time.perf_counter() - begun)
     return min(seconds)

@@ -7,15 +7,14 @@ from pyomo_cc.algorithms.proof.contradictions import Contradiction
 from pyomo_cc.algorithms.proof.prover import Prover
 from pyomo_cc.algorithms.run import Run
 from pyomo_cc.algorithms.salm.algorithm import Iterate
-from pyomo_cc.algorithms.salm.stages import (
-    salm_on_all_variables,
-    salm_on_working_set,
-    with_heavy_rows,
-)
+from pyomo_cc.algorithms.salm.first_run import salm_on_working_set
+from pyomo_cc.algorithms.salm.paper import best_of_starts, with_heavy_rows
+from pyomo_cc.algorithms.search.effort import Effort
 from pyomo_cc.algorithms.search.enumeration import solve_all_supports
 from pyomo_cc.algorithms.search.first_answers import first_answers
-from pyomo_cc.algorithms.search.multistart import Effort, Multistart
+from pyomo_cc.algorithms.search.multistart import Multistart
 from pyomo_cc.algorithms.search.rounding import search_from
+from pyomo_cc.algorithms.solution import Agreement
 from pyomo_cc.algorithms.termination import Termination
 from pyomo_cc.numerics.matrices import Vector
 
@@ -31,39 +30,41 @@ class Findings(NamedTuple):
     bound: Bound = _NO_BOUND
     is_finished: bool = False
     """The gap is closed, so more time would have changed nothing."""
+    agreement: Agreement | None = None
 
 
 def paper(run: Run) -> Findings:
     run = with_heavy_rows(run)
-    salm = salm_on_all_variables(run)
+    salm = best_of_starts(run)
     return Findings(run, salm.history, salm.cut_short)
 
 
 def default(run: Run) -> Findings:
-    run, unlimited, starts = first = first_answers(run)
+    run, unlimited, starts = first_answers(run)
     prover = Prover(run)
     multistart = Multistart(run, starts, is_convex=prover.is_convex)
     if unlimited.breaks_limits(run.switches):
         multistart.search_early()
     if run.resources.nlp is None:  # on the user's solver SALM runs, however small the model is
         prover.attempt()
-    if prover.suffices or prover.finds_no_exact_point or first.leave_no_choice:
+    if prover.suffices or prover.finds_no_exact_point:
         return _with_last_proof(prover)
-    effort = Effort.suited_to(run)
+    effort = Effort.suited_to(run, is_convex=prover.is_convex)
     if solve_all_supports(run, effort.per_support, is_convex=prover.is_convex):
-        if run.problem.has_many_states and run.incumbent.best:
+        if prover.is_convex and run.problem.has_many_states and run.incumbent.best:
             return _with_last_proof(prover)
-        effort = effort.after_enumeration()
+        if prover.is_convex or not run.settings.starts:
+            effort = effort.after_enumeration()
     if prover.is_convex and run.problem.choices and run.incumbent.best:
         effort = effort.beside_the_tree()
-    salm = salm_on_working_set(run, unlimited)
-    multistart.search(salm.start, effort, prover.target)
-    return _with_last_proof(prover, salm.history)
+    start, history = salm_on_working_set(run, unlimited)
+    agreement = multistart.search(start, effort, prover.target, unlimited.x)
+    return _with_last_proof(prover)._replace(history=history, agreement=agreement)
 
 
-def _with_last_proof(prover: Prover, history: tuple[Iterate, ...] = ()) -> Findings:
+def _with_last_proof(prover: Prover) -> Findings:
     prover.finish()
-    return Findings(prover.run, history, bound=prover.conclusion(), is_finished=prover.is_finished)
+    return Findings(prover.run, bound=prover.conclusion(), is_finished=prover.is_finished)
 
 
 def feasibility(run: Run) -> Findings:

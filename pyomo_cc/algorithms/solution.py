@@ -18,6 +18,13 @@ class History(NamedTuple):
     prepared: Prepared | None = None
 
 
+class Agreement(NamedTuple):
+    """Of the starts that owe nothing to each other, how many came within 0.1% of the best."""
+
+    agreeing: int
+    starts: int
+
+
 @dataclass(frozen=True, eq=False)
 class Solution:
     """Points and the objective are those of the original problem; ``history`` is not."""
@@ -33,6 +40,7 @@ class Solution:
     multipliers: Vector | None = None
     """Of the rows, as the subsolver found them."""
     history: History = field(default_factory=History)
+    agreement: Agreement | None = None
     runaway: int | None = None
     """A variable along which the objective falls for ever, towards a value that it never has."""
 

@@ -117,6 +117,7 @@ def _conclude(findings: Findings) -> Solution:
         objective,
         bound,
         multipliers=multipliers,
+        agreement=findings.agreement,
         history=history,
         runaway=_runaway(prepared, best) if best and bound.is_of_a_convex_problem else None,
     )

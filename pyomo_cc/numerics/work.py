@@ -52,6 +52,10 @@ def simplex_iteration(nonzeros: int) -> float:
     return 10 + nonzeros / 200
 
 
+def values(cells: int, tape_lengths: list[int]) -> float:
+    return 25 + cells / 2000 + sum(10 + length / 100 for length in tape_lengths)
+
+
 def newton_iteration(cells: int, size: int, tape_lengths: list[int]) -> float:
     """Derivatives and a line search, without the QP. ``cells`` are those of the matrices."""
     return 220 + cells * (20 + size) / 8000 + sum(30 + length / 20 for length in tape_lengths)

@@ -33,10 +33,10 @@ def simulated_cost(forces, first, steps):
 
 
 @pytest.mark.parametrize(("seed", "steps"), [(0, 60), (1, 120)])
-def test_one_move_is_made_at_the_best_time(seed, steps):
+def test_one_move_is_made_at_the_best_time(seed, steps, capsys):
     m = dynamics.few_moves(steps, kappa=1, periods=6, seed=seed)
     first = m.place[0].value, m.speed[0].value
-    results = solve(m)
+    solve(m, tee=True)
 
     def best_with_a_move_at(period):
         def cost(levels):
@@ -45,7 +45,7 @@ def test_one_move_is_made_at_the_best_time(seed, steps):
         return minimize(cost, np.zeros(2), bounds=[(-1.5, 1.5)] * 2).fun
 
     assert m.objective() == pytest.approx(min(map(best_with_a_move_at, range(1, 6))), rel=1e-6)
-    assert len(results.solver.history) == 1  # five supports are simply tried
+    assert "all 5 supports" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(("seed", "steps"), [(1, 60), (2, 90)])

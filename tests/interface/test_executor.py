@@ -10,7 +10,7 @@ import pytest
 
 from pyomo_cc import solve_path
 from pyomo_cc.algorithms import presets, workers
-from pyomo_cc.algorithms.search import multistart
+from pyomo_cc.algorithms.search import effort
 from tests.interface.models import (
     best_subset,
     current,
@@ -61,7 +61,7 @@ def die_once(grave, function, call):
 @pytest.fixture(autouse=True, scope="module")
 def short_starts():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(multistart, "_MOST_PATIENCE", 0)
+        patch.setattr(effort, "_MOST_PATIENCE", 0)
         patch.setattr(presets, "solve_all_supports", lambda *_, **__: False)
         yield
 

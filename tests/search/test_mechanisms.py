@@ -10,16 +10,18 @@ import pytest
 
 from pyomo_cc.algorithms import presets
 from pyomo_cc.algorithms.run import Resources, Run
-from pyomo_cc.algorithms.salm.stages import salm_on_working_set
+from pyomo_cc.algorithms.salm.first_run import salm_on_working_set
 from pyomo_cc.algorithms.search import (
     descent,
     landscape,
     local_search,
     multistart,
+    pacing,
     perturbation,
     planning,
     tabu_walk,
 )
+from pyomo_cc.algorithms.search.effort import Effort
 from pyomo_cc.algorithms.search.enumeration import solve_all_supports
 from pyomo_cc.algorithms.search.first_answers import first_answers
 from pyomo_cc.algorithms.search.local_search import Attempt, LocalSearch
@@ -123,7 +125,7 @@ def searched(instance, starts, patience, seed=0):
 def searched_from(run, first, patience):
     with np.errstate(all="ignore"):
         multistart.Multistart(run, [], is_convex=True).search(
-            first, multistart.Effort(0, np.inf, patience), -np.inf
+            first, Effort(0, np.inf, patience), -np.inf
         )
     best = run.incumbent.best
     return run.prepared.objective(best.objective) if best else np.inf
@@ -141,7 +143,7 @@ def assert_needed(mechanism, monkeypatch):
 @pytest.mark.usefixtures("without_surrogates")
 @pytest.mark.parametrize("name", MECHANISMS)
 def test_the_optimum_is_reached_only_with(name, monkeypatch):
-    monkeypatch.setattr(multistart, "_FIRST_IN_FLIGHT", 1)  # so that a few starts build on others
+    monkeypatch.setattr(pacing, "_FIRST_IN_FLIGHT", 1)  # so that a few starts build on others
     assert_needed(MECHANISMS[name], monkeypatch)
 
 
@@ -156,7 +158,7 @@ def test_the_optimum_is_reached_from_salm_and_not_from_rounding():
     optimum = instance.optimum()
     run, unlimited, (rounded,) = first_answers(run_on(instance, 1))
     assert searched_from(run, rounded, 0) > optimum * (1 + 1e-3)
-    start = salm_on_working_set(run, unlimited).start
+    start = salm_on_working_set(run, unlimited)[0]
     assert searched_from(run, start, 0) == pytest.approx(optimum, rel=1e-4)
 
 
@@ -169,7 +171,7 @@ def test_screening_spares_most_of_the_work_and_no_feasible_support(seed, monkeyp
     def work_of_enumeration():
         run = run_on(instance, 1)
         assert solve_all_supports(
-            run, multistart.Effort.suited_to(run).per_support, is_convex=False
+            run, Effort.suited_to(run, is_convex=True).per_support, is_convex=False
         )
         objective = run.prepared.objective(run.incumbent.best.objective)
         assert objective == pytest.approx(instance.optimum(), rel=1e-4)
@@ -192,7 +194,11 @@ def test_the_kind_of_start_that_pays_gets_the_most(paying):
     run = first_answers(run_on(regression(0), 1)).run
     best, rng = run.incumbent.best, np.random.default_rng(0)
     planner = planning.Planner(
-        run, landscape.Landscape(run.restrictions, is_convex=True), [], [], rng
+        run,
+        landscape.Landscape(run.restrictions, run.settings, run.prepared.start, is_convex=True),
+        [],
+        [],
+        rng,
     )
     kinds = []
     for number in range(30):

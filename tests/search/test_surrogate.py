@@ -35,7 +35,7 @@ def never():
 def surrogate_of(m, support=frozenset(), is_wide=False):
     restrictions = restrictions_of(m)
     x = np.zeros(restrictions.problem.size)
-    return Landscape(restrictions, is_convex=True).surrogate(
+    return Landscape(restrictions, Settings(), x, is_convex=True).surrogate(
         restrictions, support, x, None, is_wide=is_wide
     )
 
@@ -151,7 +151,9 @@ def test_only_a_convex_qp_on_plain_variables_counts_as_exact():
         m.extra = pyo.Var(bounds=(0, 3))
         change(m)
         restrictions = restrictions_of(m)
-        return Landscape(restrictions, is_convex=is_convex(restrictions.problem)).is_exact
+        return Landscape(
+            restrictions, Settings(), None, is_convex=is_convex(restrictions.problem)
+        ).is_exact
 
     def adding(term):
         return lambda m: m.objective.set_value(m.objective.expr + term(m))

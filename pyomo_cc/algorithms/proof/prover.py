@@ -102,7 +102,10 @@ class Prover:
 
     def attempt(self) -> None:
         """Enough to prove a small model."""
-        if not self.is_convex or self.is_finished or self.run.clock.expired():
+        if self.is_finished or self.run.clock.expired():
+            return
+        if not self.is_convex:
+            self._decide_feasibility(_LEAST_WORK)
             return
         clock = self.run.clock.share(_EARLY_SHARE)
         size, rows = self._problem.size, self._problem.row_count
@@ -124,7 +127,7 @@ class Prover:
             return
         if not self.is_convex:
             self._branch_on_best_support()
-            self._decide_feasibility()
+            self._decide_feasibility(_MOST_WORK)
         elif self._persists:
             if self._uses_highs:
                 self._ask_highs(np.inf, run.clock)
@@ -192,7 +195,7 @@ class Prover:
             found = run.restrictions.solve(support, best.x, best.multipliers, exhaustive=True)
             run.incumbent.offer(found, "branching")
 
-    def _decide_feasibility(self) -> None:
+    def _decide_feasibility(self, work: float) -> None:
         """On the convex constraints alone, a tree may show that there is no point."""
         run = self.run
         if self._has_point():
@@ -201,7 +204,7 @@ class Prover:
         problem = self._problem.without(left_out)
         self._tree = tree = Tree(run, problem, self._indicators_of(problem))
         is_relaxed = len(left_out) > 1
-        tree.explore(_LEAST_WORK if is_relaxed else _MOST_WORK, run.clock, self._has_point)
+        tree.explore(_LEAST_WORK if is_relaxed else work, run.clock, self._has_point)
 
 
 def _in_original(prepared: Prepared, function: int) -> int:

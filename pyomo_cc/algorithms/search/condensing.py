@@ -47,7 +47,9 @@ class _Elimination(NamedTuple):
 
 
 def is_eliminated(problem: Problem) -> Mask:
-    return ~problem.counted & np.isneginf(problem.lower) & np.isposinf(problem.upper)
+    """The bounds of a state seldom bind, and the surrogate of a model with states is only local."""
+    is_free = ~problem.counted & np.isneginf(problem.lower) & np.isposinf(problem.upper)
+    return is_free | (problem.is_state & problem.has_many_states)
 
 
 def condensed(

@@ -1,18 +1,21 @@
 """Descent by adds, drops and swaps, in the order of their estimates."""
 
 import copy
+from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
 
-from pyomo_cc.algorithms.search.estimates import ActiveSetPenalty, estimate
+from pyomo_cc.algorithms.search.estimates import ActiveSetPenalty, by_slopes, estimate
 from pyomo_cc.algorithms.search.moves import Move, Tabu, rank_double_moves, rank_moves
+from pyomo_cc.algorithms.search.probing import probed, suits_probing
 from pyomo_cc.algorithms.supports.candidate import Candidate
 from pyomo_cc.algorithms.supports.pricing import LocalModel
 from pyomo_cc.algorithms.supports.restriction import Restrictions
 from pyomo_cc.algorithms.supports.switches import Support
 from pyomo_cc.numerics import work
 from pyomo_cc.numerics.matrices import Vector
+from pyomo_cc.numerics.tolerances import HUGE, RESOLUTION
 
 # Moves are ranked with the active set as good as fixed, and then with it as good as free.
 _FIRM, _LOOSE = ActiveSetPenalty(1e3), ActiveSetPenalty(0.1)
@@ -21,18 +24,37 @@ _SMOOTHED = ActiveSetPenalty(1.0, 0.003, smoothed=True)
 _MANY_ROWS = 20
 # The best few moves are always solved, as their estimates may be wrong.
 _FEWEST_TRIES, _MOST_TRIES = 3, 40
+# Without convexity an estimate can be wrong for good. So a descent gives up on a switch after this
+# many moves that bring it in have failed. One in which it stays at zero counts twice.
+_CHANCES = 2
+# After a drop that is solved, so many adds are, by each ranking. One that gains under this share
+# of its estimate only relieves a row that soon stops binding, and is given up too.
+_ADDS, _DISAPPOINTING = 2, 0.02
+# In scaled units, how far beside a saddle a variable begins.
+_OFF_ZERO = 0.5
 # Of the points that were tried: 40 MB.
 _REMEMBERED_VALUES = 5e6
 NO_TABU = Tabu()
 
 
 class Descent:
-    def __init__(self, restrictions: Restrictions, budget: float, target: float = -np.inf) -> None:
+    def __init__(
+        self,
+        restrictions: Restrictions,
+        budget: float,
+        target: float = -np.inf,
+        *,
+        is_convex: bool = True,
+    ) -> None:
         """It stops when the work passes ``budget``, or the objective falls to ``target``."""
         self.restrictions, self.budget, self.target = restrictions, budget, target
         # Per support that was tried: its candidate, or the cutoff that it failed to beat.
         self._tried: dict[Support, Candidate | float] = {}
-        self._settled: set[Support] = set()
+        self.settled: dict[Support, float] = {}
+        """Per support, the value from which no move gained. Without convexity it has others."""
+        self._probes = not is_convex and suits_probing(restrictions)
+        self.is_convex = is_convex
+        self._is_level = np.zeros(restrictions.problem.size, dtype=bool)
 
     def within(self, budget: float) -> "Descent":
         """The same descent, with its memory of supports, under another budget."""
@@ -47,18 +69,82 @@ class Descent:
 
     def descend(self, current: Candidate, tabu: Tabu = NO_TABU) -> Candidate:
         """Take improving moves until the promising ones have all failed."""
-        while current.objective > self.target and current.support not in self._settled:
-            if self.exhausted():
+        failures: Counter[int] = Counter()
+        while current.objective > self.target and not self.exhausted():
+            if self._is_settled(current):
                 break
-            for moves in self.rankings(current, _MOST_TRIES, tabu):
-                if improved := self._try(current, moves):
+            barred = tabu._replace(entering=tabu.entering | _given_up(failures))
+            for moves in self.rankings(current, _MOST_TRIES, barred):
+                if improved := self._try(current, moves, failures):
                     current = improved
                     break
             else:
                 if tabu == NO_TABU:
-                    self._settled.add(current.support)
+                    self.settled[current.support] = current.objective
                 break
         return current
+
+    def descend_thoroughly(self, current: Candidate) -> Candidate:
+        """Solve each drop, the smallest first, and price the adds from there.
+
+        That follows the changes of the active set which the estimate of a whole swap misses. Each
+        entry is also tried on its other side, where the support may have another optimum.
+        """
+        switches, failures = self.restrictions.switches, Counter[int]()
+        tried = set(switches.forced)
+        while (waiting := sorted(current.support - tried)) and current.objective > self.target:
+            if self.exhausted():
+                break
+            tried.add(leaving := waiting[int(switches.sizes(current.x)[waiting].argmin())])
+            found = self._mirrored(current, leaving)
+            if not found.beats(current):
+                found = self._best_in_place_of(current, leaving, failures)
+            if found.beats(current):
+                current, tried = found, set(switches.forced) | (found.support - current.support)
+        return current
+
+    def _mirrored(self, current: Candidate, switch: int) -> Candidate:
+        restrictions, best = self.restrictions, current
+        for column in restrictions.switches.columns[switch]:
+            start = best.x.copy()
+            start[column] *= -1
+            if restrictions.lower[column] < 0 < restrictions.upper[column] and start[column]:
+                found = restrictions.solve(current.support, start, best.multipliers, cutoff=HUGE)
+                best = found if found and found.beats(best) else best
+        return best
+
+    def _best_in_place_of(
+        self, current: Candidate, leaving: int, failures: Counter[int]
+    ) -> Candidate:
+        restrictions, best = self.restrictions, current
+        drop = Move(0.0, frozenset([leaving]), frozenset())
+        if not restrictions.switches.admits(drop.apply(current.support)):
+            return best
+        without = self._evaluate(drop.apply(current.support), current, drop, HUGE)
+        if without is None or without.is_unbounded:
+            return without or best
+        model = LocalModel(restrictions, without.x, without.multipliers)
+        estimates = estimate(restrictions, without, model, _LOOSE)
+        tabu, moves = Tabu(drop.leaving | _given_up(failures), shrinking=True), []
+        for view in (estimates, by_slopes(restrictions, without, model, estimates)):
+            adds = view._replace(swap=view.swap + np.inf)
+            moves += rank_moves(restrictions, without.support, adds, _ADDS, tabu)
+        for move in moves:
+            support = move.apply(without.support)
+            if self.exhausted() or not restrictions.switches.admits(support):
+                continue
+            found = self._evaluate(support, without, move, HUGE)
+            gain = without.objective - found.objective if found else 0.0
+            if gain < _DISAPPOINTING * -move.estimate:
+                failures.update([*move.entering] * _CHANCES)
+            best = found if found and found.beats(best) else best
+        return best
+
+    def _is_settled(self, current: Candidate) -> bool:
+        known = self.settled.get(current.support)
+        return known is not None and (
+            self.is_convex or current.objective >= known - RESOLUTION * abs(known)
+        )
 
     def rankings(
         self, current: Candidate, count: int, tabu: Tabu = NO_TABU
@@ -66,6 +152,7 @@ class Descent:
         """With the active inequalities fixed and then, if there are any, with them free."""
         restrictions, values = self.restrictions, current.x[current.columns]
         model = LocalModel(restrictions, current.x, current.multipliers)
+        self._is_level = (model.slopes == 0) & (model.diagonal < 0)
         inequalities = restrictions.problem.row_lower != restrictions.problem.row_upper
         on_bound = ((values == current.lower) | (values == current.upper)) & (values != 0)
         binding = current.multipliers[inequalities].any() or on_bound.any()
@@ -75,15 +162,25 @@ class Descent:
         for penalty in views:
             estimates = estimate(restrictions, current, model, penalty)
             yield rank_moves(restrictions, current.support, estimates, count, tabu)
+        if binding and not self.is_convex:
+            by_price = by_slopes(restrictions, current, model, estimates)
+            yield rank_moves(restrictions, current.support, by_price, count, tabu)
+        if self._probes:
+            by_value = probed(restrictions, current, estimates)
+            yield rank_moves(restrictions, current.support, by_value, count, tabu)
         if len(restrictions.problem.limits) > 1:
             restrictions.work.add(work.double_moves(len(current.support)))
             switches = restrictions.switches
             yield rank_double_moves(switches, current.support, estimates, count, tabu)
 
-    def _try(self, origin: Candidate, moves: list[Move]) -> Candidate | None:
+    def _try(
+        self, origin: Candidate, moves: list[Move], failures: Counter[int]
+    ) -> Candidate | None:
         """Work down the list for as long as the estimates, by their record so far, leave hope."""
         current, tries, pessimism = origin, 0, 0.0
         for move in moves:
+            if any(failures[switch] >= _CHANCES for switch in move.entering):
+                continue
             if current is not origin:
                 # The estimates are stale, but those for unrelated moves are still worth a try.
                 if move.estimate >= 0:
@@ -98,6 +195,9 @@ class Descent:
             tries += 1
             slack = max(move.estimate, 0.0) if current is origin else 0.0
             candidate = self._evaluate(support, current, move, current.threshold + slack)
+            if not self.is_convex and not (candidate and candidate.beats(current)):
+                failures.update(move.entering)
+                failures.update(move.entering - candidate.support if candidate else ())
             if candidate and candidate.beats(current):
                 current = candidate
             elif current is not origin:
@@ -116,20 +216,36 @@ class Descent:
             return known
         if known >= cutoff:
             return None
-        start = self._handed_over(near.x, move)
-        candidate = self.restrictions.solve(support, start, near.multipliers, cutoff=cutoff)
-        if len(self._tried) * len(start) > _REMEMBERED_VALUES:
+        candidate = None
+        for start in self._starts(near.x, move):
+            found = self.restrictions.solve(support, start, near.multipliers, cutoff=cutoff)
+            candidate = found if found and found.beats(candidate) else candidate
+        if len(self._tried) * len(near.x) > _REMEMBERED_VALUES:
             self._tried.clear()
         self._tried[support] = candidate or cutoff
         return candidate
 
-    def _handed_over(self, x: Vector, move: Move) -> Vector:
-        """A start at which entering variables take over the values of the leaving ones."""
-        if self.restrictions.quadratic or not self.restrictions.problem.row_count:
-            return x
-        leaving, entering = map(
-            self.restrictions.switches.columns_of, (move.leaving, move.entering)
-        )
+    def _starts(self, x: Vector, move: Move) -> list[Vector]:
+        """Entering variables take over the values of the leaving ones, which the rows may need.
+
+        No solver leaves a saddle, so one that has a maximum at zero begins on each side of it.
+        """
+        restrictions = self.restrictions
+        hands_over = restrictions.problem.row_count and not restrictions.quadratic
+        if self.is_convex and not hands_over:
+            return [x]
+        leaving, entering = map(restrictions.switches.columns_of, (move.leaving, move.entering))
         start = x.copy()
-        start[entering] = x[leaving].sum() / max(len(entering), 1)
-        return start
+        if hands_over:
+            start[entering] = x[leaving].sum() / max(len(entering), 1)
+        level = entering[self._is_level[entering] & (start[entering] == 0)]
+        if self.is_convex or not len(level):
+            return [start]
+        starts = [start, start.copy()]
+        for start, side in zip(starts, (restrictions.upper, restrictions.lower), strict=True):
+            start[level] = np.clip(side[level], -_OFF_ZERO, _OFF_ZERO)
+        return [start for start in starts if start[level].any()]
+
+
+def _given_up(failures: Counter[int]) -> Support:
+    return frozenset(switch for switch, count in failures.items() if count >= _CHANCES)

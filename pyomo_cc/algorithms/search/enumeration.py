@@ -6,18 +6,17 @@ import math
 import numpy as np
 
 from pyomo_cc.algorithms.run import Run
-from pyomo_cc.algorithms.search.starts import random_point
+from pyomo_cc.algorithms.supports.random_points import random_point
 from pyomo_cc.algorithms.supports.switches import Support, Switches
 from pyomo_cc.numerics.work import SCREENING, SECOND
 
 # Enumeration is for models on which it takes less than a search, or that have very few supports.
 _WORK, _FEW = 1.5 * SECOND, 40
-# It gives up when it has cost this many times what was foreseen.
-_OVERRUN = 3
+# It gives up when it has cost this many times what was foreseen, or a sample says so.
+_OVERRUN, _SAMPLE = 3, 10
 # While work is left, a support is tried again from random points: a few times for each local
-# optimum that it has shown, and from ever farther out.
+# optimum that it has shown.
 _WORK_ON_RETRIES, _TRIES_PER_OPTIMUM, _MOST_TRIES = 0.6 * SECOND, 4, 12
-_REACHES = (1.0, 2.0, 3.0)
 # Under overlapping limits the supports are found by trial, which is given up after this much.
 _WORK_ON_LISTING = 0.15 * SECOND
 
@@ -31,13 +30,17 @@ def solve_all_supports(run: Run, cost: float, *, is_convex: bool) -> bool:
     incumbent.observer.note(f"Solving all {len(supports)} supports.")
     rng = np.random.default_rng(run.settings.seed)
     optima: dict[Support, set[float]] = {support: set() for support in supports}
-    allowed = work.spent + _OVERRUN * max(_WORK, cost * len(supports))
-    for attempt, reach in zip(range(_MOST_TRIES), itertools.cycle(_REACHES)):
-        for support in supports:
+    first, allowed = work.spent, work.spent + _OVERRUN * max(_WORK, cost * len(supports))
+    for attempt in range(_MOST_TRIES):
+        for done, support in enumerate(supports):
             if run.clock.expired() or work.spent > allowed or incumbent.reaches(-np.inf):
                 return attempt > 0
-            start, known = random_point(run.problem, incumbent.x, rng, reach), None
-            if run.problem.has_many_states and incumbent.best:
+            # From random points a support is dearer than was foreseen, and its value no fact.
+            is_slow = (work.spent - first) * len(supports) > _WORK * done and len(supports) > _FEW
+            if is_slow and done >= _SAMPLE and not (attempt or is_convex):
+                return False
+            start, known = random_point(run.problem, incumbent.x, rng), None
+            if run.problem.has_many_states and incumbent.best and not attempt:
                 start, known = incumbent.x, incumbent.best.multipliers
             # Branching is dear, so it stops where a relaxation is no better than the best point.
             cutoff = incumbent.best.objective if incumbent.best and run.problem.choices else np.inf
@@ -47,7 +50,7 @@ def solve_all_supports(run: Run, cost: float, *, is_convex: bool) -> bool:
         if not attempt:
             incumbent.report("enumeration", incumbent.best)
             allowed = work.spent + _WORK_ON_RETRIES
-        if is_convex or (run.problem.has_many_states and incumbent.best):
+        if is_convex:
             break
         supports = [s for s in supports if attempt + 1 < _TRIES_PER_OPTIMUM * len(optima[s])]
         supports.sort(key=lambda support: min(optima[support]))

@@ -145,6 +145,21 @@ def estimate(
     return Estimates(leaving, entering, drop, add, swap)
 
 
+def by_slopes(
+    restrictions: Restrictions, current: Candidate, model: LocalModel, estimates: Estimates
+) -> Estimates:
+    """With each add at its first-order price, as its curvature may be that of a row it frees."""
+    entering, reach = estimates.entering, np.abs(current.x[estimates.leaving]).max(initial=0.0)
+    slopes = model.slopes[entering]
+    steps = np.clip(
+        -np.sign(slopes) * (reach or 1.0),
+        restrictions.lower[entering],
+        restrictions.upper[entering],
+    )
+    add = np.where(steps == 0, np.inf, slopes * steps / 2)
+    return estimates._replace(add=add, swap=estimates.drop[:, None] + add)
+
+
 def _prices(restrictions: Restrictions, current: Candidate, model: LocalModel) -> Vector:
     """Per variable, its share of what its places cost in the limits whose kappa is a variable."""
     switches, columns = restrictions.switches, restrictions.problem.entries.count_columns

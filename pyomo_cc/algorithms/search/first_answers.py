@@ -9,7 +9,7 @@ from pyomo_cc.algorithms.search.rounding import round_point
 from pyomo_cc.algorithms.search.starts import StartingPoint
 from pyomo_cc.algorithms.supports.unlimited import Unlimited, solve_unlimited
 from pyomo_cc.numerics.matrices import Vector, finite_part
-from pyomo_cc.numerics.tolerances import ACCURACY, HUGE
+from pyomo_cc.numerics.tolerances import HUGE
 from pyomo_cc.reductions.prepared import Prepared
 from pyomo_cc.subsolvers.base import Status
 from pyomo_cc.subsolvers.program import ProblemProgram
@@ -23,15 +23,6 @@ class FirstAnswers(NamedTuple):
     """In units that suit them."""
     unlimited: Unlimited
     starts: list[StartingPoint]
-
-    @property
-    def leave_no_choice(self) -> bool:
-        """The limits do not bind, and the model is too large to look for other local optima."""
-        problem, unlimited = self.run.problem, self.unlimited
-        if not (problem.has_many_states and unlimited.status is Status.SOLVED):
-            return False
-        value = problem.functions.at(unlimited.x).values[0]
-        return self.run.incumbent.reaches(value + ACCURACY * (1 + abs(value)))
 
 
 def first_answers(run: Run) -> FirstAnswers:

@@ -8,6 +8,7 @@ import numpy as np
 from pyomo_cc.algorithms.search.condensing import condensed, is_eliminated
 from pyomo_cc.algorithms.search.estimates import ActiveSetPenalty, estimate
 from pyomo_cc.algorithms.search.surrogate import Surrogate
+from pyomo_cc.algorithms.settings import Settings
 from pyomo_cc.algorithms.supports.pricing import LocalModel
 from pyomo_cc.algorithms.supports.restriction import Restrictions
 from pyomo_cc.algorithms.supports.switches import Support
@@ -24,14 +25,18 @@ _MOST_PERMANENT = 200
 
 
 class Landscape:
-    def __init__(self, restrictions: Restrictions, *, is_convex: bool) -> None:
+    def __init__(
+        self, restrictions: Restrictions, settings: Settings, start: Vector, *, is_convex: bool
+    ) -> None:
+        """``start`` is the model's own point."""
+        self.settings, self.start = settings, start
         self.restrictions, self.is_convex = restrictions.fork(), is_convex
         problem, switches = restrictions.problem, restrictions.switches
         eliminated = int(is_eliminated(problem).sum())
         inequalities = int((problem.row_lower != problem.row_upper).sum())
         permanent = len(switches.uncounted) - eliminated + inequalities
         self._most_columns = _MOST_COLUMNS**2 // max(eliminated + problem.row_count, 1)
-        self.has_surrogate = permanent <= _MOST_PERMANENT and not problem.has_many_states
+        self.has_surrogate = permanent <= _MOST_PERMANENT
         self.counts_variables = switches.is_plain and not (
             switches.has_groups or switches.magnitudes.any() or switches.at_least.any()
         )

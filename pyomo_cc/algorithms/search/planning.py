@@ -6,7 +6,7 @@ import numpy as np
 
 from pyomo_cc.algorithms.run import Run
 from pyomo_cc.algorithms.search.landscape import Landscape
-from pyomo_cc.algorithms.search.starts import OPENINGS, Kind, StartingPoint
+from pyomo_cc.algorithms.search.starts import INDEPENDENT, OPENINGS, Kind, StartingPoint
 from pyomo_cc.algorithms.supports.candidate import Candidate
 from pyomo_cc.algorithms.supports.switches import Switches
 
@@ -14,9 +14,28 @@ from pyomo_cc.algorithms.supports.switches import Switches
 _ELITE = 6
 # A start has paid if its support is new, and among this many of the best.
 _PAYING = 2
-# Before anything is known, a kind counts as having paid once, and crossover this often.
-_CROSSOVER_CREDIT = 3
+# The credit that each kind has before anything is known. Among equals, the earlier goes first.
+CONVEX_KINDS = {**dict.fromkeys(OPENINGS, 1), Kind.RANDOM: 1, Kind.CROSSOVER: 3}
+NONCONVEX_KINDS = {
+    Kind.SALM: 3,
+    Kind.RANDOM: 2,
+    Kind.THRESHOLDING: 1,
+    Kind.SALM_NEARBY: 1,
+    Kind.REVISIT: 1,
+    Kind.L1: 1,
+    Kind.ELIMINATION: 1,
+    Kind.REWEIGHTED_L1: 1,
+    Kind.CROSSOVER: 1,
+}
 _BEFORE_CROSSOVER = 3
+# These begin in turn from a good point, and from the solution without the limits.
+_FROM_UNLIMITED = (
+    Kind.THRESHOLDING,
+    Kind.SALM_NEARBY,
+    Kind.ELIMINATION,
+    Kind.REWEIGHTED_L1,
+    Kind.L1,
+)
 
 
 class Planner:
@@ -27,30 +46,52 @@ class Planner:
         given: list[StartingPoint],
         elite: list[Candidate],
         rng: np.random.Generator,
+        unlimited: StartingPoint | None = None,
     ) -> None:
+        """``unlimited`` is the solution without the limits, if starts are to begin there too."""
+        self._unlimited = unlimited
         self._run, self._given, self._rng = run, list(given), rng
         self.elite = elite
         self._tries: Counter[Kind] = Counter()
-        # Of kinds with the same record, the earlier goes first.
-        self._credit = dict.fromkeys(OPENINGS if landscape.has_surrogate else (), 1)
-        if not landscape.is_exact:  # where it is, thresholding makes better use of random supports
-            # Without convexity, a random point is also the way to other optima on a support.
-            self._credit[Kind.RANDOM] = 1 if landscape.is_convex else 2
-        self._credit[Kind.CROSSOVER] = _CROSSOVER_CREDIT
+        self._is_convex = landscape.is_convex
+        unsuited: tuple[Kind, ...] = () if landscape.has_surrogate else OPENINGS
+        # On an exact surrogate, thresholding makes better use of random supports.
+        unsuited += (Kind.RANDOM,) * landscape.is_exact
+        credit = CONVEX_KINDS if landscape.is_convex else NONCONVEX_KINDS
+        self._credit = {kind: amount for kind, amount in credit.items() if kind not in unsuited}
 
-    def plan(self) -> tuple[Kind, StartingPoint]:
+    @property
+    def has_given(self) -> bool:
+        return bool(self._given)
+
+    @property
+    def has_drawn(self) -> bool:
+        return bool(self._tries.total())
+
+    def plan(self, *, independent: bool = False) -> tuple[Kind, StartingPoint]:
         """The given points, each kind once, and then the one with the most credit for each try."""
         if self._given:
             return Kind.GIVEN, self._given.pop(0)
         kinds: list[Kind] = [kind for kind in self._credit if kind is not Kind.CROSSOVER]
         # Crossover is as good as its parents, so it waits until the others have had a turn.
         if len(self.elite) > 1 and self._tries.total() >= min(len(kinds), _BEFORE_CROSSOVER):
-            kinds.append(Kind.CROSSOVER)
+            kinds = list(self._credit)
+        if independent:
+            kinds = [kind for kind in kinds if kind in INDEPENDENT]
+        elif not (self.elite or self._is_convex):  # the others need a feasible point
+            usable = (*INDEPENDENT, Kind.SALM_NEARBY) if self._unlimited else INDEPENDENT
+            kinds = [kind for kind in kinds if kind in usable]
         kind = max(kinds, key=self._promise)
         self._tries[kind] += 1
         switches, incumbent = self._run.switches, self._run.incumbent
         if kind is Kind.CROSSOVER:
             return kind, crossover(switches, self.elite, self._rng)
+        if self._unlimited and kind in _FROM_UNLIMITED:
+            is_its_turn = (self._tries[kind] + _FROM_UNLIMITED.index(kind)) % 2
+            if is_its_turn or not self.elite:
+                return kind, self._unlimited
+        if self.elite and not self._is_convex and self._rng.random() < 1 / 2:
+            return kind, StartingPoint.of(self.elite[self._rng.integers(len(self.elite))])
         if incumbent.best:
             return kind, StartingPoint.of(incumbent.best)
         return kind, StartingPoint(switches.round(incumbent.x), incumbent.x)

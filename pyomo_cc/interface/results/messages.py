@@ -61,7 +61,7 @@ def describe(
             return f"Global optimum, as {_PROOFS[solution.bound.grounds]}."
         if point.diagnosis.report.local_minimizer is False:
             return "Stationary point, but no local minimizer. The default preset would go on."
-        return f"Local solution. A better support may exist.{bound}"
+        return f"Local solution. A better support may exist.{_dissent(solution)}{bound}"
     violated = _violated(translation, prepared, solution)
     if termination is Termination.INFEASIBLE:
         reason = _INFEASIBILITIES[solution.bound.needs_limits]
@@ -79,6 +79,17 @@ def describe(
         + remedy
         + (bound if np.isfinite(solution.bound.value) else "")
     ).strip()
+
+
+def _dissent(solution: Solution) -> str:
+    """A sentence with a space before it, if at most half of the starts found this point."""
+    agreeing, starts = solution.agreement or (0, 0)
+    if starts < 2 or 2 * agreeing > starts:
+        return ""
+    return (
+        f" The starts disagree, as {agreeing} of {starts} independent ones came within 0.1% of it, "
+        "so a larger value of the option starts may find one."
+    )
 
 
 def gap_text(objective: float, bound: float) -> str:

@@ -40,8 +40,8 @@ class Log(Observer):
     def found(self, source: str, objective: float | None, best: float | None) -> None:
         cells = ("none" if v is None else f"{self.sign * v:.8e}" for v in (objective, best))
         self._row(
-            f"{'point from':>18} {'objective':>16} {'best':>16}",
-            "{:>18} {:>16} {:>16}".format(source, *cells),
+            f"{'point from':>24} {'objective':>16} {'best':>16}",
+            "{:>24} {:>16} {:>16}".format(source, *cells),
         )
 
     def bounded(self, best: float, bound: float, nodes: int, waiting: int | None) -> None:

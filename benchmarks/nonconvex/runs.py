@@ -1,0 +1,148 @@
+"""One solver on one model. Each answer is judged by Pyomo's own arithmetic."""
+
+import io
+import math
+import time
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+import pyomo.environ as pyo
+from pyomo.contrib.solver.common.factory import SolverFactory
+
+from benchmarks.engineering.plain import native_program
+from benchmarks.nonconvex.families import FAMILIES
+from benchmarks.stages import steps_of
+from benchmarks.timing import warm_up
+from pyomo_cc.algorithms.search import planning
+from pyomo_cc.algorithms.search.starts import Kind
+from pyomo_cc.modeling.declaration import own_constraints, read_declaration
+from pyomo_cc.modeling.zeros import term_size
+from pyomo_cc.translate.model import translate
+
+NEAR = 1e-3
+# Of a row's terms, and of an entry that is to count as zero. The peers need this much.
+TOLERANCE = 1e-5
+OURS = {
+    "default": {},
+    "starts=64": {"starts": 64},
+    "paper": {"preset": "paper"},
+    "paper, starts=16": {"preset": "paper", "starts": 16},
+}
+PEERS = ("Bonmin", "SCIP")
+ABLATIONS = {f"without {kind.value}": (kind,) for kind in planning.NONCONVEX_KINDS}
+ABLATIONS["without any SALM"] = Kind.SALM, Kind.SALM_NEARBY
+_QUIETLY = {"raise_exception_on_nonoptimal_result": False, "load_solutions": False}
+
+
+class Task(NamedTuple):
+    solver: str
+    family: str
+    seed: int
+    seconds: float = math.nan
+    """A peer's time limit."""
+    best: float = -math.inf
+    """The best known value, as minimised. An ablation ends when it gets there."""
+
+
+class _ReachedError(Exception):
+    pass
+
+
+class _Watch(io.TextIOBase):
+    """A stream for the log, which ends the solve once its best point is near a value."""
+
+    def __init__(self, best: float, sign: int) -> None:
+        self._enough, self._sign = best + NEAR * abs(best), sign
+
+    def write(self, line: str) -> None:
+        for step in steps_of(line):
+            if self._sign * step.best <= self._enough:
+                raise _ReachedError(self._sign * step.best)
+
+
+def run(task: Task) -> tuple[float, float]:
+    """The objective as minimised, or infinity without a feasible point; and the CPU seconds."""
+    warm_up()
+    model = FAMILIES[task.family](task.seed)
+    began, sign = time.process_time(), int(model.objective.sense)
+    try:
+        has_point = _solve(model, task, sign)
+    except _ReachedError as reached:
+        return reached.args[0], time.process_time() - began
+    seconds = time.process_time() - began
+    return sign * pyo.value(model.objective) if has_point and is_feasible(
+        model
+    ) else math.inf, seconds
+
+
+def _solve(model: Any, task: Task, sign: int) -> bool:
+    if task.solver in PEERS:
+        binary = pyo.TransformationFactory("cc.bigm").create_using(model)
+        has_point = (_bonmin if task.solver == "Bonmin" else _scip)(binary, task.seconds)
+        for x in model.component_data_objects(pyo.Var):
+            x.set_value(binary.find_component(x).value, skip_validation=True)
+        return has_point
+    options = OURS.get(task.solver, {})
+    if task.solver in ABLATIONS:  # each task has a process of its own
+        for kind in ABLATIONS[task.solver]:
+            del planning.NONCONVEX_KINDS[kind]
+        options = {"tee": _Watch(task.best, sign)}
+    return _loaded(SolverFactory("cc_salm").solve(model, **options, **_QUIETLY))
+
+
+def _loaded(results: Any) -> bool:
+    if has_point := results.solution_status.name in ("feasible", "optimal"):
+        results.solution_loader.load_vars()
+    return has_point
+
+
+def _scip(model: Any, seconds: float) -> bool:
+    try:
+        return _loaded(SolverFactory("scip_direct").solve(model, time_limit=seconds, **_QUIETLY))
+    except Exception:  # PySCIPOpt has no narrower class for numerical trouble
+        return False
+
+
+def _bonmin(model: Any, seconds: float) -> bool:
+    """The one in CasADi's wheel, by branch and bound on Ipopt, with native derivatives."""
+    translation = translate(model)
+    problem = translation.problem
+    options = {
+        "discrete": np.isin(np.arange(problem.size), problem.choices.integers).tolist(),
+        "print_time": False,
+        "error_on_fail": False,
+        "bonmin": {
+            "time_limit": seconds,
+            "bb_log_level": 0,
+            "nlp_log_level": 0,
+            "print_level": 0,
+            "sb": "yes",
+        },
+    }
+    solver = ca.nlpsol("peer", "bonmin", native_program(problem), options)
+    start = problem.clip(np.nan_to_num(translation.lift(translation.current_values())))
+    sides = {"lbg": problem.row_lower, "ubg": problem.row_upper}
+    try:
+        answer = solver(x0=start, lbx=problem.lower, ubx=problem.upper, **sides)
+    except RuntimeError:
+        return False
+    for x, value in zip(translation.variables, answer["x"].full().ravel().tolist(), strict=False):
+        x.set_value(value, skip_validation=True)
+    return True
+
+
+def is_feasible(model: Any) -> bool:
+    for x in model.component_data_objects(pyo.Var):
+        if x.value is not None and not x.fixed:
+            x.set_value(
+                min(
+                    max(x.value, x.lb if x.has_lb() else -math.inf),
+                    x.ub if x.has_ub() else math.inf,
+                )
+            )
+    limit = read_declaration(model.limit)
+    count = sum(any(abs(x.value) > TOLERANCE for x in group) for group in limit.members)
+    return count <= limit.kappa and all(
+        row.slack() >= -TOLERANCE * max(term_size(row.body), 1.0) for row in own_constraints(model)
+    )

@@ -1,0 +1,96 @@
+"""The paper's method alone: Algorithm 5.1 on all variables and its polish, from each start."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_cc.algorithms.run import Run
+from pyomo_cc.algorithms.salm.algorithm import Iterate, Salm
+from pyomo_cc.algorithms.salm.relaxation import Relaxation
+from pyomo_cc.algorithms.salm.restarts import chosen_by, first_penalty
+from pyomo_cc.algorithms.settings import Settings
+from pyomo_cc.algorithms.supports.candidate import Candidate
+from pyomo_cc.algorithms.supports.random_points import random_point
+from pyomo_cc.algorithms.supports.restriction import Restrictions
+from pyomo_cc.algorithms.termination import Termination
+from pyomo_cc.algorithms.workers import Workers
+from pyomo_cc.numerics.clock import GRACE_SECONDS, Clock
+from pyomo_cc.numerics.matrices import Vector
+from pyomo_cc.numerics.native import numerical_context
+
+# Of the time that is left. The rest is for the polish.
+_SHARE = 0.9
+# Of the general constraints, beside those of the limits. More would hurt the conditioning.
+_ROW_WEIGHT = 10.0
+
+
+class PaperRun(NamedTuple):
+    history: tuple[Iterate, ...]
+    candidate: Candidate | None
+    cut_short: Termination | None
+
+
+class _Shared(NamedTuple):
+    restrictions: Restrictions
+    settings: Settings
+    start: Vector
+    clock: Clock
+
+
+def with_heavy_rows(run: Run) -> Run:
+    """Under one penalty for all, the support would be chosen before the constraints hold."""
+    return Run.of(run.prepared.with_rows_weighted(_ROW_WEIGHT), run.settings, run.resources)
+
+
+def best_of_starts(run: Run) -> PaperRun:
+    """The model's own point is the first, and the only one whose iterations are logged."""
+    incumbent, observer = run.incumbent, run.resources.observer
+    shared = _Shared(run.restrictions, run.settings, run.prepared.start, run.clock.share(_SHARE))
+    best = _run(shared, 0, lambda it: observer.iterate(it, run.prepared.objective(it.objective)))
+    incumbent.offer_infeasible(best.history[-1].infeasibility, best.history[-1].x)
+    incumbent.offer(best.candidate, "SALM")
+    numbers = range(1, run.settings.starts or 1)
+    with Workers(_run, shared, run.resources.executor if numbers else None, run.clock) as workers:
+        for number in numbers:
+            workers.submit(number)
+        for number in numbers:
+            if shared.clock.expired():
+                return best._replace(cut_short=Termination.TIME_LIMIT)
+            if incumbent.reaches(-np.inf) or (found := workers.next_result()) is None:
+                break
+            incumbent.offer_infeasible(found.history[-1].infeasibility, found.history[-1].x)
+            incumbent.offer(found.candidate, f"start {number + 1}")
+            if incumbent.x is (found.candidate.x if found.candidate else found.history[-1].x):
+                best = found
+    return best
+
+
+def _run(shared: _Shared, number: int, report: Callable[[Iterate], None] | None = None) -> PaperRun:
+    restrictions, settings, x, clock = shared
+    problem, switches, y = restrictions.problem, restrictions.switches, None
+    if number:
+        rng = np.random.default_rng((settings.seed, number))
+        x, y = random_point(problem, x, rng), rng.random(len(problem.entries))
+        settings = replace(settings, rho_0=settings.rho_0 or first_penalty(rng))
+    columns, history = switches.free_columns(range(len(switches))), []
+    salm, cut_short = (
+        Salm(Relaxation(problem), settings, restrictions.solver.nlp, clock, columns),
+        None,
+    )
+    with numerical_context():
+        for iterate in salm.iterates(x, y):
+            history.append(iterate)
+            if report:
+                report(iterate)
+        if clock.expired():
+            cut_short = Termination.TIME_LIMIT
+        elif len(history) == settings.max_iterations and not salm.is_feasible(history[-1]):
+            cut_short = Termination.ITERATION_LIMIT
+        # Without its polish there is no point at all, so that may run late.
+        overtime = restrictions.solver.clock.share(1.0, GRACE_SECONDS / 2)
+        late = restrictions.fork(replace(restrictions.solver, clock=overtime))
+        support, start = chosen_by(problem, switches, history[-1])
+        found = late.solve(support, start) if switches.admits(support) else None
+    return PaperRun(tuple(history), found, cut_short)

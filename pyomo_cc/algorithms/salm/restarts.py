@@ -1,0 +1,129 @@
+"""SALM as a start of the search: from a random point, or from a good one that is perturbed.
+
+Only the support is wanted, as a polish follows. So the subproblems are solved loosely.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_cc.algorithms.salm.algorithm import Iterate, Salm
+from pyomo_cc.algorithms.salm.relaxation import Relaxation
+from pyomo_cc.algorithms.settings import Settings
+from pyomo_cc.algorithms.supports.random_points import random_point
+from pyomo_cc.algorithms.supports.restriction import Restrictions
+from pyomo_cc.algorithms.supports.switches import Support, Switches
+from pyomo_cc.numerics.matrices import Indices, Vector
+from pyomo_cc.numerics.tolerances import RESOLUTION
+from pyomo_cc.problem.problem import Problem
+
+_SUPPORT_IS_CLEAR = 1e-2
+# It has stalled when this many iterates leave this share of the infeasibility.
+_STALL_LENGTH, _STALL_SHARE = 4, 0.9
+_NLP_ITERATIONS, _FIRST_TOLERANCE, _TOLERANCE_RATIO = 60, 1e-3, 0.5
+# The first penalty, as a power of ten. A small one forgets the start, and a large one the slopes.
+_EXPONENTS, _EXPONENTS_NEARBY = (-2.0, 0.7), (-1.0, 1.0)
+# The share of runs in which the general constraints are penalised too, as in the paper.
+_PENALISED = 0.3
+# The least and the largest share of a good support that is pushed out.
+_PUSHED_OUT = (0.1, 0.6)
+# The working set is halved until the Hessian has this many entries, or a few times a support's.
+_HESSIAN_ENTRIES, _TIMES_A_SUPPORT = 40_000, 4
+
+
+def has_chosen(problem: Problem, history: list[Iterate]) -> bool:
+    """The support is clear, or will not become so."""
+    last = history[-1]
+    largest = np.abs(last.x[problem.counted]).max(initial=0.0)
+    has_stalled = len(history) >= _STALL_LENGTH and (
+        last.infeasibility > _STALL_SHARE * history[-_STALL_LENGTH].infeasibility
+    )
+    return last.infeasibility <= _SUPPORT_IS_CLEAR * min(largest, 1.0) or has_stalled
+
+
+def chosen_by(problem: Problem, switches: Switches, iterate: Iterate) -> tuple[Support, Vector]:
+    """The support of an iterate, and a start for problem (2) on it."""
+    point = iterate.x if iterate.ray is None else iterate.ray
+    if len(switches.priced):  # no place is free, so an interior method's noise must take none
+        noise = _SUPPORT_IS_CLEAR * switches.sizes(point).max(initial=0.0)
+        point = np.where(np.abs(point) > noise, point, 0.0)
+    # The penalty shrinks entries whose size does not matter, as in a ratio, to almost nothing.
+    largest = np.abs(iterate.x[problem.counted]).max(initial=0.0)
+    is_shrunk = problem.counted & (0 < largest < np.sqrt(RESOLUTION))
+    return switches.round(point), problem.clip(iterate.x / np.where(is_shrunk, largest, 1.0))
+
+
+def first_penalty(rng: np.random.Generator, exponents: tuple[float, float] = _EXPONENTS) -> float:
+    return float(10 ** rng.uniform(*exponents))
+
+
+class Restarts:
+    def __init__(
+        self, restrictions: Restrictions, settings: Settings, rng: np.random.Generator, end: float
+    ) -> None:
+        """No iteration begins once the count of work has passed ``end``."""
+        self._restrictions, self._settings, self._rng, self._end = restrictions, settings, rng, end
+
+    def from_random(self, support: Support, near: Vector) -> tuple[Support, Vector]:
+        """The support and the point that are given lend only their size and their states."""
+        problem, rng = self._restrictions.problem, self._rng
+        x, y = random_point(problem, near, rng), rng.random(len(problem.entries))
+        return self._run(x, y, first_penalty(rng), support, frozenset())
+
+    def from_nearby(self, support: Support, x: Vector) -> tuple[Support, Vector]:
+        """Some entries of the support begin as if they were zero, and some others as if not."""
+        problem, rng = self._restrictions.problem, self._rng
+        is_on = problem.entries.sizes(x) > 0
+        on, off = (rng.permutation(np.flatnonzero(side)) for side in (is_on, ~is_on))
+        count = int(np.ceil(rng.uniform(*_PUSHED_OUT) * len(on)))
+        y = np.where(is_on, 0.0, 1.0)
+        y[on[:count]], y[off[: 2 * count + 1]] = 1.0, 1 / 2
+        entries, drawn = problem.entries, random_point(problem, x, rng)
+        moved = x.copy()
+        moved[entries.members[y[entries.owners] == 1]] = 0.0
+        newcomers = entries.members[y[entries.owners] == 1 / 2]
+        moved[newcomers] = drawn[newcomers]
+        penalty = first_penalty(rng, _EXPONENTS_NEARBY)
+        return self._run(problem.clip(moved), y, penalty, support, support)
+
+    def _run(
+        self, x: Vector, y: Vector, penalty: float, like: Support, kept: Support
+    ) -> tuple[Support, Vector]:
+        restrictions, rng = self._restrictions, self._rng
+        problem, switches, solver = restrictions.problem, restrictions.switches, restrictions.solver
+        relaxed = problem
+        for limit in switches.priced.tolist():  # the relaxation knows no fee, so a count is drawn
+            most = min(switches.kappa[limit], 2 * switches.counts(like)[limit] + 1)
+            relaxed = relaxed.with_kappa(limit, int(rng.integers(most // 4, most + 1)))
+        settings = replace(
+            self._settings,
+            rho_0=self._settings.rho_0 or penalty,
+            epsilon_0=_FIRST_TOLERANCE,
+            epsilon_ratio=_TOLERANCE_RATIO,
+            seed=int(rng.integers(2**32)),
+        )
+        columns = self._working_set(len(like), kept)
+        salm = Salm(Relaxation(relaxed), settings, solver.nlp, solver.clock, columns)
+        salm = replace(salm, keep_rows=rng.random() > _PENALISED, nlp_iterations=_NLP_ITERATIONS)
+        history: list[Iterate] = []
+        for iterate in salm.iterates(x, y):
+            history.append(iterate)
+            restrictions.work.add(iterate.work)
+            if has_chosen(problem, history) or restrictions.work.spent > self._end:
+                break
+        return chosen_by(problem, switches, history[-1])
+
+    def _working_set(self, places: int, kept: Support) -> Indices:
+        switches, functions = self._restrictions.switches, self._restrictions.problem.functions
+        order, count = self._rng.permutation(len(switches)).tolist(), len(switches)
+
+        def columns(count: int) -> Indices:
+            return switches.free_columns(switches.forced.union(kept, order[:count]))
+
+        least = _TIMES_A_SUPPORT * functions.hessian_entries(len(columns(places)))
+        while count > _TIMES_A_SUPPORT * (places + 1):
+            size = len(columns(count))
+            if size + functions.hessian_entries(size) <= max(_HESSIAN_ENTRIES, least):
+                break
+            count //= 2
+        return columns(count)
