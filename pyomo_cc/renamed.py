@@ -18,6 +18,10 @@ _MOVED: dict[str, tuple[str, dict[str, str]]] = {
     "interface.report": ("interface.diagnostics.report", {}),
     "interface.results": ("interface.results.current", {}),
     "interface.solver": ("interface.solver.current", {"Salm": ".SalmSolver"}),
+    **{
+        f"problem.{name}": (f"functions.{name}", {})
+        for name in ("functions", "outer", "sparse_derivatives", "tape")
+    },
     "modeling.guard": ("", {_VIOLATION: "modeling.violation.Violation"}),
     "modeling.transformations.relaxation": ("", {"Relaxation": ".RelaxationTransformation"}),
     "modeling.transformations.tnlp": ("", {"Tnlp": ".TnlpTransformation"}),

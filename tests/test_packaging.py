@@ -12,7 +12,9 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parent.parent
-NUMERIC = ("numerics", "problem", "reductions", "subsolvers", "algorithms", "stationarity")
+NUMERIC = (
+    *("numerics", "functions", "problem", "reductions", "subsolvers", "algorithms", "stationarity"),
+)
 
 
 def python(*arguments, cwd):

@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
 
-from pyomo_cc.problem.outer import CASADI_ALGEBRA
+from pyomo_cc.functions.outer import CASADI_ALGEBRA
 from pyomo_cc.problem.problem import Problem
 from pyomo_cc.subsolvers.program import ProblemProgram
 from pyomo_cc.translate.model import translate

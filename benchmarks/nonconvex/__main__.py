@@ -66,7 +66,7 @@ def _run_all(solver: str, models: list[tuple[str, int]], output: Path, jobs: int
     with ThreadPoolExecutor(jobs) as pool:
         for task, (value, seconds) in zip(tasks, pool.map(_isolated, tasks), strict=True):
             with output.open("a", newline="") as file:
-                csv.writer(file).writerow([*task[:3], repr(value), f"{seconds:.2f}"])
+                csv.writer(file).writerow([*task[:3], float(value), f"{seconds:.2f}"])
 
 
 def _isolated(task: Task) -> tuple[float, float]:

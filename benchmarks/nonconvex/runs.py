@@ -14,8 +14,8 @@ from benchmarks.engineering.plain import native_program
 from benchmarks.nonconvex.families import FAMILIES
 from benchmarks.stages import steps_of
 from benchmarks.timing import warm_up
-from pyomo_cc.algorithms.search import planning
-from pyomo_cc.algorithms.search.starts import Kind
+from pyomo_cc.algorithms.multistart import planning
+from pyomo_cc.algorithms.multistart.starts import Kind
 from pyomo_cc.modeling.declaration import own_constraints, read_declaration
 from pyomo_cc.modeling.zeros import term_size
 from pyomo_cc.translate.model import translate

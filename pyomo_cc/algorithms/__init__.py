@@ -1,1 +1,1 @@
-"""SALM, and the search over supports."""
+"""SALM, the search over supports, and the proof."""

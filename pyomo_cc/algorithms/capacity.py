@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from pyomo_cc.algorithms.domain.switches import Switches
 from pyomo_cc.algorithms.settings import Settings
-from pyomo_cc.algorithms.supports.switches import Switches
 from pyomo_cc.numerics.memory import require_memory
 from pyomo_cc.problem.problem import Problem
 

@@ -6,11 +6,11 @@ from concurrent.futures import Executor
 from dataclasses import dataclass, field
 
 from pyomo_cc.algorithms.capacity import check_capacity
+from pyomo_cc.algorithms.domain.switches import Switches
 from pyomo_cc.algorithms.incumbent import Incumbent
 from pyomo_cc.algorithms.settings import Settings
 from pyomo_cc.algorithms.solution import Observer
 from pyomo_cc.algorithms.supports.restriction import Restrictions
-from pyomo_cc.algorithms.supports.switches import Switches
 from pyomo_cc.numerics.clock import Clock
 from pyomo_cc.problem.problem import Problem
 from pyomo_cc.reductions.prepared import Prepared

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-from pyomo_cc.algorithms.proof.bound import PROVEN, Bound
-from pyomo_cc.algorithms.proof.contradictions import Contradiction
+from pyomo_cc.algorithms.bound import PROVEN, Bound
+from pyomo_cc.algorithms.domain.contradictions import Contradiction
 from pyomo_cc.algorithms.salm.algorithm import Iterate
 from pyomo_cc.algorithms.termination import Termination
 from pyomo_cc.numerics.matrices import Vector

@@ -17,8 +17,7 @@ from pyomo_cc.modeling.entries import (
     members_of,
 )
 from pyomo_cc.modeling.operands import Groups, Operands, checked_magnitude
-from pyomo_cc.modeling.quantities import awaits_value, live
-from pyomo_cc.modeling.units import in_common_units
+from pyomo_cc.modeling.quantities import awaits_value, in_common_units, live
 
 
 class Specification:

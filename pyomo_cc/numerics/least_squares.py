@@ -4,11 +4,19 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from pyomo_cc.numerics.matrices import Matrix, Vector, dense, is_dense, quotient, row_maxima, scaled
+from pyomo_cc.numerics.matrices import (
+    Matrix,
+    Vector,
+    compact,
+    dense,
+    is_dense,
+    quotient,
+    row_maxima,
+    scaled,
+)
 
 # Up to these sizes, a dense SVD takes a fraction of a second.
 _DENSE_SIDE, _WIDEST_NULL_SPACE = 250, 600
-_DENSE_CELLS = 20_000_000
 # With entries of order one, smaller singular values are noise: in a fit, and in a null space.
 _FIT_CUTOFF, _RANK_CUTOFF = 1e-9, 1e-7
 # What is left of a random probe above this is not an error of the fit.
@@ -32,33 +40,34 @@ class LeastSquares:
     ``cutoff``. The entries should be of order one."""
 
     def __init__(self, matrix: Matrix, cutoff: float = _FIT_CUTOFF) -> None:
-        self._matrix = matrix
-        self._factors = None
-        height, width = matrix.shape
-        if (min(height, width) <= _DENSE_SIDE and height * width <= _DENSE_CELLS) or _is_full(
-            matrix
-        ):
+        self._matrix, self._factors = compact(matrix), None
+        matrix = self._matrix
+        if is_dense(matrix) or min(matrix.shape) ** 2 * max(matrix.shape) <= _DENSE_SIDE**3:
             left, values, right = np.linalg.svd(dense(matrix), full_matrices=False)
             kept = values > cutoff
             self._left, self._right = left[:, kept].T, right[kept].T / values[kept]
         else:
-            matrix = sp.csr_array(matrix)
-            upper, lower = cutoff * sp.identity(height), -cutoff * sp.identity(width)
+            upper, lower = (
+                s * sp.identity(n) for s, n in zip((cutoff, -cutoff), matrix.shape, strict=True)
+            )
             self._factors = splu(sp.bmat([[upper, matrix], [matrix.T, lower]], format="csc"))
 
-    def solve(self, b: Vector) -> Vector:
+    def solve(self, b: Vector, *, transposed: bool = False) -> Vector:
         if self._factors is None:
-            return self._right @ (self._left @ b)
-        height, width = self._matrix.shape
-        v = np.zeros((width, *b.shape[1:]))
+            return (b @ self._right) @ self._left if transposed else self._right @ (self._left @ b)
+        matrix, order = (self._matrix.T, -1) if transposed else (self._matrix, 1)
+        v = np.zeros((matrix.shape[1], *b.shape[1:]))
         for _ in range(_REFINEMENTS):
-            v += self._factors.solve(np.concatenate([b - self._matrix @ v, 0 * v]))[height:]
+            both = self._factors.solve(np.concatenate([b - matrix @ v, 0 * v][::order]))
+            v += both[: len(v)] if transposed else both[len(b) :]
         return v
 
-
-def _is_full(matrix: Matrix) -> bool:
-    entries = np.count_nonzero(matrix) if is_dense(matrix) else matrix.nnz
-    return 4 * entries > matrix.shape[0] * matrix.shape[1]
+    def gain(self) -> float:
+        """The most by which it enlarges a vector. Without an SVD, by the power method."""
+        if self._factors is None:
+            return float(np.linalg.norm(self._right, axis=0).max(initial=0.0))
+        v = self.solve(np.cos(np.arange(self._matrix.shape[0]) ** 2))
+        return float(np.linalg.norm(self.solve(v, transposed=True)) / (np.linalg.norm(v) or 1.0))
 
 
 def has_independent_rows(matrix: Matrix, margin: float) -> bool:

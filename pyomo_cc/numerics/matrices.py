@@ -1,5 +1,6 @@
 """Matrices that are dense or sparse, whichever is faster at their size."""
 
+import math
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -27,14 +28,18 @@ def dense(matrix: Matrix) -> Vector:
     return matrix if is_dense(matrix) else matrix.toarray()
 
 
+def is_full(cells: int, nonzeros: Any) -> bool:
+    """Whether such a matrix is faster dense."""
+    return cells <= max(_SMALL, _FULL * nonzeros)
+
+
 def compact(matrix: Matrix) -> Matrix:
     """The matrix as an array if it is small or full, and by columns otherwise."""
     if is_dense(matrix):
         return matrix
-    cells = matrix.shape[0] * matrix.shape[1]
-    if cells <= _SMALL or cells <= _FULL * matrix.nnz:
-        return matrix.toarray()
-    return sp.csc_array(matrix)
+    return (
+        matrix.toarray() if is_full(math.prod(matrix.shape), matrix.nnz) else sp.csc_array(matrix)
+    )
 
 
 def by_rows(matrix: Matrix) -> sp.csr_array:
@@ -67,12 +72,12 @@ def freeze(instance: object, *names: str) -> None:
 def assemble(rows: Indices, columns: Indices, values: Vector, shape: tuple[int, int]) -> Matrix:
     """The matrix with these entries; repeated ones add up."""
     cells = shape[0] * shape[1]
-    if cells <= _SMALL or cells <= _FULL * len(values):
+    if is_full(cells, len(values)):
         return totals(rows * shape[1] + columns, values, cells).reshape(shape)
     return sp.csr_array((values, (rows, columns)), shape=shape)
 
 
-def totals(bins: Indices, values: Vector, count: int) -> Vector:
+def totals(bins: Indices, values: Vector | Mask, count: int) -> Vector:
     """The sum of the values in each bin."""
     return np.bincount(bins, values, count).astype(float, copy=False)
 

@@ -2,6 +2,8 @@
 
 DEFAULT_MEMORY_LIMIT = 8.0
 """In GiB."""
+DENSE_CELLS = 4_000_000
+"""The largest matrix that is formed only to save time: 32 MB."""
 
 
 def require_memory(size: float, limit: float, explanation: tuple[str, str]) -> None:

@@ -17,6 +17,8 @@ SMALL_STEP = 25.0
 """A dozen operations on short vectors."""
 SEARCH_FOR_A_START = 2000.0
 """In vain, for a point at which the functions have values."""
+MATRIX_ASSEMBLY = 3000.0
+"""A few dozen operations on small sparse matrices."""
 TYPICAL_NODE = 1200.0
 EXTERNAL_SOLVE = 50_000.0
 """Writing a file and starting an executable."""
@@ -30,11 +32,11 @@ class Work:
         self.spent += cost
 
 
-def dense_qp(size: int, rows: int) -> float:
+def dense_qp(size: int, rows: float) -> float:
     return 40 + size * size * (size + rows) / 4000 + size * rows / 50
 
 
-def active_set_changes(size: int, rows: int, changes: int) -> float:
+def active_set_changes(size: int, rows: float, changes: float) -> float:
     """Beyond the few that ``dense_qp`` allows for."""
     return changes * size * (min(size, changes) + rows) / 3000
 
@@ -61,7 +63,7 @@ def newton_iteration(cells: int, size: int, tape_lengths: list[int]) -> float:
     return 220 + cells * (20 + size) / 8000 + sum(30 + length / 20 for length in tape_lengths)
 
 
-def ipopt_iteration(size: int, rows: int, nonzeros: int) -> float:
+def ipopt_iteration(size: int, rows: int, nonzeros: float) -> float:
     return 700 + 2 * (size + rows) + nonzeros / 4
 
 
@@ -74,9 +76,9 @@ def restriction(forms: int) -> float:
     return 150 + forms / 20
 
 
-def choices(size: int) -> float:
-    """Passing bounds through the rows, and choosing a branch."""
-    return 400 + size
+def propagation(size: int, *, has_choices: bool) -> float:
+    """Passing decisions through the limits, and the rows if need be, and choosing a branch."""
+    return 400 + size if has_choices else 100 + size / 10
 
 
 def pricing(cells: int) -> float:
@@ -102,6 +104,16 @@ def node_step(size: int, unknowns: int, rows: int) -> float:
     return 450 + size / 5 + unknowns * (unknowns + rows) * (1 / 20 + unknowns / 2000)
 
 
+def cone_program(size: float, nonzeros: float, iterations: int = 15) -> float:
+    """``size`` counts unknowns and rows, and ``nonzeros`` those of the KKT matrix's factor."""
+    return 3000 + iterations * (size / 3 + nonzeros * (1 / 30 + nonzeros / size / 1000))
+
+
+def cone_step(size: int, rows: int, nonzeros: float) -> float:
+    """Foreseen. Each variable brings its indicator, its square, their bounds and their cone."""
+    return cone_program(8 * size + rows + 1, nonzeros + 20 * size)
+
+
 def stored_expansion(cells: int, products: int) -> float:
     return 30 + cells / 200 + products / 1000
 
@@ -111,16 +123,17 @@ def expansion(cells: int, tape_lengths: list[int]) -> float:
     return 500 + cells / 100 + sum(100 + length / 15 for length in tape_lengths)
 
 
-def hessian_block(cells: int, columns: int) -> float:
+def hessian_block(cells: int, columns: float) -> float:
     return 100 + cells * (60 + columns) / 15_000
 
 
-def eigenvalue(size: int) -> float:
-    return 100 + size * size * (1 / 40 + size / 10_000)
+def eigenvalue(size: int, nonzeros: int) -> float:
+    return 100 + nonzeros * (1 / 40 + nonzeros / size / 10_000)
 
 
-def singular_values(rows: int, columns: int) -> float:
-    return 100 + rows * columns * (1 / 10 + min(rows, columns) / 2000)
+def least_squares(side: int, nonzeros: int) -> float:
+    """``side`` is the shorter one."""
+    return 100 + nonzeros * (1 / 10 + min(side, nonzeros / max(side, 1)) / 2000)
 
 
 def diagonal_fit(size: int) -> float:

@@ -3,9 +3,9 @@
 import numpy as np
 import scipy.sparse as sp
 
+from pyomo_cc.functions.functions import Functions
 from pyomo_cc.numerics.matrices import Matrix, Vector, by_rows, totals
 from pyomo_cc.numerics.tolerances import rounded_outwards, without_rounding
-from pyomo_cc.problem.functions import Functions
 
 
 def largest_terms(matrix: Matrix, lower: Vector, upper: Vector) -> sp.csr_array:

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
+from enum import Enum, auto
 from fractions import Fraction
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,16 +21,28 @@ Box = tuple[Vector, Vector]
 _FINEST = 1000
 
 
+class On(Enum):
+    VARIABLE = auto()
+    INDICATOR = auto()
+    COUNT = auto()
+    """The number of nonzero entries of a limit."""
+
+
 class Cut(NamedTuple):
-    """Bounds that a branch puts on one variable, or on each of several."""
+    """The one kind of change that branching and fixing make: new bounds, on one or several."""
 
     column: int | Indices
-    lower: float
-    upper: float
+    lower: float | Vector
+    upper: float | Vector
+    on: On = On.VARIABLE
 
-    def narrow(self, lower: Vector, upper: Vector) -> None:
+    def narrow(self, lower: Any, upper: Any) -> None:
         lower[self.column] = np.maximum(lower[self.column], self.lower)
         upper[self.column] = np.minimum(upper[self.column], self.upper)
+
+    def distance(self, x: Vector) -> float:
+        values = x[self.column]
+        return float(np.sum(np.maximum(np.maximum(self.lower - values, values - self.upper), 0.0)))
 
 
 def _none() -> Indices:
@@ -175,9 +188,3 @@ class Choices:
 
 
 NO_CHOICES = Choices()
-
-
-def leaves_out(cut: Cut, x: Vector) -> float:
-    """How far ``x`` is from the bounds of a cut."""
-    values = x[cut.column]
-    return float(np.sum(np.maximum(np.maximum(cut.lower - values, values - cut.upper), 0.0)))

@@ -5,17 +5,15 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.linalg
 
-from pyomo_cc.numerics.matrices import Vector, dense, triplets
-from pyomo_cc.numerics.tolerances import HUGE, ROUNDING
+from pyomo_cc.functions.functions import Functions
+from pyomo_cc.functions.tape import ELEMENTARY, NONSMOOTH, Algebra
+from pyomo_cc.numerics.matrices import Indices, Matrix, Vector, assemble, compact, dense, row_counts
+from pyomo_cc.numerics.memory import DENSE_CELLS
+from pyomo_cc.numerics.symmetric import is_semidefinite
+from pyomo_cc.numerics.tolerances import HUGE
 from pyomo_cc.problem.activity import least_activity
-from pyomo_cc.problem.functions import Functions
 from pyomo_cc.problem.problem import Problem
-from pyomo_cc.problem.tape import ELEMENTARY, NONSMOOTH, Algebra
-
-# A dense factorisation of this size takes a fraction of a second.
-_LARGEST_EIGENPROBLEM = 1500
 
 
 class Shape(NamedTuple):
@@ -160,45 +158,44 @@ def form_minima(problem: Problem) -> Vector:
 
 def polynomial_shape(functions: Functions, row: int) -> Shape:
     products = functions.products.select(functions.products.row == row)
-    convex = concave = through_zero = True
-    squares = products.left == products.right
-    if not squares.all():
-        # Squares of one sign, such as specific risks, can be judged apart from the rest.
-        tested = products.select(~squares) if squares.sum() > _LARGEST_EIGENPROBLEM else products
-        convex, concave = _definiteness(replace(functions, products=tested, stages=()), row)
-        through_zero = not functions.offsets[np.r_[products.left, products.right]].any()
-        squares &= tested is not products
-    convex &= bool((products.weight[squares] >= 0).all())
-    concave &= bool((products.weight[squares] <= 0).all())
-    has_slope = dense(functions.linear[[row]]).any()
-    is_norm = bool(convex and through_zero and not has_slope and functions.constants[row] >= 0)
+    convex, concave = (
+        _is_convex(replace(functions, products=signed, stages=()), row)
+        for signed in (products, products._replace(weight=-products.weight))
+    )
+    is_sum_of_squares = (products.left == products.right).all() and (products.weight >= 0).all()
+    through_zero = not functions.offsets[np.r_[products.left, products.right]].any()
+    is_level = not dense(functions.linear[[row]]).any() and functions.constants[row] >= 0
+    is_norm = bool(convex and is_level and (through_zero or is_sum_of_squares))
     return Shape(convex, concave, is_norm, is_norm, is_norm and not len(products.row))
 
 
-def _definiteness(functions: Functions, row: int) -> tuple[bool, bool]:
-    """Whether the products, which all lie in this row, are convex and whether concave."""
+def _is_convex(functions: Functions, row: int) -> bool:
+    """Of its products, which all lie in this row.
+
+    The matrix between the forms is sparse, and is enough for squares and for a factor covariance.
+    Failing that, the Hessian is tested, without the squares if those make it too large.
+    """
+    _, left, right, weight = products = functions.products
+    is_square = (left == right) & (weight >= 0)
+    if is_square.all() or ((left == right) & (weight <= 0)).all():
+        return bool(is_square.all())
+    forms, ends = np.unique(np.r_[left, right], return_inverse=True)
+    between = assemble(ends, np.roll(ends, len(left)), np.r_[weight, weight], (len(forms),) * 2)
+    if is_semidefinite(between):
+        return True
+    for tested in (functions, replace(functions, products=products.select(~is_square))):
+        if (hessian := quadratic_part(tested, row)) is not None:
+            return is_semidefinite(hessian)
+    return False
+
+
+def quadratic_part(functions: Functions, row: int, columns: Indices | None = None) -> Matrix | None:
+    """The Hessian of one row's products, unless it would take far more memory than they do."""
+    products = functions.products.select(functions.products.row == row)
+    functions = replace(functions, count=len(functions.constants), products=products, stages=())
     functions = functions.without_unused_forms()
-    columns = np.unique(triplets(functions.forms)[1])
-    if len(columns) > _LARGEST_EIGENPROBLEM:
-        # Over the forms themselves, which is enough for a factor covariance.
-        _, left, right, weight = functions.products
-        if len(functions.offsets) > _LARGEST_EIGENPROBLEM:
-            return False, False
-        matrix = np.zeros((len(functions.offsets),) * 2)
-        np.add.at(matrix, (np.r_[left, right], np.r_[right, left]), np.r_[weight, weight])
-    else:
-        functions = replace(functions, count=len(functions.constants))
-        hessian = functions.at(np.zeros(functions.size)).hessian(np.eye(1, functions.count, row)[0])
-        matrix = dense(hessian.block(columns, columns))
-    return _is_semidefinite(matrix), _is_semidefinite(-matrix)
-
-
-def _is_semidefinite(matrix: Vector) -> bool:
-    diagonal = matrix.diagonal()
-    positive = diagonal > 0
-    if matrix[~positive].any():
-        return False
-    roots = np.sqrt(diagonal[positive])
-    correlations = matrix[np.ix_(positive, positive)] / np.outer(roots, roots)
-    shifted = correlations + ROUNDING * len(roots) * np.eye(len(roots))
-    return not len(roots) or scipy.linalg.lapack.dpotrf(shifted)[1] == 0
+    columns = np.flatnonzero(row_counts(functions.forms.T)) if columns is None else columns
+    if functions.hessian_entries(len(columns)) > DENSE_CELLS + 2 * functions.forms.size:
+        return None
+    hessian = functions.at(np.zeros(functions.size)).hessian(np.eye(1, functions.count, row)[0])
+    return compact(hessian.block(columns, columns))

@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_cc.functions.evaluation import Evaluation
 from pyomo_cc.numerics.matrices import Mask, Vector, scaled, totals
 from pyomo_cc.numerics.tolerances import EPSILON
-from pyomo_cc.problem.evaluation import Evaluation
 from pyomo_cc.problem.problem import Problem
 
 # Beside one for each integer: of the side, of the constant, and two that presolve may have added.

@@ -8,9 +8,9 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from pyomo_cc.functions.functions import Functions
 from pyomo_cc.numerics.matrices import Indices, Mask, Vector
 from pyomo_cc.problem.activity import affine_ranges
-from pyomo_cc.problem.functions import Functions
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,10 +5,10 @@ from enum import IntFlag
 import numpy as np
 import scipy.sparse as sp
 
+from pyomo_cc.functions.functions import Functions
+from pyomo_cc.functions.tape import Step, Tape
 from pyomo_cc.numerics.matrices import Indices, Matrix, Vector
 from pyomo_cc.problem.activity import largest_activity, least_activity
-from pyomo_cc.problem.functions import Functions
-from pyomo_cc.problem.tape import Step, Tape
 
 
 class Role(IntFlag):

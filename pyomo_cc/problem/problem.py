@@ -7,10 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
+from pyomo_cc.functions.functions import Functions
 from pyomo_cc.numerics.matrices import Indices, Mask, Vector, by_rows, freeze, triplets
 from pyomo_cc.problem.choices import NO_CHOICES, Choices
 from pyomo_cc.problem.epigraphs import Epigraphs
-from pyomo_cc.problem.functions import Functions
 from pyomo_cc.problem.kinks import Kinks
 from pyomo_cc.problem.limits import Entries, Limit
 
@@ -139,6 +139,16 @@ class Problem:
     @cached_property
     def is_linear_program(self) -> bool:
         return bool(self.functions.is_affine.all())
+
+    @cached_property
+    def _nonzeros_per_column(self) -> tuple[float, float]:
+        size, functions = max(self.size, 1), self.functions
+        return functions.jacobian_pattern.nnz / size, functions.hessian_entries(size) / size
+
+    def kkt_nonzeros(self, size: int) -> float:
+        """About how many its derivatives have while this many variables are free."""
+        of_slopes, of_hessian = self._nonzeros_per_column
+        return size * (1 + of_slopes + min(size, of_hessian) / 2)
 
     def violations(self, values: Vector) -> Vector:
         """Per constraint, the distance from its bounds, given the values of all functions."""

@@ -16,10 +16,10 @@ _WORTHWHILE = 0.01
 
 def implied_bounds(problem: Problem, tolerance: float) -> Box:
     """Where they would cross, the declared bounds stand: infeasibility is the tree's to prove."""
-    return Propagation(problem, tolerance).implied(problem.lower, problem.upper)[0]
+    return RowBounds(problem, tolerance).implied(problem.lower, problem.upper)[0]
 
 
-class Propagation:
+class RowBounds:
     """Bounds on every point that meets the rows to within ``tolerance`` times their terms."""
 
     def __init__(self, problem: Problem, tolerance: float) -> None:

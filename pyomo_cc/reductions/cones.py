@@ -8,6 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from pyomo_cc.functions.functions import Stage
+from pyomo_cc.functions.outer import Outer
+from pyomo_cc.functions.tape import Step, Tape
 from pyomo_cc.numerics.matrices import (
     Indices,
     Vector,
@@ -20,14 +23,8 @@ from pyomo_cc.numerics.matrices import (
     stack,
 )
 from pyomo_cc.problem.convexity import form_minima, polynomial_shape
-from pyomo_cc.problem.functions import Stage
-from pyomo_cc.problem.outer import Outer
 from pyomo_cc.problem.problem import Problem
-from pyomo_cc.problem.tape import Step, Tape
 from pyomo_cc.reductions.reduction import Multipliers, Reduction
-
-# Each cone takes a test of convexity of its own.
-_MOST_CONES = 200
 
 
 def root_cones(problem: Problem) -> Reduction:
@@ -88,7 +85,7 @@ def _find_cones(problem: Problem) -> tuple[Indices, Indices, Indices]:
     subtracted = subtracted[np.bincount(row[subtracted])[row[subtracted]] == 1]
     cones = []
     minima = form_minima(problem) if len(subtracted) else np.zeros(0)
-    for apex in subtracted[minima[left[subtracted]] >= 0][:_MOST_CONES]:
+    for apex in subtracted[minima[left[subtracted]] >= 0]:
         at, sign = row[apex], sides[row[apex]]
         rest = functions.products.select((row == at) & (np.arange(len(row)) != apex))
         bound = (problem.row_upper if sign > 0 else problem.row_lower)[at - 1]

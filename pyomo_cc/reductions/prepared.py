@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -30,18 +31,22 @@ class Prepared:
     scaling: Scaling
     reduction: Reduction
     """Both steps in one."""
+    simplify: bool
 
     @classmethod
     def of(
         cls, original: Problem, current: Vector, *, simplify: bool, tolerance: float = FEASIBILITY
     ) -> Prepared:
         with np.errstate(all="ignore"):
-            presolved = (
-                presolve(original, tolerance) if simplify else with_ranges(original, tolerance)
-            )
+            presolved = (presolve if simplify else with_ranges)(original, tolerance)
             scaling = guess_scaling(presolved.problem, finite_part(current)[presolved.columns])
         reduction = presolved.then(scaling.apply(presolved.problem))
-        return cls(original, current, tolerance, presolved, scaling, reduction)
+        return cls(original, current, tolerance, presolved, scaling, reduction, simplify)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """The ways back are closures, so presolve makes them again."""
+        given = self.original, self.current, self.tolerance, self.simplify
+        return _unpickled, (*given, self.presolved.problem, self.scaling)
 
     @property
     def problem(self) -> Problem:
@@ -121,3 +126,10 @@ class Prepared:
     def objective(self, scaled: float) -> float:
         """The value of the original objective, whose constant the scaled one lacks."""
         return float(scaled * self.objective_unit + self.presolved.problem.functions.constants[0])
+
+
+def _unpickled(
+    original: Problem, x: Vector, tolerance: float, simplify: bool, left: Problem, scaling: Scaling
+) -> Prepared:
+    prepared = Prepared.of(original, x, simplify=simplify, tolerance=tolerance)
+    return prepared._with(replace(prepared.presolved, problem=left), scaling)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pyomo_cc.functions.evaluation import Evaluation
 from pyomo_cc.numerics.matrices import (
     Vector,
     dense,
@@ -12,7 +13,6 @@ from pyomo_cc.numerics.matrices import (
     triplets,
 )
 from pyomo_cc.numerics.tolerances import ACCURACY, ROUNDING, without_rounding
-from pyomo_cc.problem.evaluation import Evaluation
 from pyomo_cc.problem.feasibility import row_sizes
 from pyomo_cc.problem.problem import Problem
 from pyomo_cc.reductions.scaling import Scaling

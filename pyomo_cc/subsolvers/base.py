@@ -8,9 +8,9 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from pyomo_cc.functions.tape import Algebra
 from pyomo_cc.numerics.clock import Clock
 from pyomo_cc.numerics.matrices import Indices, Vector, totals
-from pyomo_cc.problem.tape import Algebra
 
 
 class Status(Enum):

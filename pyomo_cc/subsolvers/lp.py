@@ -5,10 +5,12 @@ import threading
 import highspy
 import numpy as np
 
+from pyomo_cc.functions.functions import Functions, Products
 from pyomo_cc.numerics import work
 from pyomo_cc.numerics.clock import GRACE_SECONDS, Clock
-from pyomo_cc.numerics.matrices import Indices, Matrix, Vector, dense, is_dense
+from pyomo_cc.numerics.matrices import Indices, Matrix, Vector, compact, dense, is_dense, stack
 from pyomo_cc.numerics.tolerances import ACCURACY, HUGE, RESOLUTION
+from pyomo_cc.problem.choices import Box
 from pyomo_cc.problem.problem import Problem
 from pyomo_cc.subsolvers.base import Result, Status
 from pyomo_cc.subsolvers.highs import BY_COLUMNS, MINIMISE, new_highs, run_highs
@@ -27,6 +29,15 @@ _OPTIONS = {
 }
 # Making an instance costs as much as several small solves.
 _local = threading.local()
+
+
+def linear_program(costs: Vector, rows: Matrix, bounds: Box, sides: Box) -> Problem:
+    linear, none = compact(stack(costs[None], rows)), np.zeros(0, dtype=np.intp)
+    forms, products = np.zeros((0, len(costs))), Products(none, none, none, np.zeros(0))
+    count = linear.shape[0]
+    return Problem(
+        Functions(count, forms, np.zeros(0), linear, np.zeros(count), products), *bounds, *sides
+    )
 
 
 def solve_lp(problem: Problem, clock: Clock) -> Result:

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_cc.functions.evaluation import Evaluation
 from pyomo_cc.numerics.matrices import Mask, Vector, dense, finite_part, row_maxima
 from pyomo_cc.numerics.tolerances import ACCURACY, HUGE, RESOLUTION
-from pyomo_cc.problem.evaluation import Evaluation
 from pyomo_cc.problem.problem import Problem
 from pyomo_cc.subsolvers.base import Result
 from pyomo_cc.subsolvers.qp import QuadraticProgram, cholesky, factor_of_squares, solve_qp

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from pyomo_cc.functions.evaluation import Evaluation
+from pyomo_cc.functions.sparse_derivatives import SparseDerivatives
+from pyomo_cc.functions.tape import Algebra
 from pyomo_cc.numerics.matrices import Matrix, Vector, pick, triplets
-from pyomo_cc.problem.evaluation import Evaluation
 from pyomo_cc.problem.problem import Problem
-from pyomo_cc.problem.sparse_derivatives import SparseDerivatives
-from pyomo_cc.problem.tape import Algebra
 
 
 class _Visit:

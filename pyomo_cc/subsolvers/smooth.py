@@ -3,17 +3,21 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.sparse as sp
 
 from pyomo_cc.numerics import work
 from pyomo_cc.numerics.clock import Clock
-from pyomo_cc.numerics.matrices import Vector, row_counts
+from pyomo_cc.numerics.matrices import Vector, compact
+from pyomo_cc.numerics.symmetric import is_semidefinite
 from pyomo_cc.numerics.tolerances import ACCURACY, FEASIBILITY, HUGE, RESOLUTION
 from pyomo_cc.problem.convexity import is_convex
 from pyomo_cc.problem.feasibility import is_feasible
 from pyomo_cc.problem.problem import Problem
 from pyomo_cc.reductions.cleaning import cleaned
 from pyomo_cc.subsolvers.base import NlpSolver, Result, Status, Tolerance, lagrangian_slopes
+from pyomo_cc.subsolvers.conic import solve_conic
 from pyomo_cc.subsolvers.divergence import follow_outwards
+from pyomo_cc.subsolvers.ipopt import Ipopt
 from pyomo_cc.subsolvers.lp import solve_lp
 from pyomo_cc.subsolvers.program import ProblemProgram
 from pyomo_cc.subsolvers.sqp import solve_sqp
@@ -22,8 +26,6 @@ NO_VIOLATION = 1e-13
 """Half a squared violation below this is worth a try at the constraints themselves."""
 
 _FULL_PRECISION = Tolerance(ACCURACY, complementarity=1e-13)
-# Up to a square problem of this size, dense algebra beats Ipopt.
-_LARGEST_DENSE = 500
 # From a nearby answer, each takes about this many. Dense steps count twice, for their factoring.
 _SQP_STEPS, _IPOPT_STEPS = 2 * 5, 12
 # For a warm start, or a second opinion on a feasible point. On a kink no number is enough.
@@ -39,21 +41,15 @@ _FAR, _ABOUT_FEASIBLE = 1e6, 1e-3
 _BOUND_DISTANCES = (1e-7, 1e-9, 1e-11)
 
 
-def is_small(problem: Problem, size: int) -> bool:
-    """Whether dense algebra suits it, with this many of its variables free."""
-    return size * size * (size + problem.row_count) <= _LARGEST_DENSE**3
-
-
 def suits_sqp(problem: Problem) -> bool:
     """Whether a few dense Newton steps cost less than Ipopt's usual number of sparse ones."""
-    functions, size, rows = problem.functions, problem.size, problem.row_count
+    size, rows = problem.size, problem.row_count
     dense = _SQP_STEPS * work.dense_qp(size, rows)
-    if dense <= work.ipopt(work.ipopt_iteration(size, rows, 0), _IPOPT_STEPS):
-        return True
-    if not is_small(problem, size):
-        return False
-    nonzeros = row_counts(functions.jacobian_pattern).sum() + functions.hessian_entries(size) / 2
-    return dense <= work.ipopt(work.ipopt_iteration(size, rows, nonzeros), _IPOPT_STEPS)
+
+    def sparse(nonzeros: float) -> float:
+        return work.ipopt(work.ipopt_iteration(size, rows, nonzeros), _IPOPT_STEPS)
+
+    return dense <= sparse(0) or dense <= sparse(problem.kkt_nonzeros(size))
 
 
 def least_violation(problem: Problem, objective_weight: float = 0.0) -> Problem:
@@ -134,6 +130,8 @@ class SmoothSolver:
             return Result(Status.FAILED, start, np.inf, none, work.SEARCH_FOR_A_START)
         if suits_sqp(problem):
             first = self._newton(problem, start, multipliers, cutoff)
+        elif (by_cones := self._convex_qp(problem)).status is not Status.FAILED:
+            return by_cones
         elif multipliers is not None and multipliers.any():
             first = self.by_nlp(problem, start, multipliers, briefly=True)
         else:
@@ -211,6 +209,28 @@ class SmoothSolver:
             allowed = result.objective + RESOLUTION * (1 + abs(result.objective))
             if refined.status is Status.SOLVED and refined.objective <= allowed:
                 return refined._replace(work=result.work + refined.work)
+        return self._on_bounds(problem, result)
+
+    def _convex_qp(self, problem: Problem) -> Result:
+        """FAILED for any other problem, for the user's solver, and for the last digits."""
+        failed = Result(Status.FAILED, problem.lower, np.inf, problem.row_lower)
+        is_wanted = isinstance(self.nlp, Ipopt) and self.tolerance >= RESOLUTION
+        if not (is_wanted and problem.is_quadratic_program):
+            return failed
+        origin, size = problem.functions.at(np.zeros(problem.size)), problem.size
+        hessian = compact(origin.hessian(np.eye(1, len(origin.values))[0]).block())
+        if not is_semidefinite(hessian):
+            return failed
+        jacobian, constants = sp.csr_array(origin.jacobian), origin.values[1:]
+        lower, upper = problem.row_lower - constants, problem.row_upper - constants
+        rows, costs = sp.vstack([jacobian[1:], sp.identity(size)]), jacobian[[0]].toarray()[0]
+        sides = np.r_[lower, problem.lower], np.r_[upper, problem.upper]
+        result = solve_conic(hessian, costs, rows, sides, np.zeros(0), self.clock)
+        x, cost = problem.clip(result.x), result.work + work.MATRIX_ASSEMBLY
+        result = result._replace(x=x, multipliers=result.multipliers[:-size], work=cost)
+        return self._on_bounds(problem, result) if result.status is not Status.UNBOUNDED else failed
+
+    def _on_bounds(self, problem: Problem, result: Result) -> Result:
         for distance in _BOUND_DISTANCES:
             x = np.where(result.x - problem.lower < distance, problem.lower, result.x)
             x = np.where(problem.upper - x < distance, problem.upper, x)

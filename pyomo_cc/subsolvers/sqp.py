@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from pyomo_cc.functions.evaluation import Evaluation
 from pyomo_cc.numerics import work
 from pyomo_cc.numerics.clock import Clock
 from pyomo_cc.numerics.matrices import Vector, finite_part, row_maxima
 from pyomo_cc.numerics.tolerances import ACCURACY, HUGE, ROUNDING
-from pyomo_cc.problem.evaluation import Evaluation
 from pyomo_cc.problem.feasibility import row_sizes
 from pyomo_cc.problem.problem import Problem
 from pyomo_cc.subsolvers.base import Result, Status

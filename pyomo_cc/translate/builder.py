@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from pyomo_cc.functions.functions import Functions, Products, Stage
+from pyomo_cc.functions.outer import Outer
 from pyomo_cc.numerics.matrices import (
     Indices,
     Matrix,
@@ -22,8 +24,6 @@ from pyomo_cc.numerics.matrices import (
 )
 from pyomo_cc.numerics.memory import require_memory
 from pyomo_cc.numerics.tolerances import without_rounding
-from pyomo_cc.problem.functions import Functions, Products, Stage
-from pyomo_cc.problem.outer import Outer
 from pyomo_cc.translate.recording import Recording
 from pyomo_cc.translate.terms import Terms
 

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_cc.functions.functions import Functions
 from pyomo_cc.numerics.matrices import Indices, Mask, Vector
 from pyomo_cc.numerics.tolerances import ROUNDING, sum_without_rounding
 from pyomo_cc.problem.activity import least_activity
-from pyomo_cc.problem.functions import Functions
 from pyomo_cc.problem.kinks import Kinks, nesting_levels
 from pyomo_cc.problem.monotonicity import Monotonicity, Role
 from pyomo_cc.problem.problem import Problem

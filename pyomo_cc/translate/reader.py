@@ -11,7 +11,7 @@ from pyomo.core import expr as nodes
 from pyomo.core import value
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 
-from pyomo_cc.problem.tape import ELEMENTARY
+from pyomo_cc.functions.tape import ELEMENTARY
 from pyomo_cc.translate.builder import Builder, Value
 from pyomo_cc.translate.external import ExternalCall
 from pyomo_cc.translate.kinks import KinkTable, Treatments, difference, ratio

@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from pyomo_cc.functions.tape import Step, Tape
 from pyomo_cc.numerics.matrices import Indices
-from pyomo_cc.problem.tape import Step, Tape
 
 Weighted = Sequence[tuple[float, int]]
 

@@ -8,8 +8,8 @@ import pytest
 from pytest import approx
 
 from pyomo_cc import CardinalityConstraint
+from pyomo_cc.algorithms.domain.switches import Switches
 from pyomo_cc.algorithms.supports.restriction import Restrictions
-from pyomo_cc.algorithms.supports.switches import Switches
 from pyomo_cc.numerics.clock import Clock
 from pyomo_cc.reductions.presolve import presolve
 from pyomo_cc.subsolvers.ipopt import Ipopt

@@ -9,8 +9,9 @@ import pyomo.environ as pyo
 import pytest
 
 from pyomo_cc import solve_path
-from pyomo_cc.algorithms import presets, workers
-from pyomo_cc.algorithms.search import effort
+from pyomo_cc.algorithms import workers
+from pyomo_cc.algorithms.driver import schedule
+from pyomo_cc.algorithms.multistart import effort
 from tests.interface.models import (
     best_subset,
     current,
@@ -62,7 +63,7 @@ def die_once(grave, function, call):
 def short_starts():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(effort, "_MOST_PATIENCE", 0)
-        patch.setattr(presets, "solve_all_supports", lambda *_, **__: False)
+        patch.setattr(schedule, "solve_all_supports", lambda *_, **__: False)
         yield
 
 

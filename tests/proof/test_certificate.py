@@ -4,13 +4,16 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
-from pyomo_cc.algorithms.proof.certificate import Certifier, tangent
-from pyomo_cc.algorithms.proof.expansion import Expander
-from pyomo_cc.algorithms.proof.fitting import DiagonalFit, Fitter
-from pyomo_cc.algorithms.proof.indicators import OFF, ON, OPEN, Indicators
-from pyomo_cc.algorithms.proof.pieces import NodeIterate
-from pyomo_cc.algorithms.proof.relaxation import Aim, NodeRelaxation
-from pyomo_cc.algorithms.proof.splitting import split_off_squares
+from pyomo_cc.algorithms.domain.indicators import Indicators
+from pyomo_cc.algorithms.domain.propagator import OFF, ON, OPEN, Decisions, Propagator
+from pyomo_cc.algorithms.perspective import newton
+from pyomo_cc.algorithms.perspective.certificate import Certifier, tangent
+from pyomo_cc.algorithms.perspective.expansion import Expander
+from pyomo_cc.algorithms.perspective.fitting import DiagonalFit, Fitter
+from pyomo_cc.algorithms.perspective.newton import Newton
+from pyomo_cc.algorithms.perspective.pieces import NodeIterate
+from pyomo_cc.algorithms.perspective.splitting import split_off_squares
+from pyomo_cc.algorithms.tree.interface import Aim
 from pyomo_cc.numerics.clock import Clock
 from pyomo_cc.numerics.work import Work
 from pyomo_cc.translate.model import translate
@@ -28,22 +31,28 @@ def least_with(optima, indicators, states):
     fitting = (
         cost
         for mask, cost in optima.items()
-        if (states[:-1] * np.where(indicators.sizes(np.array(mask) * 1.0), 1, -1)[:-1] >= 0).all()
+        if (states[:-1] * np.where(indicators.largest(np.array(mask) * 1.0), 1, -1)[:-1] >= 0).all()
     )
     return min(fitting, default=np.inf)
 
 
+@pytest.fixture(params=["dense", "cone"])
+def each_step(request, monkeypatch):
+    monkeypatch.setattr(newton, "_DENSE_STEPS", 0 if request.param == "dense" else 1e9)
+
+
+@pytest.mark.usefixtures("each_step")
 @pytest.mark.parametrize("kind", KINDS)
 def test_no_point_multipliers_or_fit_give_a_bound_above_a_node(kind):
     portfolio, rng, work = draw(kind, 1, 6), np.random.default_rng(0), Work()
     optima, problem = portfolio.optima(), translate(portfolio.model()).problem
-    indicators = Indicators(problem, 1e-8)
+    propagator = Propagator(problem, indicators := Indicators(problem), 1e-8)
     expander, certifier = Expander(problem.functions, work), Certifier(indicators)
     split = split_off_squares(problem, expander, work)
-    relaxation, checked = NodeRelaxation(problem, indicators, expander, Clock(), work), 0
+    relaxation, checked = Newton(problem, propagator, expander, Clock(), work), 0
     for _ in range(25):
         states = np.r_[rng.choice([OFF, OPEN, ON], indicators.count - 1, p=[0.15, 0.7, 0.15]), ON]
-        if (domain := indicators.domain(states.astype(np.int8))) is None:
+        if (domain := propagator.domain(Decisions(states.astype(np.int8)))) is None:
             assert least_with(optima, indicators, states) == np.inf
             continue
         x, prices = rng.uniform(problem.lower, problem.upper), np.zeros(len(problem.limits))
@@ -64,6 +73,22 @@ def test_no_point_multipliers_or_fit_give_a_bound_above_a_node(kind):
                 least = least_with(optima, indicators, flipped)
                 assert certificate.bound + abs(surplus) <= least + 1e-12
     assert checked >= 10
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_linear_algebra_does_not_choose_the_strength_of_the_root(kind, seed, monkeypatch):
+    problem, work, bounds = translate(draw(kind, seed, 8).model()).problem, Work(), []
+    propagator = Propagator(problem, Indicators(problem), 1e-8)
+    expander, x = Expander(problem.functions, work), np.zeros(problem.size)
+    split = split_off_squares(problem, expander, work)
+    start = NodeIterate(x, x, np.arange(len(x)), np.r_[1.0, 0.0], np.zeros(len(problem.limits)))
+    for steps in (0, 1e9):
+        monkeypatch.setattr(newton, "_DENSE_STEPS", steps)
+        relaxation = Newton(problem, propagator, expander, Clock(), work)
+        domain = propagator.domain(propagator.root)
+        bounds.append(relaxation.solve(domain, split, start, Aim(np.inf, 0.0)).bound)
+    assert bounds[1] >= bounds[0] - 0.1 * abs(bounds[0]) > -np.inf
 
 
 def diagonal_of(objective, size):

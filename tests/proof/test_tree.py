@@ -14,9 +14,9 @@ from pyomo.contrib.solver.common.factory import SolverFactory
 from benchmarks import families
 from pyomo_cc import solve_path
 from pyomo_cc.algorithms.incumbent import Incumbent
-from pyomo_cc.algorithms.proof.heuristics import Heuristics
-from pyomo_cc.algorithms.proof.nodes import Evidence, NodeSolver
-from pyomo_cc.algorithms.proof.relaxation import NodeStatus, Relaxed
+from pyomo_cc.algorithms.perspective.newton import NodeStatus, Relaxed
+from pyomo_cc.algorithms.perspective.relaxation import Evidence, NodeSolver
+from pyomo_cc.algorithms.tree.heuristics import Heuristics
 from tests.proof.portfolios import KINDS, Rule, draw, is_proven, market, solve
 
 
@@ -166,7 +166,7 @@ def test_nodes_that_no_subsolver_solves_leave_the_bound_valid(kind, monkeypatch)
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_route_for_large_sparse_models(kind, monkeypatch):
-    monkeypatch.setattr("pyomo_cc.algorithms.proof.nodes._MOST_UNCOUNTED", -1)
+    monkeypatch.setattr("pyomo_cc.algorithms.perspective.relaxation._MOST_UNCOUNTED", -1)
     portfolio = draw(kind, 6, 6)
     results = solve(portfolio.model())
     assert is_proven(results)

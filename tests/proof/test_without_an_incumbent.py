@@ -1,16 +1,19 @@
 """A good incumbent hides a bad bound, so the tree is judged without one, and node by node."""
 
+import pickle
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
 
-from pyomo_cc.algorithms.proof import tree
-from pyomo_cc.algorithms.proof.heuristics import Heuristics
-from pyomo_cc.algorithms.proof.indicators import Indicators
-from pyomo_cc.algorithms.proof.nodes import NodeSolver
+from pyomo_cc.algorithms.domain.propagator import Propagator
+from pyomo_cc.algorithms.perspective import relaxation
+from pyomo_cc.algorithms.perspective.relaxation import Perspective
 from pyomo_cc.algorithms.run import Resources, Run
 from pyomo_cc.algorithms.settings import Settings
+from pyomo_cc.algorithms.tree.heuristics import Heuristics
+from pyomo_cc.algorithms.tree.tree import Tree
 from pyomo_cc.reductions.prepared import Prepared
 from pyomo_cc.translate.model import translate
 from tests.proof.portfolios import KINDS, draw
@@ -21,29 +24,23 @@ def excesses(portfolio, monkeypatch):
     """How far the tree's last bound is above the optimum, and each node's above its own."""
     problem, optima, of_nodes = translate(portfolio.model()).problem, portfolio.optima(), []
     prepared = Prepared.of(problem, np.full(problem.size, np.nan), simplify=False)
-    run = Run.of(prepared, Settings(), Resources())
-    indicators, solve = Indicators(run.problem, 1e-8), NodeSolver.solve
+    run = Run.of(pickle.loads(pickle.dumps(prepared)), Settings(), Resources())
+    propagator = Propagator(run.problem, run.switches, 1e-8)
 
-    def judged(self, domain, split, start, aim):
-        evidence = solve(self, domain, split, start, aim)
-        least = least_with(optima, indicators, domain.states)
-        # A cut on a sign or a count leaves a node less than its states say.
-        if not cuts and least < np.inf:
-            of_nodes.append(prepared.objective(evidence.bound) - least)
-        return evidence
+    class Judged(Perspective):
+        def bound(self, domain, warm_start, aim):
+            found = super().bound(domain, pickle.loads(pickle.dumps(warm_start)), aim)
+            least = least_with(optima, run.switches, domain.states)
+            # A cut on a sign or a count leaves a node less than its states say.
+            if not domain.cuts and least < np.inf:
+                of_nodes.append(prepared.objective(found.value) - least)
+            return found
 
-    def domain(states, on_node=()):
-        nonlocal cuts
-        cuts = on_node
-        return Indicators.domain(indicators, states, on_node)
-
-    cuts = ()
     with monkeypatch.context() as patch, np.errstate(all="ignore"):
-        patch.setattr(NodeSolver, "solve", judged)
-        patch.setattr(indicators, "domain", domain)
         for name in ("round", "settle"):
             patch.setattr(Heuristics, name, lambda *_: None)
-        bound = tree.Tree(run, run.problem, indicators).explore(np.inf, run.clock)
+        relax = partial(Judged, run.problem, propagator, run.restrictions.solver)
+        bound = Tree(run, propagator, relax).explore(np.inf, run.clock)
     assert run.incumbent.best is None
     return prepared.objective(bound.value) - portfolio.optimum(), of_nodes
 
@@ -57,13 +54,13 @@ def test_every_bound_is_valid_and_the_last_is_near(kind, seed, monkeypatch):
 
 
 def test_both_checks_fail_when_too_much_curvature_is_split_off(monkeypatch):
-    split_off = tree.split_off_squares
+    split_off = relaxation.split_off_squares
 
     def inflated(*arguments):
         split = split_off(*arguments)
         return replace(split, diagonals=4 * split.diagonals)
 
-    monkeypatch.setattr(tree, "split_off_squares", inflated)
+    monkeypatch.setattr(relaxation, "split_off_squares", inflated)
     found = [excesses(draw("plain", seed, 6), monkeypatch) for seed in range(8)]
     assert sum(at_the_end > 1e-6 for at_the_end, _ in found) >= 4
     assert sum(max(of_nodes) > 1e-6 for _, of_nodes in found) >= 4

@@ -12,13 +12,14 @@ from scipy.optimize import linprog
 from benchmarks.nonconvex import design, runs
 from benchmarks.nonconvex.families import FAMILIES
 from pyomo_cc import CardinalityConstraint
+from pyomo_cc.algorithms.driver.first_answers import first_answers
+from pyomo_cc.algorithms.multistart import effort, pacing, planning
+from pyomo_cc.algorithms.multistart.evidence import Consensus
+from pyomo_cc.algorithms.multistart.starts import Kind, Start, StartingPoint, run_start
 from pyomo_cc.algorithms.run import Resources, Run
-from pyomo_cc.algorithms.search import effort, enumeration, pacing, planning
-from pyomo_cc.algorithms.search.evidence import Consensus
-from pyomo_cc.algorithms.search.first_answers import first_answers
-from pyomo_cc.algorithms.search.landscape import Landscape
-from pyomo_cc.algorithms.search.starts import Kind, Start, StartingPoint, run_start
+from pyomo_cc.algorithms.search import enumeration
 from pyomo_cc.algorithms.settings import Settings
+from pyomo_cc.algorithms.surrogate.landscape import Landscape
 from pyomo_cc.modeling.declaration import own_constraints
 from pyomo_cc.reductions.prepared import Prepared
 from pyomo_cc.translate.model import translate

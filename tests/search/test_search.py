@@ -7,11 +7,11 @@ import pyomo.environ as pyo
 import pytest
 
 from pyomo_cc import CardinalityConstraint
+from pyomo_cc.algorithms.domain.switches import Switches
 from pyomo_cc.algorithms.search.descent import Descent
 from pyomo_cc.algorithms.search.estimates import ActiveSetPenalty, estimate
 from pyomo_cc.algorithms.supports.pricing import LocalModel
 from pyomo_cc.algorithms.supports.restriction import Restrictions
-from pyomo_cc.algorithms.supports.switches import Switches
 from pyomo_cc.algorithms.supports.unlimited import solve_unlimited
 from pyomo_cc.numerics.clock import Clock
 from pyomo_cc.subsolvers.base import Status

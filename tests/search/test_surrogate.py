@@ -7,23 +7,24 @@ from scipy.optimize import linprog, lsq_linear
 
 from benchmarks.hard import textbook
 from pyomo_cc import CardinalityConstraint
+from pyomo_cc.algorithms.multistart.starts import StartingPoint
 from pyomo_cc.algorithms.run import Resources, Run
-from pyomo_cc.algorithms.search import landscape
-from pyomo_cc.algorithms.search.l1_path import follow_l1_path
-from pyomo_cc.algorithms.search.landscape import Landscape
-from pyomo_cc.algorithms.search.openings import Openings
-from pyomo_cc.algorithms.search.starts import StartingPoint
-from pyomo_cc.algorithms.search.surrogate import Minimum
-from pyomo_cc.algorithms.search.tableau import Tableau
-from pyomo_cc.algorithms.search.tabu_walk import TabuWalk
 from pyomo_cc.algorithms.settings import Settings
+from pyomo_cc.algorithms.surrogate import landscape
+from pyomo_cc.algorithms.surrogate.constructions import Constructions
+from pyomo_cc.algorithms.surrogate.l1_path import follow_l1_path
+from pyomo_cc.algorithms.surrogate.landscape import Landscape
+from pyomo_cc.algorithms.surrogate.surrogate import Minimum
+from pyomo_cc.algorithms.surrogate.tableau import Tableau
+from pyomo_cc.algorithms.surrogate.tabu_walk import TabuWalk
 from pyomo_cc.numerics.work import Work
 from pyomo_cc.problem.convexity import is_convex
 from pyomo_cc.reductions.prepared import Prepared
+from pyomo_cc.reductions.scaling import Scaling
 from pyomo_cc.translate.model import translate
 from tests.search.instances import dot, least_squares, portfolio, regression, spikes
 from tests.search.test_mechanisms import searched_from
-from tests.search.test_search import least_variance, restrictions_of, variance_on
+from tests.search.test_search import least_variance, variance_on
 
 NONE = np.zeros(0, dtype=int)
 
@@ -32,11 +33,18 @@ def never():
     return False
 
 
+def unscaled_run(m):
+    problem = translate(m).problem
+    prepared = Prepared.of(problem, np.zeros(problem.size), simplify=False)
+    units = Scaling(np.ones(problem.size), np.ones(problem.functions.count))
+    return Run.of(prepared._with(prepared.presolved, units), Settings(), Resources())
+
+
 def surrogate_of(m, support=frozenset(), is_wide=False):
-    restrictions = restrictions_of(m)
-    x = np.zeros(restrictions.problem.size)
-    return Landscape(restrictions, Settings(), x, is_convex=True).surrogate(
-        restrictions, support, x, None, is_wide=is_wide
+    run = unscaled_run(m)
+    x = np.zeros(run.problem.size)
+    return Landscape(run, is_convex=True).surrogate(
+        run.restrictions, support, x, None, is_wide=is_wide
     )
 
 
@@ -101,8 +109,7 @@ def test_the_walk_finds_change_points_through_a_chain_of_equalities():
 
 
 def test_among_many_variables_it_takes_the_best_substitutes(monkeypatch):
-    monkeypatch.setattr(landscape, "_FEW", 0)
-    monkeypatch.setattr(landscape, "_SOME", 0)
+    monkeypatch.setattr(landscape, "_FEWEST", 1)
     monkeypatch.setattr(landscape, "_TABLE_CELLS", 60)
     fit = np.random.default_rng(0).normal(size=(25, 80))
     fit[:, :2] = fit[:, -2:] + 0.1 * fit[:, :2]
@@ -114,10 +121,12 @@ def test_among_many_variables_it_takes_the_best_substitutes(monkeypatch):
 
 
 def test_a_poor_point_far_from_the_best_leads_a_basin():
-    openings = Openings(surrogate_of(regression(0).model()), np.random.default_rng(0), Work())
+    constructions = Constructions(
+        surrogate_of(regression(0).model()), np.random.default_rng(0), Work()
+    )
     supports = [[0, 1, 2, 3], [0, 1, 2, 4], [0, 1, 3, 4], [6, 7, 8, 9], [5, 6, 7, 8]]
     points = [Minimum(v, np.bincount(s, minlength=10), NONE, None) for v, s in enumerate(supports)]
-    assert [point.value for point in openings._leaders(points[::-1], 2)] == [0, 3]
+    assert [point.value for point in constructions._leaders(points[::-1], 2)] == [0, 3]
 
 
 @pytest.mark.parametrize("form", ["equalities", "not quadratic", "groups"])
@@ -150,10 +159,8 @@ def test_only_a_convex_qp_on_plain_variables_counts_as_exact():
         m = least_variance(9, 4, bounds=(0, 1))
         m.extra = pyo.Var(bounds=(0, 3))
         change(m)
-        restrictions = restrictions_of(m)
-        return Landscape(
-            restrictions, Settings(), None, is_convex=is_convex(restrictions.problem)
-        ).is_exact
+        run = unscaled_run(m)
+        return Landscape(run, is_convex=is_convex(run.problem)).is_exact
 
     def adding(term):
         return lambda m: m.objective.set_value(m.objective.expr + term(m))

@@ -5,8 +5,8 @@ import pyomo.environ as pyo
 import pytest
 
 from pyomo_cc import CardinalityConstraint
+from pyomo_cc.algorithms.domain.switches import Switches
 from pyomo_cc.algorithms.supports.restriction import Restrictions
-from pyomo_cc.algorithms.supports.switches import Switches
 from pyomo_cc.numerics.clock import Clock
 from pyomo_cc.subsolvers.base import Status, Tolerance
 from pyomo_cc.subsolvers.ipopt import Ipopt

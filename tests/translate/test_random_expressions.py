@@ -6,8 +6,8 @@ import pytest
 from pyomo.core.expr.calculus.derivatives import Modes, differentiate
 from scipy.sparse import coo_array
 
+from pyomo_cc.functions.sparse_derivatives import SparseDerivatives
 from pyomo_cc.numerics.matrices import dense
-from pyomo_cc.problem.sparse_derivatives import SparseDerivatives
 from pyomo_cc.translate.model import translate
 
 

@@ -1,7 +1,7 @@
 """Algorithm 5.1 of Pang, Xue and Xu: the safeguarded augmented Lagrangian method."""
 
 import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -66,9 +66,7 @@ class Salm:
     nlp: NlpSolver
     clock: Clock
     columns: Indices
-    """The first working set."""
-    price: Callable[[Iterate, Indices], Indices] | None = None
-    """Given an iterate and the working set, the next working set."""
+    """The working set. The other variables are zero."""
     keep_rows: bool = False
     """Leave the general constraints to the NLP solver."""
     nlp_iterations: int = 0
@@ -82,7 +80,8 @@ class Salm:
         safeguards = relaxation.safeguards(settings)
         safeguarded = relaxation.first_multipliers(settings)
         y = relaxation.consistent_y(x) if y is None else y
-        x = self._regular(x, self.columns)
+        restricted = relaxation.problem.restrict(self.columns)
+        x = spread(regular_start(restricted, x[self.columns]), self.columns, len(x))
         penalty = settings.rho_0 or self._first_penalty(x, y)
         tolerance, previous = settings.epsilon_0, np.inf
 
@@ -98,14 +97,6 @@ class Salm:
             safeguarded = np.clip(iterate.multipliers, *safeguards)  # Step 5
             x, y, previous = iterate.x, iterate.y, iterate.infeasibility
             tolerance *= settings.epsilon_ratio
-            columns = subproblem.columns
-            if self.price and len(wider := self.price(iterate, columns)) > len(columns):
-                subproblem = AugmentedLagrangian(relaxation, wider, self.keep_rows)
-                x = self._regular(x, wider)
-
-    def _regular(self, x: Vector, columns: Indices) -> Vector:
-        restricted = self.relaxation.problem.restrict(columns)
-        return spread(regular_start(restricted, x[columns]), columns, len(x))
 
     def _first_penalty(self, x: Vector, y: Vector) -> float:
         """ALGENCAN's rule without |f|, which a constant would change, and a gentler start."""

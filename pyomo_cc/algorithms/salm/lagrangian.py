@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from pyomo_cc.algorithms.salm.relaxation import Relaxation
+from pyomo_cc.functions.tape import Algebra
 from pyomo_cc.numerics.matrices import Indices, Mask, Vector, totals
-from pyomo_cc.problem.tape import Algebra
 from pyomo_cc.subsolvers.program import ProblemProgram
 
 

@@ -1,4 +1,4 @@
-"""SALM as a start of the search: from a random point, or from a good one that is perturbed.
+"""SALM as a start of the search: from the model's point, a random one, or a good one perturbed.
 
 Only the support is wanted, as a polish follows. So the subproblems are solved loosely.
 """
@@ -7,16 +7,22 @@ from dataclasses import replace
 
 import numpy as np
 
+from pyomo_cc.algorithms.domain.switches import Support, Switches
+from pyomo_cc.algorithms.run import Run
 from pyomo_cc.algorithms.salm.algorithm import Iterate, Salm
 from pyomo_cc.algorithms.salm.relaxation import Relaxation
 from pyomo_cc.algorithms.settings import Settings
+from pyomo_cc.algorithms.supports.pricing import LocalModel
 from pyomo_cc.algorithms.supports.random_points import random_point
 from pyomo_cc.algorithms.supports.restriction import Restrictions
-from pyomo_cc.algorithms.supports.switches import Support, Switches
+from pyomo_cc.algorithms.supports.unlimited import Unlimited
 from pyomo_cc.numerics.matrices import Indices, Vector
 from pyomo_cc.numerics.tolerances import RESOLUTION
+from pyomo_cc.numerics.work import SECOND
 from pyomo_cc.problem.problem import Problem
 
+# The first run: its share of the time left, its work, and its entries beyond three supports.
+_FIRST_SHARE, _FIRST_WORK, _FIRST_NLP_ITERATIONS, _SPARE = 0.3, 0.7 * SECOND, 100, 10
 _SUPPORT_IS_CLEAR = 1e-2
 # It has stalled when this many iterates leave this share of the infeasibility.
 _STALL_LENGTH, _STALL_SHARE = 4, 0.9
@@ -31,7 +37,27 @@ _PUSHED_OUT = (0.1, 0.6)
 _HESSIAN_ENTRIES, _TIMES_A_SUPPORT = 40_000, 4
 
 
-def has_chosen(problem: Problem, history: list[Iterate]) -> bool:
+def from_own_point(run: Run, unlimited: Unlimited) -> tuple[Iterate, ...]:
+    """Over the entries that the solution without limits favours, with the user's parameters."""
+    problem, switches, restrictions = run.problem, run.switches, run.restrictions
+    model = LocalModel(restrictions, unlimited.x, unlimited.multipliers)
+    gains, rounded = (
+        switches.sizes(model.gains(problem.lower, problem.upper)),
+        switches.round(unlimited.x),
+    )
+    order = np.lexsort((switches.sizes(model.slopes), -gains, -switches.sizes(unlimited.x)))
+    columns = switches.free_columns(rounded.union(order[: 3 * len(rounded) + _SPARE].tolist()))
+    clock, history = run.clock.share(_FIRST_SHARE), []
+    salm = Salm(Relaxation(problem), run.settings, restrictions.solver.nlp, clock, columns, True)
+    for iterate in replace(salm, nlp_iterations=_FIRST_NLP_ITERATIONS).iterates(run.prepared.start):
+        history.append(iterate)
+        run.resources.observer.iterate(iterate, run.prepared.objective(iterate.objective))
+        if _has_chosen(problem, history) or sum(item.work for item in history) > _FIRST_WORK:
+            break
+    return tuple(history)
+
+
+def _has_chosen(problem: Problem, history: list[Iterate]) -> bool:
     """The support is clear, or will not become so."""
     last = history[-1]
     largest = np.abs(last.x[problem.counted]).max(initial=0.0)
@@ -109,7 +135,7 @@ class Restarts:
         for iterate in salm.iterates(x, y):
             history.append(iterate)
             restrictions.work.add(iterate.work)
-            if has_chosen(problem, history) or restrictions.work.spent > self._end:
+            if _has_chosen(problem, history) or restrictions.work.spent > self._end:
                 break
         return chosen_by(problem, switches, history[-1])
 

@@ -1,1 +1,1 @@
-"""The search for a better support: descent, perturbation, repair and multistart."""
+"""Local search over supports: rounding, descent, perturbation, repair and enumeration."""

@@ -6,13 +6,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from pyomo_cc.algorithms.domain.switches import Support
 from pyomo_cc.algorithms.search.estimates import ActiveSetPenalty, by_slopes, estimate
 from pyomo_cc.algorithms.search.moves import Move, Tabu, rank_double_moves, rank_moves
 from pyomo_cc.algorithms.search.probing import probed, suits_probing
 from pyomo_cc.algorithms.supports.candidate import Candidate
 from pyomo_cc.algorithms.supports.pricing import LocalModel
 from pyomo_cc.algorithms.supports.restriction import Restrictions
-from pyomo_cc.algorithms.supports.switches import Support
 from pyomo_cc.numerics import work
 from pyomo_cc.numerics.matrices import Vector
 from pyomo_cc.numerics.tolerances import HUGE, RESOLUTION

@@ -5,9 +5,9 @@ import math
 
 import numpy as np
 
+from pyomo_cc.algorithms.domain.switches import Support, Switches
 from pyomo_cc.algorithms.run import Run
 from pyomo_cc.algorithms.supports.random_points import random_point
-from pyomo_cc.algorithms.supports.switches import Support, Switches
 from pyomo_cc.numerics.work import SCREENING, SECOND
 
 # Enumeration is for models on which it takes less than a search, or that have very few supports.
@@ -62,18 +62,10 @@ def all_supports(switches: Switches, most: int) -> list[Support] | None:
 
     Without a magnitude or a price a switch may rest at zero, so none that fits need be left out.
     """
-    counts = switches.counts(range(len(switches)))
-    is_dear = (switches.magnitudes > 0) | np.isin(switches.limit_of, switches.priced)
-    costs_to_keep = [bool(is_dear[list(entries)].any()) for entries in switches.entries]
-    contested = [
-        switch
-        for switch, entries in enumerate(switches.entries)
-        if switch not in switches.forced
-        and (
-            costs_to_keep[switch]
-            or any(counts[limit := switches.limit_of[e]] > switches.kappa[limit] for e in entries)
-        )
-    ]
+    is_full = (switches.counts(range(len(switches))) > switches.kappa) @ switches.counting > 0
+    costs_to_keep = (switches.incidence @ switches.is_dear > 0).tolist()
+    is_contested = switches.incidence @ (switches.is_dear | is_full) > 0
+    contested = sorted(set(np.flatnonzero(is_contested).tolist()) - switches.forced)
     given = frozenset(range(len(switches))).difference(contested)
     if switches.is_plain:
         places = min(int(switches.kappa[0]) - len(given), len(contested))
@@ -84,8 +76,6 @@ def all_supports(switches: Switches, most: int) -> list[Support] | None:
             return None
         return [given.union(c) for size in sizes for c in itertools.combinations(contested, size)]
 
-    if len(contested) > _FEW:
-        return None
     found, pending = [], [(given, 0)]
     for _ in range(int(_WORK_ON_LISTING / SCREENING / (1 + len(contested)))):
         support, first = pending.pop()

@@ -14,21 +14,17 @@ epigraphs like any other free variable.
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
-import scipy.sparse.linalg
 
 from pyomo_cc.algorithms.supports.candidate import Candidate
 from pyomo_cc.algorithms.supports.pricing import LocalModel
 from pyomo_cc.algorithms.supports.restriction import Restrictions
 from pyomo_cc.numerics import work
-from pyomo_cc.numerics.matrices import Indices, Matrix, Vector, dense, row_counts
+from pyomo_cc.numerics.matrices import Indices, Vector, dense
+from pyomo_cc.numerics.symmetric import solve_kkt
 from pyomo_cc.numerics.tolerances import ACCURACY, HUGE, RESOLUTION
 from pyomo_cc.problem.problem import Problem
 
-# A sparse factorisation is the faster beyond the second size and, with this few nonzeros in a
-# row, beyond the first.
-_SMALL_KKT, _LARGEST_DENSE_KKT, _SPARSE_ROW = 150, 600, 15
 # The tables that one estimate fills stay in the cache, but always hold a few hundred variables.
 _TABLE_CELLS, _FEWEST_RANKED = 400_000, 200
 # Keeps the KKT matrix regular where rows or columns depend on each other.
@@ -115,12 +111,9 @@ def estimate(
             problem, current, active, room_to_bound[others], model.slopes[others]
         )
         give = np.where(is_equality[active], give, of_rows)
-    solved = _solve_kkt(
-        hessian,
-        rows,
-        np.concatenate([padding[free] + at_bounds, -give]),
-        np.concatenate([np.eye(len(coupling), len(leaving)), coupling], axis=1),
-    )
+    right = np.concatenate([np.eye(len(coupling), len(leaving)), coupling], axis=1)
+    solved = solve_kkt(hessian, rows, np.concatenate([padding[free] + at_bounds, -give]), right)
+    solved = 0 * right if solved is None else solved  # the moves are then ranked by their slopes
     restrictions.work.add(work.move_estimates(*coupling.shape))
 
     count = len(leaving)
@@ -167,7 +160,7 @@ def _prices(restrictions: Restrictions, current: Candidate, model: LocalModel) -
     is_full = current.x[columns] < switches.counts(current.support)[switches.priced] + 1
     of_limits[switches.priced] = np.maximum(model.slopes[columns], 0.0) * is_full
     lengths = [len(members) for members in switches.columns]
-    of_switches = switches.incidence @ (switches.membership @ of_limits) / lengths
+    of_switches = switches.incidence @ (of_limits @ switches.counting) / lengths
     return np.append(of_switches, 0.0)[switches.switch_of]
 
 
@@ -176,7 +169,7 @@ def _likeliest_to_leave(
 ) -> Indices:
     """The variables of the smallest switches, of the limits that those entering need first."""
     switches = restrictions.switches
-    limits = switches.incidence @ switches.membership
+    limits = switches.incidence @ sp.csr_array(switches.counting.T)
     wanted = np.ravel(limits[switches.switch_of[entering]].sum(axis=0))
     owners = switches.switch_of[on]
     order = np.lexsort((switches.sizes(x)[owners], (limits @ wanted)[owners] == 0))
@@ -220,27 +213,3 @@ class _Entering:
         forced = np.where(self._upper > 0, np.minimum(least, self._upper), -least)
         step = np.where(step == 0, forced, step)
         return step * (slope + 0.5 * curvature * step)
-
-
-def _solve_kkt(hessian: Matrix, rows: Matrix, shift: Vector, right: Vector) -> Vector:
-    size, free = len(shift), hessian.shape[0]
-    is_sparse = (
-        size > _SMALL_KKT and sum(row_counts(m).sum() for m in (hessian, rows)) < _SPARSE_ROW * size
-    )
-    if is_sparse or size > _LARGEST_DENSE_KKT:
-        blocks = [[sp.csc_array(hessian), sp.csc_array(rows.T)], [sp.csc_array(rows), None]]
-        matrix = sp.csc_array(sp.bmat(blocks) + sp.diags(shift))
-        try:
-            return scipy.sparse.linalg.splu(matrix).solve(right)
-        except RuntimeError:  # exactly singular; the moves are then ranked by their slopes
-            return np.zeros_like(right)
-    if not size:
-        return right
-    matrix = np.zeros((size, size))
-    matrix[:free, :free], matrix[free:, :free] = dense(hessian), dense(rows)
-    matrix[:free, free:] = matrix[free:, :free].T
-    matrix.flat[:: size + 1] += shift
-    factor, pivots, singular = scipy.linalg.lapack.dgetrf(matrix)
-    if singular:
-        return np.zeros_like(right)
-    return scipy.linalg.lapack.dgetri(factor, pivots)[0] @ right

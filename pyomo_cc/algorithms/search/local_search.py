@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_cc.algorithms.domain.switches import Support
 from pyomo_cc.algorithms.search.descent import NO_TABU, Descent
 from pyomo_cc.algorithms.search.moves import Tabu
 from pyomo_cc.algorithms.search.perturbation import perturbed_support
+from pyomo_cc.algorithms.search.transfers import is_pinned, transferred
 from pyomo_cc.algorithms.supports.candidate import Candidate
 from pyomo_cc.algorithms.supports.restriction import Restrictions
-from pyomo_cc.algorithms.supports.switches import Support
 from pyomo_cc.numerics import work
 from pyomo_cc.numerics.matrices import Vector
 from pyomo_cc.numerics.tolerances import RESOLUTION
@@ -75,6 +76,10 @@ class LocalSearch:
         return best
 
     def _perturb(self, current: Candidate, failures: int) -> Candidate | None:
+        if failures % 2 and is_pinned(self._restrictions, current):
+            x = transferred(self._restrictions, current, self._rng)
+            if (support := self._switches.nonzero(x[: len(self._switches.own)])) != current.support:
+                return self.settle(support, x, current.multipliers)
         support = perturbed_support(self._descent, current, failures, self._rng)
         self._restrictions.work.add(work.PERTURBATION)
         if support == current.support:

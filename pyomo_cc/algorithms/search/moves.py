@@ -3,17 +3,14 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
+from pyomo_cc.algorithms.domain.switches import Support, Switches
 from pyomo_cc.algorithms.search.estimates import Estimates
 from pyomo_cc.algorithms.supports.restriction import Restrictions
-from pyomo_cc.algorithms.supports.switches import Support, Switches
-from pyomo_cc.numerics.matrices import Indices, Mask, Vector, dense
+from pyomo_cc.numerics.matrices import Indices, Mask, Vector, assemble, dense
 
 # Double moves pair only the cheapest exits with the best entries, as all would be quadratic.
 _DOUBLE_EXITS, _DOUBLE_ENTERING = 2000, 200
-# With more limits than this, each switch is in so few that sparse products are the faster.
-_MANY_LIMITS = 200
 
 
 class Move(NamedTuple):
@@ -111,7 +108,7 @@ def _exits(switches: Switches, support: Support, estimates: Estimates) -> list[S
     if switches.shares_entries:
         members: dict[int, set[int]] = {}
         for switch in sorted(support):
-            for entry in switches.entries[switch]:
+            for entry in switches.indicators_of[switch]:
                 members.setdefault(entry, set()).add(switch)
         whole = dict.fromkeys(frozenset(group) for group in members.values() if len(group) > 1)
         exits += [group for group in whole if group <= movable]
@@ -126,7 +123,7 @@ def _table(
         switches.switch_of[estimates.entering],
     )
     drop, add, swap = estimates.drop, estimates.add, estimates.swap
-    if switches.has_groups or switches.shares_entries:
+    if switches.has_groups:
         # Each member counts on its own, but for the one pair that makes the best substitutes.
         order = np.argsort(entering, kind="stable")
         entering, starts = np.unique(entering[order], return_index=True)
@@ -168,17 +165,16 @@ def _loads(
     """Per limit: the entries on, those that each switch would add, and those each exit frees."""
     users = np.ravel(switches.incidence[sorted(support)].sum(axis=0))
     taken = np.zeros((len(entering) + 1, len(switches.kappa)))
-    taken[:-1] = dense(switches.incidence[entering].multiply(users == 0) @ switches.membership)
+    taken[:-1] = dense(switches.incidence[entering].multiply(users == 0) @ switches.counting.T)
     freed = np.zeros((len(exits) + 1, len(switches.kappa)))
     for row, group in enumerate(exits):
-        entries = [entry for switch in group for entry in switches.entries[switch]]
+        entries = [entry for switch in group for entry in switches.indicators_of[switch]]
         for entry in set(entries):
-            freed[row, switches.limit_of[entry]] += entries.count(entry) == users[entry]
-    return (users > 0) @ switches.membership, taken, freed
+            freed[row, switches.limits_of[entry]] += entries.count(entry) == users[entry]
+    return switches.counting @ (users > 0), taken, freed
 
 
 def _covers(offered: Mask, needed: Mask) -> Mask:
     """Per pair of rows: every limit that is needed is offered."""
-    if offered.shape[1] > _MANY_LIMITS:
-        return ~offered @ sp.csr_array(needed.T, dtype=float) == 0
-    return (~offered).astype(np.float32) @ needed.T.astype(np.float32) == 0
+    rows, limits = needed.nonzero()
+    return ~offered @ assemble(limits, rows, np.ones(len(rows)), needed.shape[::-1]) == 0

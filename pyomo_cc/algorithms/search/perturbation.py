@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from pyomo_cc.algorithms.domain.switches import Support, Switches
 from pyomo_cc.algorithms.search.descent import Descent
 from pyomo_cc.algorithms.supports.candidate import Candidate
-from pyomo_cc.algorithms.supports.switches import Support, Switches
 
 # The share of perturbations that take plausible moves, which pay more often than random ones.
 _PLAUSIBLE = 0.65

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from pyomo_cc.algorithms.domain.switches import Support
+from pyomo_cc.algorithms.multistart.starts import StartingPoint
 from pyomo_cc.algorithms.run import Run
 from pyomo_cc.algorithms.search.local_search import LocalSearch
-from pyomo_cc.algorithms.search.starts import StartingPoint
-from pyomo_cc.algorithms.supports.switches import Support
 from pyomo_cc.numerics.matrices import Vector
 from pyomo_cc.numerics.work import SECOND
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_cc.algorithms.supports.switches import Support
+from pyomo_cc.algorithms.domain.switches import Support
 from pyomo_cc.numerics.matrices import Indices, Vector
 from pyomo_cc.numerics.tolerances import ACCURACY
 

@@ -1,4 +1,4 @@
-"""Settles what a support leaves open, by branching depth first over local solves."""
+"""Settles the signs, integers and sets that a support leaves open, depth first by local solves."""
 
 from __future__ import annotations
 
@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pyomo_cc.algorithms.domain.propagator import ON, Decisions, Domain
 from pyomo_cc.algorithms.supports.candidate import Candidate
-from pyomo_cc.algorithms.supports.ways import Ways
 from pyomo_cc.numerics import work
 from pyomo_cc.numerics.clock import GRACE_SECONDS
 from pyomo_cc.numerics.matrices import Indices, Vector
-from pyomo_cc.problem.choices import Box
+from pyomo_cc.numerics.tolerances import RESOLUTION
+from pyomo_cc.problem.choices import Choices, Cut
 from pyomo_cc.problem.feasibility import is_feasible
 from pyomo_cc.problem.unboundedness import falls_without_limit
 from pyomo_cc.reductions.reduction import spread
@@ -25,63 +26,71 @@ if TYPE_CHECKING:
 _SPARE_NODES, _NODES_PER_CHOICE, _EXHAUSTIVE_WORK = 6, 3, work.SECOND
 
 
-def best_of_ways(
+def best_below(
     restrictions: Restrictions,
-    ways: Ways,
-    boxes: list[Box],
+    roots: list[Decisions],
+    columns: Indices,
     start: Vector,
     multipliers: Vector | None,
     cutoff: float,
     *,
     exhaustive: bool,
 ) -> Candidate | None:
-    """Without a point or a cutoff, there are nodes for a dive through all."""
+    """Over these columns. Without a point or a cutoff, there are nodes for a dive through all."""
     problem, clock, count = restrictions.problem, restrictions.solver.clock, restrictions.work
-    choices, columns = problem.choices, ways.columns
-    pending = [(-np.inf, box, start) for box in boxes]
+    choices, propagator, switches = problem.choices, restrictions.propagator, restrictions.switches
+    pending = [(-np.inf, root, start) for root in roots]
     best, bound, is_root = None, cutoff, True
-    nodes, end = _SPARE_NODES + _NODES_PER_CHOICE * len(ways.sided), count.spent
-    end += _EXHAUSTIVE_WORK * exhaustive
+    sided = np.count_nonzero(switches.needs_side & (roots[0].states == ON))
+    nodes = _SPARE_NODES + _NODES_PER_CHOICE * sided
+    end = count.spent + _EXHAUSTIVE_WORK * exhaustive
     while pending and not (best and clock.expired()):
         spare = _NODES_PER_CHOICE * len(choices) if bound == np.inf else 0
         if nodes + spare <= 0 and count.spent >= end:
             break
-        above, box, guess = pending.pop()
+        above, decisions, guess = pending.pop()
         if above >= bound:
             continue
         if len(choices) and clock.remaining < -GRACE_SECONDS and above > -np.inf:
             break
         nodes -= 1
-        count.add(work.choices(problem.size + problem.row_count) * bool(choices))
-        if (narrowed := ways.narrowed(box)) is None:
+        count.add(work.propagation(problem.size + problem.row_count, has_choices=bool(choices)))
+        if (domain := propagator.domain(decisions)) is None:
             continue
-        lower, upper = narrowed
+        lower, upper = domain.lower[columns], domain.upper[columns]
         result = restrictions.solve_columns(
             columns, lower, upper, guess, multipliers, bound if choices else cutoff
         )
         if result is None or result.objective >= bound:
             continue
         result, x = _with_choices_made(restrictions, result, columns)
-        sizes = np.abs(x)
-        if result.status is Status.UNBOUNDED:  # there is no point to go by, only the bounds
-            sizes[columns] = np.maximum(np.maximum(lower, -upper), 0.0)
-        else:
-            guess = result.x
-        children = ways.to_magnitude(x, sizes, (lower, upper)) if ways.sided else None
-        if children is None and not choices.admits(x):
-            children = ways.to_choice(x, (lower, upper), try_rounding=is_root)
-            nodes += _NODES_PER_CHOICE * int(np.count_nonzero(choices.distances(x))) * is_root
+        is_ray = result.status is Status.UNBOUNDED  # then there are only the bounds to go by
+        sizes = np.maximum(np.maximum(domain.lower, -domain.upper), 0.0) if is_ray else x
+        if len(short := np.flatnonzero(switches.falls_short(sizes) & (domain.states == ON))):
+            nearest = short[(switches.largest(sizes)[short] / switches.magnitudes[short]).argmax()]
+            cuts = propagator.cuts_to_magnitude(domain, nearest, x)
+        elif not choices.admits(x):
+            choice = int((distances := choices.distances(x)).argmax())
+            cuts = list(choices.branches(choice, x, domain.lower, domain.upper))
+            cuts.sort(key=lambda cut: -cut.distance(x))
+            cuts += [rounding(choices, domain, x)] * bool(is_root or distances[choice] < RESOLUTION)
+            nodes += _NODES_PER_CHOICE * int(np.count_nonzero(distances)) * is_root
             is_root = False
-        if children is not None:
-            # Only a solved relaxation says anything of its children.
-            above = result.objective if result.status is Status.SOLVED else -np.inf
-            pending += [(above, box, guess) for box in children]
+        else:
+            if len(choices) and not is_ray:
+                lower, upper = (b[columns] for b in choices.held(x, domain.lower, domain.upper))
+            if found := restrictions.candidate(result, columns, lower, upper):
+                best, bound = found, found.threshold
             continue
-        if len(choices) and result.status is not Status.UNBOUNDED:
-            lower, upper = (ways.holding(x, (lower, upper)) or [(lower, upper)])[0]
-        if found := restrictions.candidate(result, columns, lower, upper):
-            best, bound = found, found.threshold
+        # Only a solved relaxation says anything of its children.
+        above = result.objective if result.status is Status.SOLVED else -np.inf
+        pending += [(above, decisions.after(cut), guess if is_ray else result.x) for cut in cuts]
     return best
+
+
+def rounding(choices: Choices, domain: Domain, x: Vector) -> Cut:
+    """The cut that makes every choice at once, as ``x`` suggests."""
+    return Cut(np.arange(len(x)), *choices.held(x, domain.lower, domain.upper))
 
 
 def _with_choices_made(

@@ -12,12 +12,9 @@ from pyomo_cc.numerics.work import Work
 from pyomo_cc.problem.problem import Problem
 from pyomo_cc.subsolvers.base import Result, Status
 from pyomo_cc.subsolvers.qp import QuadraticProgram, cholesky, solve_qp
-from pyomo_cc.subsolvers.smooth import is_small
 
 # This many rows are faster dense, however sparse they are.
 _FEW_ROWS = 50
-# Beyond this many variables, HiGHS solves an LP sooner than DAQP can rule it out.
-_LARGEST_DENSE_LP = 80
 # A pull this faint makes a singular QP strictly convex, and leaves it nearly the same.
 _PULL, _LEAST_CURVATURE = 1e-7, 1e-2
 _SPARE_ROWS = 2
@@ -147,4 +144,7 @@ def _solve_without(qp: QuadraticProgram, is_residual: Mask) -> Result | None:
 
 
 def _is_dense(problem: Problem, size: int) -> bool:
-    return size <= _LARGEST_DENSE_LP if problem.is_linear_program else is_small(problem, size)
+    """Each row and bound that is active at the answer costs DAQP a change of its factor."""
+    rows = min(problem.row_count, problem.kkt_nonzeros(size))
+    by_daqp = work.dense_qp(size, rows) + work.active_set_changes(size, rows, 4 * min(size, rows))
+    return by_daqp <= work.cone_program(size + rows + 1, problem.kkt_nonzeros(size))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pyomo_cc.algorithms.supports.switches import Support, Switches
+from pyomo_cc.algorithms.domain.switches import Support, Switches
 from pyomo_cc.numerics.matrices import Vector
 from pyomo_cc.problem.problem import Problem
 

@@ -8,18 +8,18 @@ from functools import cached_property
 
 import numpy as np
 
+from pyomo_cc.algorithms.domain.propagator import Propagator
+from pyomo_cc.algorithms.domain.switches import Support, Switches
 from pyomo_cc.algorithms.supports.candidate import Candidate
-from pyomo_cc.algorithms.supports.depth_first import best_of_ways
+from pyomo_cc.algorithms.supports.depth_first import best_below, rounding
 from pyomo_cc.algorithms.supports.quadratic import QuadraticData
 from pyomo_cc.algorithms.supports.screening import RowScreen
-from pyomo_cc.algorithms.supports.switches import Support, Switches
-from pyomo_cc.algorithms.supports.ways import Ways
 from pyomo_cc.numerics import work
 from pyomo_cc.numerics.matrices import Indices, Vector
 from pyomo_cc.numerics.tolerances import ROUNDING
 from pyomo_cc.numerics.work import Work
+from pyomo_cc.problem.choices import Cut, On
 from pyomo_cc.problem.problem import Problem
-from pyomo_cc.problem.ranges import Propagation
 from pyomo_cc.reductions.reduction import spread
 from pyomo_cc.subsolvers.base import Result, Status
 from pyomo_cc.subsolvers.ipopt import Ipopt
@@ -41,13 +41,18 @@ class Restrictions:
         self.lower = np.r_[switches.lower, problem.lower[self._slacks]]
         self.upper = np.r_[switches.upper, problem.upper[self._slacks]]
         self.screen = RowScreen(problem, switches, self.lower, self.upper)
-        self._propagation = Propagation(problem, solver.feasibility) if problem.choices else None
+        self._branches = problem.has_choices or bool(switches.needs_side.any())
+
+    @cached_property
+    def propagator(self) -> Propagator:
+        return Propagator(self.problem, self.switches, self.solver.feasibility, tighten=False)
 
     @cached_property
     def _keeps_all_columns(self) -> bool:
         """With the zeros as bounds, one Ipopt serves every support. It needs few to be counted."""
         problem = self.problem
-        if not problem.is_mostly_uncounted or not isinstance(self.solver.nlp, Ipopt):
+        is_for_ipopt = isinstance(self.solver.nlp, Ipopt) and not problem.is_quadratic_program
+        if not (problem.is_mostly_uncounted and is_for_ipopt):
             return False
         return not suits_sqp(problem.restrict(self.free_columns(frozenset())))
 
@@ -90,7 +95,7 @@ class Restrictions:
     ) -> Candidate | None:
         """None if no feasible point below the cutoff was found.
 
-        It branches on whatever the support leaves open: through all ways if ``exhaustive``, and
+        It branches on whatever the support leaves open: through all of it if ``exhaustive``, and
         otherwise through the likeliest. With ``as_chosen``, the integers and sets of the start
         stay as they are. With neither, the parts that the support needs are let in as they fit.
         """
@@ -116,22 +121,24 @@ class Restrictions:
         if cutoff == np.inf and not self.screen.allows(support):
             self.work.add(work.SCREENING)
             return None
-        columns, entries = self.free_columns(support), self.problem.entries
-        lower, upper = self.lower[columns], self.upper[columns]
-        if len(entries.variable):
-            counts = self.switches.counts(support)[entries.variable]
-            np.maximum.at(lower, np.searchsorted(columns, entries.count_columns), counts)
-            if (lower > upper).any():
+        columns, switches = self.free_columns(support), self.switches
+        if not self._branches:
+            lower, upper = self.lower[columns], self.upper[columns]
+            result = self.solve_columns(columns, lower, upper, start[columns], multipliers, cutoff)
+            is_better = result is not None and result.objective < cutoff
+            return self.candidate(result, columns, lower, upper) if result and is_better else None
+        outside = np.setdiff1d(np.arange(self.problem.size), columns, assume_unique=True)
+        on = np.array(list(switches.indicators_on(support)), dtype=np.intp)
+        root = self.propagator.root.after(Cut(outside, 0.0, 0.0))
+        roots = [root := root.after(Cut(on[switches.is_dear[on]], 1.0, 1.0, On.INDICATOR))]
+        if len(choices := self.problem.choices) and (as_chosen or choices.admits(start)):
+            if (domain := self.propagator.domain(root)) is None:
                 return None
-        ways = Ways(self.problem, self.switches, support, columns, self._propagation)
-        boxes = [(lower, upper)]
-        if len(choices := self.problem.choices):
-            held = ways.holding(start, boxes[0]) if as_chosen or choices.admits(start) else []
-            boxes = held if as_chosen else boxes + held
-        best = best_of_ways(
-            self, ways, boxes, start[columns], multipliers, cutoff, exhaustive=exhaustive
+            roots = [*roots[as_chosen:], root.after(rounding(choices, domain, start))]
+        best = best_below(
+            self, roots, columns, start[columns], multipliers, cutoff, exhaustive=exhaustive
         )
-        if len(entries.variable) and best and best.support < support and not best.is_unbounded:
+        if len(switches.priced) and best and best.support < support and not best.is_unbounded:
             # The entries that stayed at zero need no place.
             return self.solve(best.support, best.x, best.multipliers, as_chosen=True) or best
         return best

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pyomo_cc.algorithms.supports.switches import Support, Switches
+from pyomo_cc.algorithms.domain.switches import Support, Switches
 from pyomo_cc.numerics.matrices import Indices, Mask, Vector, dense, row_counts, stack
 from pyomo_cc.numerics.tolerances import ACCURACY
 from pyomo_cc.problem.activity import largest_terms

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_cc.algorithms.domain.switches import Support, Switches
 from pyomo_cc.algorithms.supports.pricing import LocalModel
 from pyomo_cc.algorithms.supports.restriction import Restrictions
-from pyomo_cc.algorithms.supports.switches import Support, Switches
 from pyomo_cc.numerics.matrices import Vector
 from pyomo_cc.numerics.tolerances import ACCURACY, RESOLUTION
 from pyomo_cc.reductions.reduction import spread
@@ -37,9 +37,7 @@ def solve_unlimited(restrictions: Restrictions, start: Vector) -> Unlimited:
     problem, switches = restrictions.problem, restrictions.switches
     working = switches.forced | switches.round(start)
     # Growing pays only where most variables stay out.
-    has_many_places = (
-        2 * switches.kappa.sum() >= len(switches.limit_of) and not switches.floor.any()
-    )
+    has_many_places = 2 * switches.kappa.sum() >= len(switches.entries) and not switches.floor.any()
     # Nor can it begin where the functions have no value.
     is_undefined = not np.isfinite(problem.functions.at(start).values).all()
     if len(switches) <= _FEW or has_many_places or problem.is_mostly_uncounted or is_undefined:

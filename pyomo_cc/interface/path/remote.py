@@ -3,38 +3,28 @@
 import os
 import socket
 import threading
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 from typing import Any, NamedTuple
 
+from pyomo_cc.algorithms.driver.solve import solve
 from pyomo_cc.algorithms.run import Resources
 from pyomo_cc.algorithms.salm.algorithm import Iterate
 from pyomo_cc.algorithms.settings import Settings
 from pyomo_cc.algorithms.solution import History, Observer, Solution
-from pyomo_cc.algorithms.solve import solve
 from pyomo_cc.numerics.clock import Clock
-from pyomo_cc.numerics.matrices import Vector
 from pyomo_cc.numerics.native import numerical_context
-from pyomo_cc.problem.problem import Problem
 from pyomo_cc.reductions.prepared import Prepared
 from pyomo_cc.subsolvers.base import NlpSolver
 
 
-@dataclass(frozen=True, eq=False)
-class PathProblem:
-    """What all kappas share. A prepared problem does not pickle, so each worker makes its own."""
+class PathProblem(NamedTuple):
+    """What all kappas share."""
 
-    original: Problem
-    current: Vector
+    prepared: Prepared
     position: int
     """Of the limit whose kappa varies."""
     settings: Settings
     nlp: NlpSolver | None
-
-    @cached_property
-    def prepared(self) -> Prepared:
-        simplify, tolerance = self.settings.preset != "paper", self.settings.feasibility_tolerance
-        return Prepared.of(self.original, self.current, simplify=simplify, tolerance=tolerance)
 
 
 class KappaTask(NamedTuple):

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_cc.algorithms.driver.solve import improve_from
 from pyomo_cc.algorithms.solution import Solution
-from pyomo_cc.algorithms.solve import improve_from
 from pyomo_cc.algorithms.termination import Termination
 from pyomo_cc.algorithms.workers import Workers
 from pyomo_cc.interface.path.item import PathItem
@@ -65,7 +65,7 @@ class _Sweep:
         self.answers: dict[int, Answer] = {}
         self._seconds_had = dict.fromkeys(kappas, 0.0)
         prepared, settings, resources = call.prepared, call.settings, call.resources
-        shared = PathProblem(prepared.original, prepared.current, position, settings, resources.nlp)
+        shared = PathProblem(prepared, position, settings, resources.nlp)
         self.workers = Workers(solve_kappa, shared, resources.executor, self.clock)
         # The executor gets the kappas or, if those are more, the starts of each.
         self._is_spread = resources.executor is not None and len(kappas) > (settings.starts or 1)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pyomo_cc.algorithms.proof.bound import Grounds
-from pyomo_cc.algorithms.proof.contradictions import Contradiction
+from pyomo_cc.algorithms.bound import Grounds
+from pyomo_cc.algorithms.domain.contradictions import Contradiction
 from pyomo_cc.algorithms.solution import Solution
 from pyomo_cc.algorithms.termination import Termination
 from pyomo_cc.interface.results.answer import ModelPoint

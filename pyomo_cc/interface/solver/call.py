@@ -8,9 +8,9 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
+from pyomo_cc.algorithms.driver.solve import improve_from, solve
 from pyomo_cc.algorithms.run import Resources
 from pyomo_cc.algorithms.solution import Solution
-from pyomo_cc.algorithms.solve import improve_from, solve
 from pyomo_cc.algorithms.termination import Termination
 from pyomo_cc.interface.diagnostics.diagnosis import Diagnosis, diagnose
 from pyomo_cc.interface.results.answer import Answer, ModelPoint

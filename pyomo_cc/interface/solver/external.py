@@ -17,11 +17,11 @@ from pyomo.common.tempfiles import TempfileManager
 from pyomo.contrib.solver.common.base import LegacySolverWrapper, SolverBase
 from pyomo.contrib.solver.common.results import legacy_termination_condition_map
 
+from pyomo_cc.functions.tape import ELEMENTARY, Algebra
 from pyomo_cc.interface.diagnostics.report import printable
 from pyomo_cc.numerics import work
 from pyomo_cc.numerics.clock import POLL_SECONDS, Clock
 from pyomo_cc.numerics.matrices import Vector
-from pyomo_cc.problem.tape import ELEMENTARY, Algebra
 from pyomo_cc.subsolvers.base import Program, Result, Status, Tolerance
 from pyomo_cc.subsolvers.ipopt import ipopt_options
 

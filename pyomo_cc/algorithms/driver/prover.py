@@ -1,0 +1,210 @@
+"""Shares the work of proof between the tree and HiGHS, before the search and after it."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from pyomo_cc.algorithms.bound import Bound, Grounds
+from pyomo_cc.algorithms.domain.propagator import Propagator
+from pyomo_cc.algorithms.perspective.certificate import ERROR
+from pyomo_cc.algorithms.perspective.relaxation import Perspective
+from pyomo_cc.algorithms.run import Run
+from pyomo_cc.algorithms.search.rounding import descend_from_incumbent
+from pyomo_cc.algorithms.tree.by_highs import solve_by_highs, suits_highs
+from pyomo_cc.algorithms.tree.gap import Gap
+from pyomo_cc.algorithms.tree.tree import Tree
+from pyomo_cc.numerics import work as cost
+from pyomo_cc.numerics.clock import Clock
+from pyomo_cc.numerics.tolerances import RESOLUTION
+from pyomo_cc.numerics.work import SECOND
+from pyomo_cc.problem.convexity import Convexity
+from pyomo_cc.problem.problem import Problem
+from pyomo_cc.reductions.prepared import Prepared
+
+# Unless a gap is asked for, the tree gets a first dive, and this much work before the search and
+# again after it. Its work then doubles while that promises to close the gap within the most.
+_DIVE_WORK, _LEAST_WORK, _MOST_WORK = 0.3 * SECOND, 0.04 * SECOND, 2 * SECOND
+# The bound rises by about the same amount with each doubling, and faster as the gap closes.
+_OPTIMISM = 2
+# With so few decisions or so narrow a gap, the tree gets half the most however its bound moves.
+_FEW, _NARROW = 24, 0.03
+# Among choices the tree is also the best search, so it goes on however its bound moves.
+_MOST_WORK_WITH_CHOICES = 8 * SECOND
+_HIGHS_WORK = 3 * SECOND
+# HiGHS can spend all the time at its root, so a descent comes first, as long as the first answers.
+_DESCENT_SHARE = 1.0
+# Before that, our own tree gets the work of so many of its nodes, in which it often ends.
+_HIGHS_NODES = 10
+# Of a time limit, what the tree may use before the search has had its turn.
+_EARLY_SHARE = 0.5
+# HiGHS has heuristics of its own, so within this gap of its bound the search has little to add.
+_NOT_WORTH_A_SEARCH = 1e-3
+
+
+class Prover:
+    def __init__(self, run: Run) -> None:
+        self.run, self._gap = run, Gap(run)
+        self._convexity = Convexity(run.problem)
+        self._problem = self._convexity.problem
+        self._nonconvex = next(self._convexity.nonconvex(), None)
+        self._persists = run.settings.rel_gap is not None or run.settings.abs_gap is not None
+        self._tree: Tree | None = None
+        self._by_highs: Bound | None = None
+        self._propagator = Propagator(self._problem, run.switches, run.prepared.tolerance)
+        self._uses_highs = suits_highs(self._problem, self._propagator)
+
+    @property
+    def is_convex(self) -> bool:
+        return self._nonconvex is None
+
+    @property
+    def bound(self) -> Bound:
+        """In the units of the scaled problem."""
+        own = self._tree.bound if self._tree else Bound()
+        if not (self.is_convex or (own.is_infeasible and not self._has_point())):
+            return Bound(grounds=Grounds.NOT_CONVEX, nonconvex=self._nonconvex)
+        highs, gap = self._by_highs, self._gap
+        if own.value > gap.ceiling:
+            own = Bound(grounds=Grounds.CERTIFICATES)
+        # A point below the bound of HiGHS shows that its tolerances did not suffice.
+        if highs and own.value < min(highs.value, gap.cutoff) and highs.value <= gap.ceiling:
+            own = highs
+        return replace(own, resolution=gap.resolution)
+
+    @property
+    def target(self) -> float:
+        """A point this good ends the solve."""
+        value = self.bound.value
+        return value + self._gap.wanted if value < np.inf else -np.inf
+
+    @property
+    def is_finished(self) -> bool:
+        bound = self.bound
+        return bound.is_infeasible or self._gap.cutoff <= bound.value < np.inf
+
+    @property
+    def suffices(self) -> bool:
+        """A search would add little or nothing, or has no time left."""
+        bound, objective = self.bound, self._gap.objective
+        near = _NOT_WORTH_A_SEARCH if bound.grounds is Grounds.HIGHS else RESOLUTION
+        is_near = objective - bound.value <= near * abs(objective) < np.inf
+        return is_near or self.is_finished or bound.value == np.inf or self.run.clock.expired()
+
+    def attempt(self) -> None:
+        """Enough to prove a small model."""
+        if self.is_finished or self.run.clock.expired():
+            return
+        if not self.is_convex:
+            self._decide_feasibility(_LEAST_WORK)
+            return
+        clock = self.run.clock.share(_EARLY_SHARE)
+        if not self._uses_highs:
+            self._explore_while_promising(clock, _MOST_WORK)
+            return
+        nonzeros = self._problem.functions.jacobian_pattern.nnz + 3 * self.run.switches.count
+        self._own_tree().explore(_HIGHS_NODES * cost.mip_node(nonzeros) + _LEAST_WORK, clock)
+        if not self.is_finished:
+            descend_from_incumbent(self.run, _DESCENT_SHARE * self.run.restrictions.work.spent)
+            self._ask_highs(_HIGHS_WORK, clock)
+
+    def finish(self) -> None:
+        """A modest share of work or, if a gap is asked for, whatever that takes."""
+        run = self.run
+        if self._tree is None:
+            self.attempt()
+        if self.is_finished or run.clock.expired():
+            return
+        if not self.is_convex:
+            self._branch_on_best_support()
+            self._decide_feasibility(_MOST_WORK)
+        elif self._persists:
+            if self._uses_highs:
+                self._ask_highs(np.inf, run.clock)
+            if not (self.is_finished or run.clock.expired()):
+                self._own_tree().explore(np.inf, run.clock)
+        else:
+            self._own_tree().explore(_MOST_WORK, run.clock, self._has_point)
+            most = _MOST_WORK_WITH_CHOICES if run.problem.has_choices else _MOST_WORK
+            self._explore_while_promising(run.clock, most)
+
+    def conclusion(self) -> Bound:
+        """In the terms of the original problem."""
+        bound, prepared = self.bound, self.run.prepared
+        if bound.is_infeasible:
+            return bound
+        if bound.nonconvex is not None:
+            return replace(bound, nonconvex=_in_original(prepared, bound.nonconvex))
+        if not np.isfinite(bound.value):
+            return replace(bound, value=-np.inf)
+        # The constant is added back with a rounding of its own.
+        rounding = ERROR * abs(prepared.objective(0.0))
+        resolution = bound.resolution * prepared.objective_unit + 2 * rounding
+        return replace(
+            bound, value=prepared.objective(bound.value) - rounding, resolution=resolution
+        )
+
+    def _has_point(self) -> bool:
+        return self.run.incumbent.best is not None
+
+    def _tree_for(self, problem: Problem, floor: float = -np.inf) -> Tree:
+        relax = partial(Perspective, problem, self._propagator, self.run.restrictions.solver)
+        return Tree(self.run, self._propagator, relax, floor)
+
+    def _own_tree(self) -> Tree:
+        if self._tree is None:
+            floor = 0.0 if self._convexity.shape(0).nonnegative else -np.inf
+            self._tree = self._tree_for(self._problem, floor)
+        return self._tree
+
+    def _explore_while_promising(self, clock: Clock, most: float) -> None:
+        run, tree = self.run, self._own_tree()
+        earlier = tree.explore(0.0, clock).value
+        tree.explore(min(_DIVE_WORK, most), clock, tree.has_dived)
+        value = tree.explore(_LEAST_WORK, clock).value
+        while not (tree.is_exhausted or clock.expired()) and (spent := tree.work.spent) < most:
+            gap = self._gap.cutoff - value
+            is_easy = (
+                run.switches.count + len(run.problem.choices) <= _FEW
+                or gap <= _NARROW * abs(value) < np.inf
+            )
+            is_closing = gap / np.float64(value - earlier) <= _OPTIMISM * np.log2(most / spent)
+            if not (self._problem.has_choices or is_closing or (is_easy and spent < most / 2)):
+                return
+            earlier, value = value, tree.explore(min(spent, most - spent), clock).value
+
+    def _ask_highs(self, work: float, turn: Clock) -> None:
+        if self.run.clock.expired():
+            return
+        found = solve_by_highs(self.run, self._propagator, work, turn, persist=self._persists)
+        self._uses_highs = found is not None or self.run.clock.expired()
+        if found and not (self._by_highs and self._by_highs.value > found.value):
+            self._by_highs = found
+
+    def _branch_on_best_support(self) -> None:
+        """Local solves make this a heuristic, which gives no bound."""
+        run, best = self.run, self.run.incumbent.best
+        if len(run.problem.choices) and best and not best.is_unbounded:
+            support = run.switches.nonzero(np.isin(np.arange(run.problem.size), best.columns))
+            found = run.restrictions.solve(support, best.x, best.multipliers, exhaustive=True)
+            run.incumbent.offer(found, "branching")
+
+    def _decide_feasibility(self, work: float) -> None:
+        """On the convex constraints alone, a tree may show that there is no point."""
+        run = self.run
+        if self._has_point():
+            return
+        left_out = [0, *self._convexity.nonconvex(objective=False)]
+        self._tree = tree = self._tree_for(self._problem.without(left_out))
+        is_relaxed = len(left_out) > 1
+        tree.explore(_LEAST_WORK if is_relaxed else work, run.clock, self._has_point)
+
+
+def _in_original(prepared: Prepared, function: int) -> int:
+    """The objective may hold constraints that presolve has folded into it."""
+    kept, original = prepared.reduction.rows + 1, prepared.original
+    if function:
+        return int(kept[function - 1])
+    if (~original.functions.is_affine[1:]).sum() == (~original.functions.is_affine[kept]).sum():
+        return 0
+    return next((row for row in Convexity(original).nonconvex() if row not in kept), 0)

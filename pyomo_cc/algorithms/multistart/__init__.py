@@ -1,0 +1,1 @@
+"""The search from many starts: their kinds, their budgets, and when to stop."""

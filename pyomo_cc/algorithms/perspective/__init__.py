@@ -1,0 +1,1 @@
+"""The perspective relaxation of a node, and the certificate of its bound."""

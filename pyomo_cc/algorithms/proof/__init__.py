@@ -1,1 +1,0 @@
-"""Certificates: bounds, the tree, infeasibility and unboundedness."""

@@ -1,0 +1,112 @@
+"""Three ways to a first support on a surrogate, each of which suits landscapes of its own."""
+
+import numpy as np
+
+from pyomo_cc.algorithms.surrogate.l1_path import follow_l1_path
+from pyomo_cc.algorithms.surrogate.surrogate import Minimum, Surrogate
+from pyomo_cc.algorithms.surrogate.tableau import Stop, Tableau
+from pyomo_cc.numerics import work
+from pyomo_cc.numerics.matrices import Indices, Vector
+from pyomo_cc.numerics.tolerances import ROUNDING
+from pyomo_cc.numerics.work import Work
+
+# Exact recovery needs the path's end, where several times as many variables as kappa are in.
+_PATH_LENGTH, _SPARE = 6, 10
+# Reweighting makes the variables of a known point this many times as cheap, at the most.
+_DISCOUNT = 4.0
+# Its weights also vary at random by about this share, so that no two paths are the same.
+_JITTER = 0.2
+# Trials of thresholding take this many steps, and then one in so many takes more.
+_STEPS, _THINNING, _MORE_STEPS = 2, 4, 10
+# Of these, one in so many is worth a descent.
+_TRIALS_PER_LEADER = 12
+# Large random supports are the dearer, so they get this many times the work of small ones.
+_WORK_RATIO = 4
+
+
+class Constructions:
+    def __init__(self, surrogate: Surrogate, rng: np.random.Generator, spent: Work) -> None:
+        self._surrogate, self._rng, self._work = surrogate, rng, spent
+        self._optional = np.flatnonzero(surrogate.is_optional)
+        self._norms = surrogate.norms
+
+    def by_l1(self, stop: Stop, known: Vector | None = None) -> Minimum:
+        """The L1 relaxation, reweighted if a point is known, and then cut down to the places."""
+        weights = self._norms
+        if known is not None:
+            sizes = np.abs(known) * self._norms * self._surrogate.is_optional
+            typical = np.median(sizes[sizes > 0]) if sizes.any() else 1.0
+            weights = weights / np.minimum(1 + sizes / typical, _DISCOUNT)
+            weights *= self._rng.lognormal(0, _JITTER, len(weights))
+        most = _PATH_LENGTH * self._surrogate.kappa + _SPARE
+        wide = follow_l1_path(self._surrogate, weights, most, stop, self._work)
+        return self._eliminated(wide, stop)
+
+    def by_elimination(self, stop: Stop) -> Minimum:
+        """Backward elimination from the solution without limits; a random one, if many exist."""
+        order = self._rng.permutation(self._optional)
+        return self._eliminated(self._surrogate.minimum_over(order, self._work), stop)
+
+    def by_thresholding(self, trials: int, stop: Stop) -> list[Minimum]:
+        """The best few that hard thresholding makes of random supports.
+
+        Some are small. Others are as large as can be, and so leave a small random set at zero,
+        which decides the point where the others absorb errors.
+        """
+        found: list[Minimum] = []
+        lead_of_small = 0.0
+        while not found or (len(found) < trials and not stop()):
+            order, is_small = self._rng.permutation(self._optional), lead_of_small <= 0
+            if is_small:
+                order = order[: self._rng.integers(1, 2 + self._surrogate.kappa // 2)]
+            before = self._work.spent
+            point = self._on_largest(self._surrogate.minimum_over(order, self._work))
+            found.append(self._thresholded(point, _STEPS))
+            lead_of_small += (self._work.spent - before) * (_WORK_RATIO if is_small else -1)
+        # An early value says little of a basin, so it is not the best that go on.
+        found = [
+            self._thresholded(point, _MORE_STEPS)
+            for point in self._leaders(found, 1 + len(found) // _THINNING)
+        ]
+        return self._leaders(found, 1 + len(found) // _TRIALS_PER_LEADER)
+
+    def _leaders(self, points: list[Minimum], count: int) -> list[Minimum]:
+        """The best of each basin: those that are farthest from any better point."""
+        points = sorted(points, key=lambda point: point.value)
+        is_on = np.array([point.x != 0 for point in points], dtype=np.float32)
+        distances = is_on @ (1 - is_on).T
+        distances[np.triu_indices(len(points))] = np.inf
+        return [points[at] for at in np.argsort(-distances.min(axis=1), kind="stable")[:count]]
+
+    def _thresholded(self, point: Minimum, steps: int) -> Minimum:
+        """Step down the gradient in all variables and keep the largest, while that gains."""
+        surrogate = self._surrogate
+        for _ in range(steps):
+            stepped = point.x - point.slopes / self._norms**2
+            stepped = np.minimum(np.maximum(stepped, surrogate.lower), surrogate.upper)
+            sizes = np.abs(stepped) * self._norms * surrogate.is_optional
+            self._work.add(work.SMALL_STEP)
+            found = surrogate.minimum_over(_largest(sizes, surrogate.kappa), self._work)
+            if not found.value < point.value - ROUNDING * abs(point.value):
+                break
+            point = found
+        return point
+
+    def _on_largest(self, point: Minimum) -> Minimum:
+        surrogate = self._surrogate
+        sizes = np.abs(point.x) * self._norms * surrogate.is_optional
+        if np.count_nonzero(sizes) <= surrogate.kappa:
+            return point
+        return surrogate.minimum_over(_largest(sizes, surrogate.kappa), self._work)
+
+    def _eliminated(self, wide: Minimum, stop: Stop) -> Minimum:
+        """Drop the variable that costs least, until the rest fit."""
+        tableau = Tableau(self._surrogate, wide, self._work)
+        tableau.shrink(stop)
+        return self._on_largest(tableau.point)
+
+
+def _largest(sizes: Vector, count: int) -> Indices:
+    """Those that are positive, the largest first."""
+    positive = np.flatnonzero(sizes > 0)
+    return positive[np.argsort(-sizes[positive], kind="stable")[:count]]

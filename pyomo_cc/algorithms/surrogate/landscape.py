@@ -1,0 +1,117 @@
+"""What the starts of one search share: the problem, and what a surrogate can do for it."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pyomo_cc.algorithms.domain.switches import Support
+from pyomo_cc.algorithms.run import Run
+from pyomo_cc.algorithms.search.estimates import ActiveSetPenalty, estimate
+from pyomo_cc.algorithms.supports.pricing import LocalModel
+from pyomo_cc.algorithms.supports.restriction import Restrictions
+from pyomo_cc.algorithms.surrogate.condensing import condensed, is_eliminated
+from pyomo_cc.algorithms.surrogate.surrogate import Surrogate
+from pyomo_cc.numerics.matrices import Vector
+from pyomo_cc.numerics.memory import DENSE_CELLS
+from pyomo_cc.numerics.work import Work
+
+# A surrogate takes the counted variables of so many supports, but no fewer than these. The L1 path
+# needs a wide one, which fills a table of swaps of this size. One that is not much wider takes all.
+_SUPPORTS, _FEWEST, _TABLE_CELLS, _NOT_MUCH = 6, 400, 400_000, 2.5
+# Slacks and other variables that are always there make every pivot dearer.
+_MOST_PERMANENT = 200
+
+
+class Landscape:
+    def __init__(self, run: Run, *, is_convex: bool) -> None:
+        self.settings, self.start = run.settings, run.prepared.start
+        self.restrictions, self.is_convex = run.restrictions.fork(), is_convex
+        problem, switches, best = run.problem, run.switches, run.incumbent.best
+        self._prices = best.multipliers if best else np.zeros(problem.row_count)
+        eliminated = int(is_eliminated(problem).sum())
+        inequalities = int((problem.row_lower != problem.row_upper).sum())
+        permanent = len(switches.uncounted) - eliminated + inequalities
+        self._most_columns = DENSE_CELLS // max(eliminated + problem.row_count, _FEWEST)
+        self.has_surrogate = permanent <= _MOST_PERMANENT
+        self.counts_variables = switches.is_plain and not (
+            switches.has_groups or switches.magnitudes.any() or switches.at_least.any()
+        )
+        """A support is any kappa variables, so a surrogate's are the problem's own."""
+        self._whole: Surrogate | None = None
+
+    @cached_property
+    def is_exact(self) -> bool:
+        """A surrogate's values are those of the problem, wherever it is taken."""
+        problem, switches = self.restrictions.problem, self.restrictions.switches
+        if not (self.has_surrogate and self.counts_variables and self.is_convex):
+            return False
+        if not problem.is_quadratic_program or problem.has_choices:
+            return False
+        origin = problem.functions.at(np.zeros(problem.size))
+        weights = np.eye(1, problem.functions.count)[0]
+        is_straight = (origin.hessian(weights).diagonal() == 0) & (weights @ origin.jacobian != 0)
+        return not is_straight.any() and 0 < switches.kappa[0] < self._counted
+
+    def surrogate(
+        self,
+        restrictions: Restrictions,
+        support: Support,
+        x: Vector,
+        multipliers: Vector | None,
+        *,
+        is_wide: bool,
+    ) -> Surrogate | None:
+        """At this point, over its support and the variables that are the likeliest to join it.
+
+        ``restrictions`` are those of the start that asks, and pays.
+        """
+        problem, switches = restrictions.problem, restrictions.switches
+        kappa = len(switches.columns_of(support))
+        kappa = int(switches.kappa[0]) if self.counts_variables else kappa
+        width = max(_FEWEST, _SUPPORTS * kappa, _TABLE_CELLS // max(kappa, 1) * is_wide)
+        is_whole = self._counted <= min(_NOT_MUCH * width, self._most_columns)
+        width = self._counted if is_whole else min(width, self._most_columns)
+        if not (self.has_surrogate and 0 < kappa < width):
+            return None
+        if multipliers is None:
+            multipliers = self._prices * self.is_exact
+        if is_whole and self.is_exact and width * width <= DENSE_CELLS:
+            # It is kept, and free of charge, so that no start depends on which came before it.
+            if self._whole is None:
+                columns = switches.free_columns(range(len(switches)))
+                if whole := condensed(problem, columns, 0 * x, self._prices, kappa, Work()):
+                    whole.hessian.complete()
+                self._whole = whole
+            return self._whole
+        working = range(len(switches)) if is_whole else _working(restrictions, support, x, width)
+        columns = switches.free_columns(working)
+        return condensed(problem, columns, x, multipliers, kappa, restrictions.work)
+
+    @cached_property
+    def _counted(self) -> int:
+        return int((self.restrictions.switches.switch_of >= 0).sum())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_whole": None}
+
+
+def _working(restrictions: Restrictions, support: Support, x: Vector, width: int) -> Support:
+    """The support, and the switches that have the best swaps into it."""
+    switches = restrictions.switches
+    current = restrictions.solve(support, x)
+    if current is None and (rows := restrictions.problem.row_count):
+        restrictions = restrictions.softened(0.0)
+        current = restrictions.solve(support, np.r_[x, np.zeros(rows)])
+    if current is None or current.is_unbounded:
+        return support
+    model = LocalModel(restrictions, current.x, current.multipliers)
+    estimates = estimate(restrictions, current, model, ActiveSetPenalty(1.0))
+    changes = estimates.swap.min(axis=0) if len(estimates.leaving) else estimates.add
+    ranked = switches.switch_of[estimates.entering[np.argsort(changes, kind="stable")]]
+    working, room = set(support), width - len(switches.columns_of(support))
+    for switch in dict.fromkeys(ranked[:width].tolist()):
+        if (room := room - len(switches.columns[switch])) < 0:
+            break
+        working.add(switch)
+    return frozenset(working)

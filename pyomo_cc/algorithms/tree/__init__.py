@@ -1,0 +1,1 @@
+"""Branch and bound, by our own tree or by that of HiGHS."""

@@ -1,0 +1,65 @@
+"""Sparse convex QPs with second-order cones, by the interior-point solver Clarabel."""
+
+import clarabel
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_cc.numerics import work
+from pyomo_cc.numerics.clock import Clock
+from pyomo_cc.numerics.matrices import Matrix, Vector, totals
+from pyomo_cc.numerics.tolerances import ACCURACY, RESOLUTION
+from pyomo_cc.problem.choices import Box
+from pyomo_cc.subsolvers.base import Result, Status
+
+_SETTINGS = {
+    "verbose": False,
+    "max_threads": 1,
+    "max_iter": 60,
+    **dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), ACCURACY),
+}
+_STATUSES = {
+    "Solved": Status.SOLVED,
+    "PrimalInfeasible": Status.INFEASIBLE,
+    "AlmostPrimalInfeasible": Status.INFEASIBLE,
+    "DualInfeasible": Status.UNBOUNDED,
+}
+CONE_SIZE = 3
+
+
+def solve_conic(
+    hessian: Matrix, gradient: Vector, rows: Matrix, sides: Box, offsets: Vector, clock: Clock
+) -> Result:
+    """``min x'Hx/2 + g'x``. The first rows lie within ``sides``, and the others in cones.
+
+    Those come in threes ``(a, b, c)``, each plus its offset, with ``a >= hypot(b, c)``. A point
+    that the solver could not finish still comes back, as FAILED.
+    """
+    (lower, upper), rows = sides, sp.csr_array(rows)
+    is_equal, count = lower == upper, len(lower)
+    # A far side would only cost an interior method its digits.
+    above, below = (np.flatnonzero((s < 1 / RESOLUTION) & ~is_equal) for s in (upper, -lower))
+    order = np.r_[np.flatnonzero(is_equal), above, below, count + np.arange(len(offsets))]
+    equal, linear = int(is_equal.sum()), len(order) - len(offsets)
+    signs = np.where(np.arange(len(order)) < equal + len(above), 1.0, -1.0)
+    matrix = rows[order]
+    matrix.data *= np.repeat(signs, np.diff(matrix.indptr))
+    cones = [clarabel.ZeroConeT(equal), clarabel.NonnegativeConeT(linear - equal)]
+    cones += [clarabel.SecondOrderConeT(CONE_SIZE)] * (len(offsets) // CONE_SIZE)
+    settings = clarabel.DefaultSettings()
+    for name, value in _SETTINGS.items():
+        setattr(settings, name, value)
+    ends = np.r_[upper[is_equal], upper[above], -lower[below], offsets]
+    upper_half, matrix = sp.csc_matrix(sp.triu(hessian)), sp.csc_matrix(matrix)
+    solver = clarabel.DefaultSolver(upper_half, gradient, matrix, ends, cones, settings)
+    solver.set_termination_callback(lambda _: clock.expired())
+    answer = solver.solve()
+    duals, slacks = np.array(answer.z[:linear]), np.array(answer.s[:linear])
+    duals[equal:] *= duals[equal:] > slacks[equal:]  # one of the two is only the barrier's
+    cost = work.cone_program(sum(matrix.shape), solver.get_info().linsolver.nnzL, answer.iterations)
+    return Result(
+        _STATUSES.get(str(answer.status), Status.FAILED),
+        np.array(answer.x),
+        answer.obj_val,
+        totals(order[:linear], signs[:linear] * duals, count),
+        cost,
+    )
