@@ -3,9 +3,17 @@
 import os
 import sysconfig
 
+import pytest
+
 # The workers of `pytest -n` fill the cores already.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ["MPLBACKEND"] = "agg"
 # `.venv/bin/pytest` finds the `pounce` and `pyomo` commands without activating the environment.
 os.environ["PATH"] = os.pathsep.join([sysconfig.get_path("scripts"), *os.get_exec_path()])
+
+
+@pytest.fixture
+def highs_first(monkeypatch):
+    """Our own tree would end a small linear model before HiGHS is asked."""
+    monkeypatch.setattr("pyomo_cc.algorithms.tree.tree.Tree.explore", lambda tree, *_: tree.bound)

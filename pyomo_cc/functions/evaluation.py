@@ -54,6 +54,7 @@ class Evaluation:
             rows += totals(row, _scaled(weight, outer.values(self._inputs[-1])), len(rows))
         self.values: Vector = rows[: functions.count]
         self._jacobian: Matrix = None
+        self.sparse_slopes: Vector | None = None
 
     @cached_property
     def term_sizes(self) -> Vector:

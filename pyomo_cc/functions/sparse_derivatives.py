@@ -73,19 +73,21 @@ class SparseDerivatives:
         present = np.isin(cells, self._cells)  # all but those of outputs without weight
         return _Links(slope[present], source[present], np.searchsorted(self._cells, cells[present]))
 
-    def all_slopes(self, point: Evaluation) -> Vector:
+    def _all_slopes(self, point: Evaluation) -> Vector:
         """The nonzeros of the Jacobian, followed by those of the inner rows."""
-        values = self._linear.copy()
-        for links, slopes in zip(self._links, point.slopes, strict=True):
-            terms = slopes[links.slope] * self._basis(values)[links.source]
-            values += totals(links.target, terms, len(values))
-        return values
+        if point.sparse_slopes is None:
+            values = self._linear.copy()
+            for links, slopes in zip(self._links, point.slopes, strict=True):
+                terms = slopes[links.slope] * self._basis(values)[links.source]
+                values += totals(links.target, terms, len(values))
+            point.sparse_slopes = values
+        return point.sparse_slopes
 
-    def jacobian(self, all_slopes: Vector) -> Vector:
-        return all_slopes[: self._own]
+    def jacobian(self, point: Evaluation) -> Vector:
+        return self._all_slopes(point)[: self._own]
 
-    def hessian(self, point: Evaluation, all_slopes: Vector, weights: Vector) -> Vector:
-        basis = self._basis(all_slopes)
+    def hessian(self, point: Evaluation, weights: Vector) -> Vector:
+        basis = self._basis(self._all_slopes(point))
         terms = point.curvatures(weights)[self._pair] * basis[self._left] * basis[self._right]
         return totals(self._hessian_slots, terms, len(self.hessian_positions[0]))
 

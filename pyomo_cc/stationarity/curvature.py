@@ -15,6 +15,7 @@ from pyomo_cc.numerics.matrices import (
     scaled,
     totals,
 )
+from pyomo_cc.numerics.symmetric import is_definite, shifted
 from pyomo_cc.numerics.tolerances import RESOLUTION
 from pyomo_cc.stationarity.multipliers import Fit
 from pyomo_cc.stationarity.point import CLEARLY
@@ -135,8 +136,4 @@ def _equilibrated(hessian: Matrix) -> Vector:
 
 def _exceeds(matrix: Vector, level: float) -> bool:
     """Whether every eigenvalue does."""
-    try:
-        np.linalg.cholesky(matrix - level * np.eye(len(matrix)))
-    except np.linalg.LinAlgError:
-        return False
-    return bool(np.isfinite(matrix).all())
+    return all_finite(matrix) and is_definite(shifted(matrix, -level))

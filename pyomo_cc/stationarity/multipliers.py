@@ -4,19 +4,21 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.optimize import linprog, nnls
+from scipy.optimize import nnls
 
 from pyomo_cc.numerics import work
+from pyomo_cc.numerics.clock import Clock
 from pyomo_cc.numerics.least_squares import LeastSquares, with_unit_rows
-from pyomo_cc.numerics.matrices import Matrix, Vector, dense, finite_part, row_counts, scaled
-from pyomo_cc.numerics.side_thread import side_thread
+from pyomo_cc.numerics.matrices import Matrix, Vector, dense, finite_part, scaled
+from pyomo_cc.problem.choices import Box
 from pyomo_cc.stationarity.displacement import unexplained_slopes
 from pyomo_cc.stationarity.point import CLEARLY
 from pyomo_cc.stationarity.tnlp import Tnlp
+from pyomo_cc.subsolvers.base import Status
+from pyomo_cc.subsolvers.lp import linear_program, solve_lp
 
 # Beyond this size an LP is faster than dense nonnegative least squares.
 _NNLS_CELLS = 60_000
@@ -27,7 +29,6 @@ _LP_WORK = 5 * work.SECOND
 _RIDGE = 1e-9
 # A fit that leaves less than this may pass in its own scale; no scale mends a worse one.
 _NEAR = 0.1
-LP_TOLERANCE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,25 +157,13 @@ def _least_deviations(
     """The same in the 1-norm, as a sparse LP whose duals are the direction."""
     identity = sp.identity(len(target))
     free_slacks = np.r_[slack_signs > 0, slack_signs < 0]
-    per_iteration = work.simplex_iteration(int(row_counts(matrix).sum()))
-    result = linear_program(
-        np.r_[np.zeros(len(signs)), 1.0 * ~free_slacks],
-        A_eq=sp.hstack([sp.csr_array(matrix), identity, -identity]),
-        b_eq=target,
-        bounds=np.r_[sign_bounds(signs), sign_bounds(np.ones(len(free_slacks)))],
-        most_iterations=int(_LP_WORK / per_iteration),
-    )
-    return (result.x[: len(signs)], result.eqlin.marginals) if result.status == 0 else None
+    costs = np.r_[np.zeros(len(signs)), 1.0 * ~free_slacks]
+    rows = sp.hstack([sp.csr_array(matrix), identity, -identity])
+    bounds = sign_bounds(np.r_[signs, np.ones(len(free_slacks))])
+    result = solve_lp(linear_program(costs, rows, bounds, (target, target)), Clock(), _LP_WORK)
+    return (result.x[: len(signs)], -result.multipliers) if result.status is Status.SOLVED else None
 
 
-def linear_program(costs: Vector, most_iterations: int | None = None, **keywords: Any) -> Any:
-    """SciPy's ``linprog``, which has a HiGHS of its own."""
-    options: dict[str, Any] = {"maxiter": most_iterations}
-    options |= {f"{side}_feasibility_tolerance": LP_TOLERANCE for side in ("primal", "dual")}
-    with side_thread() as side:
-        return side.call(partial(linprog, costs, options=options, **keywords))
-
-
-def sign_bounds(signs: Vector, limit: float = np.inf) -> Vector:
-    """A row of lower and upper bound for each sign; zero allows both."""
-    return np.c_[np.where(signs > 0, 0.0, -limit), np.where(signs < 0, 0.0, limit)]
+def sign_bounds(signs: Vector, limit: float = np.inf) -> Box:
+    """A sign of zero allows both."""
+    return np.where(signs > 0, 0.0, -limit), np.where(signs < 0, 0.0, limit)

@@ -3,10 +3,12 @@
 import numpy as np
 import scipy.sparse as sp
 
+from pyomo_cc.numerics.clock import Clock
 from pyomo_cc.numerics.least_squares import has_independent_rows, row_peaks
 from pyomo_cc.numerics.matrices import Mask, Matrix, Vector, quotient, scaled
-from pyomo_cc.stationarity.multipliers import linear_program, sign_bounds
+from pyomo_cc.stationarity.multipliers import sign_bounds
 from pyomo_cc.stationarity.tnlp import Tnlp
+from pyomo_cc.subsolvers.lp import linear_program, solve_lp
 
 
 def constraint_qualification(tnlp: Tnlp) -> str | None:
@@ -42,13 +44,7 @@ def _clearance(matrix: Matrix, signs: Vector, strict: Mask, bound_signs: Vector)
     """How far a unit step can enter all the strict rows at once, and keep the others."""
     oriented = scaled(sp.csr_array(matrix), np.where(signs, signs, 1.0))
     rows = sp.csr_array(sp.hstack([oriented, sp.csr_array(1.0 * strict[:, None])]))
-    inequalities, equalities = np.flatnonzero(signs), np.flatnonzero(signs == 0)
-    result = linear_program(
-        np.r_[np.zeros(len(bound_signs)), -1.0],
-        A_ub=rows[inequalities],
-        b_ub=np.zeros(len(inequalities)),
-        A_eq=rows[equalities],
-        b_eq=np.zeros(len(equalities)),
-        bounds=sign_bounds(np.r_[-bound_signs, 1.0], 1.0),
-    )
-    return float(-result.fun) if result.status == 0 else 0.0
+    costs = np.r_[np.zeros(len(bound_signs)), -1.0]
+    bounds = sign_bounds(np.r_[-bound_signs, 1.0], 1.0)
+    program = linear_program(costs, rows, bounds, (np.where(signs, -np.inf, 0.0), 0 * signs))
+    return max(-solve_lp(program, Clock()).objective, 0.0)

@@ -2,15 +2,17 @@
 
 import numpy as np
 
+from pyomo_cc.numerics.clock import Clock
 from pyomo_cc.numerics.matrices import Vector, dense, quotient
-from pyomo_cc.stationarity.multipliers import LP_TOLERANCE, linear_program, sign_bounds
+from pyomo_cc.stationarity.multipliers import sign_bounds
 from pyomo_cc.stationarity.sequences import signed_gaps
 from pyomo_cc.stationarity.tnlp import Tnlp
+from pyomo_cc.subsolvers.lp import linear_program, solve_lp
 
 # A few seconds' worth.
 _MOST_PROGRAMS = 2000
 # What the LP may leave of a comparison.
-_SLACK = LP_TOLERANCE
+_SLACK = 1e-9
 
 
 def theta_contains(tnlp: Tnlp, vector: Vector, x: Vector, alpha: float, beta: float) -> bool | None:
@@ -90,12 +92,11 @@ class _Search:
             limits.append(-self.alpha)
         inequalities = np.array(rows) * self.units
         factors = quotient(np.ones(len(rows)), np.abs(inequalities).max(axis=1))
-        result = linear_program(
-            np.zeros(count),
-            A_ub=inequalities * factors[:, None],
-            b_ub=np.array(limits) * factors,
-            A_eq=self.matrix,
-            b_eq=self.target,
-            bounds=sign_bounds(self.signs),
+        matrix = np.r_[inequalities * factors[:, None], self.matrix]
+        sides = (
+            np.r_[np.full(len(rows), -np.inf), self.target],
+            np.r_[limits * factors, self.target],
         )
-        return result.x * self.units if result.status == 0 else None
+        program = linear_program(np.zeros(count), matrix, sign_bounds(self.signs), sides)
+        result = solve_lp(program, Clock())
+        return result.x * self.units if result.objective < np.inf else None

@@ -218,11 +218,6 @@ def _least_residual(
         slacks = np.diag(bound_signs)[:, bound_signs != 0]
         system = np.hstack([radius * weights[:, None] * at.hessian[moving], matrix, slacks])
         signs = np.r_[tnlp.row_signs, np.ones(slacks.shape[1])]
-        bounds = np.r_[np.c_[-1 - way, 1 - way], sign_bounds(signs)]
-        way = (
-            way
-            + lsq_linear(system, target, tuple(bounds.T), max_iter=_LEAST_SQUARES_STEPS).x[
-                : len(way)
-            ]
-        )
+        bounds = tuple(np.c_[[-1 - way, 1 - way], sign_bounds(signs)])
+        way = way + lsq_linear(system, target, bounds, max_iter=_LEAST_SQUARES_STEPS).x[: len(way)]
     return best

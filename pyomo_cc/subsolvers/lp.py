@@ -40,7 +40,7 @@ def linear_program(costs: Vector, rows: Matrix, bounds: Box, sides: Box) -> Prob
     )
 
 
-def solve_lp(problem: Problem, clock: Clock) -> Result:
+def solve_lp(problem: Problem, clock: Clock, most_work: float = np.inf) -> Result:
     functions, size = problem.functions, problem.size
     costs, constants = dense(functions.linear[:1])[0], functions.constants[1 : functions.count]
     starts, rows, slopes = _by_columns(functions.linear[1 : functions.count])
@@ -48,6 +48,8 @@ def solve_lp(problem: Problem, clock: Clock) -> Result:
     sizes = np.abs(costs[costs != 0])
     unit = max(np.sqrt(sizes.min() * sizes.max()), sizes.max() * RESOLUTION) if len(sizes) else 1.0
     highs = vars(_local).pop("highs", None) or new_highs(_OPTIONS)
+    iterations = min(most_work / work.simplex_iteration(len(slopes)), np.iinfo(np.int32).max)
+    highs.setOptionValue("simplex_iteration_limit", int(iterations))
     highs.passModel(
         *(size, problem.row_count, len(slopes), BY_COLUMNS, MINIMISE, 0.0, costs / unit),
         *(problem.lower, problem.upper),

@@ -1,27 +1,15 @@
 """A Problem, without its limits, as a Program."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from pyomo_cc.functions.evaluation import Evaluation
-from pyomo_cc.functions.sparse_derivatives import SparseDerivatives
 from pyomo_cc.functions.tape import Algebra
 from pyomo_cc.numerics.matrices import Matrix, Vector, pick, triplets
 from pyomo_cc.problem.problem import Problem
-
-
-class _Visit:
-    def __init__(self, point: Evaluation, sparse: SparseDerivatives | None) -> None:
-        self.point, self._sparse = point, sparse
-
-    @cached_property
-    def all_slopes(self) -> Vector:
-        assert self._sparse
-        return self._sparse.all_slopes(self.point)
 
 
 class ProblemProgram:
@@ -41,35 +29,33 @@ class ProblemProgram:
         fixed = problem.lower == problem.upper
         self._moves = ~fixed[self.jacobian_positions[1]]
         self._bends = ~(fixed[self.hessian_positions[0]] | fixed[self.hessian_positions[1]])
-        self._last: _Visit | None = None
+        self._last: Evaluation | None = None
         self._constant_hessian: Vector | None = None
         if problem.is_quadratic_program:
             only_objective = np.eye(1, functions.count)[0]
             self._constant_hessian = self.hessian(np.zeros(problem.size), only_objective)
 
-    def _at(self, x: Vector) -> _Visit:
+    def _at(self, x: Vector) -> Evaluation:
         last = self._last  # read once, as an abandoned Ipopt may still be evaluating
-        if last is None or not (last.point.x == x).all():
-            last = self._last = _Visit(self.functions.at(x.copy()), self._sparse)
+        if last is None or not (last.x == x).all():
+            last = self._last = self.functions.at(x.copy())
         return last
 
     def values(self, x: Vector) -> Vector:
-        return self._at(x).point.values
+        return self._at(x).values
 
     def jacobian(self, x: Vector) -> Vector:
-        visit = self._at(x)
         if self._sparse:
-            return np.where(self._moves, self._sparse.jacobian(visit.all_slopes), 0.0)
-        return np.where(self._moves, pick(visit.point.jacobian, *self.jacobian_positions), 0.0)
+            return np.where(self._moves, self._sparse.jacobian(self._at(x)), 0.0)
+        return np.where(self._moves, pick(self._at(x).jacobian, *self.jacobian_positions), 0.0)
 
     def hessian(self, x: Vector, weights: Vector) -> Vector:
         if self._constant_hessian is not None:
             return weights[0] * self._constant_hessian
-        visit = self._at(x)
         if self._sparse:
-            entries = self._sparse.hessian(visit.point, visit.all_slopes, weights)
+            entries = self._sparse.hessian(self._at(x), weights)
         else:
-            entries = pick(visit.point.hessian(weights).block(), *self.hessian_positions)
+            entries = pick(self._at(x).hessian(weights).block(), *self.hessian_positions)
         return np.where(self._bends, entries, 0.0)
 
     def expressions(self, variables: Sequence[Any], algebra: Algebra) -> list[Any]:

@@ -9,7 +9,7 @@ import pytest
 from pyomo_cc import CardinalityConstraint
 from pyomo_cc.algorithms.salm.algorithm import Salm
 from pyomo_cc.algorithms.salm.lagrangian import AugmentedLagrangian
-from pyomo_cc.algorithms.salm.relaxation import Relaxation
+from pyomo_cc.algorithms.salm.relaxation import Reformulation
 from pyomo_cc.algorithms.settings import Settings
 from pyomo_cc.numerics.clock import Clock
 from pyomo_cc.subsolvers.ipopt import Ipopt
@@ -29,7 +29,7 @@ def model(size, kappa, objective, start=None):
 def unscaled_iterates(m, **settings):
     problem = translate(m).problem
     columns = np.arange(problem.size)
-    salm = Salm(Relaxation(problem), Settings(**settings), Ipopt(), Clock(), columns)
+    salm = Salm(Reformulation(problem), Settings(**settings), Ipopt(), Clock(), columns)
     return list(salm.iterates(np.zeros(problem.size)))
 
 
@@ -109,7 +109,7 @@ def test_the_subproblems_derivatives_match_finite_differences(keep_rows):
     m.g, m.h = pyo.Constraint(expr=(-1, g(m.x), 0)), pyo.Constraint(expr=h(m.x) == 0)
     entries = [[m.x[0], m.x[1], m.x[4]], m.x[2], m.x[3]]
     m.sized = CardinalityConstraint(entries, 2, min_magnitude=2, at_least=1)
-    relaxation = Relaxation(translate(m).problem)
+    relaxation = Reformulation(translate(m).problem)
     program, rng = (
         AugmentedLagrangian(relaxation, np.arange(4), keep_rows),
         np.random.default_rng(0),

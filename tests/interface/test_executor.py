@@ -10,8 +10,7 @@ import pytest
 
 from pyomo_cc import solve_path
 from pyomo_cc.algorithms import workers
-from pyomo_cc.algorithms.driver import schedule
-from pyomo_cc.algorithms.multistart import effort
+from pyomo_cc.algorithms.multistart import effort, multistart
 from tests.interface.models import (
     best_subset,
     current,
@@ -63,7 +62,7 @@ def die_once(grave, function, call):
 def short_starts():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(effort, "_MOST_PATIENCE", 0)
-        patch.setattr(schedule, "solve_all_supports", lambda *_, **__: False)
+        patch.setattr(multistart, "solve_all_supports", lambda *_, **__: False)
         yield
 
 

@@ -4,6 +4,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
+from pyomo_cc import CardinalityConstraint
 from pyomo_cc.algorithms.domain.indicators import Indicators
 from pyomo_cc.algorithms.domain.propagator import OFF, ON, OPEN, Decisions, Propagator
 from pyomo_cc.algorithms.perspective import newton
@@ -94,6 +95,7 @@ def test_the_linear_algebra_does_not_choose_the_strength_of_the_root(kind, seed,
 def diagonal_of(objective, size):
     m = pyo.ConcreteModel()
     m.x = pyo.Var(range(size))
+    m.limit = CardinalityConstraint(m.x, 2)
     m.cost = pyo.Objective(expr=objective(np.array(list(m.x.values()))))
     problem, work = translate(m).problem, Work()
     return split_off_squares(problem, Expander(problem.functions, work), work).diagonals[0]

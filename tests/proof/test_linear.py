@@ -9,18 +9,13 @@ from pyomo_cc import CardinalityConstraint
 from tests.proof.portfolios import KINDS, draw, is_proven, solve
 
 
-def padded(m):
-    """Too large for our own tree to be tried first, with the same optimum."""
-    m.idle = pyo.Var(range(70), bounds=(0, 1))
-    m.cost.expr += sum(m.idle.values())
-    return m
-
-
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("by_highs", [True, False])
-def test_every_kind_of_limit(kind, by_highs):
+def test_every_kind_of_limit(kind, by_highs, request):
+    if by_highs:
+        request.getfixturevalue("highs_first")
     portfolio = draw(kind, 4, linear=True)
-    m = padded(portfolio.model(1e3)) if by_highs else portfolio.model(1e-2)
+    m = portfolio.model(1e3 if by_highs else 1e-2)
     results = solve(m)
     assert is_proven(results)
     assert "HiGHS" in results.solver.message or not by_highs
@@ -63,7 +58,7 @@ def two_needs(cap, kappa):
 
 @pytest.mark.parametrize("convex", [True, False])
 def test_infeasibility_is_certified_whatever_the_objective(convex):
-    m = padded(two_needs(0.6, 3)) if convex else two_needs(0.6, 3)
+    m = two_needs(0.6, 3)
     m.cost.expr += 0 if convex else pyo.sin(m.x[0])
     results = solve(m, starts=1)
     assert results.solver.termination_condition == "infeasible"

@@ -15,7 +15,7 @@ from benchmarks import families
 from pyomo_cc import solve_path
 from pyomo_cc.algorithms.incumbent import Incumbent
 from pyomo_cc.algorithms.perspective.newton import NodeStatus, Relaxed
-from pyomo_cc.algorithms.perspective.relaxation import Evidence, NodeSolver
+from pyomo_cc.algorithms.perspective.relaxation import Perspective
 from pyomo_cc.algorithms.tree.heuristics import Heuristics
 from tests.proof.portfolios import KINDS, Rule, draw, is_proven, market, solve
 
@@ -144,20 +144,19 @@ def test_each_item_of_a_path_has_its_bound():
 def test_nodes_that_no_subsolver_solves_leave_the_bound_valid(kind, monkeypatch):
     """Two nodes in three fail, and the tree must not lose what they hold."""
     portfolio, rng = draw(kind, 5, 6), np.random.default_rng(0)
-    solve_node = NodeSolver.solve
+    solve_node = Perspective._solve
 
     def failing(self, domain, split, start, aim):
-        evidence = solve_node(self, domain, split, start, aim)
         if rng.random() < 1 / 3:
-            return evidence
+            return solve_node(self, domain, split, start, aim)
         stale = start._replace(x=start.x.clip(domain.lower, domain.upper))
-        return Evidence(-np.inf, Relaxed(NodeStatus.STALLED, None, stale))
+        return Relaxed(NodeStatus.STALLED, None, stale)
 
     def record(incumbent, bound, *_):  # before it is cut down to the incumbent's objective
         bounds.append(incumbent._prepared.objective(bound))
 
     bounds = []
-    monkeypatch.setattr(NodeSolver, "solve", failing)
+    monkeypatch.setattr(Perspective, "_solve", failing)
     monkeypatch.setattr(Heuristics, "round", lambda *_: None)
     monkeypatch.setattr(Incumbent, "report_bound", record)
     solve(portfolio.model(), starts=1)
@@ -165,8 +164,8 @@ def test_nodes_that_no_subsolver_solves_leave_the_bound_valid(kind, monkeypatch)
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_the_route_for_large_sparse_models(kind, monkeypatch):
-    monkeypatch.setattr("pyomo_cc.algorithms.perspective.relaxation._MOST_UNCOUNTED", -1)
+def test_a_proof_by_sparse_cone_programs(kind, monkeypatch):
+    monkeypatch.setattr("pyomo_cc.algorithms.perspective.newton._DENSE_STEPS", 1e9)
     portfolio = draw(kind, 6, 6)
     results = solve(portfolio.model())
     assert is_proven(results)

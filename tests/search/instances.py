@@ -136,15 +136,6 @@ def portfolio(seed, size=14, kappa=3):
     return Instance(np.zeros(size), np.full(size, 0.5), limits, risks, 0 * risks[:, 0], rows=rows)
 
 
-def scenarios(seed, size=12, kappa=3, count=40):
-    """The least mean shortfall, with one row for each scenario."""
-    returns = np.random.default_rng(seed).normal(0.2, 1, (count, size))
-    rows = [(0, slopes, None) for slopes in np.c_[returns, np.eye(count)]]
-    rows.append((1, np.r_[np.ones(size), np.zeros(count)], 1))
-    upper, costs = np.r_[np.ones(size), np.full(count, 9.0)], np.r_[np.zeros(size), np.ones(count)]
-    return Instance(0 * upper, upper, [(list(range(size)), kappa)], costs=costs, rows=rows)
-
-
 def assignment(seed, side=4):
     cells = np.arange(side * side).reshape(side, side)
     limits = [(line.tolist(), 1) for line in (*cells, *cells.T)]

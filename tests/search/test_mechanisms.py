@@ -3,6 +3,7 @@
 The search runs alone and briefly, from a poor support: the tree would solve all of these at once.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from pyomo_cc.algorithms.multistart.effort import Effort
 from pyomo_cc.algorithms.multistart.starts import CONSTRUCTIONS, Kind, StartingPoint, _Runner
 from pyomo_cc.algorithms.run import Resources, Run
 from pyomo_cc.algorithms.salm.restarts import chosen_by, from_own_point
-from pyomo_cc.algorithms.search import descent, local_search, perturbation
+from pyomo_cc.algorithms.search import descent, local_search
 from pyomo_cc.algorithms.search.enumeration import solve_all_supports
 from pyomo_cc.algorithms.search.local_search import Attempt, LocalSearch
 from pyomo_cc.algorithms.settings import Settings
@@ -31,12 +32,13 @@ from tests.search.instances import (
     masked,
     portfolio,
     regression,
-    scenarios,
     spikes,
     steps,
 )
 
 SEEDS = range(24)
+wide_regression = partial(regression, size=60, kappa=10, rows=30)
+wide_portfolio = partial(portfolio, size=60, kappa=4)
 
 
 class Mechanism(NamedTuple):
@@ -51,8 +53,8 @@ def straight_to_repair(search, near, support, start):
     return search._repair(support, start, 0, tabu).candidate
 
 
-def unperturbed(_, current, *__):
-    return current.support
+def unperturbed(_, support, __):
+    return support
 
 
 def uncrossed(_, elite, __):
@@ -72,29 +74,26 @@ def without_surrogates(monkeypatch):
 MECHANISMS = {
     "descent": Mechanism(regression, (descent, "rank_moves", lambda *_: [])),
     "a loose active set": Mechanism(portfolio, (descent, "_LOOSE", descent._FIRM)),
-    "smoothed rows": Mechanism(scenarios, (descent, "_MANY_ROWS", np.inf)),
     "double moves": Mechanism(assignment, (descent, "rank_double_moves", lambda *_: [])),
     "repair": Mechanism(portfolio, (LocalSearch, "_repair", lambda *_: Attempt(None))),
     "perturbation": Mechanism(
-        regression, (local_search, "perturbed_support", unperturbed), patience=4
+        regression, (LocalSearch, "_partly_replaced", unperturbed), patience=4
     ),
-    "plausible moves": Mechanism(regression, (perturbation, "_PLAUSIBLE", 0), patience=4),
-    "random replacement": Mechanism(regression, (perturbation, "_PLAUSIBLE", 1), patience=4),
     "tabu": Mechanism(
-        regression, (local_search, "_against_return", lambda *_: descent.NO_TABU), patience=4
+        wide_regression, (local_search, "_against_return", lambda *_: descent.NO_TABU), patience=4
     ),
     "the penalty path": Mechanism(
-        portfolio, (LocalSearch, "_along_penalty_path", straight_to_repair), patience=3
+        wide_portfolio, (LocalSearch, "_along_penalty_path", straight_to_repair), patience=8
     ),
     "random starts": Mechanism(
         regression, (_Runner, "_random", lambda self: self._start.point), starts=4
     ),
-    "crossover": Mechanism(regression, (planning, "crossover", uncrossed), starts=4),
+    "crossover": Mechanism(wide_portfolio, (planning, "crossover", uncrossed), starts=10),
 }
 ON_SURROGATES = {
     "uphill swaps": Mechanism(regression, (TabuWalk, "_swap", lambda _: False)),
     "tenures": Mechanism(regression, (TabuWalk, "_between", lambda *_: 0)),
-    "ruin": Mechanism(regression, (TabuWalk, "_ruin", lambda *_: None), patience=2),
+    "ruin": Mechanism(wide_regression, (TabuWalk, "_ruin", lambda *_: None), patience=4),
     "crowding": Mechanism(steps, (tabu_walk, "_CROWDED_LEGS", 0), patience=3),
     "thresholding": Mechanism(
         masked, (Constructions, "by_thresholding", lambda *a: [empty(*a)]), starts=2, patience=4
@@ -138,7 +137,6 @@ def assert_it_pays(mechanism, monkeypatch):
     with_it = [searched(family(seed), starts, patience) for seed in SEEDS]
     monkeypatch.setattr(*switch_off)
     without = [searched(family(seed), starts, patience) for seed in SEEDS]
-    print("RESULT", wins(with_it, without), wins(without, with_it))
     assert wins(with_it, without) > wins(without, with_it)
 
 

@@ -117,7 +117,7 @@ def a_fee(m, gains):
 def test_a_start_by_salm_takes_every_kind_of_limit(limit, kind):
     m, gains = wells(0)
     optimum, run = limit(m, gains), run_on(m)
-    landscape = Landscape(run.restrictions, run.settings, run.prepared.start, is_convex=False)
+    landscape = Landscape(run, is_convex=False)
     point, values = StartingPoint.of(run.incumbent.best), []
     for number in range(3):
         found = run_start(

@@ -9,7 +9,8 @@ import pytest
 from pyomo_cc import CardinalityConstraint
 from pyomo_cc.algorithms.domain.switches import Switches
 from pyomo_cc.algorithms.search.descent import Descent
-from pyomo_cc.algorithms.search.estimates import ActiveSetPenalty, estimate
+from pyomo_cc.algorithms.search.estimates import estimate
+from pyomo_cc.algorithms.search.moves import Tabu
 from pyomo_cc.algorithms.supports.pricing import LocalModel
 from pyomo_cc.algorithms.supports.restriction import Restrictions
 from pyomo_cc.algorithms.supports.unlimited import solve_unlimited
@@ -65,7 +66,7 @@ def test_estimates_are_exact_for_a_quadratic_however_it_is_written(form):
     restrictions, support = restrictions_of(least_variance(9, 4, form)), {0, 2, 5, 7}
     current = restrictions.solve(frozenset(support), np.zeros(restrictions.problem.size))
     model = LocalModel(restrictions, current.x, current.multipliers)
-    estimates = estimate(restrictions, current, model, ActiveSetPenalty(1e3))
+    estimates = estimate(restrictions, current, model, 1e3)
     base = variance_on(9, support)
     drops = [variance_on(9, support - {i}) - base for i in estimates.leaving]
     adds = [variance_on(9, support | {j}) - base for j in estimates.entering]
@@ -170,8 +171,8 @@ def test_among_very_many_limits_the_moves_that_matter_are_ranked():
     support = frozenset(2 * i + (i in wrong) for i in range(pairs))
     start = restrictions.solve(support, np.zeros(2 * pairs))
     model = LocalModel(restrictions, start.x, start.multipliers)
-    assert len(estimate(restrictions, start, model, ActiveSetPenalty(1e3)).leaving) < pairs
-    best = next(Descent(restrictions, np.inf).rankings(start, 3))
+    assert len(estimate(restrictions, start, model, 1e3).leaving) < pairs
+    best = next(Descent(restrictions, np.inf)._rankings(start, Tabu()))[:3]
     assert {move.entering for move in best} == {frozenset([2 * i]) for i in wrong}
     assert [move.estimate for move in best] == pytest.approx([1 - 4] * 3, abs=1e-4)
 

@@ -40,12 +40,10 @@ def unscaled_run(m):
     return Run.of(prepared._with(prepared.presolved, units), Settings(), Resources())
 
 
-def surrogate_of(m, support=frozenset(), is_wide=False):
+def surrogate_of(m, support=frozenset()):
     run = unscaled_run(m)
     x = np.zeros(run.problem.size)
-    return Landscape(run, is_convex=True).surrogate(
-        run.restrictions, support, x, None, is_wide=is_wide
-    )
+    return Landscape(run, is_convex=True).surrogate(run.restrictions, support, x, None)
 
 
 def walked(surrogate, patience):
@@ -109,15 +107,13 @@ def test_the_walk_finds_change_points_through_a_chain_of_equalities():
 
 
 def test_among_many_variables_it_takes_the_best_substitutes(monkeypatch):
-    monkeypatch.setattr(landscape, "_FEWEST", 1)
     monkeypatch.setattr(landscape, "_TABLE_CELLS", 60)
     fit = np.random.default_rng(0).normal(size=(25, 80))
     fit[:, :2] = fit[:, -2:] + 0.1 * fit[:, :2]
     m = least_squares(fit, fit[:, -2:].sum(axis=1), 2).model()
-    for is_wide, width in ((False, 12), (True, 30)):
-        surrogate = surrogate_of(m, frozenset([0, 1]), is_wide)
-        assert surrogate.size == width
-        assert surrogate.columns[walked(surrogate, 3).x != 0].tolist() == [78, 79]
+    surrogate = surrogate_of(m, frozenset([0, 1]))
+    assert surrogate.size == 30
+    assert surrogate.columns[walked(surrogate, 20).x != 0].tolist() == [78, 79]
 
 
 def test_a_poor_point_far_from_the_best_leads_a_basin():

@@ -96,11 +96,9 @@ def test_values_and_derivatives_match_pyomo(seed):
     assert not dense(point.jacobian)[dense(functions.jacobian_pattern) == 0].any()
 
     listed = SparseDerivatives(functions)
-    slopes, shape = listed.all_slopes(point), (4, len(x))
-    jacobian = coo_array((listed.jacobian(slopes), listed.jacobian_positions), shape)
-    upper = coo_array(
-        (listed.hessian(point, slopes, weights), listed.hessian_positions), expected.shape
-    )
+    shape = 4, len(x)
+    jacobian = coo_array((listed.jacobian(point), listed.jacobian_positions), shape)
+    upper = coo_array((listed.hessian(point, weights), listed.hessian_positions), expected.shape)
     assert jacobian.toarray() == pytest.approx(pyomo_jacobian(expressions, variables), abs=1e-8)
     assert upper.toarray() == pytest.approx(np.triu(expected), abs=tolerance)
 

@@ -89,8 +89,8 @@ def _unreachable_rows(
     for limit in np.flatnonzero(least > kappa)[:1]:
         used = rows[sides[(limits == limit) & (weights > 0)]]
         text = (
-            f"{{row}} and {len(used) - 1} more constraints need {least[limit]} entries of "
-            f"{{limit}} between them, but kappa is {kappa[limit]}"
+            f"no support within the limits is feasible. With {len(used) - 1} other constraints, "
+            f"{{row}} needs {least[limit]} entries of {{limit}}, whose kappa is {kappa[limit]}"
         )
         return Contradiction(text, row=int(used[0]), limit=int(limit))
     return None

@@ -48,8 +48,6 @@ CONSTRUCTIONS = (Kind.THRESHOLDING, Kind.L1, Kind.ELIMINATION, Kind.REWEIGHTED_L
 """These need a surrogate."""
 INDEPENDENT = (Kind.SALM, Kind.RANDOM)
 """These owe nothing to the points that were found before."""
-# These look over many variables. The others search faster among a few.
-_WIDE = (Kind.GIVEN, Kind.L1, Kind.REWEIGHTED_L1)
 
 
 class StartingPoint(NamedTuple):
@@ -138,9 +136,7 @@ class _Runner:
         start, surrogate, is_searched = self._start, None, False
         point = self._drawn_from(point)
         if start.kind in CONSTRUCTIONS or self._landscape.is_exact:
-            surrogate = self._landscape.surrogate(
-                self._restrictions, *point, is_wide=start.kind in _WIDE
-            )
+            surrogate = self._landscape.surrogate(self._restrictions, *point)
         if surrogate:
             # A surrogate that is not exact is worth only the first leg, unless supports are dear.
             legs = _LEGS * start.patience * self._landscape.is_exact

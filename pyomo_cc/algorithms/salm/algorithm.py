@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_cc.algorithms.salm.lagrangian import AugmentedLagrangian
-from pyomo_cc.algorithms.salm.relaxation import Relaxation
+from pyomo_cc.algorithms.salm.relaxation import Reformulation
 from pyomo_cc.algorithms.settings import Settings
 from pyomo_cc.numerics.clock import Clock
 from pyomo_cc.numerics.matrices import Indices, Vector
@@ -36,7 +36,7 @@ class Iterate(NamedTuple):
     x: Vector
     y: Vector
     multipliers: Vector
-    """From (15)-(17), before safeguarding, in the order of the Relaxation."""
+    """From (15)-(17), before safeguarding, in the order of the Reformulation."""
     penalty: float
     """The one that the subproblem used."""
     objective: float
@@ -61,7 +61,7 @@ class _Step(NamedTuple):
 
 @dataclass(frozen=True)
 class Salm:
-    relaxation: Relaxation
+    relaxation: Reformulation
     settings: Settings
     nlp: NlpSolver
     clock: Clock
@@ -160,7 +160,7 @@ class Salm:
 
 
 def updated(
-    relaxation: Relaxation,
+    relaxation: Reformulation,
     x: Vector,
     y: Vector,
     safeguarded: Vector,

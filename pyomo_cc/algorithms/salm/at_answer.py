@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_cc.algorithms.run import Run
 from pyomo_cc.algorithms.salm.algorithm import Iterate, updated
-from pyomo_cc.algorithms.salm.relaxation import Relaxation
+from pyomo_cc.algorithms.salm.relaxation import Reformulation
 from pyomo_cc.numerics.matrices import Vector, finite_part, quotient, totals
 
 _PENALTY = 1.0
@@ -16,7 +16,7 @@ _PENALTY = 1.0
 
 def iteration_at(run: Run, x: Vector, of_rows: Vector | None) -> Iterate:
     """The integers and sets stay as they are."""
-    problem, relaxation = run.problem, Relaxation(run.problem)
+    problem, relaxation = run.problem, Reformulation(run.problem)
     members, owners = relaxation.members, relaxation.owners
     y, multipliers = relaxation.consistent_y(x), np.zeros(len(relaxation.lower))
     if of_rows is not None:

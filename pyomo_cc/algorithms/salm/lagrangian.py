@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_cc.algorithms.salm.relaxation import Relaxation
+from pyomo_cc.algorithms.salm.relaxation import Reformulation
 from pyomo_cc.functions.tape import Algebra
 from pyomo_cc.numerics.matrices import Indices, Mask, Vector, totals
 from pyomo_cc.subsolvers.program import ProblemProgram
@@ -19,7 +19,7 @@ class AugmentedLagrangian:
     each sum equals a variable ``s`` of its own, and (12) penalises that variable instead.
     """
 
-    def __init__(self, relaxation: Relaxation, columns: Indices, keep_rows: bool) -> None:
+    def __init__(self, relaxation: Reformulation, columns: Indices, keep_rows: bool) -> None:
         """With ``keep_rows``, the general constraints bound their ``s`` instead."""
         problem = relaxation.problem
         self._relaxation, self.columns = relaxation, columns

@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_cc.algorithms.run import Run
 from pyomo_cc.algorithms.salm.algorithm import Iterate, Salm
-from pyomo_cc.algorithms.salm.relaxation import Relaxation
+from pyomo_cc.algorithms.salm.relaxation import Reformulation
 from pyomo_cc.algorithms.salm.restarts import chosen_by, first_penalty
 from pyomo_cc.algorithms.settings import Settings
 from pyomo_cc.algorithms.supports.candidate import Candidate
@@ -76,7 +76,7 @@ def _run(shared: _Shared, number: int, report: Callable[[Iterate], None] | None 
         settings = replace(settings, rho_0=settings.rho_0 or first_penalty(rng))
     columns, history = switches.free_columns(range(len(switches))), []
     salm, cut_short = (
-        Salm(Relaxation(problem), settings, restrictions.solver.nlp, clock, columns),
+        Salm(Reformulation(problem), settings, restrictions.solver.nlp, clock, columns),
         None,
     )
     with numerical_context():

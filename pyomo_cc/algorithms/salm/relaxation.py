@@ -9,7 +9,7 @@ from pyomo_cc.numerics.matrices import Vector, totals
 from pyomo_cc.problem.problem import Problem
 
 
-class Relaxation:
+class Reformulation:
     """The constraints, in blocks, with one ``y`` per entry of each limit:
 
     ======== ==================================================== ==========

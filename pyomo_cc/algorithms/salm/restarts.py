@@ -10,7 +10,7 @@ import numpy as np
 from pyomo_cc.algorithms.domain.switches import Support, Switches
 from pyomo_cc.algorithms.run import Run
 from pyomo_cc.algorithms.salm.algorithm import Iterate, Salm
-from pyomo_cc.algorithms.salm.relaxation import Relaxation
+from pyomo_cc.algorithms.salm.relaxation import Reformulation
 from pyomo_cc.algorithms.settings import Settings
 from pyomo_cc.algorithms.supports.pricing import LocalModel
 from pyomo_cc.algorithms.supports.random_points import random_point
@@ -48,7 +48,7 @@ def from_own_point(run: Run, unlimited: Unlimited) -> tuple[Iterate, ...]:
     order = np.lexsort((switches.sizes(model.slopes), -gains, -switches.sizes(unlimited.x)))
     columns = switches.free_columns(rounded.union(order[: 3 * len(rounded) + _SPARE].tolist()))
     clock, history = run.clock.share(_FIRST_SHARE), []
-    salm = Salm(Relaxation(problem), run.settings, restrictions.solver.nlp, clock, columns, True)
+    salm = Salm(Reformulation(problem), run.settings, restrictions.solver.nlp, clock, columns, True)
     for iterate in replace(salm, nlp_iterations=_FIRST_NLP_ITERATIONS).iterates(run.prepared.start):
         history.append(iterate)
         run.resources.observer.iterate(iterate, run.prepared.objective(iterate.objective))
@@ -129,7 +129,7 @@ class Restarts:
             seed=int(rng.integers(2**32)),
         )
         columns = self._working_set(len(like), kept)
-        salm = Salm(Relaxation(relaxed), settings, solver.nlp, solver.clock, columns)
+        salm = Salm(Reformulation(relaxed), settings, solver.nlp, solver.clock, columns)
         salm = replace(salm, keep_rows=rng.random() > _PENALISED, nlp_iterations=_NLP_ITERATIONS)
         history: list[Iterate] = []
         for iterate in salm.iterates(x, y):

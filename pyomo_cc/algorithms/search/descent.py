@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pyomo_cc.algorithms.domain.switches import Support
-from pyomo_cc.algorithms.search.estimates import ActiveSetPenalty, by_slopes, estimate
+from pyomo_cc.algorithms.search.estimates import by_slopes, estimate
 from pyomo_cc.algorithms.search.moves import Move, Tabu, rank_double_moves, rank_moves
 from pyomo_cc.algorithms.search.probing import probed, suits_probing
 from pyomo_cc.algorithms.supports.candidate import Candidate
@@ -18,10 +18,7 @@ from pyomo_cc.numerics.matrices import Vector
 from pyomo_cc.numerics.tolerances import HUGE, RESOLUTION
 
 # Moves are ranked with the active set as good as fixed, and then with it as good as free.
-_FIRM, _LOOSE = ActiveSetPenalty(1e3), ActiveSetPenalty(0.1)
-# In an LP with many rows, those stand in for the curvature.
-_SMOOTHED = ActiveSetPenalty(1.0, 0.003, smoothed=True)
-_MANY_ROWS = 20
+_FIRM, _LOOSE = 1e3, 0.1
 # The best few moves are always solved, as their estimates may be wrong.
 _FEWEST_TRIES, _MOST_TRIES = 3, 40
 # Without convexity an estimate can be wrong for good. So a descent gives up on a switch after this
@@ -74,7 +71,7 @@ class Descent:
             if self._is_settled(current):
                 break
             barred = tabu._replace(entering=tabu.entering | _given_up(failures))
-            for moves in self.rankings(current, _MOST_TRIES, barred):
+            for moves in self._rankings(current, barred):
                 if improved := self._try(current, moves, failures):
                     current = improved
                     break
@@ -146,9 +143,7 @@ class Descent:
             self.is_convex or current.objective >= known - RESOLUTION * abs(known)
         )
 
-    def rankings(
-        self, current: Candidate, count: int, tabu: Tabu = NO_TABU
-    ) -> Iterator[list[Move]]:
+    def _rankings(self, current: Candidate, tabu: Tabu) -> Iterator[list[Move]]:
         """With the active inequalities fixed and then, if there are any, with them free."""
         restrictions, values = self.restrictions, current.x[current.columns]
         model = LocalModel(restrictions, current.x, current.multipliers)
@@ -156,22 +151,19 @@ class Descent:
         inequalities = restrictions.problem.row_lower != restrictions.problem.row_upper
         on_bound = ((values == current.lower) | (values == current.upper)) & (values != 0)
         binding = current.multipliers[inequalities].any() or on_bound.any()
-        views = [_FIRM, _LOOSE] if binding else [_FIRM]
-        if inequalities.sum() > _MANY_ROWS + 2 * len(current.support) and not model.diagonal.any():
-            views = [_SMOOTHED]
-        for penalty in views:
-            estimates = estimate(restrictions, current, model, penalty)
-            yield rank_moves(restrictions, current.support, estimates, count, tabu)
+        for stiffness in (_FIRM, _LOOSE) if binding else (_FIRM,):
+            estimates = estimate(restrictions, current, model, stiffness)
+            yield rank_moves(restrictions, current.support, estimates, _MOST_TRIES, tabu)
         if binding and not self.is_convex:
             by_price = by_slopes(restrictions, current, model, estimates)
-            yield rank_moves(restrictions, current.support, by_price, count, tabu)
+            yield rank_moves(restrictions, current.support, by_price, _MOST_TRIES, tabu)
         if self._probes:
             by_value = probed(restrictions, current, estimates)
-            yield rank_moves(restrictions, current.support, by_value, count, tabu)
+            yield rank_moves(restrictions, current.support, by_value, _MOST_TRIES, tabu)
         if len(restrictions.problem.limits) > 1:
             restrictions.work.add(work.double_moves(len(current.support)))
             switches = restrictions.switches
-            yield rank_double_moves(switches, current.support, estimates, count, tabu)
+            yield rank_double_moves(switches, current.support, estimates, _MOST_TRIES, tabu)
 
     def _try(
         self, origin: Candidate, moves: list[Move], failures: Counter[int]

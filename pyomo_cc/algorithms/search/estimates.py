@@ -23,7 +23,6 @@ from pyomo_cc.numerics import work
 from pyomo_cc.numerics.matrices import Indices, Vector, dense
 from pyomo_cc.numerics.symmetric import solve_kkt
 from pyomo_cc.numerics.tolerances import ACCURACY, HUGE, RESOLUTION
-from pyomo_cc.problem.problem import Problem
 
 # The tables that one estimate fills stay in the cache, but always hold a few hundred variables.
 _TABLE_CELLS, _FEWEST_RANKED = 400_000, 200
@@ -32,10 +31,9 @@ _RIDGE = 10 * ACCURACY
 # A variable that would rather stay out is ranked by the cost of coming in at this share: of the
 # largest entry when it is added, and of the leaving one in a swap.
 _FORCED_ADD, _FORCED_SWAP = 0.05, 0.25
-# Without curvature, a variable enters at up to this many times the largest entry.
-_LONGEST_ENTRY = 1e3
-# The width of the smoothing kernel, as a share of the median distance to an inequality.
-_BANDWIDTH = 0.2
+# Without curvature, a variable enters at up to this many times the largest entry. It is lent this
+# share of the typical one, lest it move far past the next vertex.
+_LONGEST_ENTRY, _PADDING = 1e3, 0.3
 _TINY = np.finfo(float).tiny
 
 
@@ -48,23 +46,13 @@ class Estimates(NamedTuple):
     """Leaving by entering."""
 
 
-class ActiveSetPenalty(NamedTuple):
-    """The penalty on leaving the active set, relative to the curvature.
-
-    Under a stiff one, a move that would release an inequality looks too dear; under a weak one,
-    too cheap. With ``smoothed``, every inequality pushes back, the harder the nearer it is: many
-    of them together, like the scenarios of a CVaR, then give the curvature that none has alone.
-    """
-
-    stiffness: float
-    padding: float = 0.3
-    """The curvature lent to a variable that has none, lest it move far past the next vertex."""
-    smoothed: bool = False
-
-
 def estimate(
-    restrictions: Restrictions, current: Candidate, model: LocalModel, penalty: ActiveSetPenalty
+    restrictions: Restrictions, current: Candidate, model: LocalModel, stiffness: float
 ) -> Estimates:
+    """``stiffness`` is the penalty on leaving the active set, relative to the curvature.
+
+    Under a stiff one, a move that releases an inequality looks too dear, and else too cheap.
+    """
     problem, switches, x = restrictions.problem, restrictions.switches, current.x
     is_on = np.zeros(len(switches) + 1, dtype=bool)
     is_on[list(current.support)] = True
@@ -74,9 +62,9 @@ def estimate(
     values = x[current.columns]
     room_to_bound[current.columns] = np.minimum(values - current.lower, current.upper - values)
     others = current.columns[~problem.counted[current.columns]]
-    others = others[(room_to_bound[others] > 0) | penalty.smoothed]
+    others = others[room_to_bound[others] > 0]
     is_equality = problem.row_lower == problem.row_upper
-    is_active = is_equality | (np.abs(current.multipliers) > _RIDGE) | penalty.smoothed
+    is_active = is_equality | (np.abs(current.multipliers) > _RIDGE)
     # The slopes already pay for a kink at zero.
     is_active[switches.epigraphs.resting_rows(x)] = False
     active = np.flatnonzero(is_active)
@@ -95,22 +83,17 @@ def estimate(
     typical = np.abs(model.diagonal[leaving if len(leaving) else entering])
     slope = np.abs(model.slopes[entering]).mean() if len(entering) else 0.0
     unit = (typical.mean() if len(typical) else 0.0) or slope / reach or 1.0
-    padding = np.where(model.diagonal == 0, penalty.padding * unit * problem.counted, 0.0)
+    padding = np.where(model.diagonal == 0, _PADDING * unit * problem.counted, 0.0)
     padding += _RIDGE * np.abs(model.diagonal) + unit / HUGE
-    at_bounds = penalty.stiffness * (np.abs(model.diagonal[free]) + padding[free])
+    at_bounds = stiffness * (np.abs(model.diagonal[free]) + padding[free])
     at_bounds *= room_to_bound[free] <= 0
 
     in_play = np.concatenate([free, entering])
     hessian, rows = model.hessian_block(free, in_play), model.rows[:, in_play][active]
     coupling = np.concatenate([dense(part[:, len(free) :]) for part in (hessian, rows)])
     hessian, rows = hessian[:, : len(free)], rows[:, : len(free)]
-    give = np.where(is_equality[active], _RIDGE, 1 / penalty.stiffness) / unit
+    give = np.where(is_equality[active], _RIDGE, 1 / stiffness) / unit
     give *= np.maximum(np.ravel((rows * rows).sum(axis=1)), RESOLUTION)
-    if penalty.smoothed:
-        at_bounds[len(on) :], of_rows = _smoothed(
-            problem, current, active, room_to_bound[others], model.slopes[others]
-        )
-        give = np.where(is_equality[active], give, of_rows)
     right = np.concatenate([np.eye(len(coupling), len(leaving)), coupling], axis=1)
     solved = solve_kkt(hessian, rows, np.concatenate([padding[free] + at_bounds, -give]), right)
     solved = 0 * right if solved is None else solved  # the moves are then ranked by their slopes
@@ -174,24 +157,6 @@ def _likeliest_to_leave(
     owners = switches.switch_of[on]
     order = np.lexsort((switches.sizes(x)[owners], (limits @ wanted)[owners] == 0))
     return on[np.isin(owners, owners[order[:count]])]
-
-
-def _smoothed(
-    problem: Problem, current: Candidate, active: Indices, room: Vector, bound_prices: Vector
-) -> tuple[Vector, Vector]:
-    """The stiffness of each bound and the give of each active row, by a kernel over distances."""
-    rows = problem.functions.at(current.x).values[1:]
-    slack = np.maximum(np.minimum(rows - problem.row_lower, problem.row_upper - rows), 0.0)[active]
-    inequality = (problem.row_lower != problem.row_upper)[active]
-
-    def stiffness(distances: Vector, prices: Vector, among: Vector) -> Vector:
-        apart = among[(among > _RIDGE) & (among < np.inf)]
-        paid = np.abs(prices[np.abs(prices) > _RIDGE])
-        width = _BANDWIDTH * np.median(apart) if len(apart) else 1.0
-        return 0.5 * (np.median(paid) if len(paid) else 0.0) * width / (distances + width) ** 2
-
-    of_rows = stiffness(slack, current.multipliers[active][inequality], slack[inequality])
-    return stiffness(room, bound_prices, room), 1 / (of_rows + 1 / HUGE)
 
 
 class _Entering:

@@ -9,7 +9,6 @@ import numpy as np
 from pyomo_cc.algorithms.domain.switches import Support
 from pyomo_cc.algorithms.search.descent import NO_TABU, Descent
 from pyomo_cc.algorithms.search.moves import Tabu
-from pyomo_cc.algorithms.search.perturbation import perturbed_support
 from pyomo_cc.algorithms.search.transfers import is_pinned, transferred
 from pyomo_cc.algorithms.supports.candidate import Candidate
 from pyomo_cc.algorithms.supports.restriction import Restrictions
@@ -24,6 +23,9 @@ _TARGET_VIOLATION = NO_VIOLATION / 100
 _FIRST_GIVE, _STIFFENING, _PENALTY_STEPS = 0.1, 16.0, 3
 # Its weights are powers of this, so that few soft problems are built, and vary by this exponent.
 _WEIGHT_BASE, _WEIGHT_SPREAD = 4.0, 0.7
+# A perturbation takes out two or three entries, and one more for each few failures in a row. So
+# many newcomers are drawn, for some to fit under any limits.
+_FAILURES_PER_MOVE, _NEWCOMERS = 4, 200
 
 
 class Attempt(NamedTuple):
@@ -80,7 +82,7 @@ class LocalSearch:
             x = transferred(self._restrictions, current, self._rng)
             if (support := self._switches.nonzero(x[: len(self._switches.own)])) != current.support:
                 return self.settle(support, x, current.multipliers)
-        support = perturbed_support(self._descent, current, failures, self._rng)
+        support = self._partly_replaced(current.support, failures)
         self._restrictions.work.add(work.PERTURBATION)
         if support == current.support:
             return None
@@ -92,6 +94,17 @@ class LocalSearch:
         if found or self._restrictions.is_soft:
             return found
         return self._along_penalty_path(current, support, start)
+
+    def _partly_replaced(self, support: Support, failures: int) -> Support:
+        """Some leave, and fewer outsiders push their way in; the descent fills the other places."""
+        switches, rng = self._switches, self._rng
+        count = rng.integers(2, 4 + min(failures // _FAILURES_PER_MOVE, len(support) // 3))
+        drawn = rng.permutation(len(switches))[: _NEWCOMERS + 2 * len(support)].tolist()
+        kept, outsiders = (
+            rng.permutation(sorted(support)).tolist(),
+            [s for s in drawn if s not in support],
+        )
+        return switches.fill(outsiders[: rng.integers(count + 1)] + kept[count:], outsiders + kept)
 
     def _along_penalty_path(
         self, near: Candidate, support: Support, start: Vector

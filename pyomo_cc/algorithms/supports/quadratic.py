@@ -5,7 +5,7 @@ import copy
 import numpy as np
 
 from pyomo_cc.numerics import work
-from pyomo_cc.numerics.matrices import Indices, Mask, Matrix, Vector, compact, dense, is_dense
+from pyomo_cc.numerics.matrices import Indices, Matrix, Vector, compact, dense, is_dense
 from pyomo_cc.numerics.row_cache import STORED_CELLS, RowCache
 from pyomo_cc.numerics.tolerances import FEASIBILITY, ROUNDING
 from pyomo_cc.numerics.work import Work
@@ -23,12 +23,8 @@ _SPARE_ROWS = 2
 class QuadraticData:
     """Rows of the Hessian are formed when they are first needed, and a bounded number is kept."""
 
-    def __init__(self, problem: Problem, *, is_soft: bool = False) -> None:
-        """A soft problem is one of ``least_violation``, whose last variables are slacks."""
+    def __init__(self, problem: Problem) -> None:
         self._problem = problem
-        self._is_residual = np.zeros(problem.size, dtype=bool)
-        if is_soft:
-            self._is_residual[-problem.row_count :] = problem.row_lower == problem.row_upper
         origin = problem.functions.at(np.zeros(problem.size))
         self._hessian = origin.hessian(np.eye(1, problem.functions.count)[0])
         self.diagonal = self._hessian.diagonal()
@@ -87,10 +83,6 @@ class QuadraticData:
         if not _is_dense(self._problem, len(columns)):
             return None
         qp = self._restrict(columns, lower, upper)
-        is_residual = self._is_residual[columns]
-        if is_residual.any() and (result := _solve_without(qp, is_residual)):
-            spent.add(work.stored_qp(is_singular=False) + result.work)
-            return result._replace(objective=result.objective + self.constant)
         factor = cholesky(qp.hessian)
         is_exact = factor is not None
         if not is_exact and cutoff < np.inf:
@@ -122,25 +114,6 @@ class QuadraticData:
             lower,
             upper,
         )
-
-
-def _solve_without(qp: QuadraticProgram, is_residual: Mask) -> Result | None:
-    """The slack of an equality is its residual, so the two only make the QP larger."""
-    kept, equal = ~is_residual, qp.rows[:, is_residual].any(axis=1)
-    rows, sides = qp.rows[equal][:, kept], qp.row_lower[equal]
-    hessian = qp.hessian[np.ix_(kept, kept)] + rows.T @ rows
-    if not kept.any() or (factor := cholesky(hessian)) is None:
-        return None
-    others = qp.rows[~equal][:, kept], qp.row_lower[~equal], qp.row_upper[~equal]
-    gradient, bounds = qp.gradient[kept] - sides @ rows, (qp.lower[kept], qp.upper[kept])
-    result = solve_qp(QuadraticProgram(hessian, gradient, *others, *bounds), factor)
-    if result.status is not Status.SOLVED:
-        return None
-    x, multipliers = np.empty(len(kept)), np.empty(len(qp.rows))
-    x[kept], multipliers[~equal] = result.x, result.multipliers
-    x[~kept] = multipliers[equal] = rows @ result.x - sides
-    objective = float(x @ (0.5 * qp.hessian @ x + qp.gradient))
-    return result._replace(x=x, objective=objective, multipliers=multipliers)
 
 
 def _is_dense(problem: Problem, size: int) -> bool:

@@ -35,9 +35,7 @@ class Restrictions:
         self._softened: dict[float, Restrictions] = {}
         # A least-violation problem has slack columns, which the switches do not know of.
         self._slacks = np.arange(len(switches.lower), problem.size)
-        self.quadratic: QuadraticData | None = None
-        if QuadraticData.suits(problem):
-            self.quadratic = QuadraticData(problem, is_soft=self.is_soft)
+        self.quadratic = QuadraticData(problem) if QuadraticData.suits(problem) else None
         self.lower = np.r_[switches.lower, problem.lower[self._slacks]]
         self.upper = np.r_[switches.upper, problem.upper[self._slacks]]
         self.screen = RowScreen(problem, switches, self.lower, self.upper)

@@ -7,7 +7,7 @@ import numpy as np
 
 from pyomo_cc.algorithms.domain.switches import Support
 from pyomo_cc.algorithms.run import Run
-from pyomo_cc.algorithms.search.estimates import ActiveSetPenalty, estimate
+from pyomo_cc.algorithms.search.estimates import estimate
 from pyomo_cc.algorithms.supports.pricing import LocalModel
 from pyomo_cc.algorithms.supports.restriction import Restrictions
 from pyomo_cc.algorithms.surrogate.condensing import condensed, is_eliminated
@@ -16,9 +16,8 @@ from pyomo_cc.numerics.matrices import Vector
 from pyomo_cc.numerics.memory import DENSE_CELLS
 from pyomo_cc.numerics.work import Work
 
-# A surrogate takes the counted variables of so many supports, but no fewer than these. The L1 path
-# needs a wide one, which fills a table of swaps of this size. One that is not much wider takes all.
-_SUPPORTS, _FEWEST, _TABLE_CELLS, _NOT_MUCH = 6, 400, 400_000, 2.5
+# A surrogate's counted variables fill a table of swaps of this size, and at least so many supports.
+_TABLE_CELLS, _SUPPORTS = 400_000, 6
 # Slacks and other variables that are always there make every pivot dearer.
 _MOST_PERMANENT = 200
 
@@ -32,7 +31,7 @@ class Landscape:
         eliminated = int(is_eliminated(problem).sum())
         inequalities = int((problem.row_lower != problem.row_upper).sum())
         permanent = len(switches.uncounted) - eliminated + inequalities
-        self._most_columns = DENSE_CELLS // max(eliminated + problem.row_count, _FEWEST)
+        self._most_columns = DENSE_CELLS // (1 + eliminated + problem.row_count)
         self.has_surrogate = permanent <= _MOST_PERMANENT
         self.counts_variables = switches.is_plain and not (
             switches.has_groups or switches.magnitudes.any() or switches.at_least.any()
@@ -54,13 +53,7 @@ class Landscape:
         return not is_straight.any() and 0 < switches.kappa[0] < self._counted
 
     def surrogate(
-        self,
-        restrictions: Restrictions,
-        support: Support,
-        x: Vector,
-        multipliers: Vector | None,
-        *,
-        is_wide: bool,
+        self, restrictions: Restrictions, support: Support, x: Vector, multipliers: Vector | None
     ) -> Surrogate | None:
         """At this point, over its support and the variables that are the likeliest to join it.
 
@@ -69,9 +62,9 @@ class Landscape:
         problem, switches = restrictions.problem, restrictions.switches
         kappa = len(switches.columns_of(support))
         kappa = int(switches.kappa[0]) if self.counts_variables else kappa
-        width = max(_FEWEST, _SUPPORTS * kappa, _TABLE_CELLS // max(kappa, 1) * is_wide)
-        is_whole = self._counted <= min(_NOT_MUCH * width, self._most_columns)
-        width = self._counted if is_whole else min(width, self._most_columns)
+        width = max(_SUPPORTS * kappa, _TABLE_CELLS // max(kappa, 1))
+        width = min(width, self._counted, self._most_columns)
+        is_whole = width == self._counted
         if not (self.has_surrogate and 0 < kappa < width):
             return None
         if multipliers is None:
@@ -106,7 +99,7 @@ def _working(restrictions: Restrictions, support: Support, x: Vector, width: int
     if current is None or current.is_unbounded:
         return support
     model = LocalModel(restrictions, current.x, current.multipliers)
-    estimates = estimate(restrictions, current, model, ActiveSetPenalty(1.0))
+    estimates = estimate(restrictions, current, model, 1.0)
     changes = estimates.swap.min(axis=0) if len(estimates.leaving) else estimates.add
     ranked = switches.switch_of[estimates.entering[np.argsort(changes, kind="stable")]]
     working, room = set(support), width - len(switches.columns_of(support))

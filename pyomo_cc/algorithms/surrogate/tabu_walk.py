@@ -43,6 +43,8 @@ class TabuWalk:
         self._surrogate, self._rng, self._work = surrogate, rng, spent
         self._tableau = Tableau(surrogate, start, spent)
         self._moves = 0
+        # No one tenure suits all landscapes, so some walks take twice the usual.
+        self._stays_out = tuple((int(rng.integers(1, 3)) * np.array(_STAYS_OUT)).tolist())
         self._tabu_until = np.where(surrogate.is_optional, 0.0, np.inf)
         self._least_step = np.where(surrogate.lower < 0, -np.inf, 0.0)
         self._most_step = np.where(surrogate.upper > 0, np.inf, 0.0)
@@ -54,7 +56,7 @@ class TabuWalk:
         best = home = self._leg(stop_descent, min(1 + patience // _LEGS_PER_LENGTH, _LONGEST))
         failures = 0
         while failures < patience and len(home.support) and not stop():
-            self._moves += _STAYS_OUT[1]
+            self._moves += self._stays_out[1]
             if not (self._rng.random() < _CROWDED_LEGS and self._crowd(home, stop)):
                 self._ruin(home)
             found, failures = self._leg(stop), failures + 1
@@ -166,7 +168,7 @@ class TabuWalk:
             return True
         partner = int(partners[position])
         leaves, stays = self._rng.random(2).tolist()
-        until[free[position]] = self._moves + self._between(_STAYS_OUT, leaves)
+        until[free[position]] = self._moves + self._between(self._stays_out, leaves)
         tableau.leave(position)
         if curvatures[partner] < _BARRED and tableau.enter(partner):
             until[partner] = self._moves + self._between(_STAYS_IN, stays)

@@ -4,13 +4,13 @@ import os
 import socket
 import threading
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from pyomo_cc.algorithms.driver.solve import solve
 from pyomo_cc.algorithms.run import Resources
-from pyomo_cc.algorithms.salm.algorithm import Iterate
 from pyomo_cc.algorithms.settings import Settings
-from pyomo_cc.algorithms.solution import History, Observer, Solution
+from pyomo_cc.algorithms.solution import History, Solution
+from pyomo_cc.interface.solver.log import Log
 from pyomo_cc.numerics.clock import Clock
 from pyomo_cc.numerics.native import numerical_context
 from pyomo_cc.reductions.prepared import Prepared
@@ -25,6 +25,7 @@ class PathProblem(NamedTuple):
     """Of the limit whose kappa varies."""
     settings: Settings
     nlp: NlpSolver | None
+    sign: float
 
 
 class KappaTask(NamedTuple):
@@ -34,32 +35,9 @@ class KappaTask(NamedTuple):
     """The most that it may take of that clock's time, once it begins."""
 
 
-class Transcript(Observer):
-    """Keeps what it hears, for the log of the process that asked."""
-
-    def __init__(self) -> None:
-        self._calls: list[tuple[str, tuple[Any, ...]]] = []
-
-    def note(self, text: str) -> None:
-        self._calls.append(("note", (text,)))
-
-    def iterate(self, iterate: Iterate, objective: float) -> None:
-        self._calls.append(("iterate", (iterate, objective)))
-
-    def found(self, source: str, objective: float | None, best: float | None) -> None:
-        self._calls.append(("found", (source, objective, best)))
-
-    def bounded(self, best: float, bound: float, nodes: int, waiting: int | None) -> None:
-        self._calls.append(("bounded", (best, bound, nodes, waiting)))
-
-    def replay(self, observer: Observer) -> None:
-        for name, arguments in self._calls:
-            getattr(observer, name)(*arguments)
-
-
 class KappaResult(NamedTuple):
     solution: Solution
-    transcript: Transcript
+    log: list[str]
     worker: tuple[str, int, int]
 
 
@@ -73,10 +51,10 @@ def solve_kappa(problem: PathProblem, task: KappaTask) -> KappaResult | None:
     """None if there is no time left to begin."""
     if task.clock.expired():
         return None
-    transcript = Transcript()
+    log = Log(sign=problem.sign)
     with numerical_context():
         prepared = problem.prepared.with_kappa(problem.position, task.kappa)
-        resources = Resources(within(task.clock, task.seconds), transcript, nlp=problem.nlp)
+        resources = Resources(within(task.clock, task.seconds), log, nlp=problem.nlp)
         solution = solve(prepared, problem.settings, resources)
     worker = socket.gethostname(), os.getpid(), threading.get_ident()
-    return KappaResult(replace(solution, history=History()), transcript, worker)
+    return KappaResult(replace(solution, history=History()), log.lines, worker)

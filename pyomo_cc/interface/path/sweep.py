@@ -65,7 +65,7 @@ class _Sweep:
         self.answers: dict[int, Answer] = {}
         self._seconds_had = dict.fromkeys(kappas, 0.0)
         prepared, settings, resources = call.prepared, call.settings, call.resources
-        shared = PathProblem(prepared, position, settings, resources.nlp)
+        shared = PathProblem(prepared, position, settings, resources.nlp, call.log.sign)
         self.workers = Workers(solve_kappa, shared, resources.executor, self.clock)
         # The executor gets the kappas or, if those are more, the starts of each.
         self._is_spread = resources.executor is not None and len(kappas) > (settings.starts or 1)
@@ -160,8 +160,8 @@ class _Sweep:
         is_saddle = answer.point is not None and answer.point.diagnosis.better_point is not None
         if is_saddle and not (result.solution.is_proven or self.clock.expired()):
             return self._solve(kappa, self._seconds_had[kappa])  # only a whole solve resumes there
-        self.call.log.note(f"kappa {kappa}")
-        result.transcript.replay(self.call.log)
+        for line in (f"kappa {kappa}", *result.log):
+            self.call.log.note(line)
         return answer
 
     def _not_begun(self) -> Answer:

@@ -8,7 +8,7 @@ import numpy as np
 from pyomo.common.collections import ComponentMap
 
 from pyomo_cc.algorithms.salm.algorithm import Iterate
-from pyomo_cc.algorithms.salm.relaxation import Relaxation
+from pyomo_cc.algorithms.salm.relaxation import Reformulation
 from pyomo_cc.algorithms.solution import History
 from pyomo_cc.interface.diagnostics.diagnosis import counted_members
 from pyomo_cc.numerics.matrices import totals
@@ -76,7 +76,7 @@ def write_history(translation: Translation, history: History) -> tuple[Iteration
 
 
 def _multipliers(prepared: Prepared, iterate: Iterate) -> Multipliers:
-    relaxation = Relaxation(prepared.problem)
+    relaxation = Reformulation(prepared.problem)
     products = iterate.multipliers[relaxation.pairs] * iterate.y[relaxation.owners]
     gamma = totals(relaxation.members, products, len(iterate.x))
     scaled = Multipliers(iterate.multipliers[relaxation.general], gamma)

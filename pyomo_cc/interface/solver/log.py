@@ -16,13 +16,12 @@ _SHOWN_PRECISION = 1e-9  # of the objectives in the log
 
 
 class Log(Observer):
-    def __init__(self, streams: Sequence[Any] = ()) -> None:
-        self._streams = streams
+    def __init__(self, streams: Sequence[Any] = (), sign: float = 1.0) -> None:
+        self._streams, self.sign = streams, sign
         self._begun = time.perf_counter()
         self._header: str | None = None
         self._progress: tuple[int, float] | None = None
         self.lines: list[str] = []
-        self.sign = 1.0
 
     def note(self, text: str) -> None:
         self._header = self._progress = None
