@@ -113,7 +113,7 @@ def test_among_many_variables_it_takes_the_best_substitutes(monkeypatch):
     m = least_squares(fit, fit[:, -2:].sum(axis=1), 2).model()
     surrogate = surrogate_of(m, frozenset([0, 1]))
     assert surrogate.size == 30
-    assert surrogate.columns[walked(surrogate, 20).x != 0].tolist() == [78, 79]
+    assert surrogate.columns[walked(surrogate, 3).x != 0].tolist() == [78, 79]
 
 
 def test_a_poor_point_far_from_the_best_leads_a_basin():

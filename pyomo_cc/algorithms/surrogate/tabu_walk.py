@@ -107,7 +107,10 @@ class TabuWalk:
         drawn = self._rng.permutation(outside)[:_CROWD]
         tableau.move_to(surrogate.minimum_over(np.r_[home.support, drawn], self._work))
         kappa = tableau.nonzeros() + _PARTNERS
-        return tableau.settle() and self._fill(kappa, stop) and tableau.shrink(stop)
+        if fits := tableau.settle() and self._fill(kappa, stop) and tableau.shrink(stop):
+            # A crowd can be as good as dependent, and then leaves the updates no digit.
+            tableau.move_to(surrogate.minimum_over(surrogate.support(tableau.point.x), self._work))
+        return fits
 
     def _curvatures(self) -> Vector:
         """That which is left to each variable that may enter."""
