@@ -14,6 +14,8 @@ class Grounds(Enum):
     """No bound can be certified."""
     CERTIFICATES = auto()
     """Each leaf of the tree has a dual certificate."""
+    SHIFTED = auto()
+    """Likewise, on a relaxation that makes up for the rounding of the data."""
     HIGHS = auto()
     """The mixed-integer solver of HiGHS reports it, to its own tolerances."""
     REFUTED = auto()
@@ -38,7 +40,7 @@ class Bound:
 
     @property
     def is_of_a_convex_problem(self) -> bool:
-        return self.grounds in (Grounds.CERTIFICATES, Grounds.HIGHS)
+        return self.grounds in (Grounds.CERTIFICATES, Grounds.SHIFTED, Grounds.HIGHS)
 
     def proves(self, objective: float | None) -> bool:
         return objective is not None and objective - self.value <= self.resolution

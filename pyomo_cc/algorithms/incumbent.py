@@ -20,7 +20,8 @@ class Incumbent:
         self.best: Candidate | None = None
         self.x: Vector = prepared.start
         """The best point or, while there is no feasible one, the least infeasible."""
-        self._violation = np.inf
+        self._violation = self.refused = np.inf
+        """The least objective of the candidates that failed the check."""
 
     def offer(self, candidate: Candidate | None, source: str | None = None) -> None:
         if candidate and candidate.beats(self.best):
@@ -28,7 +29,7 @@ class Incumbent:
                 self.best, self.x = candidate, candidate.x
             else:
                 self.offer_infeasible(0.0, candidate.x)
-                candidate = None
+                self.refused, candidate = min(self.refused, candidate.objective), None
         if source:
             self.report(source, candidate)
 

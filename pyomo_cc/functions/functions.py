@@ -255,6 +255,19 @@ class Functions:
             stages=tuple(stage for stage in stages if stage.weight.any()),
         )
 
+    def with_forms(self, forms: Matrix, offsets: Vector) -> Functions:
+        """After those that it has. Nothing uses them yet."""
+        first, added = len(self.offsets), len(offsets)
+        return replace(
+            self,
+            forms=compact(stack(self.forms, forms)),
+            offsets=np.r_[self.offsets, offsets],
+            stages=tuple(
+                stage._replace(inputs=stage.inputs + added * (stage.inputs >= first))
+                for stage in self.stages
+            ),
+        )
+
     def with_squared_slacks(self) -> Functions:
         """A new variable is subtracted from each later row; half its square joins row zero."""
         added, size, form_count = self.count - 1, self.size, len(self.offsets)
@@ -264,17 +277,9 @@ class Functions:
         squares = Products(
             0 * slacks, form_count + slacks, form_count + slacks, np.full(added, 0.5)
         )
-        return replace(
-            self,
-            forms=compact(stack(forms, in_rows[1 : self.count])),
-            offsets=np.r_[self.offsets, np.zeros(added)],
-            linear=compact(add(linear, -in_rows)),
-            products=self.products.joined(squares),
-            stages=tuple(
-                stage._replace(inputs=stage.inputs + added * (stage.inputs >= form_count))
-                for stage in self.stages
-            ),
-        )
+        wider = replace(self, forms=forms, linear=compact(add(linear, -in_rows)))
+        wider = wider.with_forms(in_rows[1 : self.count], np.zeros(added))
+        return replace(wider, products=self.products.joined(squares))
 
     def hessian_entries(self, variables: int) -> float:
         """An upper bound on the Hessian's nonzeros when this many variables are free."""

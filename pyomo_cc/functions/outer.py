@@ -52,6 +52,7 @@ CASADI_ALGEBRA: Algebra = {
     "div": operator.truediv,
     "pow": operator.pow,
     "power": operator.pow,
+    "abs_power": lambda t, exponent: ca.fabs(t) ** exponent,
     "softplus": _softplus,
     "xlogy": _xlogy,
     "abs": ca.fabs,

@@ -20,6 +20,8 @@ class Step(NamedTuple):
     - ``input``: input number ``data[0]``.
     - ``sum``: ``data[0] + data[1] * first + data[2] * second + ...``
     - ``power``: the operand to the constant power ``data[0]``.
+    - ``abs_power``: its absolute value to the power ``data[0]``, which is above one.
+    - ``pieces``: a convex function with a continuous slope. ``data`` is that of `in_pieces`.
     - ``softplus``: ``log(1 + exp(operand))``, without overflow.
     - ``external``: the black box ``data[0]``, called on the operands.
     - ``xlogy``: ``first * log(second)``, which is zero where both are.
@@ -32,6 +34,25 @@ class Step(NamedTuple):
 
 Algebra = Mapping[str, Callable[..., Any]]
 """A function for each operation. It takes the operands, and then the data if there are any."""
+
+
+Curve = tuple[float, str, float, float, tuple[float, ...]]
+"""``weight * operation(slope * t + shift, *data)``, in that order."""
+Piece = tuple[float, float, tuple[Curve, ...]]
+"""A constant, a slope and curves, which add up."""
+
+
+def in_pieces(algebra: Algebra, t: Any, breaks: Sequence[float], pieces: Sequence[Piece]) -> Any:
+    """Piece ``k`` holds up to break ``k``."""
+    add, choose, result = algebra["sum"], algebra["if"], None
+    for k, (constant, slope, curves) in reversed(list(enumerate(pieces))):
+        # Outside its interval a curve may have no value, which would spoil the derivatives.
+        inside = choose(algebra["le"](t, breaks[k]), t, breaks[k]) if k < len(breaks) else t
+        inside = choose(algebra["le"](breaks[k - 1], t), inside, breaks[k - 1]) if k else inside
+        terms = [algebra[name](add([inside], [a], b), *data) for _, name, a, b, data in curves]
+        value = add([t, *terms], [slope, *(curve[0] for curve in curves)], constant)
+        result = value if result is None else choose(algebra["le"](t, breaks[k]), value, result)
+    return result
 
 
 @dataclass(frozen=True)
@@ -61,6 +82,22 @@ class Tape:
         curved = [n for n, step in zip(counts, self.steps, strict=True) if step.operation != "sum"]
         return sum(curved) + max(curved, default=0) ** 2
 
+    def pruned(self, outputs: Sequence[int]) -> tuple["Tape", list[int]]:
+        """With these outputs and only the steps that they need; and the inputs that it reads."""
+        needed = set(outputs)
+        for number in range(max(outputs), -1, -1):
+            if number in needed:
+                needed.update(self.steps[number].operands)
+        position = {number: index for index, number in enumerate(sorted(needed))}
+        steps, read = [], []
+        for number in position:
+            operation, operands, data = self.steps[number]
+            if operation == "input":
+                read.append(int(data[0]))
+                data = (len(read) - 1,)
+            steps.append(Step(operation, tuple(position[operand] for operand in operands), data))
+        return Tape(tuple(steps), tuple(position[step] for step in outputs), len(read)), read
+
     def replay(self, inputs: Sequence[Any], algebra: Algebra) -> list[Any]:
         results: list[Any] = []
         for operation, operands, data in self.steps:
@@ -69,6 +106,8 @@ class Tape:
                 results.append(inputs[int(data[0])])
             elif operation == "sum":
                 results.append(algebra["sum"](arguments, data[1:], data[0]))
+            elif operation == "pieces" and operation not in algebra:
+                results.append(in_pieces(algebra, *arguments, *data))
             else:
                 results.append(algebra[operation](*arguments, *data))
         return [results[output] for output in self.outputs]

@@ -20,6 +20,7 @@ _RULES = {
     **dict.fromkeys(_LEVELLING, "levelling"),
     **dict.fromkeys(_CHOOSING, "choice"),
     **{name: name for name in ("sum", "abs", "mul", "div", "power", "xlogy")},
+    "abs_power": "power",
 }
 
 

@@ -64,6 +64,16 @@ def least_eigenvalue(matrix: Matrix) -> float:
     return low
 
 
+def least_shift(matrix: Matrix, low: float, high: float, bisections: int) -> float:
+    """A little more than its diagonal needs to make it definite; infinite if above ``high``."""
+    if not is_definite(shifted(matrix, high)):
+        return np.inf
+    for _ in range(bisections):
+        middle = np.sqrt(low * high)
+        low, high = (low, middle) if is_definite(shifted(matrix, middle)) else (middle, high)
+    return high
+
+
 def solve_kkt(hessian: Matrix, rows: Matrix, shift: Vector, right: Vector) -> Vector | None:
     """With the matrix ``[[hessian, rows.T], [rows, 0]] + diag(shift)``; None if it is singular."""
     size, free = len(shift), hessian.shape[0]

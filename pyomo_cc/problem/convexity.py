@@ -8,7 +8,16 @@ import numpy as np
 
 from pyomo_cc.functions.functions import Functions
 from pyomo_cc.functions.tape import ELEMENTARY, NONSMOOTH, Algebra
-from pyomo_cc.numerics.matrices import Indices, Matrix, Vector, assemble, compact, dense, row_counts
+from pyomo_cc.numerics.matrices import (
+    Indices,
+    Matrix,
+    Vector,
+    assemble,
+    compact,
+    dense,
+    row_counts,
+    stack,
+)
 from pyomo_cc.numerics.memory import DENSE_CELLS
 from pyomo_cc.numerics.symmetric import is_semidefinite
 from pyomo_cc.numerics.tolerances import HUGE
@@ -75,6 +84,8 @@ _RULES: Algebra = {
     ),
     "sum": _sum,
     "power": _power,
+    "abs_power": lambda base, _: _power(base, 2.0),
+    "pieces": lambda argument, *_: Shape(argument.affine),
     "div": _divide,
     "sqrt": lambda argument: _power(argument, 0.5),
     "exp": lambda argument: Shape(argument.convex, nonnegative=True, log_convex=argument.convex),
@@ -91,6 +102,7 @@ class Convexity:
         self._given, self._functions = problem, problem.functions
         self._shapes: dict[int, Any] = {}
         self._nonlinear: dict[int, list[tuple[float, Any]]] = {}
+        self._steps: list[list[Shape]] = []
         self._is_traced = False
         self.problem = self._without_idle_sides(problem)
         """A relaxation, which lacks only sides that nothing should reach."""
@@ -106,9 +118,15 @@ class Convexity:
                 else self.shape(source - form_count + functions.count)
                 for source in inputs
             ]
-            outputs = outer.tape.replay(shapes, _RULES)
-            for row, weight, output in zip(rows.tolist(), weights, outputs, strict=True):
-                self._nonlinear.setdefault(row, []).append((weight, output))
+            every_step = replace(tape := outer.tape, outputs=tuple(range(len(outer.tape.steps))))
+            self._steps.append(steps := list(map(_shape, every_step.replay(shapes, _RULES))))
+            for row, weight, output in zip(rows.tolist(), weights, tape.outputs, strict=True):
+                self._nonlinear.setdefault(row, []).append((weight, steps[output]))
+
+    def of_step(self, stage: int, step: int) -> Shape:
+        if not self._is_traced:
+            self._trace()
+        return self._steps[stage][step]
 
     def _without_idle_sides(self, problem: Problem) -> Problem:
         """Such as the first of ``0 <= x'Qx <= cap``, or a 1e20 that stands for no side."""
@@ -156,7 +174,8 @@ def form_minima(problem: Problem) -> Vector:
     return functions.offsets + least_activity(functions.forms, problem.lower, problem.upper)
 
 
-def polynomial_shape(functions: Functions, row: int) -> Shape:
+def polynomial_shape(functions: Functions, row: int, *, under_root: bool = False) -> Shape:
+    """Under a root, as an inner row may be, its sign is worth a second factorisation."""
     products = functions.products.select(functions.products.row == row)
     convex, concave = (
         _is_convex(replace(functions, products=signed, stages=()), row)
@@ -166,6 +185,8 @@ def polynomial_shape(functions: Functions, row: int) -> Shape:
     through_zero = not functions.offsets[np.r_[products.left, products.right]].any()
     is_level = not dense(functions.linear[[row]]).any() and functions.constants[row] >= 0
     is_norm = bool(convex and is_level and (through_zero or is_sum_of_squares))
+    if convex and not is_norm and len(products.row) and (row >= functions.count or under_root):
+        is_norm = (matrix := bordered(functions, row)) is not None and is_semidefinite(matrix)
     return Shape(convex, concave, is_norm, is_norm, is_norm and not len(products.row))
 
 
@@ -187,6 +208,23 @@ def _is_convex(functions: Functions, row: int) -> bool:
         if (hessian := quadratic_part(tested, row)) is not None:
             return is_semidefinite(hessian)
     return False
+
+
+def bordered(functions: Functions, row: int) -> Matrix | None:
+    """The Hessian of a row's polynomial in ``(x, 1)``: semidefinite if that is never negative."""
+    count = len(functions.constants)
+    products = functions.products.select(functions.products.row == row)
+    origin = replace(functions, count=count, products=products, stages=()).at(
+        np.zeros(functions.size)
+    )
+    slopes = dense(origin.jacobian[[row]])
+    columns = np.flatnonzero(
+        row_counts(origin.functions.without_unused_forms().forms.T) + (slopes[0] != 0)
+    )
+    if (hessian := quadratic_part(functions, row, columns)) is None:
+        return None
+    border = np.c_[slopes[:, columns], 2 * origin.values[row]]
+    return compact(stack(stack(hessian, border[:, :-1]).T, border))
 
 
 def quadratic_part(functions: Functions, row: int, columns: Indices | None = None) -> Matrix | None:

@@ -27,7 +27,7 @@ _BOTH = _RISING | _FALLING
 _INCREASING = frozenset(
     {"exp", "log", "sqrt", "asin", "atan", "sinh", "tanh", "asinh", "acosh", "atanh", "softplus"}
 )
-_NONNEGATIVE = frozenset({"exp", "sqrt", "softplus", "cosh", "acos", "acosh"})
+_NONNEGATIVE = frozenset({"exp", "sqrt", "softplus", "cosh", "acos", "acosh", "abs_power"})
 _KEEPING_THE_SIGN = frozenset({"asin", "atan", "sinh", "tanh", "asinh", "atanh"})
 
 
@@ -137,6 +137,6 @@ def _slope_signs(step: Step, operands: list[int]) -> list[int]:
         if exponent % 2 == 0:
             return [base if exponent > 0 else -base]
         return [1 if exponent > 0 else -abs(base) if exponent % 2 == 1 else -1]
-    if operation == "cosh":
+    if operation in ("cosh", "abs_power"):
         return operands
     return [int(operation in _INCREASING)] * len(operands)

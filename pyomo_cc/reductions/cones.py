@@ -94,7 +94,7 @@ def _find_cones(problem: Problem) -> tuple[Indices, Indices, Indices]:
             products=rest._replace(weight=sign * rest.weight),
             constants=sign * (functions.constants - bound),
         )
-        if len(rest.row) and polynomial_shape(under_root, at).squared_norm:
+        if len(rest.row) and polynomial_shape(under_root, at, under_root=True).squared_norm:
             cones.append((at - 1, sign, apex))
     rows, signs, apexes = np.array(cones, dtype=np.intp).reshape(-1, 3).T
     return rows, signs, apexes

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from pyomo_cc.numerics.matrices import Vector, finite_part
-from pyomo_cc.numerics.tolerances import ACCURACY, FEASIBILITY
+from pyomo_cc.numerics.tolerances import ACCURACY, FEASIBILITY, ROUNDING
 from pyomo_cc.problem.feasibility import is_feasible, row_sizes
 from pyomo_cc.problem.problem import Problem
 from pyomo_cc.reductions.cleaning import cleaned, with_true_kinks
@@ -32,21 +32,30 @@ class Prepared:
     reduction: Reduction
     """Both steps in one."""
     simplify: bool
+    literal: bool = False
 
     @classmethod
     def of(
-        cls, original: Problem, current: Vector, *, simplify: bool, tolerance: float = FEASIBILITY
+        cls,
+        original: Problem,
+        current: Vector,
+        *,
+        simplify: bool,
+        tolerance: float = FEASIBILITY,
+        literal: bool = False,
     ) -> Prepared:
+        """If ``literal``, the objective is not exchanged for one with the same minimisers."""
         with np.errstate(all="ignore"):
-            presolved = (presolve if simplify else with_ranges)(original, tolerance)
-            scaling = guess_scaling(presolved.problem, finite_part(current)[presolved.columns])
+            reduce = partial(presolve, literal=literal) if simplify else with_ranges
+            presolved = reduce(original, tolerance)
+            scaling = guess_scaling(presolved.problem, presolved.image(finite_part(current)))
         reduction = presolved.then(scaling.apply(presolved.problem))
-        return cls(original, current, tolerance, presolved, scaling, reduction, simplify)
+        return cls(original, current, tolerance, presolved, scaling, reduction, simplify, literal)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """The ways back are closures, so presolve makes them again."""
-        given = self.original, self.current, self.tolerance, self.simplify
-        return _unpickled, (*given, self.presolved.problem, self.scaling)
+        given = self.original, self.current, self.tolerance, self.simplify, self.literal
+        return _unpickled, (given, self.presolved.problem, self.scaling)
 
     @property
     def problem(self) -> Problem:
@@ -66,7 +75,7 @@ class Prepared:
     def scaled_at(self, x: Vector) -> Prepared:
         """In the units that this point of the original suggests, as a start would."""
         presolved = self.presolved
-        return self._with(presolved, guess_scaling(presolved.problem, x[presolved.columns]))
+        return self._with(presolved, guess_scaling(presolved.problem, presolved.image(x)))
 
     def with_rows_weighted(self, weight: float) -> Prepared:
         units = self.scaling.functions / np.r_[1.0, np.full(self.problem.row_count, weight)]
@@ -100,7 +109,7 @@ class Prepared:
         return replace(self, presolved=presolved, scaling=scaling, reduction=reduction)
 
     def reduce(self, x: Vector) -> Vector:
-        return self.problem.clip(x[self.reduction.columns] / self.scaling.variables)
+        return self.problem.clip(self.presolved.image(x) / self.scaling.variables)
 
     def restore(self, x: Vector) -> Vector:
         restored = self.original.choices.snapped(self.reduction.restore(x), ACCURACY)
@@ -120,16 +129,34 @@ class Prepared:
 
     @property
     def objective_unit(self) -> float:
-        """What a difference of one in the scaled objective is in the original."""
+        """What a difference of one in the scaled objective is in the presolved one."""
         return float(self.scaling.functions[0])
 
+    @property
+    def constant(self) -> float:
+        """Of the presolved objective. The scaled one lacks it."""
+        return float(self.presolved.problem.functions.constants[0])
+
     def objective(self, scaled: float) -> float:
-        """The value of the original objective, whose constant the scaled one lacks."""
-        return float(scaled * self.objective_unit + self.presolved.problem.functions.constants[0])
+        """The value of the original objective."""
+        return self.presolved.link(scaled * self.objective_unit + self.constant)
+
+    def rise(self, scaled: float, difference: float) -> float:
+        """Of the original objective, as the scaled one rises from this value."""
+        if not self.presolved.link:
+            return difference * self.objective_unit
+        higher = self.objective(scaled + difference)
+        return higher - self.objective(scaled) + ROUNDING * abs(higher)
+
+    def fall(self, scaled: float, difference: float) -> float:
+        """Of the scaled objective from this value, as the original one falls by this much."""
+        if not (link := self.presolved.link) or not difference:
+            return difference / self.objective_unit
+        lower = link.inverse(self.objective(scaled) - difference) - self.constant
+        return max(scaled - lower / self.objective_unit, 0.0)
 
 
-def _unpickled(
-    original: Problem, x: Vector, tolerance: float, simplify: bool, left: Problem, scaling: Scaling
-) -> Prepared:
-    prepared = Prepared.of(original, x, simplify=simplify, tolerance=tolerance)
+def _unpickled(given: tuple[Any, ...], left: Problem, scaling: Scaling) -> Prepared:
+    original, x, tolerance, simplify, literal = given
+    prepared = Prepared.of(original, x, simplify=simplify, tolerance=tolerance, literal=literal)
     return prepared._with(replace(prepared.presolved, problem=left), scaling)

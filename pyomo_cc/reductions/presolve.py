@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -24,8 +25,13 @@ from pyomo_cc.problem.choices import Choices
 from pyomo_cc.problem.problem import Problem
 from pyomo_cc.reductions.big_m import tighten_big_m
 from pyomo_cc.reductions.binaries import binaries_as_limits
+from pyomo_cc.reductions.centring import centre_columns
 from pyomo_cc.reductions.cones import root_cones
+from pyomo_cc.reductions.envelopes import eliminate_shifts
+from pyomo_cc.reductions.monotone import peel_objective, peel_rows
+from pyomo_cc.reductions.priced_binaries import binaries_as_counts
 from pyomo_cc.reductions.ranges import with_ranges, with_whole_bounds
+from pyomo_cc.reductions.ratios import homogenise_ratio
 from pyomo_cc.reductions.reduction import (
     Multipliers,
     Reduction,
@@ -45,18 +51,33 @@ _MOST_LEFT = 500
 _FILL_ALLOWED = 2e7
 
 
-def presolve(problem: Problem, tolerance: float = FEASIBILITY) -> Reduction:
-    """Counted variables always stay, so the limits keep their meaning."""
-    simple = with_ranges(problem, tolerance)
-    simple = simple.then(_absorb_simple_rows(simple.problem, tolerance))
-    simple = simple.then(binaries_as_limits(simple.problem))
-    simple = simple.then(tighten_big_m(simple.problem, tolerance))
-    simple = simple.then(root_cones(simple.problem))
+def presolve(
+    problem: Problem, tolerance: float = FEASIBILITY, *, literal: bool = False
+) -> Reduction:
+    """Counted variables always stay, so the limits keep their meaning.
+
+    If ``literal``, the objective keeps its values too.
+    """
+    absorb = partial(_absorb_simple_rows, tolerance=tolerance)
+    simple = _after(
+        with_ranges(problem, tolerance),
+        *(peel_rows, absorb, binaries_as_limits, binaries_as_counts, absorb),
+        *(partial(tighten_big_m, tolerance=tolerance), root_cones),
+    )
     reduction = _eliminated(simple, (_eliminate_defined_variables, _eliminate_epigraph), tolerance)
-    reduced = reduction.problem
-    if reduced.has_many_states or (~reduced.counted).sum() > _MOST_LEFT:
+    reduction = _after(reduction, eliminate_shifts)
+    if reduction.problem.has_many_states or (~reduction.problem.counted).sum() > _MOST_LEFT:
         # It stays a large or a nonlinear system, whose sparsity and start are worth more.
-        return _eliminated(simple, (_eliminate_epigraph,), tolerance)
+        reduction = _after(_eliminated(simple, (_eliminate_epigraph,), tolerance), eliminate_shifts)
+    return _after(
+        reduction, *(() if literal else (homogenise_ratio, peel_objective)), centre_columns
+    )
+
+
+def _after(reduction: Reduction, *steps: Callable[[Problem], Reduction | None]) -> Reduction:
+    for step in steps:
+        if following := step(reduction.problem):
+            reduction = reduction.then(following)
     return reduction
 
 

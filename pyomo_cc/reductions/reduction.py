@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from pyomo_cc.numerics.matrices import Indices, Mask, Vector
 from pyomo_cc.numerics.tolerances import rounded_outwards, without_rounding
 from pyomo_cc.problem.problem import Problem
+from pyomo_cc.reductions.link import Link
 
 
 class Multipliers(NamedTuple):
@@ -23,7 +24,10 @@ class Multipliers(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Reduction:
-    """``problem`` is over some of the original's columns and rows."""
+    """``problem`` is over some of the original's columns and rows, or ones that stand for them.
+
+    A row that stands for none has the number -1.
+    """
 
     problem: Problem
     columns: Indices
@@ -32,6 +36,13 @@ class Reduction:
     """From a point of ``problem`` to the point of the original."""
     restore_multipliers: Callable[[Vector, Multipliers], Multipliers]
     """Likewise, given the point of ``problem`` to which they belong."""
+    forward: Callable[[Vector], Vector] | None = None
+    """From a point of the original, unless that only picks the columns."""
+    link: Link = field(default_factory=Link)
+    """From the objective of ``problem`` to that of the original."""
+
+    def image(self, x: Vector) -> Vector:
+        return self.forward(x) if self.forward else x[self.columns]
 
     @classmethod
     def identity(cls, problem: Problem) -> Reduction:
@@ -46,10 +57,22 @@ class Reduction:
         return Reduction(
             step.problem,
             self.columns[step.columns],
-            self.rows[step.rows],
+            np.append(self.rows, -1)[step.rows],
             lambda x: self.restore(step.restore(x)),
             restore_multipliers,
+            lambda x: step.image(self.image(x)),
+            self.link.after(step.link),
         )
+
+
+def as_hints(problem: Problem, columns: Indices, rows: Indices) -> Callable[..., Multipliers]:
+    """The way back for multipliers, where those of the rows that went are fitted later."""
+
+    def restore_multipliers(_: Vector, multipliers: Multipliers) -> Multipliers:
+        of_rows = spread(multipliers.rows, rows, problem.row_count)
+        return Multipliers(of_rows, spread(multipliers.gamma, columns, problem.size))
+
+    return restore_multipliers
 
 
 def keep_rows(problem: Problem, kept: Mask, into_objective: Vector | None = None) -> Problem:

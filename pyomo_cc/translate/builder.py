@@ -1,6 +1,5 @@
 """Arithmetic on Terms that sorts each operation into the right layer of Functions."""
 
-import math
 from array import array
 from collections.abc import Sequence
 from typing import Any
@@ -86,6 +85,7 @@ class Builder:
         self._short_forms: dict[int, Terms] = {}
         self._shifted_columns: dict[tuple[int, float], int] = {}
         self._tape = Recording()
+        self._operands: dict[int, tuple[Value, ...]] = {}
 
     def multiply(self, first: Value, second: Value) -> Value:
         if not isinstance(first, Terms):
@@ -118,19 +118,20 @@ class Builder:
             return result.add(1.0, self.apply("mul", factor, rest))
         return result.add(rest.constant, factor) if rest.constant else result
 
-    def logarithm(self, argument: Terms) -> Terms:
-        lone_step = argument.is_short and not (argument.columns or argument.weights)
-        if lone_step and len(argument.steps) == 1 and argument.constant > 0:
-            weight, step = argument.steps[0]
-            operation, operands, _ = self._tape.steps[step]
-            if operation == "exp" and weight > 0:
-                exponent = Terms(math.log(weight / argument.constant)).add_step(1.0, operands[0])
-                return Terms(math.log(argument.constant)).add(1.0, self.apply("softplus", exponent))
-        return self.apply("log", argument)
-
     def apply(self, operation: str, *operands: Value, data: tuple[Any, ...] = ()) -> Terms:
-        steps = tuple(self._step(operand) for operand in operands)
-        return Terms().add_step(1.0, self._tape.record(operation, steps, data))
+        step = self._tape.record(operation, tuple(map(self._step, operands)), data)
+        if operation in ("exp", "div"):
+            self._operands[step] = operands
+        return Terms().add_step(1.0, step)
+
+    def applications(self, value: Value, operation: str) -> list[tuple[float, Any]] | None:
+        """If it is a constant plus a few exponentials, or quotients: their weights and operands."""
+        terms = value if isinstance(value, Terms) else Terms(value)
+        if not terms.is_short or terms.columns or terms.weights:
+            return None
+        if any(self._tape.steps[step].operation != operation for _, step in terms.steps):
+            return None
+        return [(weight, self._operands[step]) for weight, step in terms.steps]
 
     def add_row(self, value: Value) -> None:
         terms = value if isinstance(value, Terms) else Terms(value)

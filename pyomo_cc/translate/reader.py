@@ -13,8 +13,10 @@ from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 
 from pyomo_cc.functions.tape import ELEMENTARY
 from pyomo_cc.translate.builder import Builder, Value
+from pyomo_cc.translate.exponentials import divided, logarithm, raised
 from pyomo_cc.translate.external import ExternalCall
 from pyomo_cc.translate.kinks import KinkTable, Treatments, difference, ratio
+from pyomo_cc.translate.pieces import read_pieces
 from pyomo_cc.translate.terms import Terms
 
 _MONOMIAL, _PRODUCT = nodes.MonomialTermExpression, nodes.ProductExpression
@@ -113,13 +115,30 @@ class Reader:
             if condition.__class__ in native_types or condition.is_fixed():
                 # The other branch may well be undefined.
                 return [then if self.read(condition) else otherwise], None
+            if not self.kinks.keeps(node) and (whole := self._in_pieces(node)):
+                return (), whole
             if isinstance(condition, nodes.InequalityExpression):
                 return [*condition.args, then, otherwise], None
         if isinstance(node, nodes.ExternalFunctionExpression):
             if node.is_fixed():
                 return (), Terms(_finite(value(node)))
             return [argument for argument in node.args if _varies(argument)], None
+        if (inside := _under_smooth_abs(node)) is not None:
+            return [inside, node.arg(1)], None
         return node.args, None
+
+    def _in_pieces(self, node: Any) -> Terms | None:
+        if (found := read_pieces(node, self.read, self.builder)) is None:
+            return None
+        form, (sign, breaks, pieces, jumps) = found
+        if any(curves for _, _, curves in pieces):
+            result = Terms().add(sign, self.builder.apply("pieces", form, data=(breaks, pieces)))
+        else:
+            result = Terms(sign * pieces[0][0]).add(sign * pieces[0][1], form)
+        for at, jump in zip(breaks, jumps, strict=True):
+            if jump:
+                result.add(sign * jump, self.kinks.extreme(node, [difference(form, at), 0.0], 1.0))
+        return result
 
     def _take_monomials(self, summands: Sequence[Any], terms: Terms) -> Sequence[Any]:
         """Take all ``number * variable`` terms at the speed of C, or none of them."""
@@ -212,6 +231,10 @@ class Reader:
             return operands[0]
         if isinstance(node, nodes.Expr_ifExpression) and len(operands) > node.nargs():
             return self._comparison(node, *operands)
+        if _under_smooth_abs(node) is not None and operands[1] != 2:
+            if isinstance(operands[0], Terms):
+                return self.builder.apply("abs_power", operands[0], data=(operands[1],))
+            operands[0] = abs(operands[0])
         try:
             if any(isinstance(operand, Terms) for operand in operands):
                 return self._operation(node, operands)
@@ -228,7 +251,7 @@ class Reader:
         builder, first = self.builder, operands[0]
         if isinstance(node, nodes.DivisionExpression):
             if isinstance(operands[1], Terms):
-                return builder.apply("div", *operands)
+                return divided(builder, *operands)
             return builder.multiply(1 / operands[1], first)
         if isinstance(node, nodes.PowExpression):
             return self._power(*operands)
@@ -288,7 +311,7 @@ class Reader:
             return builder.multiply(base, base)
         if exponent == 0.5:
             return builder.apply("sqrt", base)
-        return builder.apply("power", base, data=(exponent,))
+        return raised(builder, cast(Terms, base), exponent)
 
     def _sign_by_bounds(self, terms: Terms) -> float:
         """Of ``a * variable + b``, if the variable's bounds leave it only one; else zero."""
@@ -308,7 +331,7 @@ class Reader:
         name = node.getname()
         if name in ("log", "log10"):
             scale = 1.0 if name == "log" else 1 / math.log(10)
-            return self.builder.multiply(scale, self.builder.logarithm(argument))
+            return self.builder.multiply(scale, logarithm(self.builder, argument))
         if name == "abs":
             if not self.kinks.keeps(node):
                 if sign := self._sign_by_bounds(argument):
@@ -318,6 +341,20 @@ class Reader:
         elif name not in ELEMENTARY:
             raise UnreadableError(f"holds {name}(), which is not smooth. {_SMOOTH_IT}")
         return self.builder.apply(name, argument)
+
+
+def _under_smooth_abs(node: Any) -> Any:
+    """The ``t`` of ``abs(t)**p`` with a constant ``p`` above one, which has no kink."""
+    if not isinstance(node, nodes.PowExpression):
+        return None
+    base, exponent = node.args
+    while getattr(base, "is_named_expression_type", bool)():
+        base = base.expr
+    if not isinstance(base, nodes.AbsExpression) or (
+        exponent.__class__ not in native_types and exponent.is_potentially_variable()
+    ):
+        return None
+    return base.arg(0) if (value(exponent, exception=False) or 0) > 1 else None
 
 
 def _varies(argument: Any) -> bool:

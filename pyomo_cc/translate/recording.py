@@ -57,19 +57,5 @@ class Recording:
             outputs = [output for output in self._outputs if self._stage_of[output[2]] == stage]
             if outputs:
                 rows = [row + first_inner_row * is_inner for is_inner, row, _ in outputs]
-                yield *self._extract([step for _, _, step in outputs]), np.array(rows)
-
-    def _extract(self, outputs: list[int]) -> tuple[Tape, list[int]]:
-        needed = set(outputs)
-        for number in range(max(outputs), -1, -1):
-            if number in needed:
-                needed.update(self.steps[number].operands)
-        position = {number: index for index, number in enumerate(sorted(needed))}
-        steps, read = [], []
-        for number in position:
-            operation, operands, data = self.steps[number]
-            if operation == "input":
-                read.append(int(data[0]))
-                data = (len(read) - 1,)
-            steps.append(Step(operation, tuple(position[operand] for operand in operands), data))
-        return Tape(tuple(steps), tuple(position[step] for step in outputs), len(read)), read
+                whole = Tape(tuple(self.steps), (), len(self.inputs))
+                yield *whole.pruned([step for _, _, step in outputs]), np.array(rows)

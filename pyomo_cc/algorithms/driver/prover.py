@@ -9,6 +9,7 @@ from pyomo_cc.algorithms.bound import Bound, Grounds
 from pyomo_cc.algorithms.domain.propagator import Propagator
 from pyomo_cc.algorithms.perspective.certificate import ERROR
 from pyomo_cc.algorithms.perspective.relaxation import Perspective
+from pyomo_cc.algorithms.perspective.shifted import Shifted
 from pyomo_cc.algorithms.run import Run
 from pyomo_cc.algorithms.search.rounding import descend_from_incumbent
 from pyomo_cc.algorithms.tree.by_highs import solve_by_highs, suits_highs
@@ -20,6 +21,7 @@ from pyomo_cc.numerics.tolerances import RESOLUTION
 from pyomo_cc.numerics.work import SECOND
 from pyomo_cc.problem.convexity import Convexity
 from pyomo_cc.problem.problem import Problem
+from pyomo_cc.problem.shift import convexified
 from pyomo_cc.reductions.prepared import Prepared
 
 # Unless a gap is asked for, the tree gets a first dive, and this much work before the search and
@@ -47,16 +49,19 @@ class Prover:
         self.run, self._gap = run, Gap(run)
         self._convexity = Convexity(run.problem)
         self._problem = self._convexity.problem
-        self._nonconvex = next(self._convexity.nonconvex(), None)
         self._persists = run.settings.rel_gap is not None or run.settings.abs_gap is not None
         self._tree: Tree | None = None
         self._by_highs: Bound | None = None
         self._propagator = Propagator(self._problem, run.switches, run.prepared.tolerance)
         self._uses_highs = suits_highs(self._problem, self._propagator)
+        self._nonconvex, self._shifted = next(self._convexity.nonconvex(), None), None
+        if self._nonconvex is not None:
+            box = self._propagator.lower, self._propagator.upper
+            self._shifted = convexified(self._problem, self._convexity.nonconvex(), *box)
 
     @property
     def is_convex(self) -> bool:
-        return self._nonconvex is None
+        return self._nonconvex is None or self._shifted is not None
 
     @property
     def bound(self) -> Bound:
@@ -67,6 +72,7 @@ class Prover:
         highs, gap = self._by_highs, self._gap
         if own.value > gap.ceiling:
             own = Bound(grounds=Grounds.CERTIFICATES)
+        own = replace(own, grounds=Grounds.SHIFTED) if self._shifted and self._tree else own
         # A point below the bound of HiGHS shows that its tolerances did not suffice.
         if highs and own.value < min(highs.value, gap.cutoff) and highs.value <= gap.ceiling:
             own = highs
@@ -138,23 +144,23 @@ class Prover:
         if not np.isfinite(bound.value):
             return replace(bound, value=-np.inf)
         # The constant is added back with a rounding of its own.
-        rounding = ERROR * abs(prepared.objective(0.0))
-        resolution = bound.resolution * prepared.objective_unit + 2 * rounding
-        return replace(
-            bound, value=prepared.objective(bound.value) - rounding, resolution=resolution
-        )
+        rounding = ERROR * abs(prepared.constant) / prepared.objective_unit
+        value = prepared.objective(bound.value - rounding)
+        resolution = prepared.rise(bound.value - rounding, bound.resolution + 2 * rounding)
+        return replace(bound, value=value, resolution=resolution if value > -np.inf else 0.0)
 
     def _has_point(self) -> bool:
         return self.run.incumbent.best is not None
 
     def _tree_for(self, problem: Problem, floor: float = -np.inf) -> Tree:
-        relax = partial(Perspective, problem, self._propagator, self.run.restrictions.solver)
+        kind = partial(Shifted, self._problem) if problem is self._shifted else Perspective
+        relax = partial(kind, problem, self._propagator, self.run.restrictions.solver)
         return Tree(self.run, self._propagator, relax, floor)
 
     def _own_tree(self) -> Tree:
         if self._tree is None:
             floor = 0.0 if self._convexity.shape(0).nonnegative else -np.inf
-            self._tree = self._tree_for(self._problem, floor)
+            self._tree = self._tree_for(self._shifted or self._problem, floor)
         return self._tree
 
     def _explore_while_promising(self, clock: Clock, most: float) -> None:

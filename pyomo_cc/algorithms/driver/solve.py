@@ -54,7 +54,19 @@ def improve_from(
 
 def _solve(preset: Callable[[Run], Findings], run: Run) -> Solution:
     contradiction = find_contradiction(run.problem, run.switches, run.prepared.tolerance)
-    return _conclude(Findings(run, contradiction=contradiction) if contradiction else preset(run))
+    findings = Findings(run, contradiction=contradiction) if contradiction else preset(run)
+    prepared, incumbent = findings.run.prepared, findings.run.incumbent
+    best = incumbent.best
+    # The objective that stood in may have no minimum, or none that is a point of the original.
+    is_astray = best is None or (incumbent.refused < best.threshold and not findings.is_finished)
+    if not (prepared.presolved.link and is_astray) or (best and run.clock.expired()):
+        return _conclude(findings)
+    run.resources.observer.note("Solving again, with the objective as it is written.")
+    start = prepared.restore(best.x) if best else prepared.current
+    literal = Prepared.of(
+        prepared.original, start, simplify=True, tolerance=prepared.tolerance, literal=True
+    )
+    return _solve(preset, Run.of(literal, run.settings, run.resources))
 
 
 def _with_its_cause(
@@ -91,7 +103,7 @@ def _conclude(findings: Findings) -> Solution:
     converged = bool(best and best.converged)
     current = np.inf if run.settings.preset == "paper" else _value(prepared, prepared.current)
     if current + ROUNDING * abs(current) + rounding < objective:
-        converged &= objective - current <= RESOLUTION * prepared.objective_unit
+        converged &= objective - current <= prepared.rise(best.objective if best else 0, RESOLUTION)
         x, objective = prepared.current, current
         if _refutes(prepared, x, objective, multipliers, bound):
             bound, converged = Bound(grounds=Grounds.REFUTED), False

@@ -35,11 +35,10 @@ class Consensus:
             return np.ones(len(self._values))
         # Whether or not the objective's constant belongs to its size, the smaller is the safer.
         prepared = self._run.prepared
-        size = min(
-            abs(best.objective), abs(prepared.objective(best.objective)) / prepared.objective_unit
-        )
+        far = prepared.fall(best.objective, _FAR * abs(prepared.objective(best.objective)))
+        far = min(far, _FAR * abs(best.objective))
         excess = np.array(self._values) - best.objective - 10 * ROUNDING
-        return np.sort(np.clip(excess / (_FAR * size + ROUNDING), 0.0, 1.0))
+        return np.sort(np.clip(excess / (far + ROUNDING), 0.0, 1.0))
 
     @property
     def dissent(self) -> float:

@@ -16,6 +16,7 @@ import numpy as np
 from pyomo_cc.algorithms.domain.indicators import Indicators
 from pyomo_cc.algorithms.domain.propagator import OPEN, Domain
 from pyomo_cc.algorithms.perspective.expansion import Expansion
+from pyomo_cc.algorithms.perspective.powers import Powers
 from pyomo_cc.algorithms.perspective.prices import Pricing
 from pyomo_cc.algorithms.perspective.splitting import Split
 from pyomo_cc.algorithms.tree.interface import Certificate
@@ -39,6 +40,8 @@ class Minorant(NamedTuple):
     curvature: Vector
     value_terms: float
     slope_terms: Vector
+    powers: Powers | None = None
+    """These are added as they are."""
 
 
 def admissible(problem: Problem, weights: Vector) -> Vector:
@@ -61,6 +64,7 @@ def tangent(problem: Problem, split: Split, point: Expansion, weights: Vector) -
         split.curvature(weights),
         terms + sizes[1:] @ np.abs(sides),
         slope_terms,
+        split.powers if weights[0] else None,
     )
 
 
@@ -90,7 +94,7 @@ class Certifier:
             targets, at_target, gains = self._best_values(minorant, domain)
             by_indicator = totals(indicators.owner, gains, indicators.count)
 
-        x, value, _, _, value_terms, slope_terms = minorant
+        x, value, _, _, value_terms, slope_terms, _ = minorant
         steps = targets - x
         charges = prices @ indicators.counting
         surplus = by_indicator - charges
@@ -105,13 +109,19 @@ class Certifier:
 
     def _best_values(self, minorant: Minorant, domain: Domain) -> tuple[Vector, Vector, Vector]:
         """Per variable: its target, the change on the way there, and its gain over being zero."""
-        x, _, slopes, curvature, _, _ = minorant
+        x, _, slopes, curvature, _, _, powers = minorant
         lower, upper = np.maximum(domain.on_lower, -FAR), np.minimum(domain.on_upper, FAR)
-        targets = np.minimum(np.maximum(x - slopes / (2 * curvature + _TINY), lower), upper)
+        targets = x - slopes / (2 * curvature + _TINY)
+        if powers:
+            at_zero = (slopes - 2 * curvature * x)[powers.columns]
+            targets[powers.columns] = powers.minimisers(at_zero, curvature[powers.columns])
+        targets = np.minimum(np.maximum(targets, lower), upper)
         if self._has_holes:
             floor = self._indicators.owned_floor
             in_hole = (np.abs(targets) < floor) & (lower <= -floor) & (upper >= floor)
             targets = np.where(in_hole, np.copysign(floor, targets), targets)
         steps = targets - x
         at_target = steps * (slopes + curvature * steps)
+        if powers:
+            at_target[powers.columns] += powers.at(targets[powers.columns])
         return targets, at_target, x * (curvature * x - slopes) - at_target

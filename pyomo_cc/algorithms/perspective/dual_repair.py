@@ -66,7 +66,7 @@ def repaired(
 
 
 def _costly(minorant: Minorant, domain: Domain, allowance: float) -> Mask:
-    x, _, slopes, curvature, _, terms = minorant
+    x, _, slopes, curvature, _, terms, _ = minorant
     room = np.minimum(np.where(slopes > 0, x - domain.lower, domain.upper - x), FAR)
     payment = (np.abs(slopes) + ROUNDING * terms) * room
     return (curvature == 0) & (slopes != 0) & (payment > allowance)

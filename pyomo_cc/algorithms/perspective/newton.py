@@ -5,18 +5,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_cc.algorithms.domain.propagator import ON, Domain, Propagator
+from pyomo_cc.algorithms.domain.propagator import ON, OPEN, Domain, Propagator
 from pyomo_cc.algorithms.perspective.certificate import Certifier, admissible, tangent
 from pyomo_cc.algorithms.perspective.cone_step import ConeStep
 from pyomo_cc.algorithms.perspective.dense_step import DenseStep, NodeStep
 from pyomo_cc.algorithms.perspective.dual_repair import repaired
 from pyomo_cc.algorithms.perspective.expansion import Expander, Expansion
+from pyomo_cc.algorithms.perspective.parabolas import with_parabolas
 from pyomo_cc.algorithms.perspective.pieces import NodeIterate
 from pyomo_cc.algorithms.perspective.splitting import Split
 from pyomo_cc.algorithms.tree.interface import Aim, Certificate
 from pyomo_cc.numerics import work as cost
 from pyomo_cc.numerics.clock import Clock
-from pyomo_cc.numerics.matrices import Indices, Mask, Vector, all_finite, is_dense, row_counts
+from pyomo_cc.numerics.matrices import (
+    Indices,
+    Mask,
+    Vector,
+    all_finite,
+    is_dense,
+    row_counts,
+)
 from pyomo_cc.numerics.tolerances import ACCURACY, HUGE, RESOLUTION, ROUNDING
 from pyomo_cc.numerics.work import Work
 from pyomo_cc.problem.problem import Problem
@@ -144,7 +152,7 @@ class Newton:
         member = given | (point.x != 0)
         member[iterate.working] |= alive[iterate.working]
         iterate = iterate._replace(x=point.x, working=member.nonzero()[0])
-        best, stall = None, _Stall(not self._problem.functions.stages)
+        best, stall = None, _Stall(not (self._problem.functions.stages or split.powers))
         while True:
             if (step := self._step(point, domain, split, iterate)) is None:
                 return Relaxed(NodeStatus.NO_STEP, best, iterate)
@@ -184,6 +192,9 @@ class Newton:
             member[iterate.working] = True
             member[epigraphs.columns] = member[epigraphs.anchors]
             iterate = iterate._replace(working=member.nonzero()[0])
+        if split.powers and iterate.weights[0]:
+            is_open = domain.states[self._indicators.owner] == OPEN
+            point, domain, split = with_parabolas(point, domain, split, iterate, is_open)
         size, slopes = len(iterate.working), int(self._column_lengths[iterate.working].sum())
         rows = min(problem.row_count, slopes) + min(len(problem.limits), size)
         on_cone = cost.cone_step(size, rows, problem.kkt_nonzeros(size))

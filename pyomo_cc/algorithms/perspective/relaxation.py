@@ -24,6 +24,7 @@ from pyomo_cc.algorithms.perspective.expansion import Expander
 from pyomo_cc.algorithms.perspective.fitting import DiagonalFit, Fitter
 from pyomo_cc.algorithms.perspective.newton import Newton, NodeStatus, Relaxed
 from pyomo_cc.algorithms.perspective.pieces import NodeIterate
+from pyomo_cc.algorithms.perspective.powers import split_off_powers
 from pyomo_cc.algorithms.perspective.splitting import Split, split_off_squares
 from pyomo_cc.algorithms.supports.candidate import Candidate
 from pyomo_cc.algorithms.tree.interface import Aim, Certificate, NodeBound
@@ -61,6 +62,7 @@ class Perspective:
         self, problem: Problem, propagator: Propagator, solver: SmoothSolver, work: Work
     ) -> None:
         """The problem must be convex."""
+        problem, self._powers = split_off_powers(problem)
         self._problem, self._propagator = problem, propagator
         self._solver, self._work = solver, work
         self._expander = Expander(problem.functions, work)
@@ -73,7 +75,7 @@ class Perspective:
         sides = 1.0 * np.isfinite(problem.row_upper) - np.isfinite(problem.row_lower)
         sides *= ~problem.functions.is_affine[1:]
         weights, prices = np.r_[1.0, sides / (sides @ sides or 1)], np.zeros(len(problem.limits))
-        fit = DiagonalFit(split_off_squares(problem, self._expander, self._work))
+        fit = DiagonalFit(split_off_squares(problem, self._expander, self._work, self._powers))
         return WarmStart(NodeIterate(x[working], x[working], working, weights, prices), fit)
 
     def bound(self, domain: Domain, warm_start: WarmStart, aim: Aim) -> NodeBound:
@@ -98,6 +100,8 @@ class Perspective:
         return node._replace(warm_start=warm._replace(fit=fit._replace(split=warm.fit.split)))
 
     def closed(self, node: NodeBound, known: list[Candidate], aim: Aim) -> NodeBound:
+        if node.value >= aim.cutoff:
+            return node
         domain, fit = node.domain, node.warm_start.fit
         before = Relaxed(node.warm_start.outcome, node.certificate, node.warm_start.within(domain))
         relaxed = self._solve(domain, fit.split, before.iterate, aim).or_else(before)
@@ -193,6 +197,7 @@ class Perspective:
             return known
         expand, prices = partial(self._newton.expand, domain=domain), known.iterate.prices
         objective = expand(x := known.iterate.x.clip(domain.lower, domain.upper)).values[0]
+        objective += self._powers.at(x[self._powers.columns]).sum() if self._powers else 0.0
         wanted = min(aim.cutoff, objective - aim.slack(objective))
         minorants = minorants_around(
             self._problem, expand, domain, x, self._solver.clock, self._work
@@ -200,7 +205,9 @@ class Perspective:
         while not known.bound >= wanted:
             if (minorant := next(minorants, None)) is None:
                 return known._replace(outcome=NodeStatus.STALLED)
-            found = self._newton.certifier.minimise(minorant, domain, prices)
+            found = self._newton.certifier.minimise(
+                minorant._replace(powers=self._powers), domain, prices
+            )
             known = known._replace(certificate=found).or_else(known)
         return known._replace(outcome=NodeStatus.SOLVED)
 

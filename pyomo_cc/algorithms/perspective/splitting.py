@@ -14,6 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_cc.algorithms.perspective.expansion import Expander
+from pyomo_cc.algorithms.perspective.powers import Powers
 from pyomo_cc.functions.functions import Functions
 from pyomo_cc.numerics import work as cost
 from pyomo_cc.numerics.matrices import (
@@ -83,10 +84,15 @@ class Split:
     diagonals: Vector
     signs: Vector
     couplings: tuple[Coupling | None, ...]
+    powers: Powers | None = None
+    """The objective has these on top of what its function says."""
 
     def curvature(self, weights: Vector) -> Vector:
         """The diagonal for a sum of the functions, with weights of the signs that are convex."""
-        return weights[self.rows] @ self.diagonals
+        curvature = weights[self.rows] @ self.diagonals
+        if self.powers and weights[0]:
+            curvature[self.powers.columns] += np.finfo(float).tiny  # so that none counts as flat
+        return curvature
 
     def factor(self, weights: Vector) -> Matrix:
         """``B``, such that the Hessian of that sum is at least ``B'B`` after the split."""
@@ -107,10 +113,13 @@ class Split:
         return mask
 
 
-def split_off_squares(problem: Problem, expander: Expander, work: Work) -> Split:
+def split_off_squares(
+    problem: Problem, expander: Expander, work: Work, powers: Powers | None = None
+) -> Split:
     """The problem must be convex."""
     functions = problem.functions
     rows = np.unique(functions.products.row[functions.products.row < functions.count])
+    rows = np.union1d(rows, [0]) if powers else rows
     rows = rows[: max(DENSE_CELLS // max(problem.size, 1), 1)]
     signs = np.where(np.r_[0.0, problem.row_upper][rows] < np.inf, 1.0, -1.0)
     diagonals, couplings = np.zeros((len(rows), problem.size)), []
@@ -133,7 +142,7 @@ def split_off_squares(problem: Problem, expander: Expander, work: Work) -> Split
             coupling = _split_coupled(whole, explicit, diagonal, known, sign, problem.counted, work)
         diagonals[at_row] = sign * np.maximum(diagonal, 0.0)
         couplings.append(coupling)
-    return Split(rows, diagonals, signs, tuple(couplings))
+    return Split(rows, diagonals, signs, tuple(couplings), powers)
 
 
 def _split_coupled(

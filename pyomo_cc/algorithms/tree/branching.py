@@ -58,7 +58,9 @@ class Branching:
         candidates = conflicts & is_open
         if not candidates.any() and (on_choice := self._on_choice(domain, x, RESOLUTION)):
             return on_choice
-        candidates = (candidates if candidates.any() else is_open).nonzero()[0]
+        # Deciding the entries that are in use leads to a leaf the soonest.
+        kinds = (kind for kind in (candidates, is_open & (sizes > 0)) if kind.any())
+        candidates = next(kinds, is_open).nonzero()[0]
         if not len(candidates):
             return self._on_choice(domain, x, -1.0)
         full = indicators.largest(certificate.targets if certificate else x)[candidates]

@@ -64,11 +64,13 @@ def solve_by_highs(
     program = with_choices(_with_binaries(problem, propagator, sides), propagator)
     unit = (np.abs(program.costs).max() or 1.0) / _SPAN
     # A relative gap that the user gives is one of their objective, with its constant.
-    shift = prepared.objective(0.0) / prepared.objective_unit if settings.rel_gap else 0.0
+    shift = prepared.constant / prepared.objective_unit if settings.rel_gap else 0.0
     program = program._replace(
         costs=program.costs / unit, constant=(program.constant + shift) / unit
     )
     gaps = max(settings.rel_gap or 0.0, PROVEN) / 2, (settings.abs_gap or 0.0) / 2
+    if prepared.presolved.link:
+        gaps = PROVEN / 2, Gap(run).wanted * prepared.objective_unit / 2
     most_nodes, reported = work / cost.mip_node(program.rows.nnz), [0]
 
     def should_stop(progress: Progress) -> bool:

@@ -8,7 +8,7 @@ from pyomo_cc.algorithms.run import Run
 from pyomo_cc.algorithms.supports.candidate import Candidate
 from pyomo_cc.functions.evaluation import Evaluation
 from pyomo_cc.numerics.matrices import Vector, finite_part, triplets
-from pyomo_cc.numerics.tolerances import ROUNDING
+from pyomo_cc.numerics.tolerances import HUGE, ROUNDING
 from pyomo_cc.problem.feasibility import yardstick
 from pyomo_cc.problem.problem import Problem
 
@@ -57,13 +57,13 @@ class Gap:
         best, prepared, settings = self._run.incumbent.best, self._run.prepared, self._run.settings
         if best is None or best is self._seen or best.is_unbounded:
             return
-        point, unit = prepared.problem.functions.at(best.x), prepared.objective_unit
-        size = abs(prepared.objective(best.objective)) / unit
+        point, size = prepared.problem.functions.at(best.x), abs(prepared.objective(best.objective))
         # A large constant in the objective must not excuse a poor point.
-        relative = PROVEN * min(size, point.term_sizes[0])
+        relative = min(prepared.fall(best.objective, PROVEN * size), PROVEN * point.term_sizes[0])
         self._seen, self._resolution = best, relative + _rounding(prepared.problem, point, best)
         self._gained = 2 * np.abs(best.multipliers) @ prepared.problem.violations(point.values)
-        asked = max((settings.rel_gap or 0.0) * size, (settings.abs_gap or 0.0) / unit)
+        asked = max((settings.rel_gap or 0.0) * size, settings.abs_gap or 0.0)
+        asked = min(prepared.fall(best.objective, asked), HUGE)
         self._wanted = max(self._resolution / 2, _MARGIN * asked)
 
 

@@ -133,8 +133,7 @@ class Tree:
     def _settled(self, node: NodeBound, end: float) -> NodeBound:
         """Its point keeps the limits, so it is a candidate, and the node should close."""
         known = [c for c in (self._heuristics.settle(node.x), self._incumbent.best) if c]
-        if node.value < self._gap.cutoff:
-            node = self._relaxation.closed(node, known, self._aim(end))
+        node = self._relaxation.closed(node, known, self._aim(end))
         if node.value < self._gap.cutoff and self._propagator.admits(node.domain, node.x):
             self._heuristics.settle(node.x)
         return node

@@ -4,9 +4,11 @@ import numpy as np
 
 from pyomo_cc.algorithms.bound import Grounds
 from pyomo_cc.algorithms.domain.contradictions import Contradiction
+from pyomo_cc.algorithms.settings import Settings
 from pyomo_cc.algorithms.solution import Solution
 from pyomo_cc.algorithms.termination import Termination
 from pyomo_cc.interface.results.answer import ModelPoint
+from pyomo_cc.problem.culprit import find_culprit
 from pyomo_cc.problem.feasibility import relative_violations
 from pyomo_cc.reductions.prepared import Prepared
 from pyomo_cc.translate.model import Translation
@@ -26,6 +28,8 @@ _REMEDIES = {
 }
 _PROOFS = {
     Grounds.CERTIFICATES: "the model is convex, and a certified bound meets the objective",
+    Grounds.SHIFTED: "the model is convex but for the rounding of its data, and a certified bound "
+    "that allows for this meets the objective",
     Grounds.HIGHS: "the model is linear, and the bound from HiGHS meets the objective",
 }
 _INFEASIBILITIES = {
@@ -41,7 +45,11 @@ _NOT_ATTAINED = (
 
 
 def describe(
-    translation: Translation, prepared: Prepared, solution: Solution, point: ModelPoint | None
+    translation: Translation,
+    prepared: Prepared,
+    solution: Solution,
+    point: ModelPoint | None,
+    settings: Settings,
 ) -> str:
     """Without colons, which Pyomo escapes when it prints results."""
     termination, stop = solution.termination, _STOPS.get(solution.termination, "")
@@ -51,6 +59,9 @@ def describe(
             "that the limits allow. Bound the variables, or check the objective's sense."
         )
     bound = _bound(translation, solution)
+    asked = [name for name in ("rel_gap", "abs_gap") if getattr(settings, name) is not None]
+    if asked and solution.bound.grounds in (Grounds.NOT_CONVEX, Grounds.NOT_SOUGHT) and not stop:
+        bound += f" Without a bound, {' and '.join(asked)} had no effect."
     if point:
         if solution.runaway is not None:
             news = _NOT_ATTAINED.format(translation.variable_name(solution.runaway))
@@ -113,7 +124,14 @@ def _bound(translation: Translation, solution: Solution) -> str:
             kinks = translation.problem.kinks
             if not (kinks and bound.nonconvex > kinks.rows[0]):
                 culprit = f"the constraint '{culprit}'"
-        return f" There is no bound, as {culprit} is not known to be convex."
+        with np.errstate(all="ignore"):
+            term = find_culprit(translation.problem, bound.nonconvex, translation.sign)
+        why = (
+            f" {term.text}".format(column=f"'{translation.variable_name(term.column)}'")
+            if term
+            else ""
+        )
+        return f" There is no bound, as {culprit} is not known to be convex.{why}"
     if bound.grounds is Grounds.NOT_SOUGHT:
         return ""
     if bound.grounds is Grounds.REFUTED:

@@ -149,7 +149,7 @@ class Call:
                 and not solution.meets_bound
             ):
                 solution = replace(solution, termination=Termination.NOT_CONVERGED)
-        message = describe(translation, prepared, solution, point)
+        message = describe(translation, prepared, solution, point, self.settings)
         history = write_history(translation, solution.history)
         return Answer(solution, message, point, objective, history, translation.sign)
 

@@ -52,6 +52,7 @@ _PYOMO: Algebra = {
     "div": operator.truediv,
     "pow": operator.pow,
     "power": operator.pow,
+    "abs_power": lambda t, exponent: abs(t) ** exponent,
     "softplus": lambda t: pyo.log(1 + pyo.exp(t)),
     "xlogy": lambda x, y: 0.0 if pyo.is_constant(x) and x == 0 else x * pyo.log(y),
     "abs": abs,
