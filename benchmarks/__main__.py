@@ -13,10 +13,10 @@ from benchmarks.cases import FAMILIES, Case, read_cases
 from benchmarks.hard.runs import run_hard
 from benchmarks.isolation import use_one_thread
 from benchmarks.parts import PARTS, run_part
-from benchmarks.plot import plot_gap_against_time
 from benchmarks.records import OURS, Record, append_record, read_records
 from benchmarks.reference import PEERS, run_case
-from benchmarks.tables import markdown_report
+from benchmarks.reporting.plot import plot_gap_against_time
+from benchmarks.reporting.tables import markdown_report
 
 
 def main(argv: list[str] | None = None) -> None:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pyomo.environ as pyo
 
-from benchmarks import models, readers
+from benchmarks.problems import models, readers
 
 FAMILIES = ("orlib", "fg", "buyin", "regression", "logistic", "minlplib", "qplib")
 Builder = Callable[[], pyo.ConcreteModel]

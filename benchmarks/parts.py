@@ -10,9 +10,9 @@ from multiprocessing import get_context
 
 import pyomo.environ as pyo
 
-from benchmarks import synthetic
 from benchmarks.cases import Builder
 from benchmarks.isolation import Measurement, peak_mib, run_isolated
+from benchmarks.problems import synthetic
 from benchmarks.records import Record
 from benchmarks.timing import measure_solve, solve_with_cc_salm, timed, warm_up
 from pyomo_cc.interface.diagnostics.diagnosis import diagnose

@@ -7,11 +7,11 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from benchmarks import families, readers
 from benchmarks.cases import Builder, Case, prepare
 from benchmarks.isolation import run_isolated
 from benchmarks.peers import exact, mip
 from benchmarks.peers.task import Task
+from benchmarks.problems import families, readers
 from benchmarks.records import OURS, SOLVED_GAP, Record
 from benchmarks.timing import measure_solve, solve_with_cc_salm, warm_up
 

@@ -9,11 +9,11 @@ from pathlib import Path
 
 import pyomo.environ as pyo
 
-from benchmarks import readers
 from benchmarks.cases import Case, prepare
 from benchmarks.isolation import run_isolated
 from benchmarks.peers import mip, relaxation, splicing
 from benchmarks.peers.task import Task
+from benchmarks.problems import readers
 from benchmarks.records import PEER_TIME_FACTOR, Record
 from benchmarks.timing import Claim, measure_solve, solve_with_cc_salm, warm_up
 

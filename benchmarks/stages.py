@@ -1,39 +1,25 @@
-"""When cc_salm first reached an objective, and in which stage, read from the log."""
+"""When cc_salm first reached an objective, and in which stage."""
 
 import math
-import re
 from collections import Counter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from benchmarks.records import OURS, SAME_OBJECTIVE, Record, select
 
 STAGES = ("rounding", "tree", "SALM", "search")
-_NUMBER = r"-?\d\.\d{8}e[-+]\d+"
-_POINT = re.compile(rf"^ *(?P<source>[a-zA-Z].*?) +(?:{_NUMBER}|none) +(?P<best>{_NUMBER}) ")
-_NODES = re.compile(rf"^ *\d+ +\d* +(?P<best>{_NUMBER}) +(?:{_NUMBER}|none) ")
-_SOURCES = {
-    "the model's point": "rounding",
-    "rounding": "rounding",
-    "SALM": "SALM",
-    "HiGHS": "tree",
-}
+_COUNTED_AS = {"HiGHS": "tree", "enumeration": "search"}
 
 
 class Step(NamedTuple):
-    """A row of the log that shows a best point."""
+    """A new best point."""
 
     stage: str
     best: float
     seconds: float
 
 
-def steps_of(log: str) -> list[Step]:
-    steps = []
-    for line in log.splitlines():
-        if row := _POINT.match(line) or _NODES.match(line):
-            stage = _SOURCES.get(row["source"], "search") if row.re is _POINT else "tree"
-            steps.append(Step(stage, float(row["best"]), float(line.split()[-1])))
-    return steps
+def steps_of(statistics: Any) -> list[Step]:
+    return [Step(_COUNTED_AS.get(s, s), best, seconds) for seconds, s, best in statistics.progress]
 
 
 def first_to_reach(steps: list[Step], value: float = math.nan) -> Step:

@@ -1,7 +1,6 @@
 """Builds a model, solves it and judges the answer, with a clock on the first two."""
 
 import gc
-import io
 import math
 import time
 from collections.abc import Callable
@@ -10,9 +9,9 @@ from typing import NamedTuple, TypeVar
 
 import pyomo.environ as pyo
 
-from benchmarks import synthetic
 from benchmarks.cases import Builder
 from benchmarks.judge import Judge
+from benchmarks.problems import synthetic
 from benchmarks.records import Record
 from benchmarks.stages import first_to_reach, steps_of
 
@@ -22,7 +21,7 @@ Result = TypeVar("Result")
 class Claim(NamedTuple):
     tag: str
     bound: float = math.nan
-    log: str = ""
+    statistics: object = None
 
 
 Solve = Callable[[pyo.ConcreteModel], Claim | str]
@@ -41,12 +40,13 @@ def timed(action: Callable[[], Result]) -> tuple[Result, float]:
 
 
 def solve_with_cc_salm(model: pyo.ConcreteModel, **options: object) -> Claim:
-    log = io.StringIO()
-    results = pyo.SolverFactory("cc_salm").solve(model, options=options, tee=log)
+    results = pyo.SolverFactory("cc_salm").solve(model, options=options)
     bound = results.problem.lower_bound
     if not model.objective.is_minimizing():
         bound = results.problem.upper_bound
-    return Claim(str(getattr(results.solver, "stationarity", None) or ""), bound, log.getvalue())
+    return Claim(
+        str(getattr(results.solver, "stationarity", None) or ""), bound, results.solver.statistics
+    )
 
 
 def warm_up() -> None:
@@ -65,9 +65,9 @@ def measure_solve(build: Builder, solve: Solve, blank: Record) -> tuple[Record, 
         claim, seconds = timed(lambda: solve(model))
     except UnsupportedError as reason:
         return replace(record, outcome="skipped", note=str(reason)), model
-    tag, bound, log = Claim(claim) if isinstance(claim, str) else claim
+    tag, bound, statistics = Claim(claim) if isinstance(claim, str) else claim
     record = replace(record, seconds=seconds, tag=tag, bound=bound)
-    if steps := steps_of(log):
+    if statistics and (steps := steps_of(statistics)):
         reached = first_to_reach(steps, blank.best if blank.part == "hard" else math.nan)
         record = replace(record, stage=first_to_reach(steps).stage, reached_seconds=reached.seconds)
     if not judge.has_answer():

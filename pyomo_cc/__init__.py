@@ -1,5 +1,6 @@
 """Cardinality constraints for Pyomo. The import registers the solver and the transformations."""
 
+from pyomo_cc.interface.conflict.find import find_conflict
 from pyomo_cc.interface.diagnostics.classify import check_sequence, classify, in_theta
 from pyomo_cc.interface.diagnostics.report import StationarityReport
 from pyomo_cc.interface.path.solve import solve_path
@@ -14,6 +15,7 @@ __all__ = [
     "__version__",
     "check_sequence",
     "classify",
+    "find_conflict",
     "in_theta",
     "solve_path",
 ]

@@ -22,6 +22,7 @@ def commands(page):
 def steady(text):
     """Without the rows of a log and the residuals at rounding, which differ between machines."""
     text = re.sub(r"^ +[\w' ]+ -?\d\.\d{8}e[+-]\d\d .* \d+\.\d\d\n", "", text, flags=re.MULTILINE)
+    text = re.sub(r"^(Seconds|Effort): .*\n", "", text, flags=re.MULTILINE)
     return re.sub(r"\b(\d\.\de-1[2-9]|0\.0e\+00)\b", "rounding", text)
 
 

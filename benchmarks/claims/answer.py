@@ -18,10 +18,7 @@ class Answer:
     tag: str | None
     objective: float
     bound: float
-
-    @property
-    def claims_global(self) -> bool:
-        return self.message.startswith("Global optimum")
+    claims_global: bool
 
 
 def ask(model: Any, **options: Any) -> Answer:
@@ -30,4 +27,6 @@ def ask(model: Any, **options: Any) -> Answer:
     objective, bound = ends if results.problem.sense == pyo.minimize else ends[::-1]
     solver = results.solver
     condition = str(solver.termination_condition)
-    return Answer(condition, str(solver.message), solver.stationarity, objective, bound)
+    return Answer(
+        condition, str(solver.message), solver.stationarity, objective, bound, solver.is_proven
+    )

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from benchmarks.claims import judge
 from benchmarks.claims.description import Description
-from benchmarks.claims.generator import draw
+from benchmarks.claims.drawing.generator import draw
 from benchmarks.claims.truth import Truth, establish
 from benchmarks.isolation import use_one_thread
 

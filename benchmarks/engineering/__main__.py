@@ -1,6 +1,7 @@
 """Solves each model in a process of its own, and prints a row of a Markdown table for it."""
 
 import argparse
+import math
 import multiprocessing
 from collections.abc import Iterator
 from fnmatch import fnmatch
@@ -8,7 +9,8 @@ from functools import partial
 from pathlib import Path
 
 from benchmarks.engineering import dynamics, grids
-from benchmarks.engineering.measure import COLUMNS, GRIDS, Builder, measure
+from benchmarks.engineering.greedy import greedy_costs
+from benchmarks.engineering.measure import COLUMNS, GRIDS, KAPPAS, Builder, measure
 from benchmarks.isolation import use_one_thread
 
 
@@ -20,18 +22,27 @@ def main() -> None:
     arguments = parser.parse_args()
     use_one_thread()
     print(_row(COLUMNS), _row(("---",) * len(COLUMNS)), sep="\n")
-    for name, build in _models(arguments.data):
-        if any(fnmatch(name, pattern) for pattern in arguments.models):
-            with multiprocessing.get_context("spawn").Pool(1) as pool:
-                print(_row(pool.apply(measure, (name, build, arguments.preset))), flush=True)
+    for name, build, costs in _models(arguments.data, arguments.models):
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            print(_row(pool.apply(measure, (name, build, arguments.preset, *costs))), flush=True)
 
 
-def _models(data: Path | None) -> Iterator[tuple[str, Builder]]:
-    for name, (kappa, _, _) in GRIDS.items() if data else ():
-        yield name, partial(grids.capacitors, data / "pglib" / f"{name}.m", kappa)
+def _models(data: Path | None, patterns: list[str]) -> Iterator[tuple[str, Builder, tuple]]:
+    def is_wanted(name: str) -> bool:
+        return any(fnmatch(name, pattern) for pattern in patterns)
+
+    for name in filter(is_wanted, GRIDS if data else ()):
+        build = partial(grids.capacitors, data / "pglib" / f"{name}.m")
+        costs = greedy_costs(build(max(KAPPAS)), list(KAPPAS))
+        for kappa in KAPPAS:
+            yield f"{name}, {kappa}", partial(build, kappa), (costs[0], costs[kappa])
     for steps in (100, 1000):
-        yield f"control {steps}", partial(dynamics.few_moves, steps)
-        yield f"identification {steps}", partial(dynamics.identification, steps)
+        for kind, build in (
+            ("control", dynamics.few_moves),
+            ("identification", dynamics.identification),
+        ):
+            if is_wanted(name := f"{kind} {steps}"):
+                yield name, partial(build, steps), (math.nan, math.nan)
 
 
 def _row(cells: tuple[str, ...]) -> str:

@@ -15,30 +15,29 @@ from pyomo_cc.modeling.declaration import read_declaration
 
 Builder = Callable[[], pyo.ConcreteModel]
 
-# By grid: kappa, the cost with no capacitor, and the best known cost where there is one.
-GRIDS = {
-    "case30_ieee": (2, 8208.5154, 8142.0916),
-    "case57_ieee": (3, math.nan, math.nan),
-    "case73_ieee_rts": (4, math.nan, math.nan),
-    "case118_ieee": (3, 97213.6069, 97187.9095),
-    "case300_ieee": (4, math.nan, math.nan),
-    "case500_goc": (5, math.nan, math.nan),
-    "case1354_pegase": (5, 1258843.9849, 1258625.5192),
-}
+GRIDS = (
+    "case30_ieee",
+    "case57_ieee",
+    "case73_ieee_rts",
+    "case118_ieee",
+    "case300_ieee",
+    "case500_goc",
+)
+KAPPAS = (2, 4, 6)
 COLUMNS = ("Model", "Ends", "Objective", "Saving", "Unit (s)", "First point", "Solve", "MiB")
 
 
-def measure(name: str, build: Builder, preset: str) -> tuple[str, ...]:
+def measure(name: str, build: Builder, preset: str, without: float, best: float) -> tuple[str, ...]:
+    """A saving is counted from the cost ``without`` any entry, as a share of that of ``best``."""
     warm_up()
     model, solver = build(), SolverFactory("cc_salm")
     quietly = {"raise_exception_on_nonoptimal_result": False, "load_solutions": False}
     results, seconds = timed(lambda: solver.solve(model, preset=preset, **quietly))
     memory, unit = peak_mib(), plain_seconds(model)
-    objective, steps = math.nan, steps_of(results.solver_log)
+    objective, steps = math.nan, steps_of(results.extra_info.statistics)
     if results.incumbent_objective is not None:
         results.solution_loader.load_solution()
         objective = _checked_objective(model)
-    _, without, best = GRIDS.get(name, (0, math.nan, math.nan))
     saving = (without - objective) / (without - best)
     return (
         name,

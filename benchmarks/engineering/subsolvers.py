@@ -8,9 +8,9 @@ import casadi as ca
 import numpy as np
 import pyomo.environ as pyo
 
-from benchmarks import synthetic
 from benchmarks.engineering import dynamics
 from benchmarks.engineering.plain import native_program
+from benchmarks.problems import synthetic
 from pyomo_cc.numerics.clock import Clock
 from pyomo_cc.numerics.native import SINGLE_THREADED_BLAS
 from pyomo_cc.numerics.tolerances import RESOLUTION

@@ -9,7 +9,7 @@ import pyomo.environ as pyo
 
 from benchmarks.cases import Builder
 from benchmarks.hard import textbook
-from benchmarks.readers import Array
+from benchmarks.problems.readers import Array
 from pyomo_cc import CardinalityConstraint
 
 _UNITS = (1.0, 100.0, 0.01, 7.0, 0.3)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.optimize import linprog, nnls
 
-from benchmarks.readers import Array
+from benchmarks.problems.readers import Array
 
 TABU_MOVES = 2000
 TRIMMING_STARTS = 500

@@ -2,6 +2,7 @@
 
 import io
 import math
+import re
 import time
 from typing import Any, NamedTuple
 
@@ -12,7 +13,6 @@ from pyomo.contrib.solver.common.factory import SolverFactory
 
 from benchmarks.engineering.plain import native_program
 from benchmarks.nonconvex.families import FAMILIES
-from benchmarks.stages import steps_of
 from benchmarks.timing import warm_up
 from pyomo_cc.algorithms.multistart import planning
 from pyomo_cc.algorithms.multistart.starts import Kind
@@ -32,6 +32,8 @@ OURS = {
 PEERS = ("Bonmin", "SCIP")
 ABLATIONS = {f"without {kind.value}": (kind,) for kind in planning.NONCONVEX_KINDS}
 ABLATIONS["without any SALM"] = Kind.SALM, Kind.SALM_NEARBY
+# The best value in a row of the log, which alone tells of a point while the solve runs.
+_POINT = re.compile(r" *[a-zA-Z].* (-?\d\.\d{8}e[-+]\d+) +[\d.]+$")
 _QUIETLY = {"raise_exception_on_nonoptimal_result": False, "load_solutions": False}
 
 
@@ -56,9 +58,8 @@ class _Watch(io.TextIOBase):
         self._enough, self._sign = best + NEAR * abs(best), sign
 
     def write(self, line: str) -> None:
-        for step in steps_of(line):
-            if self._sign * step.best <= self._enough:
-                raise _ReachedError(self._sign * step.best)
+        if (row := _POINT.match(line)) and self._sign * float(row[1]) <= self._enough:
+            raise _ReachedError(self._sign * float(row[1]))
 
 
 def run(task: Task) -> tuple[float, float]:

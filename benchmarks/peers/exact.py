@@ -3,9 +3,9 @@
 import numpy as np
 import pyomo.environ as pyo
 
-from benchmarks.models import RIDGE
 from benchmarks.peers.mip import new_cplex, run_cplex
 from benchmarks.peers.task import Task
+from benchmarks.problems.models import RIDGE
 from benchmarks.timing import Claim, UnsupportedError
 
 # The share of the least eigenvalue, on a unit diagonal, that goes into the cones.

@@ -7,9 +7,9 @@ from contextlib import contextmanager
 import numpy as np
 import pyomo.environ as pyo
 
-from benchmarks.models import RIDGE
 from benchmarks.peers.task import Task
-from benchmarks.readers import Samples
+from benchmarks.problems.models import RIDGE
+from benchmarks.problems.readers import Samples
 
 
 @contextmanager

@@ -2,8 +2,8 @@
 
 import pyomo.environ as pyo
 
-from benchmarks.models import RIDGE
 from benchmarks.peers.task import Task
+from benchmarks.problems.models import RIDGE
 
 
 def solve_with_abess(model: pyo.ConcreteModel, task: Task) -> str:

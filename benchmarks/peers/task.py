@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import pyomo.environ as pyo
 
-from benchmarks.readers import Market, Samples
+from benchmarks.problems.readers import Market, Samples
 
 
 @dataclass(frozen=True)

@@ -37,6 +37,10 @@ class Bound:
     """Of an infeasible problem: whether it has a point without its limits, if that is known."""
     nonconvex: int | None = None
     """A function that is not known to be convex. Zero is the objective."""
+    unlisted: float | None = None
+    """If several supports are wanted: none that is not listed is below this."""
+    proves_list: bool = True
+    """Those that are listed are then proven to be the best."""
 
     @property
     def is_of_a_convex_problem(self) -> bool:

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from pyomo_cc.algorithms.ledger import Ledger
+from pyomo_cc.algorithms.shortlist import Listed, Shortlist
 from pyomo_cc.algorithms.solution import Observer
 from pyomo_cc.algorithms.supports.candidate import Candidate
 from pyomo_cc.numerics.matrices import Vector
@@ -15,23 +17,51 @@ class Incumbent:
     On an unbounded problem, the best candidate has an objective of minus infinity.
     """
 
-    def __init__(self, prepared: Prepared, observer: Observer) -> None:
-        self._prepared, self.observer = prepared, observer
+    def __init__(self, prepared: Prepared, observer: Observer, ledger: Ledger, wanted: int) -> None:
+        """It keeps the ``wanted`` best supports."""
+        self._prepared, self.observer, self._ledger = prepared, observer, ledger
         self.best: Candidate | None = None
         self.x: Vector = prepared.start
         """The best point or, while there is no feasible one, the least infeasible."""
+        self.shortlist = None
+        if wanted > 1:
+            entries, limits = prepared.problem.entries, len(prepared.original.limits)
+            self.shortlist = Shortlist(entries, limits, wanted)
         self._violation = self.refused = np.inf
         """The least objective of the candidates that failed the check."""
 
+    @property
+    def listed(self) -> list[Candidate]:
+        if self.shortlist is None:
+            return [self.best] if self.best else []
+        return [listed.candidate for listed in self.shortlist.kept[: self.shortlist.length]]
+
+    @property
+    def last(self) -> Candidate | None:
+        """The one that a point must beat to be listed, once the list is full."""
+        if self.shortlist is None or (self.best and self.best.is_unbounded):
+            return self.best
+        kept, length = self.shortlist.kept, self.shortlist.length
+        return kept[length - 1].candidate if len(kept) >= length else None
+
     def offer(self, candidate: Candidate | None, source: str | None = None) -> None:
-        if candidate and candidate.beats(self.best):
+        listed = candidate and self.shortlist and self.shortlist.wanted(candidate)
+        if candidate and (listed or candidate.beats(self.best)):
             if self.passes(candidate):
-                self.best, self.x = candidate, candidate.x
+                self._take(candidate, listed or None)
             else:
                 self.offer_infeasible(0.0, candidate.x)
                 self.refused, candidate = min(self.refused, candidate.objective), None
         if source:
             self.report(source, candidate)
+
+    def _take(self, candidate: Candidate, listed: Listed | None) -> None:
+        if candidate.beats(self.best):
+            self._ledger.improved(self._prepared.objective(candidate.objective))
+        if self.shortlist and listed:
+            self.shortlist.add(listed)
+            candidate = self.shortlist.kept[0].candidate
+        self.best, self.x = candidate, candidate.x
 
     def passes(self, candidate: Candidate) -> bool:
         prepared = self._prepared

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from pyomo_cc.algorithms.capacity import check_capacity
 from pyomo_cc.algorithms.domain.switches import Switches
 from pyomo_cc.algorithms.incumbent import Incumbent
+from pyomo_cc.algorithms.ledger import Ledger
 from pyomo_cc.algorithms.settings import Settings
 from pyomo_cc.algorithms.solution import Observer
 from pyomo_cc.algorithms.supports.restriction import Restrictions
@@ -26,6 +27,7 @@ class Resources:
     executor: Executor | None = None
     nlp: NlpSolver | None = None
     """The user's solver, which then takes the place of the bundled Ipopt everywhere."""
+    ledger: Ledger = field(default_factory=Ledger)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +47,9 @@ class Run:
         nlp = resources.nlp or Ipopt(settings.nlp_options)
         solver = SmoothSolver(nlp, resources.clock, feasibility=settings.feasibility_tolerance)
         restrictions = Restrictions(prepared.problem, switches, solver)
-        incumbent = Incumbent(prepared, resources.observer)
+        incumbent = Incumbent(
+            prepared, resources.observer, resources.ledger, settings.num_solutions
+        )
         return cls(prepared, settings, resources, restrictions, incumbent)
 
     @property
@@ -59,3 +63,7 @@ class Run:
     @property
     def clock(self) -> Clock:
         return self.resources.clock
+
+    @property
+    def ledger(self) -> Ledger:
+        return self.resources.ledger

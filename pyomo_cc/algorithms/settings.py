@@ -14,6 +14,7 @@ class Settings:
     seed: int = 0
     rel_gap: float | None = None
     abs_gap: float | None = None
+    num_solutions: int = 1
     nlp_options: Mapping[str, Any] = field(default_factory=dict)
     memory_limit: float = DEFAULT_MEMORY_LIMIT
 

@@ -7,7 +7,8 @@ from pyomo_cc.algorithms.bound import PROVEN, Bound
 from pyomo_cc.algorithms.domain.contradictions import Contradiction
 from pyomo_cc.algorithms.salm.algorithm import Iterate
 from pyomo_cc.algorithms.termination import Termination
-from pyomo_cc.numerics.matrices import Vector
+from pyomo_cc.numerics.matrices import Mask, Vector
+from pyomo_cc.problem.problem import Problem
 from pyomo_cc.reductions.prepared import Prepared
 
 
@@ -43,11 +44,25 @@ class Solution:
     agreement: Agreement | None = None
     runaway: int | None = None
     """A variable along which the objective falls for ever, towards a value that it never has."""
+    runners_up: tuple["Solution", ...] = ()
 
     def beats(self, other: "Solution", margin: float = 0.0) -> bool:
         if self.objective is None or other.objective is None:
             return self.objective is not None
         return self.objective < other.objective - margin * abs(other.objective)
+
+    def followed_by(
+        self, others: list["Solution"], problem: Problem, length: int
+    ) -> tuple["Solution", ...]:
+        """The best of them, less those that only add entries to a better one."""
+        supports, kept = list[Mask](), []
+        for solution in (self, *sorted(others, key=lambda other: other.objective or 0.0)):
+            if solution.x is not None:
+                support = problem.entries.sizes(solution.x) > 0
+                if all((better & ~support).any() for better in supports):
+                    supports.append(support)
+                    kept.append(solution)
+        return tuple(kept[1:length])
 
     def with_bound_of(self, other: "Solution") -> "Solution":
         """``other`` solves the same problem, or a relaxation of it."""
@@ -64,12 +79,12 @@ class Solution:
     @property
     def is_proven(self) -> bool:
         """``x`` is a global optimum."""
-        return self.meets_bound and self.runaway is None
+        return self.meets_bound and self.runaway is None and self.bound.proves_list
 
     @property
     def is_final(self) -> bool:
         """No further search can change the answer."""
-        return self.meets_bound or self.termination in (
+        return (self.meets_bound and self.bound.proves_list) or self.termination in (
             Termination.INFEASIBLE,
             Termination.UNBOUNDED,
         )
@@ -80,6 +95,9 @@ class Observer:
 
     def note(self, text: str) -> None:
         pass
+
+    def routed(self, route: str, is_convex: bool | None, nonconvex: int = 0) -> None:
+        """None if convexity was not looked at. ``nonconvex`` is the function that lacks it."""
 
     def iterate(self, iterate: Iterate, objective: float) -> None:
         pass

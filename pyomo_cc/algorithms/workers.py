@@ -15,11 +15,12 @@ import threading
 import uuid
 from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor, Future
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from pyomo_cc.numerics.clock import GRACE_SECONDS, POLL_SECONDS, Clock
+from pyomo_cc.subsolvers.calls import CALLS
 
 Shared = TypeVar("Shared")
 Task = TypeVar("Task")
@@ -27,6 +28,8 @@ Result = TypeVar("Result")
 
 # A worker cannot tell when a solve is over, so it keeps the arguments of the latest few.
 _MOST_KEPT = 3
+# A task that ends wakes the waiting thread, which need only look at the clock between.
+_PATIENCE = 4
 _kept: dict[str, Any] = {}
 _lock = threading.Lock()
 
@@ -37,16 +40,17 @@ class _Unknown(NamedTuple):
     worker: tuple[str, int]
 
 
-@dataclass
+@dataclass(eq=False)
 class _Job:
     task: Any
+    may_fail: bool
     future: Future[Any] | None = None
     number: int = -1
     """Of its latest submission."""
 
 
 class Workers(Generic[Shared, Task, Result]):
-    """Results come in the order of their tasks. Leaving the context cancels those that are left."""
+    """Leaving the context cancels the tasks that are left."""
 
     def __init__(
         self,
@@ -78,8 +82,9 @@ class Workers(Generic[Shared, Task, Result]):
         with _lock:
             _kept.pop(self._key, None)
 
-    def submit(self, task: Task) -> None:
-        self._jobs.append(_Job(task))
+    def submit(self, task: Task, *, may_fail: bool = False) -> None:
+        """If it ``may_fail``, it is run here when the executor does not take it, or loses it."""
+        self._jobs.append(_Job(task, may_fail))
         self._send(self._jobs[-1])
 
     def next_result(self) -> Result | None:
@@ -99,7 +104,21 @@ class Workers(Generic[Shared, Task, Result]):
         if clock.interrupt.is_set() and (job.future.cancelled() or job.future.exception()):
             return None
         with _explained():
-            return job.future.result()
+            return _collected(job.future)
+
+    def any_result(self) -> tuple[Task, Result] | None:
+        """Of the first task to end, among those that may fail; None if the clock cut that off."""
+        clock = self._clock
+        while not (job := next(filter(_has_ended, self._jobs), None)):
+            futures = [job.future for job in self._jobs if job.future]
+            wait(futures, _PATIENCE * POLL_SECONDS, FIRST_COMPLETED)
+            if clock.interrupt.is_set() or clock.remaining < -GRACE_SECONDS:
+                return None
+            self._resend_refused()
+        self._jobs.remove(job)
+        if job.future and not (job.future.cancelled() or job.future.exception()):
+            return job.task, _collected(job.future)
+        return None if clock.expired() else (job.task, self._function(self._shared, job.task))
 
     def _resend_refused(self) -> None:
         for job in self._jobs:
@@ -115,8 +134,9 @@ class Workers(Generic[Shared, Task, Result]):
         shared = self._shared if supply or not job.number else None
         # The number keeps an executor that remembers calls from repeating a refusal.
         call = _Call(self._function, self._key, job.number, job.task, shared)
+        job.future = None
         if self._executor:
-            with _explained():
+            with contextlib.suppress(Exception) if job.may_fail else _explained():
                 job.future = self._executor.submit(_serve, call)
 
 
@@ -147,7 +167,16 @@ def _serve(call: _Call) -> Any:
     if shared is None:
         return _Unknown((socket.gethostname(), os.getpid()))
     _keep(call.key, shared)
-    return call.function(shared, call.task)
+    before = CALLS.count
+    result = call.function(shared, call.task)
+    calls, CALLS.count = CALLS.count - before, before  # they count for whoever collects it
+    return result, calls
+
+
+def _collected(future: Future[Any]) -> Any:
+    result, calls = future.result()
+    CALLS.count += calls
+    return result
 
 
 def _keep(key: str, shared: object) -> None:
@@ -166,3 +195,7 @@ def _refusal(future: Future[Any]) -> _Unknown | None:
 
 def _is_answered(future: Future[Any]) -> bool:
     return future.done() and _refusal(future) is None
+
+
+def _has_ended(job: _Job) -> bool:
+    return job.future is None or _is_answered(job.future)

@@ -179,3 +179,25 @@ def swap_values(leaving: int, size: int) -> float:
 
 def path_step(free: int, size: int) -> float:
     return 35 + (free + 60) * size / 3000
+
+
+def singular_values(rows: int, columns: int) -> float:
+    return 10 + rows * columns * (1 / 15 + columns / 1500)
+
+
+def eliminations(nodes: int, steps: int, size: int) -> float:
+    return steps * (25 + nodes * size * (10 + steps) / 4000)
+
+
+def pairs(nodes: int, size: int) -> float:
+    return 100 + nodes * size * size / 300
+
+
+def sifting(nodes: int, entries: int) -> float:
+    """A batch of nodes, without their fits."""
+    return 500 + nodes * (12 + entries / 10)
+
+
+def batched_newton(nodes: int, size: int, rows: int) -> float:
+    """One step of each."""
+    return 250 + nodes * (size * size / 20 + rows * (1 / 50 + size / 200 + size * size / 15_000))

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -24,14 +25,8 @@ from pyomo_cc.numerics.tolerances import FEASIBILITY, RESOLUTION, without_roundi
 from pyomo_cc.problem.choices import Choices
 from pyomo_cc.problem.problem import Problem
 from pyomo_cc.reductions.big_m import tighten_big_m
-from pyomo_cc.reductions.binaries import binaries_as_limits
-from pyomo_cc.reductions.centring import centre_columns
 from pyomo_cc.reductions.cones import root_cones
-from pyomo_cc.reductions.envelopes import eliminate_shifts
-from pyomo_cc.reductions.monotone import peel_objective, peel_rows
-from pyomo_cc.reductions.priced_binaries import binaries_as_counts
 from pyomo_cc.reductions.ranges import with_ranges, with_whole_bounds
-from pyomo_cc.reductions.ratios import homogenise_ratio
 from pyomo_cc.reductions.reduction import (
     Multipliers,
     Reduction,
@@ -40,6 +35,12 @@ from pyomo_cc.reductions.reduction import (
     net_sides,
     spread,
 )
+from pyomo_cc.reductions.twins.binaries import binaries_as_limits
+from pyomo_cc.reductions.twins.centring import centre_columns
+from pyomo_cc.reductions.twins.envelopes import eliminate_shifts
+from pyomo_cc.reductions.twins.monotone import peel_objective, peel_rows
+from pyomo_cc.reductions.twins.priced_binaries import binaries_as_counts
+from pyomo_cc.reductions.twins.ratios import homogenise_ratio
 
 # Each pass resolves one link of a chain of definitions, and longer chains would fill the rows.
 _PASSES = 3
@@ -76,9 +77,26 @@ def presolve(
 
 def _after(reduction: Reduction, *steps: Callable[[Problem], Reduction | None]) -> Reduction:
     for step in steps:
-        if following := step(reduction.problem):
-            reduction = reduction.then(following)
+        if (following := step(reduction.problem)) and following.problem is not reduction.problem:
+            reduction = reduction.then(_named(following, step))
     return reduction
+
+
+def _named(reduction: Reduction, step: Any) -> Reduction:
+    words = {
+        peel_rows: "monotone functions taken off rows",
+        binaries_as_limits: "binaries read as limits",
+        binaries_as_counts: "binaries with a cost read as counts",
+        tighten_big_m: "big-M rows tightened",
+        root_cones: "cones found",
+        _eliminate_defined_variables: "defined variables substituted",
+        _eliminate_epigraph: "the objective taken out of its row",
+        eliminate_shifts: "shifts minimised out",
+        homogenise_ratio: "the ratio made a convex objective",
+        peel_objective: "a monotone function taken off the objective",
+        centre_columns: "columns centred",
+    }.get(getattr(step, "func", step))
+    return replace(reduction, steps=(words,) if words else ())
 
 
 def _eliminated(
@@ -88,7 +106,8 @@ def _eliminated(
         size = reduction.problem.size
         for eliminate in steps:
             if step := eliminate(reduction.problem):
-                reduction = reduction.then(step).then(_absorb_simple_rows(step.problem, tolerance))
+                reduction = reduction.then(_named(step, eliminate))
+                reduction = reduction.then(_absorb_simple_rows(step.problem, tolerance))
         if reduction.problem.size == size:
             break
     return reduction

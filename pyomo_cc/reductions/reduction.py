@@ -40,6 +40,8 @@ class Reduction:
     """From a point of the original, unless that only picks the columns."""
     link: Link = field(default_factory=Link)
     """From the objective of ``problem`` to that of the original."""
+    steps: tuple[str, ...] = ()
+    """What was done, in words."""
 
     def image(self, x: Vector) -> Vector:
         return self.forward(x) if self.forward else x[self.columns]
@@ -62,6 +64,7 @@ class Reduction:
             restore_multipliers,
             lambda x: step.image(self.image(x)),
             self.link.after(step.link),
+            self.steps + step.steps,
         )
 
 

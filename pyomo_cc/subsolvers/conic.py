@@ -10,6 +10,7 @@ from pyomo_cc.numerics.matrices import Matrix, Vector, totals
 from pyomo_cc.numerics.tolerances import ACCURACY, RESOLUTION
 from pyomo_cc.problem.choices import Box
 from pyomo_cc.subsolvers.base import Result, Status
+from pyomo_cc.subsolvers.calls import counted
 
 _SETTINGS = {
     "verbose": False,
@@ -26,6 +27,7 @@ _STATUSES = {
 CONE_SIZE = 3
 
 
+@counted
 def solve_conic(
     hessian: Matrix, gradient: Vector, rows: Matrix, sides: Box, offsets: Vector, clock: Clock
 ) -> Result:

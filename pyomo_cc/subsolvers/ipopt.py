@@ -16,6 +16,7 @@ from pyomo_cc.numerics.clock import POLL_SECONDS, Clock
 from pyomo_cc.numerics.matrices import Indices, Vector, finite_part, totals
 from pyomo_cc.numerics.native import CASADI_LOCK
 from pyomo_cc.subsolvers.base import Program, Result, Status, Tolerance, lagrangian_slopes
+from pyomo_cc.subsolvers.calls import counted
 
 _STATUSES = {
     "Solve_Succeeded": Status.SOLVED,
@@ -188,6 +189,7 @@ class Ipopt:
     options: Mapping[str, Any] = field(default_factory=dict)
     """The user's, which override ours."""
 
+    @counted
     def solve(
         self,
         program: Program,

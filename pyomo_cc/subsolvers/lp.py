@@ -13,6 +13,7 @@ from pyomo_cc.numerics.tolerances import ACCURACY, HUGE, RESOLUTION
 from pyomo_cc.problem.choices import Box
 from pyomo_cc.problem.problem import Problem
 from pyomo_cc.subsolvers.base import Result, Status
+from pyomo_cc.subsolvers.calls import counted
 from pyomo_cc.subsolvers.highs import BY_COLUMNS, MINIMISE, new_highs, run_highs
 
 _STATUSES = {
@@ -40,6 +41,7 @@ def linear_program(costs: Vector, rows: Matrix, bounds: Box, sides: Box) -> Prob
     )
 
 
+@counted
 def solve_lp(problem: Problem, clock: Clock, most_work: float = np.inf) -> Result:
     functions, size = problem.functions, problem.size
     costs, constants = dense(functions.linear[:1])[0], functions.constants[1 : functions.count]

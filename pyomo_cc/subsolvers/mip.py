@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from pyomo_cc.numerics.clock import Clock
 from pyomo_cc.numerics.matrices import Mask, Vector
+from pyomo_cc.subsolvers.calls import counted
 from pyomo_cc.subsolvers.highs import BY_COLUMNS, MINIMISE, new_highs, run_highs
 
 TOLERANCE = 1e-6
@@ -39,6 +40,7 @@ class Progress(NamedTuple):
     nodes: int
 
 
+@counted
 def solve_mip(
     program: MixedIntegerProgram,
     start: Vector | None,

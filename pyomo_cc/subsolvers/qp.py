@@ -10,6 +10,7 @@ from pyomo_cc.numerics import work
 from pyomo_cc.numerics.matrices import Mask, Vector
 from pyomo_cc.numerics.tolerances import ACCURACY, RESOLUTION, ROUNDING
 from pyomo_cc.subsolvers.base import Result, Status
+from pyomo_cc.subsolvers.calls import counted
 
 _OPTIMAL, _INFEASIBLE, _CONFLICTING_EQUALITIES = 1, -1, -6
 _SETTINGS = {"primal_tol": ACCURACY / 100, "eps_prox": 0, "eq_reduction": daqp.EQ_REDUCTION_OFF}
@@ -65,6 +66,7 @@ def factor_of_squares(matrix: Vector) -> Vector | None:
     return factor if is_regular.all() else None
 
 
+@counted
 def solve_qp(qp: QuadraticProgram, factor: Vector, *, on_factor: bool = False) -> Result:
     """The Hessian is ``factor.T @ factor``; with ``on_factor``, only the factor is accurate.
 

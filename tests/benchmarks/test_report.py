@@ -1,8 +1,8 @@
 from dataclasses import replace
 
 from benchmarks.records import Record, append_record, read_records
-from benchmarks.tables import markdown_report
-from benchmarks.targets import evaluate_targets
+from benchmarks.reporting.tables import markdown_report
+from benchmarks.reporting.targets import evaluate_targets
 
 OURS = Record("reference", "fg", "a", 5, outcome="feasible", objective=101, best=100, seconds=2)
 PEER = replace(OURS, solver="cplex", allowed_seconds=20)

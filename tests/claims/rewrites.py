@@ -5,8 +5,8 @@ import math
 from dataclasses import replace
 
 from benchmarks.claims.description import Row
+from benchmarks.claims.drawing.rows import sum_of
 from benchmarks.claims.functions import Affine, Function, linear
-from benchmarks.claims.rows import sum_of
 
 
 def sums_of_rows(description):

@@ -3,7 +3,7 @@
 import pytest
 
 from benchmarks.claims import judge
-from benchmarks.claims.generator import draw
+from benchmarks.claims.drawing.generator import draw
 from benchmarks.claims.truth import establish
 
 

@@ -9,7 +9,7 @@ from dataclasses import replace
 import pytest
 
 from benchmarks.claims.answer import ask
-from benchmarks.claims.generator import draw
+from benchmarks.claims.drawing.generator import draw
 from benchmarks.claims.judge import judge
 from benchmarks.claims.truth import Truth
 from benchmarks.claims.writer import pyomo_model

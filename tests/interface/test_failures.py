@@ -116,7 +116,7 @@ def test_the_time_limit_ends_an_endless_ipopt_call():
 
 
 def test_the_time_limit_ends_an_endless_search():
-    m = regression(30, 6)
+    m = regression(80, 25)
     results = legacy().solve(m, starts=10**9, time_limit=0.5)
     assert results.solver.termination_condition == "maxTimeLimit"
     assert pyo.value(m.cost) == pytest.approx(results.problem.upper_bound)

@@ -4,21 +4,21 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
+from benchmarks.answers.portfolios import KINDS, draw
 from pyomo_cc import CardinalityConstraint
 from pyomo_cc.algorithms.domain.indicators import Indicators
 from pyomo_cc.algorithms.domain.propagator import OFF, ON, OPEN, Decisions, Propagator
 from pyomo_cc.algorithms.perspective import newton
 from pyomo_cc.algorithms.perspective.certificate import Certifier, tangent
 from pyomo_cc.algorithms.perspective.expansion import Expander
-from pyomo_cc.algorithms.perspective.fitting import DiagonalFit, Fitter
 from pyomo_cc.algorithms.perspective.newton import Newton
 from pyomo_cc.algorithms.perspective.pieces import NodeIterate
-from pyomo_cc.algorithms.perspective.splitting import split_off_squares
+from pyomo_cc.algorithms.perspective.separable.fitting import DiagonalFit, Fitter
+from pyomo_cc.algorithms.perspective.separable.splitting import split_off_squares
 from pyomo_cc.algorithms.tree.interface import Aim
 from pyomo_cc.numerics.clock import Clock
 from pyomo_cc.numerics.work import Work
 from pyomo_cc.translate.model import translate
-from tests.proof.portfolios import KINDS, draw
 
 
 @pytest.fixture(autouse=True)

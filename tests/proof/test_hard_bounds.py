@@ -8,8 +8,8 @@ import pyomo.environ as pyo
 import pytest
 from scipy.optimize import minimize
 
+from benchmarks.answers.portfolios import is_proven, solve
 from pyomo_cc import CardinalityConstraint
-from tests.proof.portfolios import is_proven, solve
 
 
 def model(objective, size, kappa, bounds=(None, None), budget=False):

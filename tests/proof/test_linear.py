@@ -4,9 +4,9 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
-from benchmarks import families
+from benchmarks.answers.portfolios import KINDS, draw, is_proven, solve
+from benchmarks.problems import families
 from pyomo_cc import CardinalityConstraint
-from tests.proof.portfolios import KINDS, draw, is_proven, solve
 
 
 @pytest.mark.parametrize("kind", KINDS)

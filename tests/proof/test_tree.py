@@ -11,13 +11,13 @@ import pyomo.environ as pyo
 import pytest
 from pyomo.contrib.solver.common.factory import SolverFactory
 
-from benchmarks import families
+from benchmarks.answers.portfolios import KINDS, Rule, draw, is_proven, market, solve
+from benchmarks.problems import families
 from pyomo_cc import solve_path
 from pyomo_cc.algorithms.incumbent import Incumbent
 from pyomo_cc.algorithms.perspective.newton import NodeStatus, Relaxed
 from pyomo_cc.algorithms.perspective.relaxation import Perspective
 from pyomo_cc.algorithms.tree.heuristics import Heuristics
-from tests.proof.portfolios import KINDS, Rule, draw, is_proven, market, solve
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 import pytest
 
+from benchmarks.answers.portfolios import KINDS, draw
 from pyomo_cc.algorithms.domain.propagator import Propagator
 from pyomo_cc.algorithms.perspective import relaxation
 from pyomo_cc.algorithms.perspective.relaxation import Perspective
@@ -16,7 +17,6 @@ from pyomo_cc.algorithms.tree.heuristics import Heuristics
 from pyomo_cc.algorithms.tree.tree import Tree
 from pyomo_cc.reductions.prepared import Prepared
 from pyomo_cc.translate.model import translate
-from tests.proof.portfolios import KINDS, draw
 from tests.proof.test_certificate import least_with
 
 

@@ -7,16 +7,16 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
-from benchmarks.claims.generator import draw
+from benchmarks.claims.drawing.generator import draw
 from benchmarks.claims.writer import pyomo_model, variables_of
 from pyomo_cc import CardinalityConstraint
 from pyomo_cc.numerics.tolerances import FEASIBILITY, ROUNDING
 from pyomo_cc.problem.feasibility import is_feasible
 from pyomo_cc.reductions import presolve
 from pyomo_cc.reductions.big_m import tighten_big_m
-from pyomo_cc.reductions.binaries import binaries_as_limits
 from pyomo_cc.reductions.cones import root_cones
 from pyomo_cc.reductions.ranges import with_ranges
+from pyomo_cc.reductions.twins.binaries import binaries_as_limits
 from pyomo_cc.reductions.units import guess_scaling
 from pyomo_cc.translate.model import translate
 

@@ -73,7 +73,7 @@ def without_surrogates(monkeypatch):
 
 MECHANISMS = {
     "descent": Mechanism(regression, (descent, "rank_moves", lambda *_: [])),
-    "a loose active set": Mechanism(portfolio, (descent, "_LOOSE", descent._FIRM)),
+    "a loose active set": Mechanism(portfolio, (descent, "_LOOSE", descent.FIRM)),
     "double moves": Mechanism(assignment, (descent, "rank_double_moves", lambda *_: [])),
     "repair": Mechanism(portfolio, (LocalSearch, "_repair", lambda *_: Attempt(None))),
     "perturbation": Mechanism(

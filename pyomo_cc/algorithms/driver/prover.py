@@ -6,22 +6,19 @@ from functools import partial
 import numpy as np
 
 from pyomo_cc.algorithms.bound import Bound, Grounds
-from pyomo_cc.algorithms.domain.propagator import Propagator
+from pyomo_cc.algorithms.driver.trees import Trees, planted
 from pyomo_cc.algorithms.perspective.certificate import ERROR
-from pyomo_cc.algorithms.perspective.relaxation import Perspective
-from pyomo_cc.algorithms.perspective.shifted import Shifted
 from pyomo_cc.algorithms.run import Run
 from pyomo_cc.algorithms.search.rounding import descend_from_incumbent
 from pyomo_cc.algorithms.tree.by_highs import solve_by_highs, suits_highs
 from pyomo_cc.algorithms.tree.gap import Gap
+from pyomo_cc.algorithms.tree.remote import explore_on_executor
 from pyomo_cc.algorithms.tree.tree import Tree
 from pyomo_cc.numerics import work as cost
 from pyomo_cc.numerics.clock import Clock
 from pyomo_cc.numerics.tolerances import RESOLUTION
 from pyomo_cc.numerics.work import SECOND
 from pyomo_cc.problem.convexity import Convexity
-from pyomo_cc.problem.problem import Problem
-from pyomo_cc.problem.shift import convexified
 from pyomo_cc.reductions.prepared import Prepared
 
 # Unless a gap is asked for, the tree gets a first dive, and this much work before the search and
@@ -46,37 +43,44 @@ _NOT_WORTH_A_SEARCH = 1e-3
 
 class Prover:
     def __init__(self, run: Run) -> None:
-        self.run, self._gap = run, Gap(run)
-        self._convexity = Convexity(run.problem)
-        self._problem = self._convexity.problem
+        self.run, self._gap, self._trees = run, Gap(run), Trees(run)
+        self._problem, self._propagator = self._trees.problem, self._trees.propagator
         self._persists = run.settings.rel_gap is not None or run.settings.abs_gap is not None
         self._tree: Tree | None = None
         self._by_highs: Bound | None = None
-        self._propagator = Propagator(self._problem, run.switches, run.prepared.tolerance)
         self._uses_highs = suits_highs(self._problem, self._propagator)
-        self._nonconvex, self._shifted = next(self._convexity.nonconvex(), None), None
-        if self._nonconvex is not None:
-            box = self._propagator.lower, self._propagator.upper
-            self._shifted = convexified(self._problem, self._convexity.nonconvex(), *box)
 
     @property
     def is_convex(self) -> bool:
-        return self._nonconvex is None or self._shifted is not None
+        return self._trees.nonconvex is None or self._trees.shifted is not None
+
+    def announce(self) -> None:
+        route = "a search for a good point, and branch and bound for the proof"
+        if not self.is_convex:
+            nonconvex = _in_original(self.run.prepared, self._trees.nonconvex or 0)
+            self.run.resources.observer.routed(
+                "SALM and a search from many starts", False, nonconvex
+            )
+        else:
+            self.run.resources.observer.routed(route + ", with HiGHS" * self._uses_highs, True)
 
     @property
     def bound(self) -> Bound:
         """In the units of the scaled problem."""
         own = self._tree.bound if self._tree else Bound()
         if not (self.is_convex or (own.is_infeasible and not self._has_point())):
-            return Bound(grounds=Grounds.NOT_CONVEX, nonconvex=self._nonconvex)
+            return Bound(grounds=Grounds.NOT_CONVEX, nonconvex=self._trees.nonconvex)
         highs, gap = self._by_highs, self._gap
         if own.value > gap.ceiling:
             own = Bound(grounds=Grounds.CERTIFICATES)
-        own = replace(own, grounds=Grounds.SHIFTED) if self._shifted and self._tree else own
+        if self.run.incumbent.shortlist and own.unlisted is None:
+            own = replace(own, unlisted=-np.inf, proves_list=False)
+        value, grounds = own.value, own.grounds
+        grounds = Grounds.SHIFTED if self._trees.shifted and self._tree else grounds
         # A point below the bound of HiGHS shows that its tolerances did not suffice.
-        if highs and own.value < min(highs.value, gap.cutoff) and highs.value <= gap.ceiling:
-            own = highs
-        return replace(own, resolution=gap.resolution)
+        if highs and value < min(highs.value, gap.cutoff) and highs.value <= gap.ceiling:
+            value, grounds = highs.value, highs.grounds
+        return replace(own, value=value, grounds=grounds, resolution=gap.resolution)
 
     @property
     def target(self) -> float:
@@ -86,7 +90,9 @@ class Prover:
 
     @property
     def is_finished(self) -> bool:
-        bound = self.bound
+        bound, tree = self.bound, self._tree
+        if bound.unlisted is not None and not (tree and bound.unlisted >= tree.gap.cutoff):
+            return False
         return bound.is_infeasible or self._gap.cutoff <= bound.value < np.inf
 
     @property
@@ -109,7 +115,7 @@ class Prover:
             self._explore_while_promising(clock, _MOST_WORK)
             return
         nonzeros = self._problem.functions.jacobian_pattern.nnz + 3 * self.run.switches.count
-        self._own_tree().explore(_HIGHS_NODES * cost.mip_node(nonzeros) + _LEAST_WORK, clock)
+        self.tree.explore(_HIGHS_NODES * cost.mip_node(nonzeros) + _LEAST_WORK, clock)
         if not self.is_finished:
             descend_from_incumbent(self.run, _DESCENT_SHARE * self.run.restrictions.work.spent)
             self._ask_highs(_HIGHS_WORK, clock)
@@ -125,51 +131,33 @@ class Prover:
             self._branch_on_best_support()
             self._decide_feasibility(_MOST_WORK)
         elif self._persists:
-            if self._uses_highs:
+            if self._uses_highs and self.bound.value < self._gap.cutoff:
                 self._ask_highs(np.inf, run.clock)
+            if run.resources.executor and not (self.is_finished or run.clock.expired()):
+                explore_on_executor(self.tree, partial(planted, sifts=self.tree.sieve is not None))
             if not (self.is_finished or run.clock.expired()):
-                self._own_tree().explore(np.inf, run.clock)
+                self.tree.explore(np.inf, run.clock)
         else:
-            self._own_tree().explore(_MOST_WORK, run.clock, self._has_point)
+            self.tree.explore(_MOST_WORK, run.clock, self._has_point)
             most = _MOST_WORK_WITH_CHOICES if run.problem.has_choices else _MOST_WORK
             self._explore_while_promising(run.clock, most)
-
-    def conclusion(self) -> Bound:
-        """In the terms of the original problem."""
-        bound, prepared = self.bound, self.run.prepared
-        if bound.is_infeasible:
-            return bound
-        if bound.nonconvex is not None:
-            return replace(bound, nonconvex=_in_original(prepared, bound.nonconvex))
-        if not np.isfinite(bound.value):
-            return replace(bound, value=-np.inf)
-        # The constant is added back with a rounding of its own.
-        rounding = ERROR * abs(prepared.constant) / prepared.objective_unit
-        value = prepared.objective(bound.value - rounding)
-        resolution = prepared.rise(bound.value - rounding, bound.resolution + 2 * rounding)
-        return replace(bound, value=value, resolution=resolution if value > -np.inf else 0.0)
 
     def _has_point(self) -> bool:
         return self.run.incumbent.best is not None
 
-    def _tree_for(self, problem: Problem, floor: float = -np.inf) -> Tree:
-        kind = partial(Shifted, self._problem) if problem is self._shifted else Perspective
-        relax = partial(kind, problem, self._propagator, self.run.restrictions.solver)
-        return Tree(self.run, self._propagator, relax, floor)
-
-    def _own_tree(self) -> Tree:
+    @property
+    def tree(self) -> Tree:
         if self._tree is None:
-            floor = 0.0 if self._convexity.shape(0).nonnegative else -np.inf
-            self._tree = self._tree_for(self._shifted or self._problem, floor)
+            self._tree = self._trees.best()
         return self._tree
 
     def _explore_while_promising(self, clock: Clock, most: float) -> None:
-        run, tree = self.run, self._own_tree()
-        earlier = tree.explore(0.0, clock).value
+        run, tree = self.run, self.tree
+        earlier = _rising(tree.explore(0.0, clock))
         tree.explore(min(_DIVE_WORK, most), clock, tree.has_dived)
-        value = tree.explore(_LEAST_WORK, clock).value
+        value = _rising(tree.explore(_LEAST_WORK, clock))
         while not (tree.is_exhausted or clock.expired()) and (spent := tree.work.spent) < most:
-            gap = self._gap.cutoff - value
+            gap = tree.gap.cutoff - value
             is_easy = (
                 run.switches.count + len(run.problem.choices) <= _FEW
                 or gap <= _NARROW * abs(value) < np.inf
@@ -177,12 +165,14 @@ class Prover:
             is_closing = gap / np.float64(value - earlier) <= _OPTIMISM * np.log2(most / spent)
             if not (self._problem.has_choices or is_closing or (is_easy and spent < most / 2)):
                 return
-            earlier, value = value, tree.explore(min(spent, most - spent), clock).value
+            earlier, value = value, _rising(tree.explore(min(spent, most - spent), clock))
 
     def _ask_highs(self, work: float, turn: Clock) -> None:
         if self.run.clock.expired():
             return
-        found = solve_by_highs(self.run, self._propagator, work, turn, persist=self._persists)
+        with self.run.ledger.stage("HiGHS"):
+            found = solve_by_highs(self.run, self._propagator, work, turn, persist=self._persists)
+        self.run.ledger.nodes += found.nodes if found else 0
         self._uses_highs = found is not None or self.run.clock.expired()
         if found and not (self._by_highs and self._by_highs.value > found.value):
             self._by_highs = found
@@ -200,10 +190,28 @@ class Prover:
         run = self.run
         if self._has_point():
             return
-        left_out = [0, *self._convexity.nonconvex(objective=False)]
-        self._tree = tree = self._tree_for(self._problem.without(left_out))
-        is_relaxed = len(left_out) > 1
-        tree.explore(_LEAST_WORK if is_relaxed else work, run.clock, self._has_point)
+        self._tree, is_relaxed = self._trees.of_the_convex_rows()
+        self._tree.explore(_LEAST_WORK if is_relaxed else work, run.clock, self._has_point)
+
+
+def _rising(bound: Bound) -> float:
+    return bound.value if bound.unlisted is None else bound.unlisted
+
+
+def in_original_terms(prepared: Prepared, bound: Bound) -> Bound:
+    if bound.is_infeasible:
+        return bound
+    if bound.nonconvex is not None:
+        return replace(bound, nonconvex=_in_original(prepared, bound.nonconvex))
+    if bound.unlisted is not None and np.isfinite(bound.unlisted):
+        bound = replace(bound, unlisted=prepared.objective(bound.unlisted))
+    if not np.isfinite(bound.value):
+        return replace(bound, value=-np.inf)
+    # The constant is added back with a rounding of its own.
+    rounding = ERROR * abs(prepared.constant) / prepared.objective_unit
+    value = prepared.objective(bound.value - rounding)
+    resolution = prepared.rise(bound.value - rounding, bound.resolution + 2 * rounding)
+    return replace(bound, value=value, resolution=resolution if value > -np.inf else 0.0)
 
 
 def _in_original(prepared: Prepared, function: int) -> int:

@@ -1,16 +1,18 @@
 """The stages of each preset, in their order."""
 
+from functools import partial
 from typing import NamedTuple
 
 from pyomo_cc.algorithms.bound import Bound
 from pyomo_cc.algorithms.domain.contradictions import Contradiction
 from pyomo_cc.algorithms.driver.first_answers import first_answers
-from pyomo_cc.algorithms.driver.prover import Prover
+from pyomo_cc.algorithms.driver.prover import Prover, in_original_terms
 from pyomo_cc.algorithms.multistart.multistart import Multistart
 from pyomo_cc.algorithms.run import Run
 from pyomo_cc.algorithms.salm.algorithm import Iterate
 from pyomo_cc.algorithms.salm.paper import best_of_starts, with_heavy_rows
 from pyomo_cc.algorithms.search.rounding import search_from
+from pyomo_cc.algorithms.search.runners_up import search_around_listed
 from pyomo_cc.algorithms.solution import Agreement
 from pyomo_cc.algorithms.termination import Termination
 from pyomo_cc.numerics.matrices import Vector
@@ -32,25 +34,32 @@ class Findings(NamedTuple):
 
 def default(run: Run) -> Findings:
     """Each stage goes on for as long as it gains, and none begins once the bound suffices."""
-    run, unlimited, given = first_answers(run)
-    prover = Prover(run)
-    search = Multistart(run, given, unlimited, is_convex=prover.is_convex)
-    for stage in (
-        search.walk,
-        prover.attempt if run.resources.nlp is None else lambda: None,  # theirs is to run SALM
-        search.enumerate,
-        search.salm,
-        lambda: search.from_many_starts(prover.target),
+    with run.ledger.stage("rounding"):
+        run, unlimited, given = first_answers(run)
+        (prover := Prover(run)).announce()
+        search = Multistart(run, given, unlimited, is_convex=prover.is_convex)
+    runners_up = partial(search_around_listed, run, is_convex=prover.is_convex)
+    for name, stage in (
+        ("search", search.walk),
+        ("search", runners_up if prover.is_convex else lambda: None),  # they give the tree a cutoff
+        ("tree", prover.attempt if run.resources.nlp is None else lambda: None),  # theirs runs SALM
+        ("enumeration", search.enumerate),
+        ("SALM", search.salm),
+        ("search", lambda: search.from_many_starts(prover.target)),
+        ("search", runners_up),
     ):
-        if prover.suffices:
-            break
-        stage()
+        if prover.suffices and (stage is not runners_up or prover.is_finished):
+            continue
+        with run.ledger.stage(name):
+            stage()
     return _with_last_proof(prover)._replace(history=search.history, agreement=search.agreement)
 
 
 def paper(run: Run) -> Findings:
-    run = with_heavy_rows(run)
-    salm = best_of_starts(run)
+    run.resources.observer.routed("Algorithm 5.1 and its polish", None)
+    with run.ledger.stage("SALM"):
+        run = with_heavy_rows(run)
+        salm = best_of_starts(run)
     return Findings(run, salm.history, salm.cut_short)
 
 
@@ -62,10 +71,13 @@ def feasibility(run: Run) -> Findings:
 
 def warm_start(run: Run, x: Vector) -> Findings:
     """From a point of the original problem, which may break the limits."""
-    search_from(run, run.prepared.reduce(x))
+    with run.ledger.stage("search"):
+        search_from(run, run.prepared.reduce(x))
     return Findings(run)
 
 
 def _with_last_proof(prover: Prover) -> Findings:
-    prover.finish()
-    return Findings(prover.run, bound=prover.conclusion(), is_finished=prover.is_finished)
+    with prover.run.ledger.stage("tree"):
+        prover.finish()
+    bound = in_original_terms(prover.run.prepared, prover.bound)
+    return Findings(prover.run, bound=bound, is_finished=prover.is_finished)

@@ -73,6 +73,7 @@ class Multistart:
             planner.record(start.kind, candidate)
             found.append(candidate)
             work += spent
+            run.ledger.starts += 1
             if len(found) > 1 and is_confirmed(found, _EARLY_CONFIRMATIONS):
                 break
             if len(found) >= len(CONSTRUCTIONS) and incumbent.best is None:
@@ -114,6 +115,7 @@ class Multistart:
                 start, outcome = starts[len(pace.found)], workers.next_result()
                 pace.record(start, outcome)
                 if outcome:
+                    run.ledger.starts += 1
                     candidate, violation, nearest = outcome.attempt
                     incumbent.offer(candidate, f"start {len(pace.found)}, {start.kind.value}")
                     incumbent.offer_infeasible(violation, nearest)

@@ -16,9 +16,9 @@ import numpy as np
 from pyomo_cc.algorithms.domain.indicators import Indicators
 from pyomo_cc.algorithms.domain.propagator import OPEN, Domain
 from pyomo_cc.algorithms.perspective.expansion import Expansion
-from pyomo_cc.algorithms.perspective.powers import Powers
 from pyomo_cc.algorithms.perspective.prices import Pricing
-from pyomo_cc.algorithms.perspective.splitting import Split
+from pyomo_cc.algorithms.perspective.separable.powers import Powers
+from pyomo_cc.algorithms.perspective.separable.splitting import Split
 from pyomo_cc.algorithms.tree.interface import Certificate
 from pyomo_cc.numerics.matrices import Vector, totals
 from pyomo_cc.numerics.tolerances import ROUNDING, without_rounding

@@ -15,7 +15,7 @@ from pyomo_cc.algorithms.domain.propagator import OPEN, Domain, Propagator
 from pyomo_cc.algorithms.perspective.dense_step import NodeStep
 from pyomo_cc.algorithms.perspective.expansion import Expansion
 from pyomo_cc.algorithms.perspective.pieces import NodeIterate
-from pyomo_cc.algorithms.perspective.splitting import Split
+from pyomo_cc.algorithms.perspective.separable.splitting import Split
 from pyomo_cc.numerics.clock import Clock
 from pyomo_cc.numerics.matrices import Indices, Vector, finite_part, totals, triplets
 from pyomo_cc.numerics.tolerances import RESOLUTION

@@ -14,7 +14,7 @@ from pyomo_cc.algorithms.perspective.pieces import (
     count_rows,
     cut_into_pieces,
 )
-from pyomo_cc.algorithms.perspective.splitting import Split
+from pyomo_cc.algorithms.perspective.separable.splitting import Split
 from pyomo_cc.numerics import work as cost
 from pyomo_cc.numerics.matrices import Vector, dense, finite_part, totals
 from pyomo_cc.numerics.tolerances import ACCURACY, ROUNDING

@@ -14,7 +14,7 @@ import numpy as np
 from pyomo_cc.algorithms.domain.propagator import Domain
 from pyomo_cc.algorithms.perspective.certificate import ERROR, FAR, Minorant, admissible, tangent
 from pyomo_cc.algorithms.perspective.expansion import Expansion
-from pyomo_cc.algorithms.perspective.splitting import Split
+from pyomo_cc.algorithms.perspective.separable.splitting import Split
 from pyomo_cc.numerics import work as cost
 from pyomo_cc.numerics.least_squares import LeastSquares
 from pyomo_cc.numerics.matrices import (

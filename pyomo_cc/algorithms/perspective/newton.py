@@ -11,9 +11,9 @@ from pyomo_cc.algorithms.perspective.cone_step import ConeStep
 from pyomo_cc.algorithms.perspective.dense_step import DenseStep, NodeStep
 from pyomo_cc.algorithms.perspective.dual_repair import repaired
 from pyomo_cc.algorithms.perspective.expansion import Expander, Expansion
-from pyomo_cc.algorithms.perspective.parabolas import with_parabolas
 from pyomo_cc.algorithms.perspective.pieces import NodeIterate
-from pyomo_cc.algorithms.perspective.splitting import Split
+from pyomo_cc.algorithms.perspective.separable.parabolas import with_parabolas
+from pyomo_cc.algorithms.perspective.separable.splitting import Split
 from pyomo_cc.algorithms.tree.interface import Aim, Certificate
 from pyomo_cc.numerics import work as cost
 from pyomo_cc.numerics.clock import Clock

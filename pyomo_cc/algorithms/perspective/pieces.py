@@ -11,7 +11,7 @@ import numpy as np
 
 from pyomo_cc.algorithms.domain.indicators import Indicators
 from pyomo_cc.algorithms.domain.propagator import OPEN, Domain, Propagator
-from pyomo_cc.algorithms.perspective.splitting import Split
+from pyomo_cc.algorithms.perspective.separable.splitting import Split
 from pyomo_cc.numerics.matrices import Indices, Mask, Vector, dense, totals
 from pyomo_cc.numerics.tolerances import HUGE, ROUNDING
 

@@ -21,11 +21,11 @@ from pyomo_cc.algorithms.domain.propagator import OPEN, Domain, Propagator
 from pyomo_cc.algorithms.perspective.certificate import admissible
 from pyomo_cc.algorithms.perspective.cutting_planes import minorants_around
 from pyomo_cc.algorithms.perspective.expansion import Expander
-from pyomo_cc.algorithms.perspective.fitting import DiagonalFit, Fitter
 from pyomo_cc.algorithms.perspective.newton import Newton, NodeStatus, Relaxed
 from pyomo_cc.algorithms.perspective.pieces import NodeIterate
-from pyomo_cc.algorithms.perspective.powers import split_off_powers
-from pyomo_cc.algorithms.perspective.splitting import Split, split_off_squares
+from pyomo_cc.algorithms.perspective.separable.fitting import DiagonalFit, Fitter
+from pyomo_cc.algorithms.perspective.separable.powers import split_off_powers
+from pyomo_cc.algorithms.perspective.separable.splitting import Split, split_off_squares
 from pyomo_cc.algorithms.supports.candidate import Candidate
 from pyomo_cc.algorithms.tree.interface import Aim, Certificate, NodeBound
 from pyomo_cc.numerics.matrices import Vector, finite_part, row_maxima
@@ -77,6 +77,10 @@ class Perspective:
         weights, prices = np.r_[1.0, sides / (sides @ sides or 1)], np.zeros(len(problem.limits))
         fit = DiagonalFit(split_off_squares(problem, self._expander, self._work, self._powers))
         return WarmStart(NodeIterate(x[working], x[working], working, weights, prices), fit)
+
+    def constants(self, warm_start: WarmStart) -> list[object]:
+        split = warm_start.fit.split
+        return [part for part in (*split.couplings, split.powers) if part is not None]
 
     def bound(self, domain: Domain, warm_start: WarmStart, aim: Aim) -> NodeBound:
         fit = warm_start.fit._replace(age=warm_start.fit.age + 1)

@@ -51,6 +51,7 @@ def best_of_starts(run: Run) -> PaperRun:
     best = _run(shared, 0, lambda it: observer.iterate(it, run.prepared.objective(it.objective)))
     incumbent.offer_infeasible(best.history[-1].infeasibility, best.history[-1].x)
     incumbent.offer(best.candidate, "SALM")
+    run.ledger.starts += 1
     numbers = range(1, run.settings.starts or 1)
     with Workers(_run, shared, run.resources.executor if numbers else None, run.clock) as workers:
         for number in numbers:
@@ -60,6 +61,7 @@ def best_of_starts(run: Run) -> PaperRun:
                 return best._replace(cut_short=Termination.TIME_LIMIT)
             if incumbent.reaches(-np.inf) or (found := workers.next_result()) is None:
                 break
+            run.ledger.starts += 1
             incumbent.offer_infeasible(found.history[-1].infeasibility, found.history[-1].x)
             incumbent.offer(found.candidate, f"start {number + 1}")
             if incumbent.x is (found.candidate.x if found.candidate else found.history[-1].x):

@@ -18,7 +18,7 @@ from pyomo_cc.numerics.matrices import Vector
 from pyomo_cc.numerics.tolerances import HUGE, RESOLUTION
 
 # Moves are ranked with the active set as good as fixed, and then with it as good as free.
-_FIRM, _LOOSE = 1e3, 0.1
+FIRM, _LOOSE = 1e3, 0.1
 # The best few moves are always solved, as their estimates may be wrong.
 _FEWEST_TRIES, _MOST_TRIES = 3, 40
 # Without convexity an estimate can be wrong for good. So a descent gives up on a switch after this
@@ -151,7 +151,7 @@ class Descent:
         inequalities = restrictions.problem.row_lower != restrictions.problem.row_upper
         on_bound = ((values == current.lower) | (values == current.upper)) & (values != 0)
         binding = current.multipliers[inequalities].any() or on_bound.any()
-        for stiffness in (_FIRM, _LOOSE) if binding else (_FIRM,):
+        for stiffness in (FIRM, _LOOSE) if binding else (FIRM,):
             estimates = estimate(restrictions, current, model, stiffness)
             yield rank_moves(restrictions, current.support, estimates, _MOST_TRIES, tabu)
         if binding and not self.is_convex:

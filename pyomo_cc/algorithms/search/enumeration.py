@@ -27,7 +27,8 @@ def solve_all_supports(run: Run, cost: float, *, is_convex: bool) -> bool:
     supports = all_supports(run.switches, max(int(_WORK / cost), _FEW))
     if supports is None:
         return False
-    incumbent.observer.note(f"Solving all {len(supports)} supports.")
+    all_of = "the only support" if len(supports) == 1 else f"all {len(supports)} supports"
+    incumbent.observer.note(f"Solving {all_of}.")
     rng = np.random.default_rng(run.settings.seed)
     optima: dict[Support, set[float]] = {support: set() for support in supports}
     first, allowed = work.spent, work.spent + _OVERRUN * max(_WORK, cost * len(supports))

@@ -34,11 +34,11 @@ def round_point(
     return StartingPoint.of(candidate) if candidate else StartingPoint(support, x)
 
 
-def search_from(run: Run, x: Vector) -> None:
+def search_from(run: Run, x: Vector, patience: int = _WARM_PATIENCE) -> None:
     """A short search from this point, which may break the limits."""
     search = _search(run)
     if candidate := search.reach(run.switches.round(x), x).candidate:
-        run.incumbent.offer(search.improve(candidate, _WARM_PATIENCE))
+        run.incumbent.offer(search.improve(candidate, patience))
 
 
 def descend_from_incumbent(run: Run, work: float) -> None:

@@ -1,11 +1,9 @@
 """Chooses where to divide a node, by pseudocosts: what dividing there has gained before."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from pyomo_cc.algorithms.domain.propagator import ON, OPEN, Domain, Propagator, States
-from pyomo_cc.algorithms.tree.interface import NodeBound
+from pyomo_cc.algorithms.tree.interface import Branch, NodeBound
 from pyomo_cc.numerics.matrices import Indices, Mask, Vector
 from pyomo_cc.numerics.tolerances import RESOLUTION
 from pyomo_cc.problem.choices import Cut, On
@@ -17,14 +15,6 @@ _LEAST_GAIN = 0.05
 # A count is branched on if it is at least this large, at most this share of it exceeds its
 # magnitudes, and it is this far from a whole number.
 _LEAST_KNAPSACK, _EXCEEDING, _LEAST_FRACTION = 4, 0.25, 0.02
-
-
-class Branch(NamedTuple):
-    cut: Cut
-    distance: float = 0.0
-    """How far that is from the parent's point."""
-    record: tuple[int, int] | None = None
-    """Where its gain is recorded: the side, and the indicator or, after those, the choice."""
 
 
 class Branching:

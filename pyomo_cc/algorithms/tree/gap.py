@@ -1,5 +1,7 @@
 """How near a bound must come to the best point."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from pyomo_cc.algorithms.bound import PROVEN
@@ -18,30 +20,41 @@ _SUMS = 8
 _MARGIN = 0.999
 
 
+class Margins(NamedTuple):
+    """Around one point."""
+
+    resolution: float = 0.0
+    """The gap that proves it optimal."""
+    wanted: float = 0.0
+    """The gap at which to stop. Half the resolution, unless the user allows more."""
+    gained: float = 0.0
+    """What it may gain by missing rows."""
+
+
 class Gap:
     """Follows the incumbent. All values are those of the scaled problem."""
 
-    def __init__(self, run: Run) -> None:
-        self._run = run
-        self._seen: Candidate | None = None
-        self._resolution = self._wanted = self._gained = 0.0
+    def __init__(self, run: Run, *, to_the_last: bool = False) -> None:
+        """``to_the_last`` makes it follow the end of the list, if several points are wanted."""
+        self._run, self._to_the_last = run, to_the_last
+        self._known: dict[float, Margins] = {}
+
+    @property
+    def _followed(self) -> Candidate | None:
+        return self._run.incumbent.last if self._to_the_last else self._run.incumbent.best
 
     @property
     def objective(self) -> float:
-        best = self._run.incumbent.best
-        return np.inf if best is None else best.objective
+        followed = self._followed
+        return np.inf if followed is None else followed.objective
 
     @property
     def resolution(self) -> float:
-        """The gap that proves the incumbent optimal."""
-        self._follow()
-        return self._resolution
+        return self.around(self._followed or self._run.incumbent.best).resolution
 
     @property
     def wanted(self) -> float:
-        """The gap at which to stop. Half the resolution, unless the user allows more."""
-        self._follow()
-        return self._wanted
+        return self.around(self._followed or self._run.incumbent.best).wanted
 
     @property
     def cutoff(self) -> float:
@@ -49,22 +62,26 @@ class Gap:
 
     @property
     def ceiling(self) -> float:
-        """A bound above this is refuted by the incumbent, even if that gains by missing rows."""
-        self._follow()
-        return self.objective + self._resolution + self._gained
+        """A bound above this is refuted by the point."""
+        return self.objective + self.resolution + self.around(self._followed).gained
 
-    def _follow(self) -> None:
-        best, prepared, settings = self._run.incumbent.best, self._run.prepared, self._run.settings
-        if best is None or best is self._seen or best.is_unbounded:
-            return
+    def around(self, candidate: Candidate | None) -> Margins:
+        if candidate is None or candidate.is_unbounded:
+            return Margins()
+        if candidate.objective not in self._known:
+            self._known[candidate.objective] = self._margins(candidate)
+        return self._known[candidate.objective]
+
+    def _margins(self, best: Candidate) -> Margins:
+        prepared, settings = self._run.prepared, self._run.settings
         point, size = prepared.problem.functions.at(best.x), abs(prepared.objective(best.objective))
         # A large constant in the objective must not excuse a poor point.
         relative = min(prepared.fall(best.objective, PROVEN * size), PROVEN * point.term_sizes[0])
-        self._seen, self._resolution = best, relative + _rounding(prepared.problem, point, best)
-        self._gained = 2 * np.abs(best.multipliers) @ prepared.problem.violations(point.values)
+        resolution = relative + _rounding(prepared.problem, point, best)
+        gained = 2 * np.abs(best.multipliers) @ prepared.problem.violations(point.values)
         asked = max((settings.rel_gap or 0.0) * size, settings.abs_gap or 0.0)
         asked = min(prepared.fall(best.objective, asked), HUGE)
-        self._wanted = max(self._resolution / 2, _MARGIN * asked)
+        return Margins(resolution, max(resolution / 2, _MARGIN * asked), gained)
 
 
 def _rounding(problem: Problem, point: Evaluation, best: Candidate) -> float:

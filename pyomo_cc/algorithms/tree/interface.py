@@ -24,6 +24,8 @@ class Aim(NamedTuple):
     """What one branching adds to a bound."""
     futile: float = -np.inf
     """A relaxation that is this low says hardly more than the objective's form does."""
+    objective: float = np.inf
+    """Of the point to beat. The cutoff is below it by the gap that is wanted."""
 
     def slack(self, optimum: float) -> float:
         """How far a bound may stay below this optimum of the relaxation."""
@@ -71,9 +73,60 @@ class NodeBound(NamedTuple):
         return decisions.after(Cut(chosen, is_on, is_on, On.INDICATOR)), flipped[chosen].min()
 
 
+class Branch(NamedTuple):
+    cut: Cut
+    distance: float = 0.0
+    """How far that is from the parent's point."""
+    record: tuple[int, int] | None = None
+    """Where its gain is recorded: the side, and the indicator or, after those, the choice."""
+
+
+class Node(NamedTuple):
+    """Plain data."""
+
+    bound: float
+    decisions: Decisions
+    warm_start: Any
+    branch: Branch | None = None
+    parent_bound: float = -np.inf
+
+
+class Leaf(NamedTuple):
+    """A support that may beat the point to beat."""
+
+    bound: float
+    decisions: Decisions
+    value: float
+    x: Vector
+
+
+class Sifted(NamedTuple):
+    """What takes the place of some nodes."""
+
+    children: list[Node]
+    leaves: list[Leaf]
+    closed: list[float]
+    """Bounds on all the rest."""
+
+
+class Sieve(Protocol):
+    """A relaxation that bounds and divides many nodes at once, and leaves what it cannot close."""
+
+    width: int
+
+    def root(self, floor: float) -> Node: ...
+
+    def takes(self, node: Node) -> bool: ...
+
+    def sift(self, nodes: list[Node], aim: Aim) -> Sifted: ...
+
+
 class Relaxation(Protocol):
     def warm_start(self, x: Vector) -> Any:
         """For the root, from a good point."""
+
+    def constants(self, warm_start: Any) -> list[object]:
+        """The large parts of the root's warm start, which all others share."""
 
     def bound(self, domain: Domain, warm_start: Any, aim: Aim) -> NodeBound: ...
 

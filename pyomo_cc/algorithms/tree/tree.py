@@ -4,22 +4,28 @@ The nodes always cover every feasible point, and whatever is closed or fixed lea
 bound behind. So the least of all those bounds is valid at any moment, whatever the incumbent is.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from pyomo_cc.algorithms.bound import Bound, Grounds
-from pyomo_cc.algorithms.domain.propagator import Propagator
+from pyomo_cc.algorithms.domain.propagator import ON, OPEN, Decisions, Propagator
 from pyomo_cc.algorithms.run import Run
 from pyomo_cc.algorithms.tree.branching import Branching
-from pyomo_cc.algorithms.tree.frontier import Frontier, Node
+from pyomo_cc.algorithms.tree.frontier import Frontier
 from pyomo_cc.algorithms.tree.gap import Gap
 from pyomo_cc.algorithms.tree.heuristics import Heuristics
-from pyomo_cc.algorithms.tree.interface import Aim, NodeBound, Relaxation
+from pyomo_cc.algorithms.tree.interface import Aim, Node, NodeBound, Relaxation, Sieve
 from pyomo_cc.numerics import work as cost
 from pyomo_cc.numerics.clock import Clock
+from pyomo_cc.numerics.matrices import Mask
 from pyomo_cc.numerics.work import SECOND, Work
-from pyomo_cc.problem.choices import On
+from pyomo_cc.problem.choices import Cut, On
 
 # The point of every so many nodes is rounded to a support.
 _ROUNDING_PERIOD = 8
@@ -30,8 +36,27 @@ _DIVE_SPACING = 3
 _NODE_WORK = 2 * SECOND
 # A relaxation within this share of the way from the floor to the cutoff need not be finished.
 _FUTILE = 0.05
-# The bytes of each GiB of memory_limit that open nodes may take.
-_MEMORY_SHARE = 2**29
+
+
+@dataclass
+class Closed:
+    """What is known of all that has left the tree."""
+
+    bound: float = np.inf
+    covered: float = np.inf
+    """The bound on the parts that a listed point covers, which ``bound`` leaves out."""
+    is_sharp: bool = True
+    """None of those parts can beat its point by more than the resolution."""
+    is_narrow: bool = False
+    """Some node had no point, but may have had one within the feasibility tolerance."""
+    objective: float = np.inf
+    """The lowest point to beat that any of it was held against."""
+
+    def join(self, other: Closed) -> None:
+        self.bound, self.covered = min(self.bound, other.bound), min(self.covered, other.covered)
+        self.is_sharp &= other.is_sharp
+        self.is_narrow |= other.is_narrow
+        self.objective = min(self.objective, other.objective)
 
 
 class Tree:
@@ -41,30 +66,61 @@ class Tree:
         propagator: Propagator,
         relax: Callable[[Work], Relaxation],
         floor: float = -np.inf,
+        sift: Callable[[Work], Sieve | None] = lambda _: None,
     ) -> None:
-        """``relax`` makes a relaxation that admits all the run's points. ``floor`` is a bound."""
-        self._incumbent, self._propagator, self._floor = run.incumbent, propagator, floor
-        self._gap, self._heuristics = Gap(run), Heuristics(run)
-        self.work = self._heuristics.restrictions.work
-        self._relaxation, self._branching = relax(self.work), Branching(propagator)
-        root = Node(floor, propagator.root, self._relaxation.warm_start(run.incumbent.x))
-        self._frontier = Frontier(root, _MEMORY_SHARE * run.settings.memory_limit)
-        self._closed = np.inf
-        """The least bound of all that has left the tree."""
-        self._is_narrow = False
-        """Some node had no point, but may have had one within the feasibility tolerance."""
+        """``relax`` and ``sift`` make relaxations that admit all points. ``floor`` is a bound."""
+        self.run, self._propagator, self._floor = run, propagator, floor
+        self._incumbent, self._relax = run.incumbent, relax
+        self.gap, self._heuristics = Gap(run, to_the_last=True), Heuristics(run)
+        self.work, self._branching = self._heuristics.restrictions.work, Branching(propagator)
+        self.sieve = sift(self.work)
         self.nodes = self._infeasible_nodes = self._next_dive = 0
+        self.start_at([self._root(floor)])
+
+    @cached_property
+    def _relaxation(self) -> Relaxation:
+        return self._relax(self.work)
+
+    @cached_property
+    def _warm_start(self) -> Any:
+        return self._relaxation.warm_start(self._incumbent.x)
+
+    @property
+    def constants(self) -> list[object]:
+        """What the nodes refer to, and any tree for the same problem has too."""
+        return self._relaxation.constants(self._warm_start)
+
+    def _root(self, floor: float) -> Node:
+        if self.sieve:
+            return self.sieve.root(floor)
+        return Node(floor, self._propagator.root, self._warm_start)
+
+    def start_at(self, nodes: list[Node]) -> None:
+        self._frontier, self.closed = Frontier(nodes, self.run.settings.memory_limit), Closed()
+
+    def hand_over(self) -> list[Node]:
+        """The open nodes. The bound holds again once what became of them has joined ``closed``."""
+        nodes, cutoff = [self._frontier.pop() for _ in range(len(self._frontier))], self.gap.cutoff
+        self._close(min((node.bound for node in nodes if node.bound >= cutoff), default=np.inf))
+        self.closed.objective = min(self.closed.objective, self.gap.objective)
+        return [node for node in nodes if node.bound < cutoff]
 
     @property
     def bound(self) -> Bound:
-        value = float(min(self._closed, self._frontier.bound))
-        is_infeasible = value == np.inf and not self._is_narrow
-        return Bound(value, Grounds.CERTIFICATES, self.nodes, self._gap.resolution, is_infeasible)
+        closed, gap = self.closed, self.gap
+        unlisted = float(min(closed.bound, self._frontier.bound))
+        value, resolution = min(unlisted, closed.covered), gap.around(self._incumbent.best)[0]
+        is_infeasible = value == np.inf and not closed.is_narrow
+        bound = Bound(value, Grounds.CERTIFICATES, self.nodes, resolution, is_infeasible)
+        if self._incumbent.shortlist is None:
+            return bound
+        proves = closed.is_sharp and unlisted >= gap.objective - gap.resolution
+        return replace(bound, unlisted=unlisted, proves_list=proves)
 
     @property
     def is_exhausted(self) -> bool:
-        """No open node can hold a better point."""
-        return self._frontier.bound >= self._gap.cutoff
+        """No open node can hold a point that is wanted."""
+        return self._frontier.bound >= self.gap.cutoff
 
     def has_dived(self) -> bool:
         return self._next_dive > 0
@@ -72,42 +128,75 @@ class Tree:
     def explore(self, work: float, clock: Clock, until: Callable[[], bool] | None = None) -> Bound:
         """The root, and then about this much work, unless the gap closes or it is told to stop."""
         end, next_report = self.work.spent + work, self.work.spent + SECOND
-        while not self.is_exhausted:
+        while self._is_open():
             if self.nodes and (self.work.spent >= end or clock.expired() or (until and until())):
                 break
             before = self._incumbent.best
-            self._take_a_node(max(end, self.work.spent + _NODE_WORK))
+            self.step(max(end, self.work.spent + _NODE_WORK))
             if self._incumbent.best is not before or self.work.spent > next_report:
                 next_report = self.work.spent + SECOND
                 self._report()
         self._report()
         return self.bound
 
+    def at_its_root(self) -> float:
+        if not self.is_exhausted:
+            self.step(self.work.spent + _NODE_WORK)
+        return self.bound.value
+
+    def _is_open(self) -> bool:
+        """A new point can strike others off the list. What they had closed is then open again."""
+        gap, closed = self.gap, self.closed
+        if self.is_exhausted and closed.bound < gap.cutoff and closed.objective < gap.objective:
+            self.start_at([self._root(self.bound.value)])
+        return not self.is_exhausted
+
     def _report(self) -> None:
         waiting = 0 if self.is_exhausted else len(self._frontier)
         self._incumbent.report_bound(self.bound.value, self.nodes, waiting)
 
-    def _take_a_node(self, end: float) -> None:
-        dive = self.nodes >= self._next_dive or not self._incumbent.best
-        infeasible = self._infeasible_nodes
-        children = self._visit(self._frontier.pop(), end)
-        self._frontier.add(children, dive=dive)
-        if dive and not children and infeasible == self._infeasible_nodes:
-            self._next_dive = _DIVE_SPACING * self.nodes
+    def step(self, end: float) -> None:
+        """One node, or as many as the sieve takes."""
+        sieve, before = self.sieve, self.nodes
+        nodes = self._frontier.take(sieve.width if sieve else 1, self.gap.cutoff)
+        if sieve and (many := [node for node in nodes if sieve.takes(node)]):
+            self._sift(sieve, many, end)
+        for node in (node for node in nodes if not (sieve and sieve.takes(node))):
+            dive = self.nodes >= self._next_dive or not self._incumbent.best
+            infeasible = self._infeasible_nodes
+            self._frontier.add(children := self._visit(node, end), dive=dive)
+            if dive and not children and infeasible == self._infeasible_nodes:
+                self._next_dive = _DIVE_SPACING * self.nodes
+        self.closed.objective = min(self.closed.objective, self.gap.objective)
+        self.run.ledger.nodes += self.nodes - before
+
+    def _sift(self, sieve: Sieve, nodes: list[Node], end: float) -> None:
+        self.nodes += len(nodes)
+        children, leaves, closed = sieve.sift(nodes, self._aim(end))
+        self._close(min(closed))
+        for bound, decisions, value, x in leaves:
+            if value < self.gap.objective and not self.run.clock.expired():
+                self._heuristics.settle(x)
+                self.closed.objective = min(self.closed.objective, self.gap.objective)
+            if bound >= self.gap.cutoff:
+                self._close(bound)
+            elif self._uncovered(decisions, bound, decisions.states == ON) is None:
+                children.append(Node(bound, decisions, self._warm_start))
+        self._frontier.add(children)
 
     def _close(self, bound: float) -> list[Node]:
-        self._closed = min(self._closed, bound)
+        self.closed.bound = min(self.closed.bound, bound)
         self._infeasible_nodes += bound == np.inf
         return []
 
     def _aim(self, end: float) -> Aim:
-        cutoff, floor = self._gap.cutoff, self._floor
-        futile = floor + _FUTILE * (cutoff - floor) if cutoff - floor < np.inf else -np.inf
-        return Aim(cutoff, self._gap.wanted / 2, end, self._branching.typical_gain, futile)
+        gap, floor, gain = self.gap, self._floor, self._branching.typical_gain
+        futile = floor + _FUTILE * span if (span := gap.cutoff - floor) < np.inf else -np.inf
+        return Aim(gap.cutoff, gap.wanted / 2, end, gain, futile, gap.objective)
 
     def _visit(self, node: Node, end: float) -> list[Node]:
         """The nodes that take this one's place."""
-        gap, relaxation = self._gap, self._relaxation
+        gap, relaxation = self.gap, self._relaxation
         if node.bound >= gap.cutoff:
             return self._close(node.bound)
         self.nodes += 1
@@ -119,32 +208,60 @@ class Tree:
             self._branching.record(node.branch, min(found.value, gap.cutoff) - node.parent_bound)
         if found.value < gap.cutoff:
             found = relaxation.strengthened(found, self._aim(end))
-            self._closed = min(self._closed, found.discarded)
+            self.closed.bound = min(self.closed.bound, found.discarded)
         if found.value < gap.cutoff:
             if self._propagator.admits(found.domain, found.x):
                 found = self._settled(found, end)
             elif self.nodes % _ROUNDING_PERIOD == 1:
                 self._heuristics.round(found.x)
         if (bound := max(node.bound, found.value)) >= gap.cutoff:
-            self._is_narrow |= found.is_narrow
+            self.closed.is_narrow |= found.is_narrow
             return self._close(bound)
+        if self._incumbent.shortlist:
+            used = (found.domain.states == ON) | (self.run.switches.largest(found.x) > 0)
+            if (rest := self._uncovered(found.domain.decisions, bound, used)) is not None:
+                return [Node(bound, decisions, found.warm_start) for decisions in rest]
         return self._divided(found, bound)
 
     def _settled(self, node: NodeBound, end: float) -> NodeBound:
         """Its point keeps the limits, so it is a candidate, and the node should close."""
         known = [c for c in (self._heuristics.settle(node.x), self._incumbent.best) if c]
-        node = self._relaxation.closed(node, known, self._aim(end))
-        if node.value < self._gap.cutoff and self._propagator.admits(node.domain, node.x):
+        aim = self._aim(end)
+        if self._incumbent.shortlist and known and known[0].objective < aim.objective:
+            wanted = self.gap.around(known[0]).wanted
+            aim = aim._replace(cutoff=known[0].objective - wanted, precision=wanted / 2)
+        node = self._relaxation.closed(node, known, aim)
+        if node.value < aim.cutoff and self._propagator.admits(node.domain, node.x):
             self._heuristics.settle(node.x)
         return node
 
+    def _uncovered(self, decisions: Decisions, bound: float, used: Mask) -> list[Decisions] | None:
+        """If a listed point on these indicators meets the bound: the parts that lack one of its.
+
+        Any other point of the node adds entries to it, and is no better.
+        """
+        shortlist, closed = self._incumbent.shortlist, self.closed
+        for candidate, entries in shortlist.kept if shortlist else ():
+            own = np.unique(self.run.switches.of_entry[sorted(entries)])
+            if not used[own].all():
+                continue
+            resolution, wanted, _ = self.gap.around(candidate)
+            if bound < candidate.objective - wanted:
+                continue
+            closed.covered = min(closed.covered, bound)
+            closed.is_sharp &= bound >= candidate.objective - resolution
+            parts = []
+            for indicator in own[decisions.states[own] == OPEN].tolist():
+                parts.append(decisions.after(Cut(indicator, 0, 0, On.INDICATOR)))
+                decisions = decisions.after(Cut(indicator, 1, 1, On.INDICATOR))
+            return parts
+        return None
+
     def _divided(self, node: NodeBound, bound: float) -> list[Node]:
         conflicts, certificate = self._propagator.conflicts(node.domain, node.x), node.certificate
-        decisions, discarded = node.fixed(self._gap.cutoff)
-        self._closed, was_fixed = (
-            min(self._closed, discarded),
-            decisions.states != node.domain.states,
-        )
+        decisions, discarded = node.fixed(self.gap.cutoff)
+        self.closed.bound = min(self.closed.bound, discarded)
+        was_fixed = decisions.states != node.domain.states
         if was_fixed.any() and not (conflicts & ~was_fixed).any():
             return [Node(bound, decisions, node.warm_start)]
         if (branches := self._branching.divide(node, decisions.states, conflicts)) is None:

@@ -29,7 +29,7 @@ class PathItem:
     stationarity, report
         The tag of the point, and its `StationarityReport`. Without a point, the tag is
         "infeasible" if that is proven, and None otherwise.
-    termination_condition, message
+    termination_condition, message, is_proven, statistics
         As in the results of `pyo.SolverFactory`.
     """
 
@@ -42,6 +42,12 @@ class PathItem:
     report: StationarityReport | None = field(repr=False)
     _point: ModelPoint | None = field(repr=False)
     bound: float | None = field(default=None, repr=False)
+    statistics: Any = field(default=None, repr=False)
+
+    @property
+    def is_proven(self) -> bool:
+        """Whether the point is a global optimum."""
+        return self.message.startswith("Global optimum")
 
     def load(self) -> None:
         """Give the model's variables the values of this point. Its kappa stays as it is."""

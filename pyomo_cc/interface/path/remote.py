@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from pyomo_cc.algorithms.driver.solve import solve
+from pyomo_cc.algorithms.ledger import Ledger
 from pyomo_cc.algorithms.run import Resources
 from pyomo_cc.algorithms.settings import Settings
 from pyomo_cc.algorithms.solution import History, Solution
@@ -39,6 +40,7 @@ class KappaResult(NamedTuple):
     solution: Solution
     log: list[str]
     worker: tuple[str, int, int]
+    ledger: Ledger
 
 
 def within(clock: Clock, seconds: float) -> Clock:
@@ -52,9 +54,9 @@ def solve_kappa(problem: PathProblem, task: KappaTask) -> KappaResult | None:
     if task.clock.expired():
         return None
     log = Log(sign=problem.sign)
-    with numerical_context():
+    resources = Resources(within(task.clock, task.seconds), log, nlp=problem.nlp)
+    with numerical_context(), resources.ledger.counting_calls():
         prepared = problem.prepared.with_kappa(problem.position, task.kappa)
-        resources = Resources(within(task.clock, task.seconds), log, nlp=problem.nlp)
         solution = solve(prepared, problem.settings, resources)
     worker = socket.gethostname(), os.getpid(), threading.get_ident()
-    return KappaResult(replace(solution, history=History()), log.lines, worker)
+    return KappaResult(replace(solution, history=History()), log.lines, worker, resources.ledger)

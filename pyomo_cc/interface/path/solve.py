@@ -65,6 +65,8 @@ def solve_path(model: Any, constraint: Any, kappas: Iterable[Any], **options: An
     """
     streams = TextIO_or_Logger(options.pop("tee", False))
     checked = read_options({**as_dict(options.pop("options", None)), **options})
+    if checked.settings.num_solutions > 1:
+        raise ValueError("solve_path gives one point for each kappa. Leave out num_solutions.")
     name = getattr(constraint, "name", repr(constraint))
     if isinstance(kappas, str) or not isinstance(kappas, Iterable):
         raise TypeError(f"The kappas for '{name}' must be a collection, such as range(1, 11).")

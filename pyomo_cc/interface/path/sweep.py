@@ -10,13 +10,16 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_cc.algorithms.driver.sizes import solve_sizes
 from pyomo_cc.algorithms.driver.solve import improve_from
-from pyomo_cc.algorithms.solution import Solution
+from pyomo_cc.algorithms.ledger import Ledger
+from pyomo_cc.algorithms.solution import Observer, Solution
 from pyomo_cc.algorithms.termination import Termination
 from pyomo_cc.algorithms.workers import Workers
 from pyomo_cc.interface.path.item import PathItem
 from pyomo_cc.interface.path.remote import KappaResult, KappaTask, PathProblem, solve_kappa, within
 from pyomo_cc.interface.results.answer import Answer
+from pyomo_cc.interface.results.statistics import statistics_of
 from pyomo_cc.interface.results.termination import CONDITIONS
 from pyomo_cc.interface.solver.call import OUT_OF_TIME, Call, OutOfTimeError
 from pyomo_cc.interface.solver.log import Log
@@ -29,6 +32,8 @@ from pyomo_cc.translate.screening import check_components
 _BAR_WIDTH = 30
 # Of a time limit. The rest is for warm starts, which achieve more when time is short.
 _FIRST_PASS = 0.7
+# And what one tree for all kappas may take before that. It is lost if the tree does not end.
+_TOGETHER = 0.5
 # A kappa is solved again only with this many times the seconds that it had.
 _WORTH_AGAIN = 1.5
 _CUT_SHORT = (Termination.TIME_LIMIT, Termination.INTERRUPTED)
@@ -47,15 +52,16 @@ def sweep(
     try:
         call = Call(model, options, Log(streams), started)
     except OutOfTimeError:
-        return {kappa: _item(kappa, OUT_OF_TIME, position) for kappa in kappas}
+        return {kappa: _item(kappa, OUT_OF_TIME, position, Ledger(), started) for kappa in kappas}
     path = _Sweep(call, position, kappas)
     with call.running(), path.workers, _progress(len(kappas), shown=not streams) as show:
+        path.solve_together()
         path.solve_each(show)
         show(len(kappas), "warm starts")
         path.warm_start()
         path.finish_those_cut_short()
         path.carry_upwards()
-    return {kappa: _item(kappa, answer, position) for kappa, answer in path.answers.items()}
+    return {k: _item(k, path.answers[k], position, path.ledgers[k], started) for k in kappas}
 
 
 class _Sweep:
@@ -63,6 +69,7 @@ class _Sweep:
         self.call, self.clock, self.position = call, call.resources.clock, position
         self.problems = {kappa: call.prepared.with_kappa(position, kappa) for kappa in kappas}
         self.answers: dict[int, Answer] = {}
+        self.ledgers = {kappa: Ledger() for kappa in kappas}
         self._seconds_had = dict.fromkeys(kappas, 0.0)
         prepared, settings, resources = call.prepared, call.settings, call.resources
         shared = PathProblem(prepared, position, settings, resources.nlp, call.log.sign)
@@ -71,6 +78,22 @@ class _Sweep:
         self._is_spread = resources.executor is not None and len(kappas) > (settings.starts or 1)
         self._seen_workers: set[object] = set()
 
+    def solve_together(self) -> None:
+        """The work that they share counts for the largest."""
+        call, kappas = self.call, list(self.problems)
+        if len(kappas) < 2 or len(call.prepared.problem.limits) > 1 or self.clock.expired():
+            return
+        if call.resources.executor or call.resources.nlp or call.settings.preset == "paper":
+            return
+        ledger = self.ledgers[kappas[-1]]
+        resources = replace(call.resources, clock=self.clock.share(_TOGETHER), observer=Observer())
+        with ledger.counting_calls():
+            found = solve_sizes(call.prepared, self.ledgers, call.settings, resources)
+        if found:
+            call.log.routed("one tree for all the sizes of the subset", True)
+        for kappa, solution in found.items():
+            self.answers[kappa] = self._diagnosed(kappa, solution)
+
     def solve_each(self, show: Callable[[int, str], None]) -> None:
         """In equal shares of the time, which double while they are too short to find a point."""
         clock, least = self.clock.share(_FIRST_PASS), 0.0
@@ -78,16 +101,16 @@ class _Sweep:
         current = self.call.prepared.current
         limits = ((k, p.original.limits[self.position]) for k, p in self.problems.items())
         admitting = next((k for k, limit in limits if limit.admits(current)), None)
-        self._send(list(self.problems), clock)
-        for done, kappa in enumerate(self.problems):
-            show(done, f"kappa {kappa}")
+        self._send(left := [kappa for kappa in self.problems if kappa not in self.answers], clock)
+        for done, kappa in enumerate(left):
+            show(len(self.answers), f"kappa {kappa}")
             if self._is_spread and (answer := self._received(kappa)):
                 self.answers[kappa] = answer
                 continue
             if done and kappa != admitting and clock.expired():
                 self.answers[kappa] = self._not_begun()
                 continue
-            seconds = max(least, clock.remaining / (len(self.problems) - done))
+            seconds = max(least, clock.remaining / (len(left) - done))
             answer = self.answers[kappa] = self._solve(kappa, seconds)
             if answer.point is None and answer.solution.termination is Termination.TIME_LIMIT:
                 least = 2 * seconds
@@ -99,7 +122,9 @@ class _Sweep:
             x, known = self.answers[source].solution.x, self.answers[target].solution
             if x is None or known.is_final or self.clock.expired():
                 continue
-            found = improve_from(self.problems[target], x, call.settings, call.resources)
+            with (ledger := self.ledgers[target]).counting_calls():
+                resources = replace(call.resources, ledger=ledger)
+                found = improve_from(self.problems[target], x, call.settings, resources)
             if found.beats(known, margin=ACCURACY):
                 self.answers[target] = self._diagnosed(target, _stopped_as(found, known))
 
@@ -133,7 +158,9 @@ class _Sweep:
     def _solve(self, kappa: int, seconds: float) -> Answer:
         self.call.log.note(f"kappa {kappa}")
         self._seconds_had[kappa] = seconds
-        return self.call.solve(self.problems[kappa], within(self.clock, seconds))
+        return self.call.solve(
+            self.problems[kappa], within(self.clock, seconds), self.ledgers[kappa]
+        )
 
     def _is_worth_more(self, kappa: int, seconds: float) -> bool:
         return not self.clock.expired() and seconds >= _WORTH_AGAIN * self._seconds_had[kappa]
@@ -156,6 +183,7 @@ class _Sweep:
             self._seconds_had[kappa] = 0.0
             return None
         self._seen_workers.add(result.worker)
+        self.ledgers[kappa].add(result.ledger)
         answer = self.call.answer(self.problems[kappa], result.solution, self.clock)
         is_saddle = answer.point is not None and answer.point.diagnosis.better_point is not None
         if is_saddle and not (result.solution.is_proven or self.clock.expired()):
@@ -208,17 +236,18 @@ def _position(model: Any, constraint: Any) -> int:
     )
 
 
-def _item(kappa: int, answer: Answer, position: int) -> PathItem:
+def _item(kappa: int, answer: Answer, position: int, ledger: Ledger, started: float) -> PathItem:
+    last = answer.bound, statistics_of(ledger, answer, started)
     solution, point = answer.solution, answer.point
     condition = CONDITIONS[solution.termination].legacy
     if point is None:
         tag = "infeasible" if solution.termination is Termination.INFEASIBLE else None
-        return PathItem(kappa, None, [], tag, condition, answer.message, None, None, answer.bound)
+        return PathItem(kappa, None, [], tag, condition, answer.message, None, None, *last)
     entries = point.translation.declarations[position].entries
     nonzero = np.flatnonzero(point.translation.problem.limits[position].entry_sizes(point.x))
     support, report = [entries[entry] for entry in nonzero], point.diagnosis.report
     outcome = report.tag, condition, answer.message, report
-    return PathItem(kappa, answer.objective, support, *outcome, point, answer.bound)
+    return PathItem(kappa, answer.objective, support, *outcome, point, *last)
 
 
 @contextlib.contextmanager

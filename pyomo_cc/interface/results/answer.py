@@ -58,11 +58,16 @@ class Answer:
     history: tuple[Iteration, ...] = ()
     sign: float = 1.0
     """Minus one if the objective is maximised."""
+    runners_up: tuple["Answer", ...] = ()
+
+    @property
+    def is_proven(self) -> bool:
+        return self.message.startswith("Global optimum")
 
     @property
     def bound(self) -> float | None:
         """No feasible point is better. It is the objective itself if that is proven optimal."""
-        if self.solution.is_proven:
+        if self.solution.meets_bound and self.solution.runaway is None:
             return self.objective
         value = self.solution.bound.value
         return self.sign * value + 0.0 if np.isfinite(value) else None

@@ -2,7 +2,7 @@
 
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from pyomo.contrib.solver.common.results import Results
@@ -10,10 +10,18 @@ from pyomo.core import Suffix, Var
 from pyomo.core.base.label import NumericLabeler
 from pyomo.core.expr.symbol_map import SymbolMap
 from pyomo.opt import Solution, SolutionStatus, SolverResults, TerminationCondition
+from pyomo.opt.results.solution import SolutionSet
 
 from pyomo_cc.interface.results.termination import CONDITIONS
 from pyomo_cc.modeling.declaration import own_constraints
 from pyomo_cc.translate.screening import NoObjective, only_objective
+
+
+class RankedSolutions(SolutionSet):
+    """Pyomo's own counts calls from one but loads them from zero, which puts the last first."""
+
+    def __call__(self, i: int = 0) -> Solution:
+        return self._list[i]
 
 
 def legacy_results(model: Any, results: Results, *, load: bool) -> SolverResults:
@@ -26,17 +34,22 @@ def legacy_results(model: Any, results: Results, *, load: bool) -> SolverResults
     solver.name, solver.wallclock_time = results.solver_name, results.timing_info.wall_time
     solver.message = solver.termination_message = extras.message
     solver.stationarity = extras.stationarity.tag if found else None
-    vars(solver(0))["history"] = extras.history  # undeclared, to keep it out of results files
+    solver.is_proven = extras.is_proven
+    # Undeclared, to keep them out of results files.
+    vars(solver(0)).update(history=extras.history, statistics=extras.statistics)
     legacy.timing_info = results.timing_info.value()
     _describe_problem(legacy.problem, model, results)
     legacy._smap_id = None
     if found and load:
         results.solution_loader.load_solution()
         _remember(model, results, solver.termination_condition)
-    elif found:
+    if is_list := results.solver_config.num_solutions not in (None, 1):
+        dict.__setitem__(legacy, "Solution", RankedSolutions())
+    if is_list or not load:
         # By name, so that these results pickle without the model, and load into a clone.
         name = operator.attrgetter("name")
-        legacy.solution.insert(_solution(model, results, solver.termination_condition, name))
+        for solution in _solutions(model, results, solver.termination_condition, name):
+            legacy.solution.insert(solution)
     return legacy
 
 
@@ -53,15 +66,25 @@ def _describe_problem(problem: Any, model: Any, results: Results) -> None:
         setattr(problem, sides[1], results.incumbent_objective)
 
 
-def _solution(
+def _solutions(
     model: Any, results: Results, condition: TerminationCondition, label: Callable[[Any], str]
-) -> Solution:
-    loader, solution = results.solution_loader, Solution()
-    optimal = condition == TerminationCondition.optimal
-    solution.status = SolutionStatus.optimal if optimal else SolutionStatus.feasible
-    found, bound = results.incumbent_objective, results.objective_bound
-    gap = math.inf if found is None else abs(found - bound)  # None without an objective
-    solution.gap = gap if math.isfinite(gap) else None
+) -> Iterator[Solution]:
+    objective = only_objective(model)
+    for number, (value, report) in enumerate(
+        (listed.objective, listed.stationarity) for listed in results.extra_info.solutions
+    ):
+        solution = _solution(model, results.solution_loader.solution(number), label)
+        optimal = condition == TerminationCondition.optimal and not number
+        solution.status = SolutionStatus.optimal if optimal else SolutionStatus.feasible
+        gap = math.inf if results.objective_bound is None else abs(value - results.objective_bound)
+        solution.gap, solution.stationarity = gap if math.isfinite(gap) else None, report.tag
+        if not isinstance(objective, NoObjective):
+            solution.objective[label(objective)] = {"Value": value}
+        yield solution
+
+
+def _solution(model: Any, loader: Any, label: Callable[[Any], str]) -> Solution:
+    solution = Solution()
     solution._cuid = False
     suffixes = (model.model() or model).component_objects(Suffix, active=True)
     imported = {suffix.local_name for suffix in suffixes if suffix.import_enabled()}
@@ -81,8 +104,10 @@ def _remember(model: Any, results: Results, condition: TerminationCondition) -> 
         return
     model.solutions.clear(clear_symbol_maps=False)
     # Pyomo would fail to write it if a variable that nothing uses has no value.
-    if all(variable.value is not None for variable in model.component_data_objects(Var)):
+    has_values = all(variable.value is not None for variable in model.component_data_objects(Var))
+    if has_values or results.solver_config.num_solutions not in (None, 1):
         symbols = SymbolMap(NumericLabeler("x"))
-        solution = _solution(model, results, condition, symbols.getSymbol)
+        solutions = list(_solutions(model, results, condition, symbols.getSymbol))
         model.solutions.add_symbol_map(symbols)
-        model.solutions.add_solution(solution, id(symbols))
+        for solution in solutions:
+            model.solutions.add_solution(solution, id(symbols), solution is solutions[-1])

@@ -66,13 +66,20 @@ def describe(
         if solution.runaway is not None:
             news = _NOT_ATTAINED.format(translation.variable_name(solution.runaway))
             return f"{stop} {news}{bound}".strip()
+        listed = _list(translation, solution, settings)
         if stop:
-            return f"{stop} The point is feasible, and the best that was found.{bound}"
+            return f"{stop} The point is feasible, and the best that was found.{bound}{listed}"
         if solution.is_proven:
-            return f"Global optimum, as {_PROOFS[solution.bound.grounds]}."
+            return f"Global optimum, as {_PROOFS[solution.bound.grounds]}.{listed}"
+        if _meets_gap(solution, settings):
+            return f"Optimal within the gap that was asked for.{bound}{listed}"
+        if np.isfinite(solution.bound.value) and not asked:
+            listed += " Set rel_gap, such as 1e-4, to go on until the gap is that narrow."
+        if solution.meets_bound:
+            return f"The first solution is optimal, but the list is not proven.{listed}"
         if point.diagnosis.report.local_minimizer is False:
             return "Stationary point, but no local minimizer. The default preset would go on."
-        return f"Local solution. A better support may exist.{_dissent(solution)}{bound}"
+        return f"Local solution. A better support may exist.{_dissent(solution)}{bound}{listed}"
     violated = _violated(translation, prepared, solution)
     if termination is Termination.INFEASIBLE:
         reason = _INFEASIBILITIES[solution.bound.needs_limits]
@@ -83,13 +90,49 @@ def describe(
         culprits = (
             "constraints" if solution.bound.needs_limits is False else "limits or the constraints"
         )
-        return f"The model is infeasible, as {reason}.{violated} Relax the {culprits}."
+        return (
+            f"The model is infeasible, as {reason}.{violated} pyomo_cc.find_conflict(model) names "
+            f"what clashes. Relax the {culprits}."
+        )
     remedy = _REMEDIES.get(termination, "Try more starts, initial values or a larger kappa.")
     return (
         f"{stop} No feasible point was found, which does not prove that there is none.{violated} "
         + remedy
         + (bound if np.isfinite(solution.bound.value) else "")
     ).strip()
+
+
+def _meets_gap(solution: Solution, settings: Settings) -> bool:
+    bound, pairs = solution.bound, [(solution.objective, solution.bound.value)]
+    if bound.unlisted is not None and bound.unlisted < np.inf:
+        if len(solution.runners_up) + 1 < settings.num_solutions:
+            return False
+        pairs.append((solution.runners_up[-1].objective, bound.unlisted))
+    return (settings.rel_gap, settings.abs_gap) != (None, None) and all(
+        objective is not None
+        and objective - value
+        <= max((settings.rel_gap or 0) * abs(objective), settings.abs_gap or 0)
+        for objective, value in pairs
+    )
+
+
+def _list(translation: Translation, solution: Solution, settings: Settings) -> str:
+    """A sentence on the runners-up, if any are wanted, with a space before it."""
+    count, unlisted = 1 + len(solution.runners_up), solution.bound.unlisted
+    if settings.num_solutions == 1:
+        return ""
+    text = f" The list has {counted(count, 'solution')}"
+    if solution.is_proven:
+        is_short = count < settings.num_solutions
+        return f"{text}, and no other support {'qualifies' if is_short else 'beats the last'}."
+    if unlisted is None or not np.isfinite(unlisted):
+        return f"{text}, the best that the search met."
+    side = "below" if translation.sign > 0 else "above"
+    return f"{text}, and no other support is {side} {translation.sign * unlisted + 0.0:.10g}."
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"
 
 
 def _dissent(solution: Solution) -> str:
@@ -114,24 +157,26 @@ def gap_text(objective: float, bound: float) -> str:
     return f"{100 * abs(objective - bound) / abs(objective):.3g}%"
 
 
+def why_not_convex(translation: Translation, function: int) -> str:
+    culprit = f"the objective '{translation.objective.name}'"
+    if function:
+        culprit = translation.constraint_name(function - 1)
+        kinks = translation.problem.kinks
+        if not (kinks and function > kinks.rows[0]):
+            culprit = f"the constraint '{culprit}'"
+    with np.errstate(all="ignore"):
+        term = find_culprit(translation.problem, function, translation.sign)
+    why = (
+        f" {term.text}".format(column=f"'{translation.variable_name(term.column)}'") if term else ""
+    )
+    return f"{culprit} is not known to be convex.{why}"
+
+
 def _bound(translation: Translation, solution: Solution) -> str:
     """A sentence on the bound, or on why there is none, with a space before it."""
     bound, objective = solution.bound, solution.objective
     if bound.nonconvex is not None:
-        culprit = f"the objective '{translation.objective.name}'"
-        if bound.nonconvex:
-            culprit = translation.constraint_name(bound.nonconvex - 1)
-            kinks = translation.problem.kinks
-            if not (kinks and bound.nonconvex > kinks.rows[0]):
-                culprit = f"the constraint '{culprit}'"
-        with np.errstate(all="ignore"):
-            term = find_culprit(translation.problem, bound.nonconvex, translation.sign)
-        why = (
-            f" {term.text}".format(column=f"'{translation.variable_name(term.column)}'")
-            if term
-            else ""
-        )
-        return f" There is no bound, as {culprit} is not known to be convex.{why}"
+        return f" There is no bound, as {why_not_convex(translation, bound.nonconvex)}"
     if bound.grounds is Grounds.NOT_SOUGHT:
         return ""
     if bound.grounds is Grounds.REFUTED:

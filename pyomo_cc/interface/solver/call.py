@@ -6,9 +6,11 @@ import threading
 import time
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from pyomo_cc.algorithms.driver.solve import improve_from, solve
+from pyomo_cc.algorithms.ledger import Ledger
 from pyomo_cc.algorithms.run import Resources
 from pyomo_cc.algorithms.solution import Solution
 from pyomo_cc.algorithms.termination import Termination
@@ -69,7 +71,7 @@ class Call:
             tolerance=self.settings.feasibility_tolerance,
             checkpoint=checkpoint,
         )
-        problem, log.sign = translation.problem, translation.sign
+        problem = translation.problem
         if self.settings.preset == "paper":
             _require_continuous(translation)
         with numerical_context():
@@ -81,10 +83,9 @@ class Call:
             )
         reserve = _WRITING * (time.time() - started)
         clock.deadline -= min(reserve, max(clock.remaining, 0.0) * _MOST_RESERVED)
-        log.note(
-            f"cc_salm, preset {self.settings.preset}: {len(translation.variables)} variables, "
-            f"{len(translation.constraints)} constraints, {len(problem.limits)} cardinality limits"
-        )
+        self.resources.ledger.seconds["reading"] = time.time() - started
+        self.started = started
+        log.opened(translation, self.prepared, self.settings.preset)
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
@@ -104,13 +105,20 @@ class Call:
             with numerical_context():
                 yield
         finally:
+            self.log.release()
             if ours:
                 signal.signal(signal.SIGINT, signal.default_int_handler)
 
-    def solve(self, prepared: Prepared, clock: Clock) -> Answer:
-        resources = replace(self.resources, clock=clock)
+    def solve(self, prepared: Prepared, clock: Clock, ledger: Ledger) -> Answer:
+        resources = replace(self.resources, clock=clock, ledger=ledger)
+        with ledger.counting_calls():
+            return self._solve(prepared, resources)
+
+    def _solve(self, prepared: Prepared, resources: Resources) -> Answer:
+        clock, diagnosing = resources.clock, partial(resources.ledger.stage, "diagnosis")
         solution = solve(prepared, self.settings, resources)
-        answer = self.answer(prepared, solution, clock)
+        with diagnosing():
+            answer = self.answer(prepared, solution, clock)
         # A saddle passes for a solution until the second-order test finds the way down.
         for _ in range(_ESCAPES if self.settings.preset != "paper" else 0):
             better = answer.point.diagnosis.better_point if answer.point else None
@@ -119,8 +127,13 @@ class Call:
             escaped = improve_from(prepared, better, self.settings, resources)
             if not (escaped.beats(solution) or escaped.termination is Termination.UNBOUNDED):
                 break
-            solution = replace(escaped, history=solution.history).with_bound_of(solution)
-            answer = self.answer(prepared, solution, clock)
+            listed = [*escaped.runners_up, *solution.runners_up]
+            others = escaped.followed_by(listed, prepared.original, self.settings.num_solutions)
+            solution = replace(escaped, history=solution.history, runners_up=others).with_bound_of(
+                solution
+            )
+            with diagnosing():
+                answer = self.answer(prepared, solution, clock)
         return answer
 
     def answer(
@@ -151,7 +164,8 @@ class Call:
                 solution = replace(solution, termination=Termination.NOT_CONVERGED)
         message = describe(translation, prepared, solution, point, self.settings)
         history = write_history(translation, solution.history)
-        return Answer(solution, message, point, objective, history, translation.sign)
+        others = tuple(self.answer(prepared, other, clock) for other in solution.runners_up)
+        return Answer(solution, message, point, objective, history, translation.sign, others)
 
 
 def _require_continuous(translation: Translation) -> None:

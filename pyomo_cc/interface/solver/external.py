@@ -23,6 +23,7 @@ from pyomo_cc.numerics import work
 from pyomo_cc.numerics.clock import POLL_SECONDS, Clock
 from pyomo_cc.numerics.matrices import Vector
 from pyomo_cc.subsolvers.base import Program, Result, Status, Tolerance
+from pyomo_cc.subsolvers.calls import counted
 from pyomo_cc.subsolvers.ipopt import ipopt_options
 
 _STATUSES = {
@@ -104,6 +105,7 @@ class ExternalSolver:
     def _has_new_interface(self) -> bool:
         return isinstance(self._solver, SolverBase)
 
+    @counted
     def solve(
         self,
         program: Program,

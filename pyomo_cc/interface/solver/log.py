@@ -10,7 +10,9 @@ import numpy as np
 from pyomo_cc.algorithms.salm.algorithm import Iterate
 from pyomo_cc.algorithms.solution import Observer
 from pyomo_cc.interface.diagnostics.report import printable
-from pyomo_cc.interface.results.messages import gap_text
+from pyomo_cc.interface.results.messages import counted, gap_text, why_not_convex
+from pyomo_cc.reductions.prepared import Prepared
+from pyomo_cc.translate.model import Translation
 
 _SHOWN_PRECISION = 1e-9  # of the objectives in the log
 
@@ -22,6 +24,52 @@ class Log(Observer):
         self._header: str | None = None
         self._progress: tuple[int, float] | None = None
         self.lines: list[str] = []
+        self._translation: Translation | None = None
+        self._held: list[str] = []
+
+    def opened(self, translation: Translation, prepared: Prepared, preset: str) -> None:
+        """The rows that follow are held back until the route is known."""
+        limits, left = translation.problem.limits, prepared.problem
+        self.sign = translation.sign
+        self.note(
+            f"cc_salm, preset {preset}: {counted(len(translation.variables), 'variable')}, "
+            f"{counted(len(translation.constraints), 'constraint')}, "
+            f"{counted(len(limits), 'cardinality limit')}"
+        )
+        steps = ", ".join(dict.fromkeys(prepared.presolved.steps))
+        self.note(
+            f"After presolve: {counted(left.size, 'variable')} ({left.counted.sum()} counted, "
+            f"{len(left.choices.integers)} integer), {counted(left.row_count, 'constraint')}"
+            + f"; {steps}"
+            * bool(steps)
+        )
+        self._translation = translation
+
+    def routed(self, route: str, is_convex: bool | None, nonconvex: int = 0) -> None:
+        translation, self._translation = self._translation, None
+        if translation is None:
+            return
+        if is_convex:
+            self._write("Convex: yes, apart from the limits and any discrete choices.")
+        elif is_convex is not None:
+            self._write(f"Convex: no, as {why_not_convex(translation, nonconvex)}")
+        self._write(f"Route: {route}.")
+        self.release()
+
+    def release(self) -> None:
+        held, self._held, self._translation = self._held, [], None
+        for line in held:
+            self._write(line)
+
+    def closed(self, statistics: Any) -> None:
+        self.release()
+        stages = ", ".join(f"{name} {seconds:.2f}" for name, seconds in statistics.seconds.items())
+        self.note(f"Seconds: {stages}.")
+        counts = statistics.nodes, statistics.starts, statistics.subsolver_calls
+        effort = ", ".join(map(counted, counts, ("node", "start", "subsolver call")))
+        self.note(
+            f"Effort: {effort}." + f" Found by: {statistics.found_by}." * bool(statistics.found_by)
+        )
 
     def note(self, text: str) -> None:
         self._header = self._progress = None
@@ -63,6 +111,9 @@ class Log(Observer):
         self._write(f"{row} {time.perf_counter() - self._begun:8.2f}")
 
     def _write(self, line: str) -> None:
+        if self._translation:
+            self._held.append(line)
+            return
         self.lines.append(printable(line))
         for stream in self._streams:
             encoding = getattr(stream, "encoding", None) or "utf-8"

@@ -103,10 +103,16 @@ GENERAL_OPTIONS = {
     "abs_gap": Option(
         _nonnegative, "As `rel_gap`, in the objective's units. If both are set, either suffices."
     ),
+    "num_solutions": Option(
+        _whole(1),
+        "How many points with different supports to return, the best first. A proof or a gap then "
+        "covers the whole list. `solve_path` takes only one.",
+    ),
     "starts": Option(
         _whole(1),
-        "How many starts the search makes; more can find a better support. Unset, it makes rounds "
-        "of four until they agree or a budget of work is spent. There are none after a proof.",
+        "How many starts the search makes; more can find a better support. Unset, it goes on while "
+        "they disagree, up to a budget of work. There are none after a proof. Under the paper "
+        "preset, how many points Algorithm 5.1 is run from; unset, only from the model's own.",
         "adaptive",
     ),
     "seed": Option(
@@ -130,7 +136,9 @@ GENERAL_OPTIONS = {
         "A dict of Ipopt's options, which override ours. They go to `nlp_solver` if that is set.",
     ),
     "executor": Option(
-        _executor, "A `concurrent.futures.Executor` that runs the starts side by side."
+        _executor,
+        "A `concurrent.futures.Executor` that runs the starts side by side, and with a "
+        "gap also the tree.",
     ),
     "memory_limit": Option(
         _cap,

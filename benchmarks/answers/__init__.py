@@ -1,0 +1,1 @@
+"""Lists of solutions against enumeration, and conflicts against SCIP."""

@@ -1,0 +1,1 @@
+"""Draws the description of a model from a seed."""

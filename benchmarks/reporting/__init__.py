@@ -1,0 +1,1 @@
+"""The tables, plots and targets that are made from records."""

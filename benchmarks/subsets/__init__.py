@@ -1,0 +1,1 @@
+"""Best subsets beside R's leaps, and proofs on an executor."""

@@ -1,0 +1,161 @@
+"""From what the stages have found to a solution that is checked on the original problem."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_cc.algorithms.bound import Bound, Grounds
+from pyomo_cc.algorithms.domain.contradictions import Contradiction
+from pyomo_cc.algorithms.driver.schedule import Findings
+from pyomo_cc.algorithms.run import Run
+from pyomo_cc.algorithms.salm.at_answer import iteration_at
+from pyomo_cc.algorithms.solution import History, Solution
+from pyomo_cc.algorithms.supports.candidate import Candidate
+from pyomo_cc.algorithms.supports.polish import polish
+from pyomo_cc.algorithms.termination import Termination
+from pyomo_cc.numerics.clock import GRACE_SECONDS
+from pyomo_cc.numerics.matrices import Vector
+from pyomo_cc.numerics.tolerances import RESOLUTION, ROUNDING
+from pyomo_cc.problem.feasibility import is_feasible
+from pyomo_cc.problem.recession import runaway_direction
+from pyomo_cc.reductions.cleaning import (
+    with_exact_zero_entries,
+    with_true_kinks,
+    without_big_m_rounding,
+)
+from pyomo_cc.reductions.prepared import Prepared
+from pyomo_cc.reductions.reduction import Multipliers
+
+
+def conclude(findings: Findings) -> Solution:
+    run, history = findings.run, History(findings.history, findings.run.prepared)
+    prepared, clock = run.prepared, run.clock
+    bound, is_late = findings.bound, clock.expired() and not findings.is_finished
+    stop = Termination.TIME_LIMIT if is_late else findings.cut_short
+    best = _polished(run, run.incumbent.best)
+    if best and best.is_unbounded:
+        return Solution(Termination.UNBOUNDED, history=history)
+    stop = Termination.INTERRUPTED if clock.interrupt.is_set() else stop
+    x, objective, rounding = _point_of(prepared, best)
+    bound = replace(bound, resolution=bound.resolution + rounding)
+    multipliers = _multipliers_of(prepared, best) if best else None
+    converged = bool(best and best.converged)
+    current = np.inf if run.settings.preset == "paper" else _value(prepared, prepared.current)
+    if current + ROUNDING * abs(current) + rounding < objective:
+        converged &= objective - current <= prepared.rise(best.objective if best else 0, RESOLUTION)
+        x, objective = prepared.current, current
+        if _refutes(prepared, x, objective, multipliers, bound):
+            bound, converged = Bound(grounds=Grounds.REFUTED), False
+    if x is None:
+        contradiction = findings.contradiction
+        termination = Termination.INFEASIBLE if contradiction or bound.is_infeasible else stop
+        return Solution(
+            termination or Termination.NO_FEASIBLE_POINT,
+            bound=bound,
+            contradiction=contradiction and _in_original(prepared, contradiction),
+            nearest=None if contradiction else prepared.restore(run.incumbent.x),
+            history=history,
+        )
+    converged |= bound.proves(objective)
+    if not history.iterates:
+        scaled = best.x if best and x is not prepared.current else prepared.reduce(x)
+        history = History(
+            (iteration_at(run, scaled, best.multipliers if best else None),), prepared
+        )
+    solution = Solution(
+        stop or (Termination.CONVERGED if converged else Termination.NOT_CONVERGED),
+        x,
+        objective,
+        bound,
+        multipliers=multipliers,
+        agreement=findings.agreement,
+        history=history,
+        runaway=_runaway(prepared, best) if best and bound.is_of_a_convex_problem else None,
+    )
+    others = solution.followed_by(_runners_up(run), prepared.original, run.settings.num_solutions)
+    return replace(solution, runners_up=others)
+
+
+def _refutes(
+    prepared: Prepared, x: Vector, objective: float, multipliers: Vector | None, bound: Bound
+) -> bool:
+    """This feasible point is further below the bound than its slight violations explain."""
+    original = prepared.original
+    violations = original.violations(original.functions.at(x).values)
+    gained = 0.0 if multipliers is None else 2 * np.abs(multipliers) @ violations
+    return bound.is_infeasible or objective + gained + bound.resolution < bound.value
+
+
+def _runaway(prepared: Prepared, best: Candidate) -> int | None:
+    direction = runaway_direction(prepared.problem, best.x, best.multipliers, prepared.tolerance)
+    if direction is None:
+        return None
+    sizes = np.abs(direction)
+    counted = sizes * prepared.problem.counted
+    return int(prepared.reduction.columns[(counted if counted.any() else sizes).argmax()])
+
+
+def _in_original(prepared: Prepared, contradiction: Contradiction) -> Contradiction:
+    text, column, row, limit = contradiction
+    if limit is not None and limit >= len(prepared.original.limits):
+        text = text.replace("{limit}", "the binaries of {column} and its like")
+        column, limit = int(prepared.problem.limits[limit].members[0]), None
+    columns, rows = prepared.reduction.columns, prepared.reduction.rows
+    return Contradiction(
+        text,
+        None if column is None else int(columns[column]),
+        None if row is None else int(rows[row]),
+        limit,
+    )
+
+
+def _runners_up(
+    run: Run,
+) -> list[Solution]:
+    prepared, found = run.prepared, []
+    for listed in run.incumbent.listed if run.incumbent.shortlist else ():
+        is_best = listed is run.incumbent.best
+        polished = listed if is_best or run.clock.expired() else _polished(run, listed) or listed
+        x, objective, _ = _point_of(prepared, polished)
+        if x is not None:
+            termination = Termination.CONVERGED if polished.converged else Termination.NOT_CONVERGED
+            multipliers = _multipliers_of(prepared, polished)
+            found.append(Solution(termination, x, objective, multipliers=multipliers))
+    return found
+
+
+def _polished(run: Run, best: Candidate | None) -> Candidate | None:
+    if best is None or best.is_unbounded:
+        return best
+    polished = polish(run.restrictions, best, run.clock.share(1.0, GRACE_SECONDS / 2))
+    return polished if run.incumbent.passes(polished) else best
+
+
+def _point_of(prepared: Prepared, best: Candidate | None) -> tuple[Vector | None, float, float]:
+    """In the original problem, with its objective, and what of that is the rounding of big Ms."""
+    if best is None or (found := prepared.checked(best.x)) is None:
+        return None, np.inf, 0.0
+    original, rounding = prepared.original, 0.0
+    if (x := without_big_m_rounding(original, found, prepared.tolerance)) is not found:
+        rounding = max(_value(prepared, x) - _value(prepared, found), 0.0)
+    exact = with_exact_zero_entries(original, x)
+    if (exact != x).any() and is_feasible(original, exact, prepared.tolerance):
+        x = (
+            exact
+            if (true := with_true_kinks(original, exact, prepared.tolerance)) is None
+            else true
+        )
+    true = original.kinks.completed(original.functions, x) if original.kinks else x
+    return x, float(original.functions.at(true).values[0]), rounding
+
+
+def _multipliers_of(prepared: Prepared, best: Candidate) -> Vector:
+    multipliers = Multipliers(best.multipliers, np.zeros(len(best.x)))
+    return prepared.restore_multipliers(best.x, multipliers).rows
+
+
+def _value(prepared: Prepared, x: Vector) -> float:
+    """Of the original objective; infinite unless the point passes the feasibility check."""
+    if not is_feasible(prepared.original, x, prepared.tolerance):
+        return np.inf
+    return float(prepared.original.functions.at(x).values[0])

@@ -1,0 +1,1 @@
+"""The separable terms that are split off a function, to take their perspective."""

@@ -1,0 +1,1 @@
+"""find_conflict: why a model is infeasible."""
