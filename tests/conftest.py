@@ -16,4 +16,6 @@ os.environ["PATH"] = os.pathsep.join([sysconfig.get_path("scripts"), *os.get_exe
 @pytest.fixture
 def highs_first(monkeypatch):
     """Our own tree would end a small linear model before HiGHS is asked."""
-    monkeypatch.setattr("pyomo_cc.algorithms.tree.tree.Tree.explore", lambda tree, *_: tree.bound)
+    monkeypatch.setattr(
+        "pyomo_cc.algorithms.tree.tree.Tree.explore", lambda tree, *_, **__: tree.bound
+    )

@@ -344,3 +344,22 @@ def test_reactor_control(example):
         earlier, later = levels.copy(), levels.copy()
         earlier[at], later[at + 1] = levels[at + 1], levels[at]
         assert m.error() < min(error(earlier), error(later))
+
+
+def test_runners_up(example):
+    data = load_diabetes(scaled=False)
+    a, b = data.data - data.data.mean(axis=0), data.target - data.target.mean()
+    # A smaller subset is a support of its own.
+    subsets = (s for size in (3, 4, 5) for s in supports(10, size))
+    errors = sorted(np.linalg.lstsq(a[:, s], b, rcond=None)[1][0] / len(b) for s in subsets)
+    assert example.main() == approx(errors[: example.WANTED], rel=1e-9)
+    assert_drawn(example.PICTURE)
+
+
+def test_impossible_mandate(example, market):
+    m, conflict = example.main()
+    # Each sector's floor takes a holding, and there is one sector more than there are holdings.
+    assert len(market.SECTORS) == example.HOLDINGS + 1
+    assert (conflict.constraints, conflict.limits) == (list(m.floor.values()), [m.holdings])
+    assert f"would do is {len(market.SECTORS)}." in str(conflict)
+    assert_feasible(m)

@@ -43,15 +43,17 @@ def leaps(samples: Samples, kappa: int, seconds: float) -> tuple[float, float]:
 
 
 def data_sets(data: Path) -> dict[str, Samples]:
-    """The second has the products of its first eight columns, and the third is synthetic."""
+    """Products and squares are of standardised columns. The last is synthetic."""
     hitters, rng = readers.read_regression(data, "hitters_numeric"), np.random.default_rng(0)
     x = (hitters.features - hitters.features.mean(axis=0)) / hitters.features.std(axis=0)
     x = np.c_[x, np.array([x[:, i] * x[:, j] for i in range(8) for j in range(i + 1)]).T]
     chain = np.cumsum(rng.normal(size=(300, 60)), axis=1) + 2 * rng.normal(size=(300, 60))
     response = chain @ rng.normal(size=60) + 12 * rng.normal(size=300)
+    cells = readers.read_classes(data, "wdbc")
     return {
         "diabetes64": readers.read_regression(data, "diabetes64"),
         "hitters with products": Samples(x, hitters.response),
+        "wdbc with squares": Samples(np.c_[cells.features, cells.features**2], cells.response),
         "random walks, 300 x 60": Samples(chain, response),
     }
 

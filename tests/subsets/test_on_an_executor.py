@@ -19,7 +19,7 @@ pytestmark = pytest.mark.usefixtures("sieve_alone")
 
 @pytest.fixture(autouse=True)
 def _little_before_the_executor(monkeypatch):
-    monkeypatch.setattr(prover.Prover, "attempt", lambda self: self.tree.at_its_root())
+    monkeypatch.setattr(prover.Prover, "attempt", lambda self: self.tree.explore(0, self.run.clock))
     monkeypatch.setattr(remote, "_SHORT_WORK", 1.0)
 
 

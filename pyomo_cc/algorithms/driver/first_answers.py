@@ -51,7 +51,9 @@ def _round_both(run: Run, start: Vector) -> FirstAnswers:
     if unlimited.status is Status.FAILED and run.incumbent.best:
         unlimited = solve_unlimited(run.restrictions, run.incumbent.x)
     known = unlimited.multipliers if unlimited.multipliers.any() else None
-    rounded = round_point(run, "rounding", unlimited.x, multipliers=known)
+    # On a linear model, branch and bound reaches a feasible support sooner than a repair does.
+    repair = not run.problem.is_linear_program
+    rounded = round_point(run, "rounding", unlimited.x, multipliers=known, repair=repair)
     return FirstAnswers(run, unlimited, [*starts, rounded])
 
 

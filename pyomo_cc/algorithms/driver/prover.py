@@ -33,8 +33,9 @@ _MOST_WORK_WITH_CHOICES = 8 * SECOND
 _HIGHS_WORK = 3 * SECOND
 # HiGHS can spend all the time at its root, so a descent comes first, as long as the first answers.
 _DESCENT_SHARE = 1.0
-# Before that, our own tree gets the work of so many of its nodes, in which it often ends.
-_HIGHS_NODES = 10
+# Before that, our own tree gets the work of so many of its nodes, in which it often ends, if that
+# covers the steps of its root.
+_HIGHS_NODES, _ROOT_STEPS = 10, 4
 # Of a time limit, what the tree may use before the search has had its turn.
 _EARLY_SHARE = 0.5
 # HiGHS has heuristics of its own, so within this gap of its bound the search has little to add.
@@ -115,7 +116,10 @@ class Prover:
             self._explore_while_promising(clock, _MOST_WORK)
             return
         nonzeros = self._problem.functions.jacobian_pattern.nnz + 3 * self.run.switches.count
-        self.tree.explore(_HIGHS_NODES * cost.mip_node(nonzeros) + _LEAST_WORK, clock)
+        size, rows = self._problem.size, self._problem.row_count
+        step = min(cost.node_step(size, rows, rows), cost.cone_step(size, rows, nonzeros))
+        if _ROOT_STEPS * step < (turn := _HIGHS_NODES * cost.mip_node(nonzeros) + _LEAST_WORK):
+            self.tree.explore(turn, clock)
         if not self.is_finished:
             descend_from_incumbent(self.run, _DESCENT_SHARE * self.run.restrictions.work.spent)
             self._ask_highs(_HIGHS_WORK, clock)
@@ -123,7 +127,7 @@ class Prover:
     def finish(self) -> None:
         """A modest share of work or, if a gap is asked for, whatever that takes."""
         run = self.run
-        if self._tree is None:
+        if self._tree is None and self._by_highs is None:
             self.attempt()
         if self.is_finished or run.clock.expired():
             return

@@ -10,13 +10,14 @@ from pyomo_cc.algorithms.perspective.shifted import Shifted
 from pyomo_cc.algorithms.run import Run
 from pyomo_cc.algorithms.subsets.sieve import SubsetSieve, is_subset_selection
 from pyomo_cc.algorithms.tree.tree import Tree
+from pyomo_cc.numerics.work import SECOND
 from pyomo_cc.problem.convexity import Convexity
 from pyomo_cc.problem.problem import Problem
 from pyomo_cc.problem.shift import convexified
 
-# A node of the perspective relaxation costs as much as dozens in the sieve. It is worth that if
-# its root leaves at most this share of the gap that the sieve's does.
-_LEFT = 0.25
+# The two trees take these turns of work. The sieve's bound rises late, so the other must lead by
+# leaving at most this share of its gap.
+_TURNS, _LEFT = (0.04 * SECOND, 0.08 * SECOND, 0.16 * SECOND), 0.55
 
 
 class Trees:
@@ -37,7 +38,7 @@ class Trees:
         return tree
 
     def _compared(self) -> Tree:
-        """For a convex problem. Where the sieve can serve, the two roots decide."""
+        """For a convex problem. Where the sieve can serve, a short race decides."""
         run, best = self._run, self._run.incumbent.best
         if not (
             best and self.nonconvex is None and is_subset_selection(self.problem, run.switches)
@@ -49,12 +50,23 @@ class Trees:
         is_inside = ((lower < best.x[free]) & (best.x[free] < upper)) | (lower == upper)
         if not (is_inside.all() and (sifted := self.plant(sifts=True)).sieve):
             return self.plant(sifts=False)
-        plain = sifted.at_its_root()
-        if sifted.is_exhausted or not len(self.problem.functions.products.row):
-            return sifted
-        strong = (tree := self.plant(sifts=False)).at_its_root()
-        objective = (run.incumbent.best or best).objective
-        return tree if objective - strong <= _LEFT * (objective - plain) else sifted
+        if not len(self.problem.functions.products.row):
+            return sifted  # there is no square whose perspective could be taken
+        return self._race(sifted)
+
+    def _race(self, sifted: Tree) -> Tree:
+        run, other = self._run, self.plant(sifts=False)
+        for turn in _TURNS:
+            for tree in (sifted, other):
+                tree.explore(turn, run.clock, is_logged=False)
+                if tree.is_exhausted:
+                    return tree
+            plain, strong = (
+                run.incumbent.listed[-1].objective - tree.least_open for tree in (sifted, other)
+            )
+            if strong <= _LEFT**3 * plain:
+                break
+        return other if strong <= _LEFT * plain else sifted
 
     def plant(self, *, sifts: bool) -> Tree:
         floor = 0.0 if self._convexity.shape(0).nonnegative else -np.inf

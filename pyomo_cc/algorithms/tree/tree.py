@@ -118,6 +118,10 @@ class Tree:
         return replace(bound, unlisted=unlisted, proves_list=proves)
 
     @property
+    def least_open(self) -> float:
+        return self._frontier.bound
+
+    @property
     def is_exhausted(self) -> bool:
         """No open node can hold a point that is wanted."""
         return self._frontier.bound >= self.gap.cutoff
@@ -125,7 +129,14 @@ class Tree:
     def has_dived(self) -> bool:
         return self._next_dive > 0
 
-    def explore(self, work: float, clock: Clock, until: Callable[[], bool] | None = None) -> Bound:
+    def explore(
+        self,
+        work: float,
+        clock: Clock,
+        until: Callable[[], bool] | None = None,
+        *,
+        is_logged: bool = True,
+    ) -> Bound:
         """The root, and then about this much work, unless the gap closes or it is told to stop."""
         end, next_report = self.work.spent + work, self.work.spent + SECOND
         while self._is_open():
@@ -133,16 +144,12 @@ class Tree:
                 break
             before = self._incumbent.best
             self.step(max(end, self.work.spent + _NODE_WORK))
-            if self._incumbent.best is not before or self.work.spent > next_report:
+            if is_logged and (self._incumbent.best is not before or self.work.spent > next_report):
                 next_report = self.work.spent + SECOND
                 self._report()
-        self._report()
+        if is_logged:
+            self._report()
         return self.bound
-
-    def at_its_root(self) -> float:
-        if not self.is_exhausted:
-            self.step(self.work.spent + _NODE_WORK)
-        return self.bound.value
 
     def _is_open(self) -> bool:
         """A new point can strike others off the list. What they had closed is then open again."""

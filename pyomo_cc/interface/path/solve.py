@@ -62,6 +62,10 @@ def solve_path(model: Any, constraint: Any, kappas: Iterable[Any], **options: An
     """Solve the model once for each kappa of the constraint, and leave it as it was.
 
     The options are those of cc_salm, and ``tee``. ``time_limit`` covers the whole path.
+
+    The result is a sequence, with `to_frame()` and `plot()`. Each item has `kappa`, `objective`,
+    `bound`, `is_proven`, `support`, `stationarity`, `report`, `termination_condition`, `message`
+    and `statistics`, and `load()` puts its point into the model.
     """
     streams = TextIO_or_Logger(options.pop("tee", False))
     checked = read_options({**as_dict(options.pop("options", None)), **options})

@@ -1,8 +1,8 @@
 """The Results of a solve as the SolverResults that pyomo.environ.SolverFactory returns."""
 
 import math
-import operator
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 from pyomo.contrib.solver.common.results import Results
@@ -47,10 +47,14 @@ def legacy_results(model: Any, results: Results, *, load: bool) -> SolverResults
         dict.__setitem__(legacy, "Solution", RankedSolutions())
     if is_list or not load:
         # By name, so that these results pickle without the model, and load into a clone.
-        name = operator.attrgetter("name")
+        name = partial(_name, known={})
         for solution in _solutions(model, results, solver.termination_condition, name):
             legacy.solution.insert(solution)
     return legacy
+
+
+def _name(component: Any, known: dict[int, str]) -> str:
+    return component.getname(fully_qualified=True, name_buffer=known)
 
 
 def _describe_problem(problem: Any, model: Any, results: Results) -> None:
@@ -89,9 +93,10 @@ def _solution(model: Any, loader: Any, label: Callable[[Any], str]) -> Solution:
     suffixes = (model.model() or model).component_objects(Suffix, active=True)
     imported = {suffix.local_name for suffix in suffixes if suffix.import_enabled()}
     costs = loader.get_reduced_costs() if "rc" in imported else None
+    values = solution.variable
     for variable, value in loader.get_vars().items():
         entry = {"Value": value} if costs is None else {"Value": value, "Rc": costs[variable]}
-        solution.variable[label(variable)] = entry
+        values[label(variable)] = entry
     if "dual" in imported:
         for constraint, dual in loader.get_duals().items():
             solution.constraint[label(constraint)] = {"Dual": dual}
