@@ -43,6 +43,10 @@ class Bound:
     """Those that are listed are then proven to be the best."""
 
     @property
+    def of_the_rest(self) -> float:
+        return self.value if self.unlisted is None else self.unlisted
+
+    @property
     def is_of_a_convex_problem(self) -> bool:
         return self.grounds in (Grounds.CERTIFICATES, Grounds.SHIFTED, Grounds.HIGHS)
 

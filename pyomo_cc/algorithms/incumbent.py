@@ -86,6 +86,6 @@ class Incumbent:
         self, bound: float, nodes: int, waiting: int | None, claimed: float = np.inf
     ) -> None:
         """``claimed`` is the objective of a point that another solver has yet to hand over."""
-        best = min(self.best.objective if self.best else np.inf, claimed)
+        best = min(self.listed[-1].objective if self.best and self.listed else np.inf, claimed)
         objective = self._prepared.objective
         self.observer.bounded(objective(best), objective(min(bound, best)), nodes, waiting)

@@ -52,7 +52,8 @@ def _round_both(run: Run, start: Vector) -> FirstAnswers:
         unlimited = solve_unlimited(run.restrictions, run.incumbent.x)
     known = unlimited.multipliers if unlimited.multipliers.any() else None
     # On a linear model, branch and bound reaches a feasible support sooner than a repair does.
-    repair = not run.problem.is_linear_program
+    if not (repair := not run.problem.is_linear_program or unlimited.status is not Status.SOLVED):
+        run.incumbent.offer_infeasible(HUGE, unlimited.x)
     rounded = round_point(run, "rounding", unlimited.x, multipliers=known, repair=repair)
     return FirstAnswers(run, unlimited, [*starts, rounded])
 

@@ -156,10 +156,11 @@ class Prover:
         return self._tree
 
     def _explore_while_promising(self, clock: Clock, most: float) -> None:
-        run, tree = self.run, self.tree
-        earlier = _rising(tree.explore(0.0, clock))
+        is_new, run, tree = self._tree is None, self.run, self.tree
+        in_its_race = tree.earlier if is_new else np.inf
+        earlier = min(in_its_race, tree.explore(0.0, clock).of_the_rest)
         tree.explore(min(_DIVE_WORK, most), clock, tree.has_dived)
-        value = _rising(tree.explore(_LEAST_WORK, clock))
+        value = tree.explore(_LEAST_WORK, clock).of_the_rest
         while not (tree.is_exhausted or clock.expired()) and (spent := tree.work.spent) < most:
             gap = tree.gap.cutoff - value
             is_easy = (
@@ -169,7 +170,7 @@ class Prover:
             is_closing = gap / np.float64(value - earlier) <= _OPTIMISM * np.log2(most / spent)
             if not (self._problem.has_choices or is_closing or (is_easy and spent < most / 2)):
                 return
-            earlier, value = value, _rising(tree.explore(min(spent, most - spent), clock))
+            earlier, value = value, tree.explore(min(spent, most - spent), clock).of_the_rest
 
     def _ask_highs(self, work: float, turn: Clock) -> None:
         if self.run.clock.expired():
@@ -196,10 +197,6 @@ class Prover:
             return
         self._tree, is_relaxed = self._trees.of_the_convex_rows()
         self._tree.explore(_LEAST_WORK if is_relaxed else work, run.clock, self._has_point)
-
-
-def _rising(bound: Bound) -> float:
-    return bound.value if bound.unlisted is None else bound.unlisted
 
 
 def in_original_terms(prepared: Prepared, bound: Bound) -> Bound:

@@ -13,7 +13,7 @@ import numpy as np
 
 from pyomo_cc.algorithms.domain.propagator import Domain
 from pyomo_cc.algorithms.perspective.certificate import ERROR, FAR, Minorant, admissible, tangent
-from pyomo_cc.algorithms.perspective.expansion import Expansion
+from pyomo_cc.algorithms.perspective.expansion import Expander, Expansion
 from pyomo_cc.algorithms.perspective.separable.splitting import Split
 from pyomo_cc.numerics import work as cost
 from pyomo_cc.numerics.least_squares import LeastSquares
@@ -36,33 +36,71 @@ from pyomo_cc.problem.problem import Problem
 _ROUNDS = 3
 
 
-def repaired(
-    problem: Problem,
-    split: Split,
-    domain: Domain,
-    point: Expansion,
-    weights: Vector,
-    allowance: float,
-    work: Work,
-) -> Minorant:
-    """A minorant on which, if possible, no flat variable costs more than the allowance."""
-    plain = minorant = tangent(problem, split, point, weights)
-    factor, loose = split.factor(weights), np.zeros(problem.size, dtype=bool)
-    curved, rounds = row_counts(factor.T) > 0, _ROUNDS * bool(problem.row_count + factor.shape[0])
-    for attempt in range(rounds + 1):
-        costly = _costly(minorant, domain, allowance)
-        # Along an ill-conditioned factor, even a slope that is rounding can lead far down.
-        is_rounding = np.abs(minorant.slopes) <= ROUNDING * minorant.slope_terms
-        left = costly & ~(is_rounding & (~curved | loose))
-        if attempt == rounds or not left.any():
-            break
-        inside = (point.x > domain.lower) & (point.x < domain.upper) & (plain.curvature == 0)
-        loose |= costly | inside
-        columns = np.flatnonzero(loose)
-        weights = _corrected(problem, point, weights, plain.slopes, factor, columns, work)
-        plain, factor = tangent(problem, split, point, weights), split.factor(weights)
-        minorant = _minimised_over(plain, factor, columns, work)
-    return minorant._replace(slopes=np.where(costly & ~left, 0.0, minorant.slopes))
+class DualRepair:
+    def __init__(self, problem: Problem, expander: Expander, work: Work) -> None:
+        self._problem, self._expander, self._work = problem, expander, work
+
+    def repaired(
+        self, split: Split, domain: Domain, point: Expansion, weights: Vector, allowance: float
+    ) -> Minorant:
+        """A minorant on which, if possible, no flat variable costs more than the allowance."""
+        problem, work = self._problem, self._work
+        plain = minorant = tangent(problem, split, point, weights)
+        factor, loose = split.factor(weights), np.zeros(problem.size, dtype=bool)
+        curved, rounds = (
+            row_counts(factor.T) > 0,
+            _ROUNDS * bool(problem.row_count + factor.shape[0]),
+        )
+        for attempt in range(rounds + 1):
+            costly = _costly(minorant, domain, allowance)
+            # Along an ill-conditioned factor, even a slope that is rounding can lead far down.
+            is_rounding = np.abs(minorant.slopes) <= ROUNDING * minorant.slope_terms
+            left = costly & ~(is_rounding & (~curved | loose))
+            if attempt == rounds or not left.any():
+                break
+            inside = (point.x > domain.lower) & (point.x < domain.upper) & (plain.curvature == 0)
+            loose |= costly | inside
+            columns = np.flatnonzero(loose)
+            weights = _corrected(problem, point, weights, plain.slopes, factor, columns, work)
+            plain, factor = tangent(problem, split, point, weights), split.factor(weights)
+            minorant = _minimised_over(plain, factor, columns, work)
+        if problem.functions.stages and np.count_nonzero(left) == 1:
+            minorant = self._bracketed(minorant, split, domain, point, weights, int(left.argmax()))
+            is_rounding = np.abs(minorant.slopes) <= ROUNDING * minorant.slope_terms
+            left &= ~is_rounding
+        return minorant._replace(
+            slopes=np.where(costly & ~left & is_rounding, 0.0, minorant.slopes)
+        )
+
+    def _bracketed(
+        self,
+        near: Minorant,
+        split: Split,
+        domain: Domain,
+        point: Expansion,
+        weights: Vector,
+        column: int,
+    ) -> Minorant:
+        """Mixed with the tangent from the other side of the minimum in one variable.
+
+        An intercept then needs no Newton steps to the last digit.
+        """
+        x, slope = point.x.copy(), near.slopes[column]
+        x[column] -= 2 * slope / point.hessian(weights, np.array([column]))[0, 0]
+        if not domain.lower[column] < x[column] < domain.upper[column]:
+            return near
+        far = tangent(self._problem, split, self._expander.at(x), weights)
+        share = slope / (slope - far.slopes[column])
+        if not 0 < share < 1:
+            return near
+        back = point.x[column] - x[column]
+        return near._replace(
+            value=(1 - share) * near.value + share * (far.value + far.slopes[column] * back),
+            slopes=(1 - share) * near.slopes + share * far.slopes,
+            value_terms=near.value_terms
+            + share * (far.value_terms + far.slope_terms[column] * abs(back)),
+            slope_terms=near.slope_terms + share * far.slope_terms,
+        )
 
 
 def _costly(minorant: Minorant, domain: Domain, allowance: float) -> Mask:

@@ -9,7 +9,7 @@ from pyomo_cc.algorithms.domain.propagator import ON, OPEN, Domain, Propagator
 from pyomo_cc.algorithms.perspective.certificate import Certifier, admissible, tangent
 from pyomo_cc.algorithms.perspective.cone_step import ConeStep
 from pyomo_cc.algorithms.perspective.dense_step import DenseStep, NodeStep
-from pyomo_cc.algorithms.perspective.dual_repair import repaired
+from pyomo_cc.algorithms.perspective.dual_repair import DualRepair
 from pyomo_cc.algorithms.perspective.expansion import Expander, Expansion
 from pyomo_cc.algorithms.perspective.pieces import NodeIterate
 from pyomo_cc.algorithms.perspective.separable.parabolas import with_parabolas
@@ -104,6 +104,7 @@ class Newton:
         self._dense = DenseStep(problem, propagator, work)
         self._cone = ConeStep(problem, propagator, clock, work)
         self.certifier = Certifier(self._indicators)
+        self._repair = DualRepair(problem, expander, work)
         self._curved = ~functions.is_affine
         self._spare = _SPARE + problem.permanent_count // _UNCOUNTED_PER_SPARE
         self._column_lengths = row_counts(functions.jacobian_pattern[1:].T)
@@ -125,7 +126,7 @@ class Newton:
         if allowance is None:
             minorant = tangent(problem, split, point, weights)
         else:
-            minorant = repaired(problem, split, domain, point, weights, allowance, self._work)
+            minorant = self._repair.repaired(split, domain, point, weights, allowance)
         return self.certifier.minimise(minorant, domain, prices)
 
     def expand(self, x: Vector, domain: Domain) -> Expansion:

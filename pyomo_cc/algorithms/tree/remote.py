@@ -131,7 +131,7 @@ def explore_on_executor(tree: Tree, plant: Callable[[Run], Tree]) -> None:
             _absorb(tree, report)
             per_task = _per_task(tree.nodes, tree.work.spent)
             if run.incumbent.best is not best or time.time() > reported + 1:
-                reported, least = time.time(), min(bound(), tree.bound.value)
+                reported, least = time.time(), min(bound(), tree.bound.of_the_rest)
                 run.incumbent.report_bound(least, tree.nodes, sum(p.nodes for *_, p in waiting))
             if run.clock.expired():
                 break

@@ -75,6 +75,8 @@ class Tree:
         self.work, self._branching = self._heuristics.restrictions.work, Branching(propagator)
         self.sieve = sift(self.work)
         self.nodes = self._infeasible_nodes = self._next_dive = 0
+        self.earlier = np.inf
+        """The least open bound before the last turn of work, unless that was the first."""
         self.start_at([self._root(floor)])
 
     @cached_property
@@ -127,7 +129,8 @@ class Tree:
         return self._frontier.bound >= self.gap.cutoff
 
     def has_dived(self) -> bool:
-        return self._next_dive > 0
+        """A sieve needs no dive, as each of its nodes tries whole supports."""
+        return self._next_dive > 0 or self.sieve is not None
 
     def explore(
         self,
@@ -138,6 +141,7 @@ class Tree:
         is_logged: bool = True,
     ) -> Bound:
         """The root, and then about this much work, unless the gap closes or it is told to stop."""
+        self.earlier = self.least_open if self.nodes else np.inf
         end, next_report = self.work.spent + work, self.work.spent + SECOND
         while self._is_open():
             if self.nodes and (self.work.spent >= end or clock.expired() or (until and until())):
@@ -160,7 +164,7 @@ class Tree:
 
     def _report(self) -> None:
         waiting = 0 if self.is_exhausted else len(self._frontier)
-        self._incumbent.report_bound(self.bound.value, self.nodes, waiting)
+        self._incumbent.report_bound(self.bound.of_the_rest, self.nodes, waiting)
 
     def step(self, end: float) -> None:
         """One node, or as many as the sieve takes."""

@@ -54,7 +54,9 @@ def legacy_results(model: Any, results: Results, *, load: bool) -> SolverResults
 
 
 def _name(component: Any, known: dict[int, str]) -> str:
-    return component.getname(fully_qualified=True, name_buffer=known)
+    if id(component) not in known:
+        known[id(component)] = component.name
+    return known[id(component)]
 
 
 def _describe_problem(problem: Any, model: Any, results: Results) -> None:

@@ -97,7 +97,7 @@ class Log(Observer):
         self._progress = nodes, best
         cells = (f"{self.sign * v + 0.0:.8e}" if np.isfinite(v) else "none" for v in (best, bound))
         is_closed = np.isfinite(best) and math.isclose(best, bound, rel_tol=_SHOWN_PRECISION)
-        gap = gap_text(best, best if is_closed else bound)
+        gap = gap_text(best, best if is_closed else bound) if np.isfinite(best) else "none"
         layout = "{:>9} {:>8} {:>16} {:>16} {:>10}"
         self._row(
             layout.format("nodes", "open", "incumbent", "bound", "gap"),
