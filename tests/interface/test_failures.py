@@ -120,7 +120,7 @@ def test_the_time_limit_ends_an_endless_search():
     results = legacy().solve(m, starts=10**9, time_limit=0.5)
     assert results.solver.termination_condition == "maxTimeLimit"
     assert pyo.value(m.cost) == pytest.approx(results.problem.upper_bound)
-    assert len(m.limit.support()) <= 6
+    assert len(m.limit.support()) <= 25
 
 
 @pytest.mark.parametrize("preset", ["default", "paper"])

@@ -9,7 +9,7 @@ from pyomo_cc.algorithms.bound import Bound, Grounds
 from pyomo_cc.algorithms.driver.trees import Trees, planted
 from pyomo_cc.algorithms.perspective.certificate import ERROR
 from pyomo_cc.algorithms.run import Run
-from pyomo_cc.algorithms.search.rounding import descend_from_incumbent
+from pyomo_cc.algorithms.search.rounding import descend_from_incumbent, round_point
 from pyomo_cc.algorithms.tree.by_highs import solve_by_highs, suits_highs
 from pyomo_cc.algorithms.tree.gap import Gap
 from pyomo_cc.algorithms.tree.remote import explore_on_executor
@@ -112,9 +112,14 @@ class Prover:
             self._decide_feasibility(_LEAST_WORK)
             return
         clock = self.run.clock.share(_EARLY_SHARE)
-        if not self._uses_highs:
+        if self._uses_highs:
+            self._before_and_by_highs(clock)
+        else:
             self._explore_while_promising(clock, _MOST_WORK)
-            return
+        if self._problem.is_linear_program and not self._has_point():
+            round_point(self.run, "rounding", self.run.incumbent.x)  # the repair that was put off
+
+    def _before_and_by_highs(self, clock: Clock) -> None:
         nonzeros = self._problem.functions.jacobian_pattern.nnz + 3 * self.run.switches.count
         size, rows = self._problem.size, self._problem.row_count
         step = min(cost.node_step(size, rows, rows), cost.cone_step(size, rows, nonzeros))

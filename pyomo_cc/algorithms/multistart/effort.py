@@ -17,7 +17,7 @@ _LEAST_WORK_WITH_MAGNITUDES = 7 * SECOND
 # suits a convex model with states, whose supports are dear and whose estimates are good.
 _FEW_SUPPORTS, _SHORT_WORK = 10, 0.3 * SECOND
 # Without convexity a short search is the least. Starts that disagree earn it up to this much more.
-_WORK_ON_DISSENT, _ROUNDS_ON_DISSENT = 7.5 * SECOND, 5
+_WORK_ON_DISSENT, _ROUNDS_ON_DISSENT = 11 * SECOND, 5
 # Of a short search, the budget of a start that only descends.
 _SCOUT_SHARE, _LEAST_SCOUT_WORK = 1 / 8, _SHORT_WORK / 4
 # A start ends after this many failed perturbations, and one more per entry, up to the most.

@@ -91,7 +91,7 @@ def describe(
             "constraints" if solution.bound.needs_limits is False else "limits or the constraints"
         )
         return (
-            f"The model is infeasible, as {reason}.{violated} pyomo_cc.find_conflict(model) names "
+            f"The model is infeasible, as {reason}.{violated} pyomo_cc.find_conflict(model) shows "
             f"what clashes. Relax the {culprits}."
         )
     remedy = _REMEDIES.get(termination, "Try more starts, initial values or a larger kappa.")

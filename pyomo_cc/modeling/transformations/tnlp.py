@@ -152,7 +152,7 @@ def _read_point(model: BlockData, point: Any) -> list[tuple[VarData, float]]:
         if not (isinstance(pair, tuple | list) and len(pair) == 2):
             raise TypeError(f"cc.tnlp: {_POINT_USAGE} It holds '{pair}'.")
         for variable, number in _scalar_pairs(*pair):
-            if variable.model() is not model.model():
+            if variable.parent_component() is None or variable.model() is not model.model():
                 raise ValueError(
                     f"cc.tnlp: '{variable}' in point= belongs to another model. Use the variables "
                     "of the model being transformed."
