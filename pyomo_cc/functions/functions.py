@@ -23,6 +23,7 @@ from pyomo_cc.numerics.matrices import (
     freeze,
     is_dense,
     pattern,
+    product,
     row_counts,
     scaled,
     stack,
@@ -128,13 +129,13 @@ class Functions:
         row, left, right, _ = self.products
         height, forms = len(self.constants), pattern(self.forms)
         factors = _ones(np.r_[row, row], np.r_[left, right], height, len(self.offsets))
-        result = add(pattern(self.linear), factors @ forms)
+        result = add(pattern(self.linear), product(factors, forms))
         for outer, inputs, row, weight in self.stages:
             outputs, arguments = outer.jacobian_positions
             used = weight[outputs] != 0
             basis = stack(forms, result[self.count :])
             uses = _ones(row[outputs[used]], inputs[arguments[used]], height, basis.shape[0])
-            result = add(result, uses @ basis)
+            result = add(result, product(uses, basis))
         return result
 
     @cached_property

@@ -171,3 +171,11 @@ def test_the_arrays_of_a_problem_cannot_be_changed():
             array[0] = 7
     with pytest.raises(ValueError, match="read-only"):
         functions.linear.eliminate_zeros()
+
+
+def test_the_pattern_of_a_large_linear_model_is_sparse():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(3000), bounds=(0, 1))
+    m.rows = pyo.Constraint(range(2999), rule=lambda m, i: m.x[i] + m.x[i + 1] >= 0.1)
+    m.cost = pyo.Objective(expr=sum(m.x.values()))
+    assert translate(m).problem.functions.row_pattern.nnz == 3000 + 2 * 2999
