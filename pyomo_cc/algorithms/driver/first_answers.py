@@ -10,12 +10,15 @@ from pyomo_cc.algorithms.search.rounding import round_point
 from pyomo_cc.algorithms.supports.unlimited import Unlimited, solve_unlimited
 from pyomo_cc.numerics.matrices import Vector, finite_part
 from pyomo_cc.numerics.tolerances import HUGE
+from pyomo_cc.numerics.work import SECOND
 from pyomo_cc.reductions.prepared import Prepared
 from pyomo_cc.subsolvers.base import Status
 from pyomo_cc.subsolvers.program import ProblemProgram
 
 # Each correction of the units gains several digits, so a few span any model.
 _MOST_CORRECTIONS = 3
+# On a linear model, branch and bound reaches a feasible support sooner than a long repair does.
+_LINEAR_REPAIR_WORK = 0.08 * SECOND
 
 
 class FirstAnswers(NamedTuple):
@@ -51,10 +54,8 @@ def _round_both(run: Run, start: Vector) -> FirstAnswers:
     if unlimited.status is Status.FAILED and run.incumbent.best:
         unlimited = solve_unlimited(run.restrictions, run.incumbent.x)
     known = unlimited.multipliers if unlimited.multipliers.any() else None
-    # On a linear model, branch and bound reaches a feasible support sooner than a repair does.
-    if not (repair := not run.problem.is_linear_program or unlimited.status is not Status.SOLVED):
-        run.incumbent.offer_infeasible(HUGE, unlimited.x)
-    rounded = round_point(run, "rounding", unlimited.x, multipliers=known, repair=repair)
+    work = _LINEAR_REPAIR_WORK if run.problem.is_linear_program else None
+    rounded = round_point(run, "rounding", unlimited.x, multipliers=known, work=work)
     return FirstAnswers(run, unlimited, [*starts, rounded])
 
 

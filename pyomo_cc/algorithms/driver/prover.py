@@ -117,7 +117,7 @@ class Prover:
         else:
             self._explore_while_promising(clock, _MOST_WORK)
         if self._problem.is_linear_program and not self._has_point():
-            round_point(self.run, "rounding", self.run.incumbent.x)  # the repair that was put off
+            round_point(self.run, "rounding", self.run.incumbent.x)  # the first was cut short
 
     def _before_and_by_highs(self, clock: Clock) -> None:
         nonzeros = self._problem.functions.jacobian_pattern.nnz + 3 * self.run.switches.count

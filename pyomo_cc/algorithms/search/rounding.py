@@ -22,9 +22,13 @@ def round_point(
     multipliers: Vector | None = None,
     *,
     repair: bool = True,
+    work: float | None = None,
 ) -> StartingPoint:
     """Offer the best point on the nearest support, and return it as a start for the search."""
-    support, search = run.switches.round(x) if support is None else support, _search(run)
+    support, search = (
+        run.switches.round(x) if support is None else support,
+        _search(run, work or _REPAIR_WORK),
+    )
     if repair:
         candidate, violation, nearest = search.reach(support, x, multipliers)
         run.incumbent.offer_infeasible(violation, nearest)
