@@ -19,8 +19,8 @@ class Scaling:
     """``x = variables * scaled x``, and ``function = functions * scaled function``.
 
     The units of the variables are powers of two, so bounds, zeros and integers survive exactly,
-    and that of a variable kappa is one. The scaled objective has no constant,
-    as that would blunt every comparison of its values.
+    and that of a variable kappa is one. A group with a magnitude has one unit. The scaled objective
+    has no constant, as that would blunt every comparison of its values.
     """
 
     variables: Vector

@@ -4,6 +4,7 @@ import numpy as np
 
 from pyomo_cc.functions.evaluation import Evaluation
 from pyomo_cc.numerics.matrices import (
+    Indices,
     Vector,
     dense,
     finite_part,
@@ -47,6 +48,8 @@ def corrected_scaling(problem: Problem, guess: Scaling, x: Vector) -> Scaling | 
     variables = guess.variables * np.where(ratios > _MISFIT * factors, ratios, factors)
     variables = np.minimum(variables, np.maximum(_box(problem), guess.variables))
     variables[problem.entries.count_columns] = 1.0
+    if len(sharing := _sharing(problem)):
+        variables[sharing] = np.median(variables[sharing])
 
     functions = np.r_[_objective_size(point), row_sizes(problem, point)]
     slopes = row_maxima(scaled(finite_part(point.jacobian), columns=variables * (x != 0)))
@@ -176,12 +179,17 @@ def _or_else(units: Vector, fallback: Vector) -> Vector:
 
 def _tidy(problem: Problem, units: Vector) -> Vector:
     if problem.counted.any():
-        middle, entries = np.exp(np.median(np.log(units[problem.counted]))), problem.entries
+        middle = np.exp(np.median(np.log(units[problem.counted])))
         units = np.where(np.abs(np.log(units / middle)) <= np.log(_ROUGHNESS), middle, units)
-        # One magnitude applies to all members of a group.
-        is_group = np.bincount(entries.owners, minlength=len(entries)) > 1
-        units[entries.members[(is_group & (entries.magnitudes > 0))[entries.owners]]] = middle
+        units[_sharing(problem)] = middle
     return _powers_of_two(problem, units)
+
+
+def _sharing(problem: Problem) -> Indices:
+    """The variables that must have one unit, as one magnitude applies to all members of a group."""
+    entries = problem.entries
+    is_group = np.bincount(entries.owners, minlength=len(entries)) > 1
+    return entries.members[(is_group & (entries.magnitudes > 0))[entries.owners]]
 
 
 def _powers_of_two(problem: Problem, units: Vector) -> Vector:

@@ -17,7 +17,7 @@ from pyomo_cc.reductions.big_m import tighten_big_m
 from pyomo_cc.reductions.cones import root_cones
 from pyomo_cc.reductions.ranges import with_ranges
 from pyomo_cc.reductions.twins.binaries import binaries_as_limits
-from pyomo_cc.reductions.units import guess_scaling
+from pyomo_cc.reductions.units import corrected_scaling, guess_scaling
 from pyomo_cc.translate.model import translate
 
 absorb = functools.partial(presolve._absorb_simple_rows, tolerance=FEASIBILITY)
@@ -156,6 +156,22 @@ def test_scaling_changes_no_verdict_and_no_difference_of_objectives():
                     assert value + before.functions.constants[0] == expected
                 elif not is_feasible(before, x, FEASIBILITY):
                     assert not is_feasible(after, image, ROUNDING)
+
+
+def test_corrected_units_keep_the_magnitudes_of_groups():
+    checked = 0
+    with np.errstate(all="ignore"):
+        for before, scaling, x in cases()["scaling"]:
+            # Units that are far too small for one variable in use, which the correction enlarges.
+            for column in np.flatnonzero(x * before.counted)[:3]:
+                far = np.where(np.arange(before.size) == column, 1e6 * x, x)
+                loose = replace(before, lower=before.lower - np.inf, upper=before.upper + np.inf)
+                if corrected := corrected_scaling(loose, scaling, far):
+                    entries, checked = corrected.apply(before).problem.entries, checked + 1
+                    for point in (x, x / 3):
+                        short = entries.falling_short(point / corrected.variables)
+                        assert (short == before.entries.falling_short(point)).all()
+    assert checked >= 30
 
 
 def test_the_arrays_of_a_problem_cannot_be_changed():
