@@ -97,7 +97,7 @@ def main() -> None:
     parser.add_argument("--data", type=Path, required=True, help="the folder of public data")
     parser.add_argument("--parts", nargs="+", choices=_PARTS, default=_PARTS)
     parser.add_argument("--seconds", type=float, default=30, help="for leaps, and for a logistic")
-    parser.add_argument("--kappa", type=int, default=15, help="of diabetes64, on the executors")
+    parser.add_argument("--kappa", type=int, default=14, help="of diabetes64, on the executors")
     arguments = parser.parse_args()
     use_one_thread()
     warm_up()
