@@ -210,7 +210,7 @@ def test_a_concave_cost_ends_at_exact_zeros(size):
     m, x = model(size, 3, (0, 0.6))
     m.objective = pyo.Objective(expr=sum((1 + i / 10) * pyo.sqrt(v) for i, v in enumerate(x)))
     m.demand = pyo.Constraint(expr=sum(x) >= 1)
-    solve(m)
+    solve(m, starts=2)
     assert support(m) == [0, 1]
     assert [x[0].value, x[1].value] == pytest.approx([0.6, 0.4])
 

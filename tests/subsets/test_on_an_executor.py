@@ -104,11 +104,13 @@ def test_a_dask_worker_that_is_killed_loses_no_node():
 
 
 @pytest.mark.skipif(threading.current_thread() is not threading.main_thread(), reason="no signals")
-def test_ctrl_c_leaves_a_valid_bound():
+def test_ctrl_c_leaves_a_valid_bound(request):
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job has none
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, previous))
     features, y = data(36)
     best = solved(model_of(features, y, 8)).problem.upper_bound
     with ThreadPoolExecutor(2) as pool:
-        watched = Watched(pool, lambda number: number == 4 and signal.raise_signal(signal.SIGINT))
+        watched = Watched(pool, lambda number: number == 2 and signal.raise_signal(signal.SIGINT))
         results = solved(model_of(features, y, 8), executor=watched)
     assert "interrupted" in results.solver.message
     assert 0 < results.problem.lower_bound < best
