@@ -46,10 +46,11 @@ def _parser() -> argparse.ArgumentParser:
     add("--seeds", type=int, nargs="+", help="these seeds, instead of a range")
     add(
         "--kinds",
-        choices=("all", "smooth", "discrete"),
+        choices=("all", "smooth", "discrete", "printed"),
         default="all",
         help="discrete models have kinks, integers, SOS, tables, disjunctions, parts or a "
-        "variable count; of all, the odd seeds do",
+        "variable count; printed ones have losses, roots, ratios or binaries that must be "
+        "rewritten; of all, every second is discrete and every third printed",
     )
     add(
         "--size",

@@ -7,7 +7,7 @@ import itertools
 import math
 from dataclasses import dataclass
 
-from benchmarks.claims.functions import Affine, Function, Kink, Point, Term, linear
+from benchmarks.claims.functions import OUTERS, Affine, Function, Kink, Point, Term, linear
 
 
 @dataclass(frozen=True)
@@ -52,6 +52,8 @@ class Row:
     upper: float = math.inf
     unit: float = 1.0
     when: Condition | None = None
+    # Written as `sqrt(body) <= sqrt(upper)`.
+    under_a_root: bool = False
 
     def is_in_force(self, x: Point) -> bool:
         return self.when is None or round(x[self.when.binary]) == self.when.value
@@ -185,6 +187,8 @@ class Description:
     ray: tuple[float, ...] | None = None
     # Negative to maximise.
     objective_unit: float = 1.0
+    # The objective is written inside this one of OUTERS.
+    outer: str | None = None
     # Written in place of each infinite bound and side.
     infinity: float = math.inf
     # Squares in the objective are multiplied out, as in x'Qx.
@@ -201,6 +205,10 @@ class Description:
     def is_convex(self) -> bool:
         """Apart from the limits, integers, sets and tables."""
         return self.objective.is_convex and all(row.is_convex for row in self.rows)
+
+    def base_objective(self, written: float) -> float:
+        value = written / self.objective_unit
+        return OUTERS[self.outer].inverse(value) if self.outer and math.isfinite(value) else value
 
     def allows(self, x: Point, tolerance: float) -> bool:
         return (

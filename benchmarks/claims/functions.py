@@ -7,6 +7,7 @@ from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import expit
 
 Point = Sequence[float] | np.ndarray
 
@@ -19,6 +20,12 @@ class Curve(NamedTuple):
     curvature: float
 
 
+def _power(p: float) -> Curve:
+    return Curve(lambda _, t: abs(t) ** p, lambda t: math.copysign(p * abs(t) ** (p - 1), t), 1)
+
+
+_SOFTPLUS = Curve(lambda module, t: module.log(1 + module.exp(t)), lambda t: float(expit(t)), 1)
+
 CURVES = {
     "linear": Curve(lambda _, t: t, lambda t: 1.0, 0),
     "square": Curve(lambda _, t: t**2, lambda t: 2 * t, 1),
@@ -29,6 +36,30 @@ CURVES = {
     "sqrt": Curve(lambda module, t: module.sqrt(t), lambda t: 0.5 / math.sqrt(t), -1),
     # Drawn only where its argument is positive.
     "reciprocal": Curve(lambda _, t: 1 / t, lambda t: -1 / t**2, 1),
+    "1/sqrt": Curve(lambda module, t: 1 / module.sqrt(t), lambda t: -0.5 / t**1.5, 1),
+    "|t|^1.5": _power(1.5),
+    "|t|^3": _power(3),
+    # The writer spells these in its own way.
+    "1/exp": Curve(lambda module, t: module.exp(-t), lambda t: -math.exp(-t), 1),
+    "-log p": _SOFTPLUS,
+    "-log(1-p)": _SOFTPLUS,
+    "huber": Curve(
+        lambda _, t: t**2 / 2 if abs(t) <= 1 else abs(t) - 0.5, lambda t: min(max(t, -1), 1), 1
+    ),
+}
+
+
+class Outer(NamedTuple):
+    """An increasing function of an objective that is never negative."""
+
+    write: Callable[[Any, Any], Any]
+    inverse: Callable[[float], float]
+
+
+OUTERS = {
+    "sqrt": Outer(lambda module, f: module.sqrt(f), lambda v: v * abs(v)),
+    "power": Outer(lambda _, f: f**0.75, lambda v: math.copysign(abs(v) ** (4 / 3), v)),
+    "log": Outer(lambda module, f: module.log(f), lambda v: math.exp(v) if v < 700 else math.inf),
 }
 
 NUMBERS = SimpleNamespace(
@@ -51,7 +82,10 @@ class Affine:
 
 @dataclass(frozen=True)
 class Kink:
-    """The "max" or "min" of its arguments, or the "abs" of the first of `f` and `-f`."""
+    """The "max" or "min" of its arguments, or the "abs" of the first of `f` and `-f`.
+
+    With one argument, it only puts a whole function under a curve.
+    """
 
     kind: str
     arguments: tuple["Function", ...]
@@ -101,13 +135,14 @@ class Term:
         """Each affine form, with the term's derivative by it."""
         curve, t = CURVES[self.curve], self._inner(NUMBERS, x)
         slope = self.weight * curve.slope(t)
-        if isinstance(self.argument, Kink):
-            terms = self.argument.active(x).terms
-            return [(form, slope * inner) for term in terms for form, inner in term.partials(x)]
-        if self.factor is None:
-            return [(self.argument, slope)]
-        height = self.weight * curve.write(NUMBERS, t)
-        return [(self.argument, slope * self.factor.at(x)), (self.factor, height)]
+        of_factor = []
+        if self.factor is not None:
+            slope *= self.factor.at(x)
+            of_factor = [(self.factor, self.weight * curve.write(NUMBERS, t))]
+        if isinstance(self.argument, Affine):
+            return [(self.argument, slope), *of_factor]
+        terms = self.argument.active(x).terms
+        return [(form, slope * s) for term in terms for form, s in term.partials(x)] + of_factor
 
     @property
     def curvature(self) -> float:
@@ -175,6 +210,18 @@ class Function:
     @property
     def is_concave(self) -> bool:
         return all(term.curvature <= 0 for term in self.terms)
+
+    @property
+    def is_sum_of_squares(self) -> bool:
+        """And of constants that are not negative."""
+        return all(
+            term.weight >= 0 and term.factor is None
+            if term.curve == "square"
+            else isinstance(term.argument, Affine)
+            and not term.argument.coefficients
+            and term.write(NUMBERS, ()) >= 0
+            for term in self.terms
+        )
 
     @property
     def is_linear(self) -> bool:

@@ -124,7 +124,7 @@ def _judge_values(
     verdict.has_optimum = True
     verdict.best = description.objective.value(witness)
     worst = verdict.best + allowance(description, witness)
-    bound = answer.bound / description.objective_unit
+    bound = description.base_objective(answer.bound)
     if not bound <= worst:
         verdict.false_claims.append(f"bound {bound:.9g} beyond a witness at {verdict.best:.9g}")
     if answer.tag is None:
@@ -183,9 +183,8 @@ def _faults_of_the_point(description: Description, model: Any, answer: Answer) -
     if answer.tag == "infeasible":
         faults.append("the point is tagged infeasible")
     actual = pyo.value(model.objective, exception=False)
-    if actual is None:
-        actual = description.objective.value(point) * description.objective_unit
-    error = abs((answer.objective - actual) / description.objective_unit)
-    if not error <= 1e4 * _rounding(description, point):
-        faults.append(f"objective reported as {answer.objective!r}, but the point has {actual!r}")
+    base = description.base_objective
+    actual = base(actual) if isinstance(actual, float) else description.objective.value(point)
+    if not abs((said := base(answer.objective)) - actual) <= 1e4 * _rounding(description, point):
+        faults.append(f"objective reported as {said!r}, but the point has {actual!r}")
     return faults

@@ -130,7 +130,11 @@ def _kink(model: Any, kink: Kink, x: list[Any], is_convex: bool) -> Any:
 def _term(model: Any, term: Term, x: list[Any], is_convex: bool) -> Any:
     if isinstance(term.argument, Kink):
         level = _kink(model, term.argument, x, is_convex)
-        return replace(term, argument=variable(0)).write(pyscipopt, [level])
+        return replace(term, argument=variable(len(x))).write(pyscipopt, [*x, level])
+    if term.curve == "huber":  # the least of (t - u)^2 / 2 + |u|
+        inlier, above, below = model.addVar(lb=-1, ub=1), model.addVar(), model.addVar()
+        model.addCons(inlier + above - below == term.argument.at(x))
+        return term.weight * (inlier**2 / 2 + above + below)
     if term.curve == "linear" or len(term.argument.coefficients) == 1:
         return term.write(pyscipopt, x)
     # A variable for the argument keeps a square from being multiplied out, and so convex.

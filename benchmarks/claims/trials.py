@@ -31,14 +31,15 @@ class Trial:
 @dataclass(frozen=True)
 class Population:
     kinds: str = "all"
-    """Either "smooth", "discrete", or "all", in which the odd seeds are discrete."""
+    """Only "smooth", "discrete" or "printed" ones, or "all", in which they take turns."""
     size: str = "small"
     truths: Path | None = None
     """A folder in which SCIP's findings are kept from one run to the next."""
 
     def drawn(self, seed: int) -> Description:
-        is_discrete = self.kinds == "discrete" or (self.kinds == "all" and seed % 2 == 1)
-        return draw(seed, is_discrete, self.size)
+        is_discrete = self.kinds == "discrete" or (self.kinds != "smooth" and seed % 2 == 1)
+        as_printed = self.kinds == "printed" or (self.kinds == "all" and seed % 3 == 2)
+        return draw(seed, is_discrete, self.size, as_printed)
 
     def truth_of(self, description: Description) -> Truth:
         if self.truths is None:

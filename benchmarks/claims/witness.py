@@ -121,7 +121,7 @@ def _polished(
                 constraints=constraints,
                 options={"ftol": 1e-14, "maxiter": 60},
             )
-        except OverflowError:
+        except ArithmeticError:
             return None
     return np.array(whole(result.x)) if np.all(np.abs(result.x) < 1e9) else None
 

@@ -20,7 +20,7 @@ from benchmarks.claims.description import (
     Row,
     Table,
 )
-from benchmarks.claims.functions import Function, Kink, Term
+from benchmarks.claims.functions import OUTERS, Function, Kink, Term
 from pyomo_cc import CardinalityConstraint
 
 
@@ -42,10 +42,11 @@ def pyomo_model(description: Description) -> Any:
         )
 
     unit = description.objective_unit
-    model.objective = pyo.Objective(
-        expr=unit * _expression(description.objective, base, description.expanded),
-        sense=pyo.minimize if unit > 0 else pyo.maximize,
-    )
+    objective = _expression(description.objective, base, description.expanded)
+    if description.outer:
+        objective = OUTERS[description.outer].write(pyo, objective)
+    sense = pyo.minimize if unit > 0 else pyo.maximize
+    model.objective = pyo.Objective(expr=unit * objective, sense=sense)
     model.bodies = pyo.Expression(
         range(len(description.rows)), rule=lambda _, k: _expression(description.rows[k].body, base)
     )
@@ -111,6 +112,8 @@ def _sides(description: Description, part: Any) -> tuple[float | None, float | N
 
 
 def _relation(description: Description, row: Row, body: Any) -> Any:
+    if row.under_a_root:
+        row, body = replace(row, upper=math.sqrt(row.upper)), pyo.sqrt(body)
     lower, upper = _sides(description, row)
     body = row.unit * body
     return body == lower if lower == upper else (lower, body, upper)
@@ -144,7 +147,7 @@ def _kink(kink: Kink, arguments: list[Any]) -> Any:
             return pyo.Expr_if(a >= against, if_above, if_below)
         return pyo.Expr_if(a < against, if_below, if_above)
 
-    if kink.spelling != "call":
+    if kink.spelling != "call" or len(arguments) == 1:
         return reduce(either, arguments)
     if kink.kind == "abs":
         return abs(arguments[0])
@@ -154,16 +157,25 @@ def _kink(kink: Kink, arguments: list[Any]) -> Any:
 _PYOMO = SimpleNamespace(exp=pyo.exp, log=pyo.log, sqrt=pyo.sqrt, kink=_kink)
 
 
+_AS_PRINTED = {
+    "1/exp": lambda t: 1 / pyo.exp(t),
+    "-log p": lambda t: -pyo.log(1 / (1 + pyo.exp(t))),
+    "-log(1-p)": lambda t: -pyo.log(1 - pyo.exp(t) / (1 + pyo.exp(t))),
+    "huber": lambda t: pyo.Expr_if(abs(t) <= 1, t**2 / 2, abs(t) - 0.5),
+}
+
+
 def _expression(function: Function, base: list[Any], expanded: bool = False) -> Any:
-    return sum(
-        _multiplied_out(term, base)
-        if expanded
-        and term.curve == "square"
-        and term.factor is None
-        and not isinstance(term.argument, Kink)
-        else term.write(_PYOMO, base)
-        for term in function.terms
-    )
+    return sum(_term(term, base, expanded) for term in function.terms)
+
+
+def _term(term: Term, base: list[Any], expanded: bool) -> Any:
+    if term.curve in _AS_PRINTED:
+        return term.weight * _AS_PRINTED[term.curve](term.argument.at(base))
+    is_plain = term.factor is None and not isinstance(term.argument, Kink)
+    if expanded and is_plain and term.curve == "square":
+        return _multiplied_out(term, base)
+    return term.write(_PYOMO, base)
 
 
 def _multiplied_out(square: Term, base: list[Any]) -> Any:

@@ -18,6 +18,7 @@ class Draft:
         self.planted: list[float] = []
         self.counted: list[int] = []
         self.objective = Function()
+        self.outer: str | None = None
         self.rows: list[Row] = []
         self.limits: list[Limit] = []
         self.sets: list[OrderedSet] = []

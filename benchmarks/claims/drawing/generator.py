@@ -5,7 +5,15 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from benchmarks.claims.description import Description, Entry, Limit, Row
-from benchmarks.claims.drawing import choices, counts, disjunctions, kinks, objectives, rows
+from benchmarks.claims.drawing import (
+    choices,
+    counts,
+    disjunctions,
+    kinks,
+    objectives,
+    printed,
+    rows,
+)
 from benchmarks.claims.drawing.draft import Draft
 from benchmarks.claims.drawing.limits import draw_counted, draw_limits
 from benchmarks.claims.functions import Function, Term, linear, variable
@@ -15,16 +23,32 @@ UNITS = (1e-3, 1e-2, 0.3048, 1.0, 60.0, 1e3, 1e4, 1e6)
 # In the order in which they apply.
 DISCRETE = counts.FEATURES | choices.FEATURES | disjunctions.FEATURES | kinks.FEATURES
 _EARLY = (choices.counted_integers, choices.other_integers)
-_NEED_BOUNDS = {*choices.NEED_BOUNDS, *disjunctions.FEATURES, *kinks.NEED_BOUNDS}
+_NEED_BOUNDS = {
+    *choices.NEED_BOUNDS,
+    *disjunctions.FEATURES,
+    *kinks.NEED_BOUNDS,
+    printed.related_binaries,
+}
+_NEED_NO_BOUNDS = *objectives.NEED_NO_BOUNDS, printed.uncentred_columns, printed.increasing_function
 
 
-def draw(seed: int, discrete: bool = False, size: str = "small") -> Description:
-    """A smooth, continuous model, or one with up to three of the DISCRETE features."""
+def draw(
+    seed: int, discrete: bool = False, size: str = "small", as_printed: bool = False
+) -> Description:
+    """A continuous model, or one with up to three of the DISCRETE features.
+
+    `as_printed` gives it an objective, or an addition, that the solver must first rewrite.
+    """
     draft = Draft(seed, size)
     extras = _pick_extras(draft) if discrete else []
     nonconvex_objective, nonconvex_row = draft.chance(0.18), draft.chance(0.11)
-    objective = draft.pick(objectives.NONCONVEX if nonconvex_objective else objectives.CONVEX)
-    draw_counted(draft, nonnegative=objective in objectives.NEED_NONNEGATIVE)
+    kinds = objectives.NONCONVEX if nonconvex_objective else objectives.CONVEX
+    if as_printed and draft.chance(0.75):
+        kinds = printed.OBJECTIVES
+    if as_printed and (kinds is not printed.OBJECTIVES or draft.chance(0.15)):
+        extras.append(draft.pick(printed.ADDITIONS))
+    objective = draft.pick(kinds)
+    draw_counted(draft, nonnegative=objective in (*objectives.NEED_NONNEGATIVE, printed.ratio))
     if choices.counted_integers in extras:
         choices.counted_integers(draft)
     draw_limits(draft)
@@ -38,7 +62,7 @@ def draw(seed: int, discrete: bool = False, size: str = "small") -> Description:
             extra(draft)
 
     if _NEED_BOUNDS.isdisjoint(extras):
-        if objective in objectives.NEED_NO_BOUNDS and not nonconvex_row and draft.chance(0.45):
+        if objective in _NEED_NO_BOUNDS and not nonconvex_row and draft.chance(0.45):
             _drop_bounds(draft)
         elif draft.nonnegative and draft.chance(0.2):
             rows.replace_caps_by_a_row(draft)
@@ -52,7 +76,7 @@ def draw(seed: int, discrete: bool = False, size: str = "small") -> Description:
         draft.objective += linear({}, draft.signed(1, 100))
 
     ending = draft.pick({ordinary: 88, contradiction: 6, open_ray: 3.5, blocked_ray: 2.5})
-    return _written(draft, ray=ending(draft))
+    return _written(draft, ending(draft), as_printed)
 
 
 def _pick_extras(draft: Draft) -> list[Callable[[Draft], None]]:
@@ -104,7 +128,7 @@ def _drop_bounds(draft: Draft) -> None:
         draft.variables[i] = replace(draft.variables[i], lower=lower, upper=math.inf)
 
 
-def _written(draft: Draft, ray: tuple[float, ...] | None) -> Description:
+def _written(draft: Draft, ray: tuple[float, ...] | None, as_printed: bool) -> Description:
     """Draws what changes the writing of the model, and not its answer."""
 
     def units(count: int) -> list[float]:
@@ -138,9 +162,10 @@ def _written(draft: Draft, ray: tuple[float, ...] | None) -> Description:
         planted=planted,
         ray=ray,
         objective_unit=units(1)[0] * draft.random.choice((1, 1, -1)),
+        outer=draft.outer if draft.objective.is_sum_of_squares else None,
         # A bound of 1e20 across a ray would not be idle.
         infinity=1e20 if ray is None and draft.chance(0.2) else math.inf,
-        expanded="quadratic" in draft.features and draft.chance(0.5),
+        expanded=("quadratic" in draft.features or as_printed) and draft.chance(0.5),
         indexed="indexed" in draft.features,
         features=tuple(draft.features),
     )
