@@ -30,7 +30,8 @@ OURS = {
     "paper, starts=16": {"preset": "paper", "starts": 16},
 }
 PEERS = ("Bonmin", "SCIP")
-ABLATIONS = {f"without {kind.value}": (kind,) for kind in planning.NONCONVEX_KINDS}
+ABLATIONS = {"with every kind": ()}
+ABLATIONS |= {f"without {kind.value}": (kind,) for kind in planning.NONCONVEX_KINDS}
 ABLATIONS["without any SALM"] = Kind.SALM, Kind.SALM_NEARBY
 # The best value in a row of the log, which alone tells of a point while the solve runs.
 _POINT = re.compile(r" *[a-zA-Z].* (-?\d\.\d{8}e[-+]\d+) +[\d.]+$")

@@ -41,6 +41,8 @@ class Bound:
     """If several supports are wanted: none that is not listed is below this."""
     proves_list: bool = True
     """Those that are listed are then proven to be the best."""
+    is_final: bool = False
+    """No node is open, so more work would not raise it."""
 
     @property
     def of_the_rest(self) -> float:

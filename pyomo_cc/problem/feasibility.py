@@ -39,6 +39,7 @@ def yardstick(problem: Problem, point: Evaluation) -> Yardstick:
     exact = totals(rows, np.abs(whole), count) + np.abs(constants)
     held = np.maximum(terms - exact, np.abs(sides - (constants + totals(rows, whole, count))))
     rounding = EPSILON / 2 * (lengths + _ROUNDINGS) * (exact + np.abs(sides))
+    held[held <= rounding] = 0.0  # all that is left of a row of integers alone
     return Yardstick(np.where(lengths > 0, held, sizes), rounding * (lengths > 0))
 
 

@@ -189,17 +189,17 @@ def test_a_leak_into_a_logarithm_earns_a_witness_nothing():
     assert establish(description).witness == [1, 0, 1]
 
 
-@pytest.mark.parametrize("discrete", [False, True])
+@pytest.mark.parametrize("kind", [{}, {"discrete": True}, {"as_printed": True}], ids=str)
 @pytest.mark.parametrize("seed", range(40))
-def test_the_pyomo_model_is_the_description(seed, discrete):
-    description = draw(seed, discrete)
+def test_the_pyomo_model_is_the_description(seed, kind):
+    description = draw(seed, **kind)
     rng = np.random.default_rng(seed)
     point = [
         rng.uniform(max(v.lower, at - 3), min(v.upper, at + 3))
         for v, at in zip(description.variables, description.planted, strict=True)
     ]
     model = loaded(description, point)
-    written = [model.objective() / description.objective_unit]
+    written = [description.base_objective(model.objective())]
     written += [body() for body in model.bodies.values()]
     functions = [description.objective, *(row.body for row in description.rows)]
     assert written == pytest.approx([function.value(point) for function in functions])

@@ -1,8 +1,11 @@
 """A quick slice of `python -m benchmarks.claims`."""
 
+import itertools
+
 import pytest
 
 from benchmarks.claims import judge
+from benchmarks.claims.drawing import printed
 from benchmarks.claims.drawing.generator import draw
 from benchmarks.claims.truth import establish
 
@@ -26,3 +29,14 @@ DISCRETE_SEEDS = [*(seed for seed in range(19) if draw(seed, discrete=True).is_c
 @pytest.mark.parametrize("seed", DISCRETE_SEEDS)
 def test_the_same_with_kinks_integers_sets_and_counts(seed):
     check(draw(seed, discrete=True))
+
+
+@pytest.mark.parametrize("typing", [*printed.OBJECTIVES, *printed.ADDITIONS])
+def test_the_same_as_a_textbook_prints_it(typing):
+    drawn = (draw(seed, as_printed=True) for seed in itertools.count())
+    rows_are_convex = (d for d in drawn if all(row.is_convex for row in d.rows))
+    check(next(d for d in rows_are_convex if typing.__name__ in d.features))
+
+
+def test_what_rounding_leaves_of_a_row_of_integers_does_not_become_its_unit():
+    check(draw(10025, discrete=True, as_printed=True))

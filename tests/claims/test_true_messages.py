@@ -5,6 +5,8 @@ import pyomo.environ as pyo
 import pytest
 
 from benchmarks.claims.answer import ask
+from benchmarks.claims.drawing.generator import draw
+from benchmarks.claims.writer import pyomo_model
 from pyomo_cc import CardinalityConstraint
 from tests.claims.checks import assert_solves
 
@@ -75,3 +77,10 @@ def test_integers_that_cannot_fit_are_not_blamed_on_a_limit():
     m.n = pyo.Var(range(2), domain=pyo.Integers, bounds=(0, 5))
     m.odd = pyo.Constraint(expr=2 * m.n[0] + 4 * m.n[1] == 7)
     assert "even with no limit" in ask(m).message
+
+
+def test_rel_gap_is_not_suggested_once_the_tree_is_exhausted():
+    """A penalty of 1e6 beside costs of 1e-4 leaves the leaves a gap."""
+    model = pyomo_model(draw(1382))
+    plain, asked = ask(model), ask(pyomo_model(draw(1382)), rel_gap=1e-4)
+    assert ("Set rel_gap" in plain.message) == (asked.bound != pytest.approx(plain.bound))

@@ -119,3 +119,26 @@ def test_a_singular_hessian_gives_only_its_ridge(seed):
     assert not diagonal_of(lambda x: sum(e**2 for e in A @ x), 6).any()
     ridge = diagonal_of(lambda x: sum(e**2 for e in A @ x) + 3 * (x[0] - 1) ** 2, 6)
     assert ridge.tolist() == [3, 0, 0, 0, 0, 0]
+
+
+@pytest.mark.parametrize("gain", [1e-3, 1.0])
+@pytest.mark.parametrize("far, multiplier", [(1e18, 1.0), (1e6, 1e12), (1.0, 1e18)])
+def test_large_terms_do_not_hide_a_ray(gain, far, multiplier):
+    """The objective falls for ever along x = y, so no point or multiplier may give a bound."""
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(bounds=(0, None)), pyo.Var(bounds=(0, None))
+    m.cost = pyo.Objective(expr=m.y - (1 + gain) * m.x)
+    m.near = pyo.Constraint(expr=(m.x - m.y) ** 2 <= 1)
+    m.limit = CardinalityConstraint([m.x, m.y], 2)
+    problem, work = translate(m).problem, Work()
+    propagator, expander = (
+        Propagator(problem, Indicators(problem), 1e-8),
+        Expander(problem.functions, work),
+    )
+    relaxation, point = (
+        Newton(problem, propagator, expander, Clock(), work),
+        expander.at(np.full(2, far)),
+    )
+    split, domain = split_off_squares(problem, expander, work), propagator.domain(propagator.root)
+    found = relaxation.certify(point, np.r_[1.0, multiplier], np.zeros(1), domain, split, 1e-9)
+    assert found.bound == -np.inf

@@ -81,7 +81,10 @@ class Prover:
         # A point below the bound of HiGHS shows that its tolerances did not suffice.
         if highs and value < min(highs.value, gap.cutoff) and highs.value <= gap.ceiling:
             value, grounds = highs.value, highs.grounds
-        return replace(own, value=value, grounds=grounds, resolution=gap.resolution)
+        is_final = self._tree is not None and self._tree.is_exhausted and not self._uses_highs
+        return replace(
+            own, value=value, grounds=grounds, resolution=gap.resolution, is_final=is_final
+        )
 
     @property
     def target(self) -> float:

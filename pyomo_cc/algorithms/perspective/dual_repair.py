@@ -6,7 +6,7 @@ Hessian, the multipliers move by the ``m`` of ::
     min |m|^2 + |u|^2    s.t.    r + J'm + B'u = 0
 
 Then the quadratic part is minimised exactly, which costs ``|u|^2 / 2``. What remains of ``r``
-counts as zero only if it is rounding beside its own terms.
+counts as zero only if it is rounding beside its own terms, and slight beside the objective's pull.
 """
 
 import numpy as np
@@ -23,6 +23,7 @@ from pyomo_cc.numerics.matrices import (
     Matrix,
     Vector,
     compact,
+    dense,
     finite_part,
     row_counts,
     scaled,
@@ -39,6 +40,7 @@ _ROUNDS = 3
 class DualRepair:
     def __init__(self, problem: Problem, expander: Expander, work: Work) -> None:
         self._problem, self._expander, self._work = problem, expander, work
+        self._linear_pulls = np.abs(dense(problem.functions.linear[:1])[0])
 
     def repaired(
         self, split: Split, domain: Domain, point: Expansion, weights: Vector, allowance: float
@@ -54,7 +56,7 @@ class DualRepair:
         for attempt in range(rounds + 1):
             costly = _costly(minorant, domain, allowance)
             # Along an ill-conditioned factor, even a slope that is rounding can lead far down.
-            is_rounding = np.abs(minorant.slopes) <= ROUNDING * minorant.slope_terms
+            is_rounding = self._is_rounding(minorant, point, weights, costly | loose)
             left = costly & ~(is_rounding & (~curved | loose))
             if attempt == rounds or not left.any():
                 break
@@ -66,11 +68,24 @@ class DualRepair:
             minorant = _minimised_over(plain, factor, columns, work)
         if problem.functions.stages and np.count_nonzero(left) == 1:
             minorant = self._bracketed(minorant, split, domain, point, weights, int(left.argmax()))
-            is_rounding = np.abs(minorant.slopes) <= ROUNDING * minorant.slope_terms
+            is_rounding = self._is_rounding(minorant, point, weights, costly | loose)
             left &= ~is_rounding
         return minorant._replace(
             slopes=np.where(costly & ~left & is_rounding, 0.0, minorant.slopes)
         )
+
+    def _is_rounding(
+        self, minorant: Minorant, point: Expansion, weights: Vector, among: Mask
+    ) -> Mask:
+        """A far point or a huge multiplier makes terms so large that they hide a real descent."""
+        sizes = np.abs(minorant.slopes)
+        is_rounding = sizes <= ROUNDING * minorant.slope_terms
+        if not (weights[0] and (is_rounding & among).any()):
+            return is_rounding
+        pulls = self._linear_pulls
+        if not self._problem.functions.is_quadratic[0]:
+            pulls = point.slope_terms(np.eye(1, len(weights))[0])
+        return is_rounding & (sizes <= RESOLUTION * (pulls[among].max() or np.inf))
 
     def _bracketed(
         self,

@@ -73,7 +73,9 @@ def describe(
             return f"Global optimum, as {_PROOFS[solution.bound.grounds]}.{listed}"
         if _meets_gap(solution, settings):
             return f"Optimal within the gap that was asked for.{bound}{listed}"
-        if np.isfinite(solution.bound.value) and not asked:
+        if np.isfinite(solution.bound.value) and solution.bound.is_final:
+            listed += " Branching cannot narrow that. Tighter bounds or smaller coefficients may."
+        elif np.isfinite(solution.bound.value) and not asked:
             listed += " Set rel_gap, such as 1e-4, to go on until the gap is that narrow."
         if solution.meets_bound:
             return f"The first solution is optimal, but the list is not proven.{listed}"

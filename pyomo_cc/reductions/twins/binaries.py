@@ -13,8 +13,8 @@ import scipy.sparse as sp
 from pyomo_cc.numerics.matrices import Indices, Vector, dense, totals, triplets
 from pyomo_cc.problem.limits import Limit
 from pyomo_cc.problem.problem import Problem
-from pyomo_cc.reductions.reduction import Reduction, as_hints, keep_columns, keep_rows, spread
-from pyomo_cc.reductions.twins.switching import Links, Switching, linear_binaries
+from pyomo_cc.reductions.reduction import Reduction, as_hints, keep_rows, spread
+from pyomo_cc.reductions.twins.switching import Links, Switching, linear_binaries, with_limits_for
 
 
 def binaries_as_limits(problem: Problem) -> Reduction | None:
@@ -82,17 +82,8 @@ def _without(
     limits: list[Limit],
     padding: list[tuple[Indices, int]],
 ) -> Reduction:
-    (lower, upper), choices = links.bounds(problem), problem.choices
     columns = np.setdiff1d(np.arange(problem.size), links.binaries)
-    stays = ~np.isin(choices.integers, links.binaries)
-    reduced = replace(
-        problem,
-        functions=problem.functions.restrict(columns),
-        lower=lower,
-        upper=upper,
-        limits=(*problem.limits, *limits),
-        choices=replace(choices, integers=choices.integers[stays], steps=choices.steps[stays]),
-    )
+    reduced = with_limits_for(problem, links.binaries, limits, columns, links.bounds(problem))
 
     def restore(x: Vector) -> Vector:
         full = spread(x, columns, problem.size)
@@ -101,5 +92,5 @@ def _without(
             full[group[np.argsort(-full[group], kind="stable")[:least]]] = 1.0
         return full
 
-    reduced = keep_rows(keep_columns(reduced, columns), np.isin(np.arange(problem.row_count), rows))
+    reduced = keep_rows(reduced, np.isin(np.arange(problem.row_count), rows))
     return Reduction(reduced, columns, rows, restore, as_hints(problem, columns, rows))

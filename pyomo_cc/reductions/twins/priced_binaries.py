@@ -16,8 +16,8 @@ import scipy.sparse as sp
 
 from pyomo_cc.numerics.matrices import Indices, Mask, Vector, by_rows, totals, triplets
 from pyomo_cc.problem.problem import Problem
-from pyomo_cc.reductions.reduction import Reduction, as_hints, keep_columns, keep_rows, spread
-from pyomo_cc.reductions.twins.switching import Switching, linear_binaries
+from pyomo_cc.reductions.reduction import Reduction, as_hints, keep_rows, spread
+from pyomo_cc.reductions.twins.switching import Switching, linear_binaries, with_limits_for
 
 
 def binaries_as_counts(problem: Problem) -> Reduction | None:
@@ -55,16 +55,8 @@ def binaries_as_counts(problem: Problem) -> Reduction | None:
         if len(set(firsts[group := rows.holds[[row]].indices])) > 1 and rows.most[row] < len(group):
             limits.append(links.limit(group, rows.most[row]))
 
-    columns, choices = np.unique(firsts), problem.choices
-    stays, kept = ~is_cost[choices.integers], np.flatnonzero(is_kept)
-    reduced = replace(
-        problem,
-        functions=problem.functions.restrict(columns),
-        lower=lower,
-        upper=upper,
-        limits=(*problem.limits, *limits),
-        choices=replace(choices, integers=choices.integers[stays], steps=choices.steps[stays]),
-    )
+    columns, kept = np.unique(firsts), np.flatnonzero(is_kept)
+    reduced = with_limits_for(problem, np.flatnonzero(is_cost), limits, columns, (lower, upper))
 
     def restore(x: Vector) -> Vector:
         full = spread(x, columns, size) * ~is_cost
@@ -74,7 +66,7 @@ def binaries_as_counts(problem: Problem) -> Reduction | None:
     def forward(x: Vector) -> Vector:
         return totals(firsts, x, size)[columns]
 
-    reduced = keep_rows(keep_columns(reduced, columns), is_kept)
+    reduced = keep_rows(reduced, is_kept)
     return Reduction(reduced, columns, kept, restore, as_hints(problem, columns, kept), forward)
 
 

@@ -1,5 +1,6 @@
 """Reads from the linear rows which variables each binary switches on, and which rows count them."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from pyomo_cc.numerics.matrices import Indices, Mask, Vector, by_rows, row_count
 from pyomo_cc.numerics.tolerances import ROUNDING
 from pyomo_cc.problem.limits import Limit
 from pyomo_cc.problem.problem import Problem
-from pyomo_cc.reductions.reduction import net_sides
+from pyomo_cc.reductions.reduction import keep_columns, net_sides
 
 
 class Links(NamedTuple):
@@ -149,3 +150,24 @@ def _links(
     (off_lower, off_upper), (lower, upper) = ranges
     is_exact = (off_lower == 0) & (off_upper == 0) & (lower <= upper)
     return Links(binaries, columns, lower, upper, is_exact), pair
+
+
+def with_limits_for(
+    problem: Problem,
+    binaries: Indices,
+    limits: list[Limit],
+    columns: Indices,
+    bounds: tuple[Vector, Vector],
+) -> Problem:
+    """Over these columns, with the limits in the place of these binaries' integrality."""
+    choices = problem.choices
+    stays = ~np.isin(choices.integers, binaries)
+    reduced = replace(
+        problem,
+        functions=problem.functions.restrict(columns),
+        lower=bounds[0],
+        upper=bounds[1],
+        limits=(*problem.limits, *limits),
+        choices=replace(choices, integers=choices.integers[stays], steps=choices.steps[stays]),
+    )
+    return keep_columns(reduced, columns)
