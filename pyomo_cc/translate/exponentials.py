@@ -35,6 +35,8 @@ def logarithm(builder: Builder, argument: Terms) -> Value:
     constant = argument.constant
     match builder.applications(argument, "exp"):
         case [(weight, (exponent,))] if weight > 0 and constant == 0:
+            if exponent.degree == 2 and not exponent.is_short:  # else a chain would copy it anew
+                exponent = Terms().add_step(1.0, exponent.step)
             return _plus(math.log(weight), exponent)
         case [(weight, (exponent,))] if weight > 0 and constant > 0:
             shifted = _plus(math.log(weight / constant), exponent)

@@ -151,7 +151,7 @@ def test_starts_that_stay_or_are_caught_at_zero_do_not_agree():
     good = run.restrictions.solve(frozenset(range(3)), np.ones(8))
     run.incumbent.offer(good)
     evidence = Consensus(run)
-    for kind in (Kind.GIVEN, Kind.SALM_NEARBY, Kind.REVISIT, Kind.CROSSOVER, Kind.L1):
+    for kind in (Kind.GIVEN, Kind.SALM_NEARBY, Kind.REVISIT, Kind.THRESHOLDING):
         evidence.record(start._replace(kind=kind, point=StartingPoint.of(good)), good)
     assert (evidence.dissent, evidence.agreement) == (1, (0, 0))
     for _ in range(3):

@@ -27,18 +27,10 @@ NONCONVEX_KINDS = {
     Kind.THRESHOLDING: 1,
     Kind.SALM_NEARBY: 1,
     Kind.REVISIT: 1,
-    Kind.L1: 1,
-    Kind.REWEIGHTED_L1: 1,
-    Kind.CROSSOVER: 1,
 }
 _BEFORE_CROSSOVER = 3
 # These begin in turn from a good point, and from the solution without the limits.
-_FROM_UNLIMITED = (
-    Kind.THRESHOLDING,
-    Kind.SALM_NEARBY,
-    Kind.REWEIGHTED_L1,
-    Kind.L1,
-)
+_FROM_UNLIMITED = Kind.THRESHOLDING, Kind.SALM_NEARBY
 
 
 class Planner:

@@ -101,7 +101,7 @@ class _Runner:
     def run(self) -> Outcome:
         start, spent = self._start, self._restrictions.work
         best, is_searched = self._draw(start.point)
-        is_drawn = start.kind not in (Kind.GIVEN, Kind.CROSSOVER) and not self._landscape.is_convex
+        is_drawn = start.kind is not Kind.GIVEN and not self._landscape.is_convex
         failures = 0 if is_drawn else start.patience
         while failures < start.patience and spent.spent < _DRAWING_SHARE * start.budget:
             if self._later.exhausted() or (best.candidate and best.candidate.is_unbounded):
