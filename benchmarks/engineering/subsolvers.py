@@ -12,7 +12,7 @@ from benchmarks.engineering import dynamics
 from benchmarks.engineering.plain import native_program
 from benchmarks.problems import synthetic
 from pyomo_cc.numerics.clock import Clock
-from pyomo_cc.numerics.native import SINGLE_THREADED_BLAS
+from pyomo_cc.numerics.native import numerical_context
 from pyomo_cc.numerics.tolerances import RESOLUTION
 from pyomo_cc.reductions.prepared import Prepared
 from pyomo_cc.subsolvers.ipopt import Ipopt
@@ -26,7 +26,7 @@ _SILENT = dict.fromkeys(("print_header", "print_iteration", "print_status", "pri
 
 def main() -> None:
     print(f"| {' | '.join(COLUMNS)} |\n|{' --- |' * len(COLUMNS)}")
-    with np.errstate(all="ignore"), SINGLE_THREADED_BLAS:
+    with numerical_context():
         for name, model in _models():
             print(f"| {name} | {' | '.join(_cells(model))} |", flush=True)
 

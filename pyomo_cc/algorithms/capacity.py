@@ -28,6 +28,7 @@ def check_capacity(problem: Problem, switches: Switches, settings: Settings) -> 
         free, remedy = problem.size, "Use the default preset, which works on few variables at once"
     size = _BYTES_PER_HESSIAN_ENTRY * problem.functions.hessian_entries(free)
     if settings.preset != "paper" and counted < problem.counted.sum():
-        size += _BYTES_PER_COUPLING_ENTRY * counted * problem.size
+        coupled = min(counted * problem.size, problem.functions.hessian_entries(problem.size))
+        size += _BYTES_PER_COUPLING_ENTRY * coupled
     cause = f"The second derivatives over {free} variables"
     require_memory(size, settings.memory_limit, (cause, remedy))

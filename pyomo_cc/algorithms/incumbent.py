@@ -2,12 +2,15 @@
 
 import numpy as np
 
+from pyomo_cc.algorithms.bound import PROVEN
 from pyomo_cc.algorithms.ledger import Ledger
-from pyomo_cc.algorithms.shortlist import Listed, Shortlist
+from pyomo_cc.algorithms.margins import margins_at
+from pyomo_cc.algorithms.shortlist import Shortlist
 from pyomo_cc.algorithms.solution import Observer
 from pyomo_cc.algorithms.supports.candidate import Candidate
 from pyomo_cc.numerics.matrices import Vector
-from pyomo_cc.problem.unboundedness import falls_without_limit
+from pyomo_cc.numerics.tolerances import ACCURACY, ERROR
+from pyomo_cc.problem.rays import is_unbounded_along
 from pyomo_cc.reductions.prepared import Prepared
 
 
@@ -45,31 +48,58 @@ class Incumbent:
         return kept[length - 1].candidate if len(kept) >= length else None
 
     def offer(self, candidate: Candidate | None, source: str | None = None) -> None:
-        listed = candidate and self.shortlist and self.shortlist.wanted(candidate)
-        if candidate and (listed or candidate.beats(self.best)):
-            if self.passes(candidate):
-                self._take(candidate, listed or None)
-            else:
+        if candidate and self._is_wanted(candidate):
+            if (checked := self.checked(candidate)) is None:
                 self.offer_infeasible(0.0, candidate.x)
-                self.refused, candidate = min(self.refused, candidate.objective), None
+                self.refused = min(self.refused, candidate.objective)
+            elif checked is candidate or self._is_wanted(checked):
+                self._take(checked)
+            candidate = checked
         if source:
             self.report(source, candidate)
 
-    def _take(self, candidate: Candidate, listed: Listed | None) -> None:
+    def _is_wanted(self, candidate: Candidate) -> bool:
+        return candidate.beats(self.best) or bool(
+            self.shortlist and self.shortlist.wanted(candidate)
+        )
+
+    def _take(self, candidate: Candidate) -> None:
         if candidate.beats(self.best):
             self._ledger.improved(self._prepared.objective(candidate.objective))
-        if self.shortlist and listed:
+        if self.shortlist and (listed := self.shortlist.wanted(candidate)):
             self.shortlist.add(listed)
             candidate = self.shortlist.kept[0].candidate
         self.best, self.x = candidate, candidate.x
 
-    def passes(self, candidate: Candidate) -> bool:
-        prepared = self._prepared
-        if not candidate.is_unbounded:
-            return prepared.checked(candidate.x) is not None
-        points = [x for x in map(prepared.checked, candidate.path) if x is not None]
-        is_whole = len(points) == len(candidate.path)
-        return is_whole and falls_without_limit(prepared.original, points, prepared.tolerance)
+    def checked(self, candidate: Candidate) -> Candidate | None:
+        """Return the candidate if it passes the check on the original problem, and else None.
+
+        If its point had to be cleaned for that and became worse, it gets the worse objective.
+        So does a point that is so far out that rounding may have flattered it.
+        """
+        prepared, ray = self._prepared, candidate.ray
+        if (x := prepared.checked(candidate.x)) is None:
+            return None
+        if ray is not None:
+            falls = is_unbounded_along(prepared.problem, candidate.x, ray, prepared.tolerance)
+            return candidate if falls and prepared.objective(-np.inf) == -np.inf else None
+        if prepared.reduction.is_at_infinity(candidate.x):
+            return candidate  # its objective is the limit of those of feasible points
+        point, claimed = prepared.original.functions.at(x), prepared.objective(candidate.objective)
+        objective, negligible, terms = (
+            candidate.objective,
+            PROVEN / 4 * abs(claimed),
+            point.term_sizes[0],
+        )
+        if point.values[0] - claimed > max(negligible, ACCURACY * terms):
+            objective = prepared.scaled_objective(point.values[0])
+        if ERROR * terms > negligible:
+            objective += margins_at(prepared, candidate).doubt
+        return (
+            candidate
+            if objective == candidate.objective
+            else candidate._replace(objective=objective)
+        )
 
     def reaches(self, target: float) -> bool:
         return self.best is not None and self.best.objective <= target

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from pyomo_cc.algorithms.capacity import check_capacity
 from pyomo_cc.algorithms.domain.switches import Switches
@@ -13,11 +14,27 @@ from pyomo_cc.algorithms.settings import Settings
 from pyomo_cc.algorithms.solution import Observer
 from pyomo_cc.algorithms.supports.restriction import Restrictions
 from pyomo_cc.numerics.clock import Clock
+from pyomo_cc.numerics.matrices import Vector
+from pyomo_cc.problem.feasibility import is_feasible
 from pyomo_cc.problem.problem import Problem
 from pyomo_cc.reductions.prepared import Prepared
 from pyomo_cc.subsolvers.base import NlpSolver
 from pyomo_cc.subsolvers.ipopt import Ipopt
 from pyomo_cc.subsolvers.smooth import SmoothSolver
+
+
+class GivenPoint(NamedTuple):
+    """A feasible point of the original problem that is known without any solve."""
+
+    x: Vector
+    objective: float
+
+    @classmethod
+    def best_of(cls, problem: Problem, points: list[Vector], tolerance: float) -> GivenPoint | None:
+        """Return the best of these points that is feasible, if any is."""
+        feasible = (x for x in points if is_feasible(problem, x, tolerance))
+        found = (cls(x, float(problem.functions.at(x).values[0])) for x in feasible)
+        return min(found, key=lambda point: point.objective, default=None)
 
 
 @dataclass(frozen=True)
@@ -28,6 +45,7 @@ class Resources:
     nlp: NlpSolver | None = None
     """The user's solver, which then takes the place of the bundled Ipopt everywhere."""
     ledger: Ledger = field(default_factory=Ledger)
+    given: GivenPoint | None = None
 
 
 @dataclass(frozen=True, eq=False)

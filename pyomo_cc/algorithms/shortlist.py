@@ -1,7 +1,9 @@
 """The best points whose supports differ."""
 
 import bisect
-from typing import NamedTuple
+import itertools
+import math
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -22,12 +24,47 @@ class Listed(NamedTuple):
         return self.entries <= other.entries and not other.candidate.beats(self.candidate)
 
 
+_Item = TypeVar("_Item")
+
+
+class BySupport(Generic[_Item]):
+    """Items by their sets of entries. Those of one size are found by a lookup, and not a scan."""
+
+    def __init__(self) -> None:
+        self._by_size: dict[int, dict[frozenset[int], _Item]] = {}
+
+    def add(self, entries: frozenset[int], item: _Item) -> None:
+        self._by_size.setdefault(len(entries), {})[entries] = item
+
+    def remove(self, entries: frozenset[int]) -> None:
+        del self._by_size[len(entries)][entries]
+
+    def subsets_of(self, entries: frozenset[int]) -> list[_Item]:
+        """Return the items that have no entry but these."""
+        found = []
+        for size, items in self._by_size.items():
+            if math.comb(len(entries), size) < len(items):
+                subsets = map(frozenset, itertools.combinations(entries, size))
+                found += [items[subset] for subset in subsets if subset in items]
+            else:
+                found += [item for own, item in items.items() if own <= entries]
+        return found
+
+    def supersets_of(self, entries: frozenset[int]) -> list[_Item]:
+        """Return the items that have at least these entries."""
+        same = self._by_size.get(len(entries), {})
+        larger = (items for size, items in self._by_size.items() if size > len(entries))
+        found = [item for items in larger for own, item in items.items() if own > entries]
+        return [*found, same[entries]] if entries in same else found
+
+
 class Shortlist:
     def __init__(self, entries: Entries, limits: int, length: int) -> None:
         """Supports are told apart by the entries of the first so many limits."""
         self._entries, self._is_told, self.length = entries, entries.limit_of < limits, length
         self.kept: list[Listed] = []
         """The best first. None covers another."""
+        self.by_support = BySupport[Listed]()
 
     def wanted(self, candidate: Candidate) -> Listed | None:
         kept = self.kept
@@ -35,9 +72,15 @@ class Shortlist:
             return None
         nonzero = np.flatnonzero((self._entries.sizes(candidate.x) > 0) & self._is_told)
         new = Listed(candidate, frozenset(nonzero.tolist()))
-        return None if any(old.covers(new) for old in kept) else new
+        return (
+            None if any(old.covers(new) for old in self.by_support.subsets_of(new.entries)) else new
+        )
 
     def add(self, new: Listed) -> None:
-        kept = [old for old in self.kept if not new.covers(old)]
-        bisect.insort(kept, new, key=lambda listed: listed.candidate.objective)
-        self.kept = kept[: _RESERVE * self.length]
+        for old in filter(new.covers, self.by_support.supersets_of(new.entries)):
+            self.kept = [other for other in self.kept if other is not old]
+            self.by_support.remove(old.entries)
+        bisect.insort(self.kept, new, key=lambda listed: listed.candidate.objective)
+        self.by_support.add(new.entries, new)
+        if len(self.kept) > _RESERVE * self.length:
+            self.by_support.remove(self.kept.pop().entries)

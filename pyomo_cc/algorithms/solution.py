@@ -3,11 +3,14 @@
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
+import numpy as np
+
 from pyomo_cc.algorithms.bound import PROVEN, Bound
 from pyomo_cc.algorithms.domain.contradictions import Contradiction
 from pyomo_cc.algorithms.salm.algorithm import Iterate
+from pyomo_cc.algorithms.shortlist import BySupport
 from pyomo_cc.algorithms.termination import Termination
-from pyomo_cc.numerics.matrices import Mask, Vector
+from pyomo_cc.numerics.matrices import Vector
 from pyomo_cc.problem.problem import Problem
 from pyomo_cc.reductions.prepared import Prepared
 
@@ -26,6 +29,16 @@ class Agreement(NamedTuple):
     starts: int
 
 
+class Runaway(NamedTuple):
+    """The objective keeps improving as a variable grows, towards a value that it never has."""
+
+    column: int
+    is_certain: bool
+    """The bound shows that no other support attains a better value."""
+    direction: Vector | None = None
+    """Moving back by up to this vector keeps the point's support."""
+
+
 @dataclass(frozen=True, eq=False)
 class Solution:
     """Points and the objective are those of the original problem; ``history`` is not."""
@@ -42,8 +55,9 @@ class Solution:
     """Of the rows, as the subsolver found them."""
     history: History = field(default_factory=History)
     agreement: Agreement | None = None
-    runaway: int | None = None
-    """A variable along which the objective falls for ever, towards a value that it never has."""
+    runaway: Runaway | None = None
+    diverged: int | None = None
+    """A variable that grew for as long as the solver followed it, with no ray to show why."""
     runners_up: tuple["Solution", ...] = ()
 
     def beats(self, other: "Solution", margin: float = 0.0) -> bool:
@@ -55,12 +69,12 @@ class Solution:
         self, others: list["Solution"], problem: Problem, length: int
     ) -> tuple["Solution", ...]:
         """The best of them, less those that only add entries to a better one."""
-        supports, kept = list[Mask](), []
+        supports, kept = BySupport[Solution](), []
         for solution in (self, *sorted(others, key=lambda other: other.objective or 0.0)):
             if solution.x is not None:
-                support = problem.entries.sizes(solution.x) > 0
-                if all((better & ~support).any() for better in supports):
-                    supports.append(support)
+                support = frozenset(np.flatnonzero(problem.entries.sizes(solution.x)).tolist())
+                if not supports.subsets_of(support):
+                    supports.add(support, solution)
                     kept.append(solution)
         return tuple(kept[1:length])
 

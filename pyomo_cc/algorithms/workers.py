@@ -11,15 +11,15 @@ import contextlib
 import itertools
 import os
 import socket
-import threading
 import uuid
 from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from concurrent.futures import Executor, Future
 from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from pyomo_cc.numerics.clock import GRACE_SECONDS, POLL_SECONDS, Clock
+from pyomo_cc.numerics.process import ForkSafeLock
 from pyomo_cc.subsolvers.calls import CALLS
 
 Shared = TypeVar("Shared")
@@ -28,10 +28,8 @@ Result = TypeVar("Result")
 
 # A worker cannot tell when a solve is over, so it keeps the arguments of the latest few.
 _MOST_KEPT = 3
-# A task that ends wakes the waiting thread, which need only look at the clock between.
-_PATIENCE = 4
 _kept: dict[str, Any] = {}
-_lock = threading.Lock()
+_lock = ForkSafeLock()
 
 
 class _Unknown(NamedTuple):
@@ -110,9 +108,7 @@ class Workers(Generic[Shared, Task, Result]):
         """Of the first task to end, among those that may fail; None if the clock cut that off."""
         clock = self._clock
         while not (job := next(filter(_has_ended, self._jobs), None)):
-            futures = [job.future for job in self._jobs if job.future]
-            wait(futures, _PATIENCE * POLL_SECONDS, FIRST_COMPLETED)
-            if clock.interrupt.is_set() or clock.remaining < -GRACE_SECONDS:
+            if clock.interrupt.wait(POLL_SECONDS) or clock.remaining < -GRACE_SECONDS:
                 return None
             self._resend_refused()
         self._jobs.remove(job)

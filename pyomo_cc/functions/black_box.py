@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Sequence
 from typing import Any, Protocol
 
@@ -10,14 +9,7 @@ import casadi as ca
 import numpy as np
 
 from pyomo_cc.numerics.matrices import Vector
-
-# An error must not cross native code, so it waits here until that has returned.
-_pending = threading.local()
-
-
-def raise_pending_error() -> None:
-    if error := vars(_pending).pop("error", None):
-        raise error
+from pyomo_cc.numerics.process import defer_error
 
 
 class BlackBox(Protocol):
@@ -73,7 +65,7 @@ class Derivative(ca.Callback):
             try:
                 np.frombuffer(results[0])[:] = np.ravel(self._box.derivative(self._order, at))
             except BaseException as error:
-                _pending.error = error
+                defer_error(error)
         return 0
 
     def has_jacobian(self) -> bool:

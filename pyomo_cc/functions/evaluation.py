@@ -18,6 +18,7 @@ from pyomo_cc.numerics.matrices import (
     dense,
     finite_part,
     is_dense,
+    is_full,
     product,
     stack,
     totals,
@@ -186,13 +187,19 @@ class Hessian:
             return totals(first, middle, len(basis))[:, None] * basis
         if self._middle is None:
             self._middle = assemble(*self._pairs, (basis.shape[0], basis.shape[0]))
-        return self._middle @ basis
+        return (self._middle if is_dense(basis) else sp.csr_array(self._middle)) @ basis
 
     def block(self, rows: Indices | None = None, columns: Indices | None = None) -> Matrix:
         """These rows and columns; all of them where None is given."""
         left = self._basis if rows is None else self._basis[:, rows]
         right = self._basis if columns is None else self._basis[:, columns]
         first, second, middle = self._pairs
+        if is_dense(left) and left.shape[1] * right.shape[1] > _DENSE_BLOCK:
+            # A few short forms are stored densely, however many variables there are.
+            left, right = (
+                part if is_full(part.size, np.count_nonzero(part), small=0) else sp.csc_array(part)
+                for part in (left, right)
+            )
         if not len(middle) and left.shape[1] * right.shape[1] > _DENSE_BLOCK:
             result = sp.csr_array((left.shape[1], right.shape[1]))
         elif (

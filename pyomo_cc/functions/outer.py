@@ -10,11 +10,12 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from pyomo_cc.functions.black_box import BlackBox, Derivative, raise_pending_error
+from pyomo_cc.functions.black_box import BlackBox, Derivative
 from pyomo_cc.functions.tape import ELEMENTARY, Algebra, Tape
 from pyomo_cc.functions.tape_sizes import TapeSizes
 from pyomo_cc.numerics.matrices import Indices, Vector
 from pyomo_cc.numerics.native import CASADI_LOCK, BufferedCall
+from pyomo_cc.numerics.process import raise_deferred_error
 
 # Beyond this, log(1 + exp(t)) equals t in double precision.
 _SOFTPLUS_IS_LINEAR = 36.0
@@ -114,7 +115,7 @@ class Outer:
                 self._local.calls = [BufferedCall(function) for function in self._functions]
         result = self._local.calls[function](*arguments)
         if self._black_boxes:
-            raise_pending_error()
+            raise_deferred_error()
         return result
 
     def values(self, inputs: Vector) -> Vector:

@@ -24,12 +24,19 @@ class Guard(ScalarConstraint):
     """`violation <= 0`, for the cardinality constraint that is this one's parent block."""
 
     _expr: Any
+    _constructed: bool
     lb = lower = None
     ub = upper = 0
     _linear_canonical_form = True  # so that the older interfaces ask for `canonical_form`
 
     def __init__(self, constraint: Any, operands: Operands) -> None:
         super().__init__(expr=Violation.of(constraint, operands) <= 0)
+
+    def construct(self, data: Any = None) -> None:
+        """Build the constraint as it is, also where Pyomo is set to make templates of them."""
+        if not self._constructed:
+            self._constructed = True
+            self._setitem_when_not_present(None, self._rule(self.parent_block(), None))
 
     def __call__(self, exception: Any = True) -> Any:
         return self.body(exception=exception)

@@ -18,6 +18,8 @@ class Clock:
         # Wall time rather than a monotonic clock, so that it means the same on a worker.
         self.deadline = math.inf if seconds is None else time.time() + seconds
         self.interrupt = threading.Event()
+        self.reserve = 0.0
+        """The seconds after the deadline that are set aside for writing the answer."""
 
     @property
     def remaining(self) -> float:
@@ -25,6 +27,10 @@ class Clock:
 
     def expired(self) -> bool:
         return self.interrupt.is_set() or time.time() >= self.deadline
+
+    def is_overdue(self) -> bool:
+        """Return whether even the steps that conclude a solve must stop."""
+        return self.remaining < -max(GRACE_SECONDS, self.reserve / 4)
 
     def share(self, fraction: float, grace: float = 0.0) -> Clock:
         """A clock for this fraction of the remaining time, plus some seconds."""
@@ -37,3 +43,4 @@ class Clock:
 
     def __setstate__(self, state: dict[str, float]) -> None:
         self.deadline, self.interrupt = state["deadline"], threading.Event()
+        self.reserve = 0.0

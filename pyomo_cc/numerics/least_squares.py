@@ -1,6 +1,9 @@
 """Least squares, rank and null spaces, alike for dense and sparse matrices."""
 
+from typing import Any
+
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
@@ -35,6 +38,16 @@ def with_unit_rows(matrix: Matrix) -> tuple[Matrix, Vector]:
     return scaled(matrix, factors), factors
 
 
+def _svd(matrix: Vector) -> Any:
+    """Return the thin SVD, by LAPACK's slower method where its usual one does not converge."""
+    try:
+        return np.linalg.svd(matrix, full_matrices=False)
+    except np.linalg.LinAlgError:
+        if not np.isfinite(matrix).all():
+            raise
+        return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+
+
 class LeastSquares:
     """Minimises ``|matrix @ v - b|`` by the shortest ``v``, ignoring singular values below
     ``cutoff``. The entries should be of order one."""
@@ -42,15 +55,19 @@ class LeastSquares:
     def __init__(self, matrix: Matrix, cutoff: float = _FIT_CUTOFF) -> None:
         self._matrix, self._factors = compact(matrix), None
         matrix = self._matrix
-        if is_dense(matrix) or min(matrix.shape) ** 2 * max(matrix.shape) <= _DENSE_SIDE**3:
-            left, values, right = np.linalg.svd(dense(matrix), full_matrices=False)
+        is_small = min(matrix.shape) ** 2 * max(matrix.shape) <= _DENSE_SIDE**3
+        if is_dense(matrix) or is_small:
+            left, values, right = _svd(dense(matrix))
             kept = values > cutoff
             self._left, self._right = left[:, kept].T, right[kept].T / values[kept]
-        else:
-            upper, lower = (
-                s * sp.identity(n) for s, n in zip((cutoff, -cutoff), matrix.shape, strict=True)
-            )
+            return
+        upper, lower = (
+            s * sp.identity(n) for s, n in zip((cutoff, -cutoff), matrix.shape, strict=True)
+        )
+        try:
             self._factors = splu(sp.bmat([[upper, matrix], [matrix.T, lower]], format="csc"))
+        except RuntimeError as error:
+            raise np.linalg.LinAlgError(str(error)) from error
 
     def solve(self, b: Vector, *, transposed: bool = False) -> Vector:
         if self._factors is None:

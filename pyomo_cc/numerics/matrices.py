@@ -28,9 +28,9 @@ def dense(matrix: Matrix) -> Vector:
     return matrix if is_dense(matrix) else matrix.toarray()
 
 
-def is_full(cells: int, nonzeros: Any) -> bool:
+def is_full(cells: int, nonzeros: Any, small: int = _SMALL) -> bool:
     """Whether such a matrix is faster dense."""
-    return cells <= max(_SMALL, _FULL * nonzeros)
+    return cells <= max(small, _FULL * nonzeros)
 
 
 def compact(matrix: Matrix) -> Matrix:

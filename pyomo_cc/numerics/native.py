@@ -1,51 +1,106 @@
 """Calls into native code: CasADi without copying, BLAS on one thread."""
 
 import contextlib
-import threading
+import functools
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
+import casadi
 import numpy as np
 import scipy.linalg  # noqa: F401 (its BLAS must be loaded before the controller looks for it)
-from threadpoolctl import ThreadpoolController
+import threadpoolctl
 
 from pyomo_cc.numerics.matrices import Vector
+from pyomo_cc.numerics.process import ForkSafeLock, at_fork, undone_by
 from pyomo_cc.numerics.side_thread import side_thread
 
-CASADI_LOCK = threading.RLock()
-"""Held while graphs and solvers are built."""
+CASADI_LOCK = ForkSafeLock()
+"""Held while CasADi builds a graph or runs Ipopt, as neither that nor MUMPS is thread-safe."""
+# A fork waits for the end of such a step, which would leave the child's libraries half changed.
+at_fork(before=CASADI_LOCK.__enter__, after_in_parent=CASADI_LOCK.__exit__)
 
 
-class _SingleThreadedBlas:
-    """A context in which BLAS uses one thread; the last thread to leave restores the setting.
+class _CasadiBlas(threadpoolctl.OpenBLASController):
+    """The copy of OpenBLAS in CasADi's wheel, which is loaded with Ipopt."""
+
+    filename_prefixes = ("libcasadi-tp-openblas",)
+
+
+class _BlasThreads:
+    """Limits BLAS to one thread for as long as any solve runs.
 
     On matrices of our sizes more threads are slower, and their number would change the rounding.
     """
 
     def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
-        self._controller = ThreadpoolController()
+        threadpoolctl.register(_CasadiBlas)
+        self._lock, self._solves = ForkSafeLock(), 0
+        self._shared: list[tuple[Any, int]] = []
+        self.find_libraries()
 
-    def __enter__(self) -> None:
+    def find_libraries(self) -> None:
+        """Look for the libraries that are loaded. A new one is limited too if a solve runs."""
+        found = threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
         with self._lock:
-            if not self._users:
-                self._limiter = self._controller.limit(limits=1, user_api="blas")
-            self._users += 1
+            self._libraries = found
+            if self._solves:
+                self._shared += self._limit(per_thread=False)
 
-    def __exit__(self, *_: object) -> None:
+    @contextlib.contextmanager
+    def limited(self) -> Iterator[None]:
+        """Hold the limit. Where all threads share it, the last solve to end lifts it."""
         with self._lock:
-            self._users -= 1
-            if not self._users:
-                self._limiter.restore_original_limits()
+            self._solves += 1
+            self._shared += self._limit(per_thread=False)
+            own = self._limit(per_thread=True)
+        with undone_by(partial(self._release, own)):
+            yield
+
+    def _limit(self, *, per_thread: bool) -> list[tuple[Any, int]]:
+        counts = [
+            (library, count)
+            for library in self._libraries
+            if _is_set_per_thread(library) == per_thread and (count := library.num_threads) != 1
+        ]
+        _set_threads([(library, 1) for library, _ in counts])
+        return counts
+
+    def _release(self, own: list[tuple[Any, int]]) -> None:
+        with self._lock:
+            self._solves -= 1
+            if not self._solves:
+                own, self._shared = own + self._shared[::-1], []
+            _set_threads(own)
 
 
-_SINGLE_THREADED_BLAS = _SingleThreadedBlas()
+def _is_set_per_thread(library: Any) -> bool:
+    return library.internal_api == "mkl" or getattr(library, "threading_layer", "") == "openmp"
+
+
+def _set_threads(counts: list[tuple[Any, int]]) -> None:
+    for library, count in counts:
+        library.set_num_threads(count)
+        # From threadpoolctl 3.8 on, no other thread could otherwise change it back.
+        getattr(library, "clear_controlling_thread", lambda: None)()
+
+
+_BLAS_THREADS = _BlasThreads()
+
+
+@functools.cache
+def load_ipopt() -> None:
+    """Load the Ipopt of CasADi's wheel, and put its BLAS under the limit on threads."""
+    with CASADI_LOCK:
+        casadi.has_nlpsol("ipopt")
+    _BLAS_THREADS.find_libraries()
 
 
 @contextlib.contextmanager
 def numerical_context() -> Iterator[None]:
-    """For all the numerics of a solve, here or on a worker. Leaving it undoes its settings."""
-    with np.errstate(all="ignore"), _SINGLE_THREADED_BLAS, side_thread():
+    """Set up the numerics of a solve, here or on a worker. Leaving it undoes its settings."""
+    with undone_by(partial(np.seterr, **np.geterr())), _BLAS_THREADS.limited(), side_thread():
+        np.seterr(all="ignore")
         yield
 
 

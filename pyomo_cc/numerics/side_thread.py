@@ -30,7 +30,8 @@ class SideThread:
             self._tasks: SimpleQueue[Any] = SimpleQueue()
             self._outcomes: SimpleQueue[Any] = SimpleQueue()
             queues = self._tasks, self._outcomes
-            self._thread = threading.Thread(None, _serve, "pyomo_cc HiGHS", queues, daemon=True)
+            # Python must wait for it at exit: a callback into a dying interpreter aborts.
+            self._thread = threading.Thread(None, _serve, "pyomo_cc HiGHS", queues, daemon=False)
             self._thread.start()
         self._tasks.put(function)
         outcome = None
@@ -51,7 +52,7 @@ class SideThread:
 
     def close(self, *, wait: bool = True) -> None:
         thread, self._thread = self._thread, None
-        if thread:
+        if thread and self.process == os.getpid():
             self._tasks.put(None)
             thread.join(None if wait else 0.0)
 

@@ -9,6 +9,9 @@ EPSILON = float(np.finfo(float).eps)
 ROUNDING = 64 * EPSILON
 """Beside the terms that produced it, a number this small is zero: a long sum errs by this much."""
 
+ERROR = ROUNDING / 16
+"""What a bound gives up, beside its terms. They add as if every rounding erred the same way."""
+
 MAGNITUDE_SLACK = 1e-12
 """The share by which an entry may miss its magnitude, as a counted difference is rounded."""
 

@@ -201,3 +201,8 @@ def sifting(nodes: int, entries: int) -> float:
 def batched_newton(nodes: int, size: int, rows: int) -> float:
     """One step of each."""
     return 250 + nodes * (size * size / 20 + rows * (1 / 50 + size / 200 + size * size / 15_000))
+
+
+def listed_solution(size: int) -> float:
+    """Checking one solution of a list, tagging it, and writing it into Pyomo's results."""
+    return 2000 + 20 * size

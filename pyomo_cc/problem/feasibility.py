@@ -20,6 +20,8 @@ from pyomo_cc.problem.problem import Problem
 
 # Beside one for each integer: of the side, of the constant, and two that presolve may have added.
 _ROUNDINGS = 4
+# Below this a number has too few digits to be compared with its own size.
+_UNDERFLOW = 1e-290
 
 
 class Yardstick(NamedTuple):
@@ -51,7 +53,7 @@ def row_sizes(problem: Problem, point: Evaluation) -> Vector:
 def relative_violations(problem: Problem, point: Evaluation) -> Vector:
     """Per constraint; infinite where it has no value."""
     sizes, rounding = yardstick(problem, point)
-    violations = np.maximum(problem.violations(point.values) - rounding, 0.0)
+    violations = np.maximum(problem.violations(point.values) - rounding - _UNDERFLOW, 0.0)
     relative = violations / np.where(violations == 0, 1.0, np.maximum(sizes, rounding))
     return np.where(np.isfinite(point.values[1:] + relative), relative, np.inf)
 
@@ -66,7 +68,7 @@ def violated_rows(problem: Problem, point: Evaluation, tolerance: float) -> Mask
 
 def is_feasible(problem: Problem, x: Vector, tolerance: float) -> bool:
     """The objective has a value, bounds, zeros and choices are exact, and rows nearly so."""
-    if not (np.isfinite(x).all() and (problem.clip(x) == x).all()):
+    if not (np.isfinite(x).all() and (problem.lower <= x).all() and (x <= problem.upper).all()):
         return False
     if (problem.limits and not problem.entries.admits(x)) or not problem.choices.admits(x):
         return False

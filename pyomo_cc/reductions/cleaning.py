@@ -5,10 +5,20 @@ from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import maximum_bipartite_matching, min_weight_full_bipartite_matching
+from scipy.sparse.linalg import splu
 
 from pyomo_cc.numerics.least_squares import LeastSquares, with_unit_rows
-from pyomo_cc.numerics.matrices import Vector, all_finite, by_rows, compact, scaled
-from pyomo_cc.numerics.tolerances import ACCURACY, RESOLUTION, ROUNDING
+from pyomo_cc.numerics.matrices import (
+    Vector,
+    all_finite,
+    by_rows,
+    compact,
+    finite_part,
+    quotient,
+    scaled,
+)
+from pyomo_cc.numerics.tolerances import ACCURACY, EPSILON, RESOLUTION, ROUNDING
 from pyomo_cc.problem.feasibility import (
     is_feasible,
     relative_violations,
@@ -17,11 +27,14 @@ from pyomo_cc.problem.feasibility import (
     yardstick,
 )
 from pyomo_cc.problem.problem import Problem
+from pyomo_cc.reductions.reduction import spread
 
 # Noise comes in a few sizes: of an active-set method, and of an interior one.
 _NOISE_LEVELS = (ACCURACY, 100 * ACCURACY)
 # The second mends what the curvature of the rows has made of the first.
 _NEWTON_STEPS = 2
+# A row may be missed, and a variable moved, by this share of its size.
+_NEAR = np.sqrt(RESOLUTION)
 
 
 def cleaned(problem: Problem, x: Vector, units: Vector, tolerance: float) -> Vector | None:
@@ -44,8 +57,57 @@ def cleaned(problem: Problem, x: Vector, units: Vector, tolerance: float) -> Vec
         for _ in range(_NEWTON_STEPS):
             if (projected := _projected(problem, zeroed, RESOLUTION * row_units)) is None:
                 break
+            if (np.abs(projected - x) > _NEAR * np.maximum(units, np.abs(x))).any():
+                break  # that is another point
             if is_feasible(problem, zeroed := projected, tolerance):
                 return projected
+        if (
+            solved := _with_states_solved(problem, np.where(noise, 0.0, x), units, tolerance)
+        ) is not None:
+            return solved
+    return None
+
+
+def _with_states_solved(
+    problem: Problem, x: Vector, units: Vector, tolerance: float
+) -> Vector | None:
+    """Return a feasible point in which uncounted variables are solved from the equalities, or None.
+
+    A state that decays along a chain sinks below any subsolver's error, and then misses its row by
+    all of its size. Substitution along the chain gets each value right to its own last digits.
+    """
+    rows = np.flatnonzero(problem.row_lower == problem.row_upper)
+    columns = np.flatnonzero(
+        ~(problem.counted | problem.in_choices) & (problem.lower < problem.upper)
+    )
+    point = problem.functions.at(x)
+    holds = sp.csr_array(finite_part(point.jacobian)[rows + 1][:, columns] != 0, dtype=float)
+    if (
+        not holds.nnz
+        or not (
+            problem.violations(point.values) <= RESOLUTION * (abs(point.jacobian[1:]) @ units)
+        ).all()
+    ):
+        return None
+    matched = maximum_bipartite_matching(sp.csr_matrix(holds), perm_type="column") >= 0
+    rows, holds = rows[matched], holds[np.flatnonzero(matched)]
+    # The smallest variables are solved for, as they have the fewest correct digits.
+    digits = np.round(np.log2(np.clip(quotient(np.abs(x), units), EPSILON, 1.0) / EPSILON))
+    costs = (2 * digits + ((x == problem.lower) | (x == problem.upper)) + 1)[columns]
+    basis = columns[
+        min_weight_full_bipartite_matching(sp.csr_matrix(scaled(holds, columns=costs)))[1]
+    ]
+    for _ in range(_NEWTON_STEPS + 1):
+        try:
+            factors = splu(sp.csc_array(point.jacobian[rows + 1][:, basis]))
+        except RuntimeError:  # it is singular
+            return None
+        step = factors.solve(problem.row_lower[rows] - point.values[rows + 1])
+        point = problem.functions.at(problem.clip(point.x + spread(step, basis, len(x))))
+        if not (np.abs(point.x - x) <= RESOLUTION * np.maximum(units, np.abs(x))).all():
+            return None
+        if is_feasible(problem, point.x, tolerance):
+            return point.x
     return None
 
 
@@ -56,7 +118,7 @@ def _projected(problem: Problem, x: Vector, noise: Vector) -> Vector | None:
     """
     point = problem.functions.at(x)
     misses = relative_violations(problem, point)
-    is_near = (misses < np.sqrt(RESOLUTION)) | (problem.violations(point.values) <= noise)
+    is_near = (misses < _NEAR) | (problem.violations(point.values) <= noise)
     if not (misses.any() and is_near.all()):
         return None
     values = point.values[1:]
@@ -109,6 +171,8 @@ def with_exact_zero_entries(problem: Problem, x: Vector) -> Vector:
     """Where a zero entry is ``v - c`` or ``v - w``, the variable ``v`` is that value to the bit."""
     functions, x = problem.functions, x.copy()
     rows = np.flatnonzero(functions.is_affine[1:] & (problem.row_lower == problem.row_upper))
+    if not len(rows):
+        return x
     linear = by_rows(functions.linear)[rows + 1]
     holds = sp.csr_array(linear != 0, dtype=float)
     has_zero_entry = holds @ (problem.counted & (x == 0)) > 0

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_cc.numerics.clock import Clock
 from pyomo_cc.numerics.matrices import Vector, finite_part
 from pyomo_cc.numerics.tolerances import ACCURACY, FEASIBILITY, ROUNDING
 from pyomo_cc.problem.feasibility import is_feasible, row_sizes
@@ -25,6 +26,8 @@ class Prepared:
     original: Problem
     current: Vector
     """The point of the original that the model holds, with NaN for each missing value."""
+    origin: Vector
+    """The point of the original at which each of the model's variables is nearest to zero."""
     tolerance: float
     """Of the feasibility check."""
     presolved: Reduction
@@ -39,22 +42,34 @@ class Prepared:
         cls,
         original: Problem,
         current: Vector,
+        origin: Vector | None = None,
         *,
         simplify: bool,
         tolerance: float = FEASIBILITY,
         literal: bool = False,
+        clock: Clock | None = None,
     ) -> Prepared:
         """If ``literal``, the objective is not exchanged for one with the same minimisers."""
         with np.errstate(all="ignore"):
-            reduce = partial(presolve, literal=literal) if simplify else with_ranges
+            reduce = partial(presolve, literal=literal, clock=clock) if simplify else with_ranges
             presolved = reduce(original, tolerance)
             scaling = guess_scaling(presolved.problem, presolved.image(finite_part(current)))
         reduction = presolved.then(scaling.apply(presolved.problem))
-        return cls(original, current, tolerance, presolved, scaling, reduction, simplify, literal)
+        origin = original.clip(np.zeros(original.size)) if origin is None else origin
+        return cls(
+            original, current, origin, tolerance, presolved, scaling, reduction, simplify, literal
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
         """The ways back are closures, so presolve makes them again."""
-        given = self.original, self.current, self.tolerance, self.simplify, self.literal
+        given = (
+            self.original,
+            self.current,
+            self.origin,
+            self.tolerance,
+            self.simplify,
+            self.literal,
+        )
         return _unpickled, (given, self.presolved.problem, self.scaling)
 
     @property
@@ -64,6 +79,12 @@ class Prepared:
     @cached_property
     def start(self) -> Vector:
         return self.reduce(finite_part(self.current))
+
+    @cached_property
+    def units_of_the_data(self) -> Vector:
+        """The likely size of each scaled variable, by the model alone and not by any point."""
+        problem = self.presolved.problem
+        return guess_scaling(problem, np.zeros(problem.size)).variables / self.scaling.variables
 
     def rescaled_to(self, x: Vector) -> Prepared | None:
         """In the units of this scaled point, if it shows the present ones to be far off."""
@@ -141,6 +162,10 @@ class Prepared:
         """The value of the original objective."""
         return self.presolved.link(scaled * self.objective_unit + self.constant)
 
+    def scaled_objective(self, original: float) -> float:
+        """Return the value of the scaled objective at which the original one has this value."""
+        return (self.presolved.link.inverse(original) - self.constant) / self.objective_unit
+
     def rise(self, scaled: float, difference: float) -> float:
         """Of the original objective, as the scaled one rises from this value."""
         if not self.presolved.link:
@@ -157,6 +182,8 @@ class Prepared:
 
 
 def _unpickled(given: tuple[Any, ...], left: Problem, scaling: Scaling) -> Prepared:
-    original, x, tolerance, simplify, literal = given
-    prepared = Prepared.of(original, x, simplify=simplify, tolerance=tolerance, literal=literal)
+    original, x, origin, tolerance, simplify, literal = given
+    prepared = Prepared.of(
+        original, x, origin, simplify=simplify, tolerance=tolerance, literal=literal
+    )
     return prepared._with(replace(prepared.presolved, problem=left), scaling)

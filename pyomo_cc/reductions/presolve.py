@@ -1,6 +1,6 @@
 """Removes what only obscures a problem: defined variables, epigraphs, bounds written as rows."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from pyomo_cc.numerics.clock import GRACE_SECONDS, Clock
 from pyomo_cc.numerics.matrices import (
     Indices,
     Mask,
@@ -50,33 +51,52 @@ _MOST_UNCOUNTED = 3
 _MOST_LEFT = 500
 # The nonzeros that one pass may add: some hundred MiB.
 _FILL_ALLOWED = 2e7
+_Step = Callable[[Problem], Reduction | None]
 
 
 def presolve(
-    problem: Problem, tolerance: float = FEASIBILITY, *, literal: bool = False
+    problem: Problem,
+    tolerance: float = FEASIBILITY,
+    *,
+    literal: bool = False,
+    clock: Clock | None = None,
 ) -> Reduction:
     """Counted variables always stay, so the limits keep their meaning.
 
-    If ``literal``, the objective keeps its values too.
+    If ``literal``, the objective keeps its values too. No step begins after the ``clock`` ends.
     """
+    after = partial(_after, clock or Clock())
     absorb = partial(_absorb_simple_rows, tolerance=tolerance)
-    simple = _after(
+    simple = after(
         with_ranges(problem, tolerance),
         *(peel_rows, absorb, binaries_as_limits, binaries_as_counts, absorb),
         *(partial(tighten_big_m, tolerance=tolerance), root_cones),
     )
-    reduction = _eliminated(simple, (_eliminate_defined_variables, _eliminate_epigraph), tolerance)
-    reduction = _after(reduction, eliminate_shifts)
+
+    def eliminated(*steps: _Step) -> Reduction:
+        reduction = simple
+        for _ in range(_PASSES):
+            size = reduction.problem.size
+            for step in steps:
+                if (smaller := after(reduction, step)) is not reduction:
+                    reduction = after(smaller, absorb)
+            if reduction.problem.size == size:
+                break
+        return after(reduction, eliminate_shifts)
+
+    reduction = eliminated(_eliminate_defined_variables, _eliminate_epigraph)
     if reduction.problem.has_many_states or (~reduction.problem.counted).sum() > _MOST_LEFT:
         # It stays a large or a nonlinear system, whose sparsity and start are worth more.
-        reduction = _after(_eliminated(simple, (_eliminate_epigraph,), tolerance), eliminate_shifts)
-    return _after(
+        reduction = eliminated(_eliminate_epigraph)
+    return after(
         reduction, *(() if literal else (homogenise_ratio, peel_objective)), centre_columns
     )
 
 
-def _after(reduction: Reduction, *steps: Callable[[Problem], Reduction | None]) -> Reduction:
+def _after(clock: Clock, reduction: Reduction, *steps: _Step) -> Reduction:
     for step in steps:
+        if clock.remaining < -GRACE_SECONDS:
+            break
         if (following := step(reduction.problem)) and following.problem is not reduction.problem:
             reduction = reduction.then(_named(following, step))
     return reduction
@@ -97,20 +117,6 @@ def _named(reduction: Reduction, step: Any) -> Reduction:
         centre_columns: "columns centred",
     }.get(getattr(step, "func", step))
     return replace(reduction, steps=(words,) if words else ())
-
-
-def _eliminated(
-    reduction: Reduction, steps: Sequence[Callable[[Problem], Reduction | None]], tolerance: float
-) -> Reduction:
-    for _ in range(_PASSES):
-        size = reduction.problem.size
-        for eliminate in steps:
-            if step := eliminate(reduction.problem):
-                reduction = reduction.then(_named(step, eliminate))
-                reduction = reduction.then(_absorb_simple_rows(step.problem, tolerance))
-        if reduction.problem.size == size:
-            break
-    return reduction
 
 
 def _absorb_simple_rows(problem: Problem, tolerance: float) -> Reduction:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from enum import Flag, auto
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,18 @@ class Multipliers(NamedTuple):
     rows: Vector
     gamma: Vector
     """Per variable, of its being fixed at zero."""
+
+
+class Preserves(Flag):
+    """What a reduced problem has in common with the original. A claim may use it for that alone."""
+
+    OPTIMUM = auto()
+    """If it has a feasible point, its least objective is that of the original."""
+    SUPPORTS = auto()
+    """So is that of each support. Lists of solutions and proofs of infeasibility need this."""
+    ATTAINMENT = auto()
+    """Each of its minimisers, and each of its unbounded rays, is one of the original."""
+    EVERYTHING = OPTIMUM | SUPPORTS | ATTAINMENT
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +55,9 @@ class Reduction:
     """From the objective of ``problem`` to that of the original."""
     steps: tuple[str, ...] = ()
     """What was done, in words."""
+    preserves: Preserves = Preserves.EVERYTHING
+    is_at_infinity: Callable[[Vector], bool] = lambda _: False
+    """Whether a point of ``problem`` is only the limit of points that grow without bound."""
 
     def image(self, x: Vector) -> Vector:
         return self.forward(x) if self.forward else x[self.columns]
@@ -65,6 +81,8 @@ class Reduction:
             lambda x: step.image(self.image(x)),
             self.link.after(step.link),
             self.steps + step.steps,
+            self.preserves & step.preserves,
+            lambda x: step.is_at_infinity(x) or self.is_at_infinity(step.restore(x)),
         )
 
 

@@ -1,6 +1,8 @@
 """Chooses the units of a Scaling: a guess from the model, and a correction from an answer."""
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import dijkstra
 
 from pyomo_cc.functions.evaluation import Evaluation
 from pyomo_cc.numerics.matrices import (
@@ -107,7 +109,7 @@ def _variable_units(problem: Problem, reference: Evaluation) -> Vector:
     """Each variable's likely size, by the first of these that says anything about it.
 
     Linear rows that make it move; the curvature of the objective; the other linear rows;
-    the curvature of the rows; its bounds; the variables that it shares a row with. A part goes by
+    the curvature of the rows; its bounds; the variables that rows link it to. A part goes by
     its anchor. It is never less than its value at the reference.
     """
     rows, columns, slopes = triplets(reference.jacobian)
@@ -144,12 +146,33 @@ def _variable_units(problem: Problem, reference: Evaluation) -> Vector:
 
     largest_terms = np.zeros(problem.row_count + 1)
     np.maximum.at(largest_terms, rows, slopes * finite_part(units)[columns])
-    units = _or_else(_or_else(units, extents(largest_terms[1:])), np.ones(problem.size))
+    units = _along_equalities(problem, _or_else(units, extents(largest_terms[1:])))
+    units = _or_else(units, np.ones(problem.size))
     units[problem.choices.integers] = np.maximum(
         units[problem.choices.integers], problem.choices.steps
     )
     units[problem.parts.columns] = problem.parts.of_sizes(units)
     return _tidy(problem, np.maximum(units, np.abs(reference.x)))
+
+
+def _along_equalities(problem: Problem, units: Vector) -> Vector:
+    """Give each uncounted variable without a unit that of the nearest along linear equalities."""
+    rows = np.flatnonzero(
+        (problem.row_lower == problem.row_upper) & problem.functions.is_affine[1:]
+    )
+    columns = np.flatnonzero(~problem.counted)
+    is_known = np.isfinite(units[columns])
+    if not len(rows) or is_known.all() or not is_known.any():
+        return units
+    holds = problem.functions.jacobian_pattern[rows + 1][:, columns]
+    graph = sp.csr_matrix(sp.bmat([[None, holds.T], [holds, None]]))
+    graph = sp.csr_matrix((graph.data, graph.indices, graph.indptr), graph.shape)  # 32-bit indices
+    nearest = dijkstra(graph, True, np.flatnonzero(is_known), True, True, min_only=True)[2][
+        : len(columns)
+    ]
+    units = units.copy()
+    units[columns[nearest >= 0]] = units[columns[nearest[nearest >= 0]]]
+    return units
 
 
 def _box(problem: Problem) -> Vector:

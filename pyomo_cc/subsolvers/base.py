@@ -30,8 +30,8 @@ class Result(NamedTuple):
     multipliers: Vector
     """Of the rows."""
     work: float = 0.0
-    path: tuple[Vector, ...] = ()
-    """If unbounded: feasible points along which the objective keeps falling."""
+    ray: Vector | None = None
+    """If unbounded: the direction from ``x`` along which the objective falls without limit."""
 
 
 class Tolerance(NamedTuple):

@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from pyomo_cc.numerics import work
 from pyomo_cc.numerics.clock import Clock
 from pyomo_cc.numerics.matrices import Matrix, Vector, totals
+from pyomo_cc.numerics.process import deferred_error, raise_deferred_error
 from pyomo_cc.numerics.tolerances import ACCURACY, RESOLUTION
 from pyomo_cc.problem.choices import Box
 from pyomo_cc.subsolvers.base import Result, Status
@@ -53,8 +54,9 @@ def solve_conic(
     ends = np.r_[upper[is_equal], upper[above], -lower[below], offsets]
     upper_half, matrix = sp.csc_matrix(sp.triu(hessian)), sp.csc_matrix(matrix)
     solver = clarabel.DefaultSolver(upper_half, gradient, matrix, ends, cones, settings)
-    solver.set_termination_callback(lambda _: clock.expired())
+    solver.set_termination_callback(lambda _: clock.expired() or bool(deferred_error()))
     answer = solver.solve()
+    raise_deferred_error()
     duals, slacks = np.array(answer.z[:linear]), np.array(answer.s[:linear])
     duals[equal:] *= duals[equal:] > slacks[equal:]  # one of the two is only the barrier's
     cost = work.cone_program(sum(matrix.shape), solver.get_info().linsolver.nnzL, answer.iterations)

@@ -13,17 +13,18 @@ from pyomo_cc.numerics.matrices import Vector
 from pyomo_cc.numerics.tolerances import HUGE, RESOLUTION
 from pyomo_cc.problem.feasibility import is_feasible
 from pyomo_cc.problem.problem import Problem
-from pyomo_cc.problem.unboundedness import falls_without_limit
+from pyomo_cc.problem.rays import is_unbounded_along, straightened
 from pyomo_cc.subsolvers.base import Result, Status
 
 # Slow enough for an exponential to give several points before it overflows.
 _GROWTH = 4.0
+_ORIGIN_SPACING, _SLOW_SHARES = 4, (0.0, 1e-9, 1e-3)
 
 
 def follow_outwards(
     problem: Problem, far: Vector, solve: Callable[[Problem, Vector], Result], tolerance: float
 ) -> Result:
-    """UNBOUNDED with the points that show it, or else the best point that was met.
+    """Return UNBOUNDED with a ray that shows it, or else the best point that was met.
 
     ``far`` is where the solve ran off to. ``solve`` gives an infeasible point no finite objective.
     """
@@ -54,10 +55,25 @@ def follow_outwards(
             return best._replace(work=cost)
         falls = found.objective < (path[-1].objective if path else np.inf)
         path = [*path, found] if falls and not is_inside else []
-    points = tuple(found.x for found in path)
-    if falls_without_limit(problem, points, tolerance):
-        return Result(Status.UNBOUNDED, points[-1], -np.inf, none, cost, points)
+    if ray := _ray(problem, [found.x for found in path], tolerance):
+        return Result(Status.UNBOUNDED, ray[0], -np.inf, none, cost, ray[1])
     return best._replace(work=cost)
+
+
+def _ray(problem: Problem, path: list[Vector], tolerance: float) -> tuple[Vector, Vector] | None:
+    """Return the origin and the direction of an unbounded ray, if the path suggests one."""
+    if len(path) < 2:
+        return None
+    step = path[-1] - path[-2]
+    # Far out, terms that cancel can hide a violation, so a ray must begin much nearer.
+    origins = [x for x in path[::_ORIGIN_SPACING] if np.abs(x).max() < HUGE * np.sqrt(RESOLUTION)]
+    # A variable that grows more slowly than the others may have to stay where it is.
+    for share in _SLOW_SHARES:
+        direction = straightened(problem, step * (np.abs(step) > share * np.abs(step).max()))
+        for x in origins:
+            if is_unbounded_along(problem, x + direction, direction, tolerance):
+                return x + direction, direction
+    return None
 
 
 def _keeps_falling(path: list[Result], found: Result) -> bool:

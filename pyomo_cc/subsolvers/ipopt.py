@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import threading
-from collections.abc import Callable, Mapping, Sequence
+import contextlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -12,9 +12,10 @@ import casadi as ca
 import numpy as np
 
 from pyomo_cc.numerics import work
-from pyomo_cc.numerics.clock import POLL_SECONDS, Clock
+from pyomo_cc.numerics.clock import Clock
 from pyomo_cc.numerics.matrices import Indices, Vector, finite_part, totals
-from pyomo_cc.numerics.native import CASADI_LOCK
+from pyomo_cc.numerics.native import CASADI_LOCK, load_ipopt
+from pyomo_cc.numerics.process import defer_error, deferred_error, raise_deferred_error
 from pyomo_cc.subsolvers.base import Program, Result, Status, Tolerance, lagrangian_slopes
 from pyomo_cc.subsolvers.calls import counted
 
@@ -25,9 +26,6 @@ _STATUSES = {
     "Infeasible_Problem_Detected": Status.INFEASIBLE,
     "Diverging_Iterates": Status.UNBOUNDED,
 }
-_MUMPS_LOCK = threading.Lock()  # MUMPS is not thread-safe
-# An iteration that takes longer would make the time limit noticeably late.
-_LONG_ITERATION = work.SECOND / 50
 # How far a start is pushed from its bounds: no more than Ipopt's default, and never very little.
 _LEAST_PUSH, _MOST_PUSH = 1e-4, 1e-2
 _QAMD = 6
@@ -96,6 +94,7 @@ class _Callback(ca.Callback):
         return True
 
     def eval_buffer(self, arguments: Sequence[Any], results: Sequence[Any]) -> int:
+        CASADI_LOCK.__exit__()  # other threads, a fork or a nested solve may have their turn
         try:
             arrays = [np.frombuffer(buffer) if buffer else np.zeros(0) for buffer in arguments]
             for buffer, values in zip(
@@ -104,7 +103,9 @@ class _Callback(ca.Callback):
                 if buffer:
                     np.frombuffer(buffer)[:] = values
         except BaseException as error:
-            self._current[0].errors.append(error)
+            defer_error(error)
+        finally:
+            CASADI_LOCK.__enter__()
         return 0
 
 
@@ -121,6 +122,7 @@ class _Instance:
 
     def __init__(self, program: Program, options: dict[str, Any]) -> None:
         self.current: list[_Call] = []
+        load_ipopt()
         with CASADI_LOCK:
             self._callbacks = callbacks = _callbacks(program, self.current)
             x, parameters = ca.MX.sym("x", len(program.lower)), ca.MX.sym("p", 0)
@@ -139,15 +141,18 @@ class _Instance:
             )
 
 
-_instances: WeakKeyDictionary[object, dict[str, _Instance]] = WeakKeyDictionary()
+_idle: WeakKeyDictionary[object, dict[str, _Instance]] = WeakKeyDictionary()
 
 
-def _instance_for(program: Program, options: dict[str, Any]) -> _Instance:
+@contextlib.contextmanager
+def _instance_for(program: Program, options: dict[str, Any]) -> Iterator[_Instance]:
+    """Lend an instance, which is kept for the next program with the same layout and options."""
     with CASADI_LOCK:
-        built = {} if program.layout is None else _instances.setdefault(program.layout, {})
-        if (key := repr(options)) not in built:
-            built[key] = _Instance(program, options)
-        return built[key]
+        idle = {} if program.layout is None else _idle.setdefault(program.layout, {})
+        instance = idle.pop(key := repr(options), None)
+    yield (instance := instance or _Instance(program, options))
+    instance.current.clear()
+    idle[key] = instance
 
 
 def _callbacks(program: Program, current: list[_Call]) -> dict[str, Any]:
@@ -203,17 +208,8 @@ class Ipopt:
         run = _Call(program, start, multipliers, clock)
         warm = {} if multipliers is None else _WARM_START
         options = {**BUNDLED_OPTIONS, **ipopt_options(tolerance), **warm, **self.options}
-        if per_iteration < _LONG_ITERATION:
+        if not clock.expired():
             run.execute(options)
-        else:
-            # Ipopt hears of a stop only between iterations, so we must be able to walk away.
-            worker = threading.Thread(target=run.execute, args=(options,), name="pyomo_cc Ipopt")
-            worker.start()
-            while worker.is_alive() and not clock.expired():
-                worker.join(POLL_SECONDS)
-            worker.join(10 * POLL_SECONDS)
-        if run.errors:
-            raise run.errors[0]
         x = np.clip(run.x, program.lower, program.upper)
         objective = float(program.values(x)[0])  # Ipopt's own is wrong after a NaN
         cost = work.ipopt(per_iteration, run.iterations)
@@ -230,38 +226,26 @@ class _Call:
         self._is_warm = multipliers is not None
         self.multipliers = np.zeros(len(program.row_lower)) if multipliers is None else multipliers
         self.status, self.iterations = Status.FAILED, 0
-        self.errors: list[BaseException] = []
 
     def after_iteration(
         self, x: Vector, _f: Vector, _g: Vector, _of_bounds: Vector, of_rows: Vector, _p: Vector
     ) -> list[bool]:
         self.x, self.multipliers = x.copy(), of_rows.copy()
         self.iterations += 1
-        return [bool(self.errors) or self._clock.expired()]
+        return [bool(deferred_error()) or self._clock.expired()]
 
     def execute(self, options: dict[str, Any]) -> None:
-        try:
-            with np.errstate(all="ignore"):
-                self._execute(options)
-        except Exception as error:
-            self.errors.append(error)
-
-    def _execute(self, options: dict[str, Any]) -> None:
         program = self.program
-        instance = _instance_for(program, options)
         given = {"x0": self.x, "lbx": program.lower, "ubx": program.upper}
         given.update(lbg=program.row_lower, ubg=program.row_upper)
         if self._is_warm:
             slopes = lagrangian_slopes(program, self.x, self.multipliers)
             given.update(lam_g0=self.multipliers, lam_x0=-finite_part(slopes))
-        while not _MUMPS_LOCK.acquire(timeout=POLL_SECONDS):
-            if self._clock.expired():
-                return
-        try:
+        with _instance_for(program, options) as instance, CASADI_LOCK:
             instance.current.append(self)
-            answer = instance.solver(**given)
+            try:
+                answer = instance.solver(**given)
+            finally:
+                raise_deferred_error()
             self.status = _STATUSES.get(instance.solver.stats()["return_status"], Status.FAILED)
-        finally:
-            instance.current.clear()
-            _MUMPS_LOCK.release()
         self.x, self.multipliers = (answer[name].full().ravel() for name in ("x", "lam_g"))

@@ -36,7 +36,7 @@ class ProblemProgram:
             self._constant_hessian = self.hessian(np.zeros(problem.size), only_objective)
 
     def _at(self, x: Vector) -> Evaluation:
-        last = self._last  # read once, as an abandoned Ipopt may still be evaluating
+        last = self._last
         if last is None or not (last.x == x).all():
             last = self._last = self.functions.at(x.copy())
         return last

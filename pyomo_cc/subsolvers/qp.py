@@ -7,8 +7,8 @@ import numpy as np
 from scipy.linalg.lapack import dgeqrf, dpotrf, dpotrs, dtrtri
 
 from pyomo_cc.numerics import work
-from pyomo_cc.numerics.matrices import Mask, Vector
-from pyomo_cc.numerics.tolerances import ACCURACY, RESOLUTION, ROUNDING
+from pyomo_cc.numerics.matrices import Mask, Vector, quotient, row_maxima
+from pyomo_cc.numerics.tolerances import ACCURACY, RESOLUTION, ROUNDING, without_rounding
 from pyomo_cc.subsolvers.base import Result, Status
 from pyomo_cc.subsolvers.calls import counted
 
@@ -72,11 +72,35 @@ def solve_qp(qp: QuadraticProgram, factor: Vector, *, on_factor: bool = False) -
 
     Active bounds hold exactly.
     """
-    if len(qp.rows) > len(factor) and not (used := needed_rows(qp)).all():
-        result = solve_qp(qp.with_rows(used), factor, on_factor=on_factor)
-        multipliers = np.zeros(len(used))
-        multipliers[used] = result.multipliers
-        return result._replace(multipliers=multipliers)
+    if not len(qp.rows):
+        return _solve(qp, factor, on_factor)
+    sizes = np.ones(len(qp.rows))
+    if has_fixed := (fixed := qp.lower == qp.upper).any():
+        qp, sizes = _without_fixed_terms(qp, fixed)
+    if not (has_fixed or len(qp.rows) > len(factor)):
+        return _solve(qp, factor, on_factor)
+    result = _solve(qp.with_rows(used := needed_rows(qp)), factor, on_factor)
+    multipliers = np.zeros(len(used))
+    multipliers[used] = result.multipliers / sizes[used]
+    return result._replace(multipliers=multipliers)
+
+
+def _without_fixed_terms(qp: QuadraticProgram, fixed: Mask) -> tuple[QuadraticProgram, Vector]:
+    """Move the fixed variables' terms into the sides. Returns the QP, and what divided each row.
+
+    Beside the big M of a fixed binary, DAQP would take the other coefficients of a row for zero.
+    """
+    rows, values = qp.rows * ~fixed, qp.lower[fixed]
+    shift, terms = qp.rows[:, fixed] @ values, np.abs(qp.rows[:, fixed]) @ np.abs(values)
+    sizes = quotient(row_maxima(rows), row_maxima(qp.rows))
+    sizes[sizes == 0] = 1.0
+    lower, upper = (
+        without_rounding(s - shift, terms) / sizes for s in (qp.row_lower, qp.row_upper)
+    )
+    return qp._replace(rows=rows / sizes[:, None], row_lower=lower, row_upper=upper), sizes
+
+
+def _solve(qp: QuadraticProgram, factor: Vector, on_factor: bool) -> Result:
     _, gradient, rows, _, _, lower, upper = qp
     count, size = rows.shape
     cost = work.dense_qp(size, count)

@@ -103,10 +103,13 @@ class SmoothSolver:
 
         With a finite cutoff, a hard case is given up early rather than passed to Ipopt.
         """
-        result = self._locally(problem, start, multipliers, cutoff)
-        if result.status is not Status.UNBOUNDED:
-            return result
-        followed = follow_outwards(problem, result.x, self._locally, self.feasibility)
+        try:
+            result = self._locally(problem, start, multipliers, cutoff)
+            if result.status is not Status.UNBOUNDED:
+                return result
+            followed = follow_outwards(problem, result.x, self._locally, self.feasibility)
+        except np.linalg.LinAlgError:
+            return Result(Status.FAILED, start, np.inf, np.zeros(problem.row_count))
         return followed._replace(work=result.work + followed.work)
 
     def _locally(

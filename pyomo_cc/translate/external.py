@@ -2,17 +2,53 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from pyomo.core.base.external import PythonCallbackFunction
 from pyomo.core.expr import ExternalFunctionExpression
 
+from pyomo_cc.numerics.clock import Clock
 from pyomo_cc.numerics.matrices import Vector
+from pyomo_cc.numerics.process import call_user_function, deferred_error
+from pyomo_cc.problem.problem import Problem
 
 # The relative step of a central difference that errs least.
 _STEP = float(np.finfo(float).eps ** (1 / 3))
+
+
+# So many results are remembered, as the stages evaluate the same points again and again.
+_REMEMBERED = 200_000
+_PROBES = 200
+
+
+@dataclass(eq=False)
+class CallRecord:
+    """What one solve has learnt of an external function."""
+
+    clock: Clock = field(default_factory=Clock)
+    """Once this has run out, a result that is not remembered is NaN."""
+    was_skipped: bool = False
+    results: dict[tuple[int, bytes], Any] = field(default_factory=dict)
+    succeeded: set[int] = field(default_factory=set)
+    """The orders of derivative that it has returned."""
+    failures: dict[int, str] = field(default_factory=dict)
+    """Per order, the last error that was taken to mean a point outside its domain."""
+
+    def __reduce__(self) -> tuple[type, tuple[Clock]]:
+        return CallRecord, (self.clock,)
+
+
+def constant_call(node: Any) -> Any:
+    """Return the value of a call whose arguments are all fixed."""
+    try:
+        return node()
+    except Exception as error:
+        raise RuntimeError(
+            f"ExternalFunction '{node.getname()}' raised {error!r} at fixed arguments. Mend it, or "
+            "change those."
+        ) from error
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +57,10 @@ class ExternalCall:
 
     function: Any
     arguments: tuple[Any, ...]
+    record: CallRecord = field(default_factory=CallRecord)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"record": CallRecord(), **state})  # earlier formats have no record
 
     @property
     def has_gradient(self) -> bool:
@@ -35,17 +75,33 @@ class ExternalCall:
         return ExternalFunctionExpression(self._with(operands), self.function)
 
     def derivative(self, order: int, arguments: Vector) -> Any:
+        """Return the value, gradient or Hessian; NaN outside the domain or the time limit."""
+        record, key = self.record, (order, arguments.tobytes())
+        if (found := record.results.get(key)) is not None:
+            return found
+        undefined = np.full((len(arguments),) * order, math.nan)
+        if record.clock.is_overdue() or deferred_error():
+            record.was_skipped = True
+            return undefined
         try:
-            if order == 2 and not self._has("_hess"):
-                return self._hessian_by_differences(arguments)
-            return self._evaluate(order, arguments)
-        except (ArithmeticError, ValueError):  # outside its domain, so the solver steps back
-            return np.full((len(arguments),) * order, math.nan)
+            by_differences = order == 2 and not self._has("_hess")
+            found = (
+                self._differences(arguments) if by_differences else self._evaluate(order, arguments)
+            )
         except Exception as error:
-            raise RuntimeError(
+            text = (
                 f"ExternalFunction '{self.function.name}' raised {error!r} at the arguments "
-                f"{self._with(arguments.tolist())}. Mend it, or bound its arguments."
-            ) from error
+                f"{self._with(arguments.tolist())}."
+            )
+            if not isinstance(error, ArithmeticError | ValueError):
+                raise RuntimeError(f"{text} Mend it, or bound its arguments.") from error
+            record.failures[order] = text  # it may be outside its domain, so the solver steps back
+            return undefined
+        if len(record.results) * (1 + len(arguments)) > _REMEMBERED:
+            record.results.clear()
+        record.results[key] = found
+        record.succeeded.add(order)
+        return found
 
     def _with(self, values: Sequence[Any]) -> list[Any]:
         given = iter(values)
@@ -53,7 +109,9 @@ class ExternalCall:
 
     def _evaluate(self, order: int, arguments: Vector) -> Any:
         fixed = [argument is not None for argument in self.arguments]
-        found = self.function.evaluate_fgh(self._with(arguments.tolist()), fixed, order)[order]
+        found = call_user_function(
+            self.function.evaluate_fgh, self._with(arguments.tolist()), fixed, order
+        )[order]
         varying = np.flatnonzero(np.logical_not(fixed))
         if order < 2:
             return np.array(found, dtype=float)[varying] if order else float(found)
@@ -61,10 +119,36 @@ class ExternalCall:
         first, last = np.minimum.outer(varying, varying), np.maximum.outer(varying, varying)
         return np.array(found, dtype=float)[first + last * (last + 1) // 2]
 
-    def _hessian_by_differences(self, arguments: Vector) -> Vector:
+    def _differences(self, arguments: Vector) -> Vector:
         steps = np.diag(_STEP * np.where(arguments == 0, 1.0, np.abs(arguments)))
         slopes = [
-            self._evaluate(1, arguments + s) - self._evaluate(1, arguments - s) for s in steps
+            self.derivative(1, arguments + s) - self.derivative(1, arguments - s) for s in steps
         ]
         hessian = np.array(slopes) / (2 * steps.diagonal()[:, None])
         return (hessian + hessian.T) / 2
+
+
+def require_working_calls(calls: Sequence[ExternalCall], problem: Problem, start: Vector) -> None:
+    """Raise `RuntimeError` if an external function, or its gradient, fails wherever it is tried."""
+
+    def failures() -> list[str]:
+        records = (call.record for call in calls if not call.record.was_skipped)
+        return [
+            text for r in records for order, text in r.failures.items() if order not in r.succeeded
+        ]
+
+    rng, x = np.random.default_rng(0), problem.clip(start)
+    for reach in np.logspace(-3, 3, _PROBES) if calls else ():
+        problem.functions.at(x).hessian(np.ones(problem.functions.count))
+        if not failures():
+            return
+        sizes = reach * np.maximum(np.abs(start), 1.0)
+        lower, upper = problem.clip(start - sizes), problem.clip(start + sizes)
+        # Many domains are those of a logarithm, so some points lie wholly on one side.
+        sides = [(lower, upper), (problem.clip(start), upper), (lower, problem.clip(start))]
+        x = rng.uniform(*sides[rng.integers(len(sides))])
+    for text in failures()[:1]:
+        raise RuntimeError(
+            f"{text} It failed at all {_PROBES} points that were tried. Mend it, or give its "
+            "variables initial values inside its domain."
+        )

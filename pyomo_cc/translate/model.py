@@ -22,10 +22,13 @@ from pyomo_cc.modeling.declaration import (
 from pyomo_cc.modeling.zeros import term_size
 from pyomo_cc.numerics.matrices import Indices, Vector
 from pyomo_cc.numerics.memory import DEFAULT_MEMORY_LIMIT
+from pyomo_cc.numerics.process import undone_by
 from pyomo_cc.numerics.tolerances import FEASIBILITY
-from pyomo_cc.problem.problem import Limit, Problem
+from pyomo_cc.problem.limits import Limit
+from pyomo_cc.problem.problem import Problem
 from pyomo_cc.translate import screening
 from pyomo_cc.translate.discrete import choices_of, in_order, ordered_sets
+from pyomo_cc.translate.external import ExternalCall
 from pyomo_cc.translate.kinks import (
     Treatment,
     Treatments,
@@ -70,6 +73,7 @@ class Translation:
     sets: Sequence[Any] = ()
     kink_holders: Sequence[Any] = ()
     """Per kink, the component in which it was first met."""
+    external_calls: Sequence[ExternalCall] = ()
 
     def variable_name(self, column: int) -> str:
         if column < len(self.variables):
@@ -230,6 +234,7 @@ class _Reading:
         return Translation(
             *(problem, self._objective, self._sign, variables, self._constraints),
             *(self._declarations, lifted, self._sets, [kink.component for kink in kinks]),
+            list(reader.external_calls.values()),
         )
 
     @contextlib.contextmanager
@@ -255,9 +260,21 @@ def _limit(declaration: Declaration, members: Indices, count: int | None) -> Lim
 
 
 def _read_constraint(reader: Reader, constraint: Any, tolerance: float) -> tuple[float, float]:
+    if hasattr(constraint, "template_expr"):
+        constraint.expr  # noqa: B018 (reading it makes Pyomo expand the template)
     lower, body, upper = constraint.to_bounded_expression()
     value = reader.read(body)
-    low, high = _interval(*(pyo.value(bound) for bound in (lower, upper)))
+    try:
+        low, high = _interval(_side(lower), _side(upper))
+    except UnreadableError:
+        raise
+    except (ArithmeticError, TypeError, ValueError) as error:
+        for side in (lower, upper):
+            if side is not None:
+                reader.read(side)  # it names the Param, if one is at fault
+        raise UnreadableError(
+            f"has a side that cannot be computed ({error}). Check its data."
+        ) from None
     if not isinstance(value, Terms):
         # Where all variables are fixed, the terms are known only here, and nothing can mend them.
         nearest = min(max(value, low), high)
@@ -267,19 +284,25 @@ def _read_constraint(reader: Reader, constraint: Any, tolerance: float) -> tuple
     return low, high
 
 
+def _side(side: Any) -> Any:
+    """Evaluate one side of a constraint. `pyo.value` would also log any error."""
+    return side() if callable(side) else side
+
+
 def _variable_bounds(variable: Any) -> tuple[float, float]:
     try:
         return _interval(*variable.bounds)
-    except ValueError as error:
+    except (ArithmeticError, TypeError, ValueError) as error:
         raise ValueError(
-            f"Variable '{variable.name}' has a bound that is NaN or has no value. "
+            f"Variable '{variable.name}' has a bound that is NaN or has no value, or cannot be "
+            "computed. "
             "Give it a number, or None for no bound."
         ) from error
 
 
 def _interval(lower: float | None, upper: float | None) -> tuple[float, float]:
-    low = -math.inf if lower is None else float(lower)
-    high = math.inf if upper is None else float(upper)
+    low = -math.inf if lower is None else float(lower + 0)  # the sum refuses text
+    high = math.inf if upper is None else float(upper + 0)
     if not (low < math.inf and high > -math.inf):
         raise UnreadableError(
             f"has the bounds [{low}, {high}]. Give each a finite number, or None for no bound."
@@ -290,11 +313,6 @@ def _interval(lower: float | None, upper: float | None) -> tuple[float, float]:
 @contextlib.contextmanager
 def _no_garbage_collection() -> Iterator[None]:
     # Each collection would walk the whole model, and reading makes no cycles.
-    was_enabled = gc.isenabled()
-    if was_enabled:
+    with undone_by(gc.enable) if gc.isenabled() else contextlib.nullcontext():
         gc.disable()
-    try:
         yield
-    finally:
-        if was_enabled:
-            gc.enable()

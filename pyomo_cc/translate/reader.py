@@ -1,5 +1,6 @@
 """Reads Pyomo expression trees, without recursion and each shared node once."""
 
+import contextlib
 import functools
 import math
 from array import array
@@ -14,7 +15,7 @@ from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 from pyomo_cc.functions.tape import ELEMENTARY
 from pyomo_cc.translate.builder import Builder, Value
 from pyomo_cc.translate.exponentials import divided, logarithm, raised
-from pyomo_cc.translate.external import ExternalCall
+from pyomo_cc.translate.external import ExternalCall, constant_call
 from pyomo_cc.translate.kinks import KinkTable, Treatments, difference, ratio
 from pyomo_cc.translate.pieces import read_pieces
 from pyomo_cc.translate.terms import Terms
@@ -41,7 +42,7 @@ class Reader:
         self.kinks = KinkTable(self.new_column, treatments)
         self._checkpoint = checkpoint
         self._columns: dict[int, int] = {}
-        self._external_calls: dict[Any, ExternalCall] = {}
+        self.external_calls: dict[Any, ExternalCall] = {}
         self._known: dict[int, Value] = {}
         # Results are remembered by id, so what was read must stay alive.
         self._roots: list[Any] = []
@@ -121,7 +122,7 @@ class Reader:
                 return [*condition.args, then, otherwise], None
         if isinstance(node, nodes.ExternalFunctionExpression):
             if node.is_fixed():
-                return (), Terms(_finite(value(node)))
+                return (), Terms(_finite(constant_call(node)))
             return [argument for argument in node.args if _varies(argument)], None
         if (inside := _under_smooth_abs(node)) is not None:
             return [inside, node.arg(1)], None
@@ -291,7 +292,7 @@ class Reader:
     def _external(self, node: Any, operands: list[Value]) -> Value:
         arguments = tuple(None if _varies(a) else value(a) for a in node.args)
         key = id(node._fcn), arguments
-        call = self._external_calls.setdefault(key, ExternalCall(node._fcn, arguments))
+        call = self.external_calls.setdefault(key, ExternalCall(node._fcn, arguments))
         if not call.has_gradient:
             raise UnreadableError(
                 f"calls the external function '{node.getname()}', which supplies no derivatives. "
@@ -320,7 +321,7 @@ class Reader:
         variable, slope = self.variables[terms.columns[0]], terms.coefficients[0]
         try:
             lower, upper = (None, None) if variable is None else variable.bounds
-        except ValueError:  # reported later, with the variable's name
+        except (ArithmeticError, TypeError, ValueError):  # reported later, with the variable's name
             return 0.0
         least, most = (lower, upper) if slope > 0 else (upper, lower)
         if least is not None and slope * least + terms.constant >= 0:
@@ -363,14 +364,16 @@ def _varies(argument: Any) -> bool:
 
 def _value_of(constant: Any) -> float:
     number = value(constant, exception=False)
-    if number is None or not math.isfinite(number):
-        state = "has no value" if number is None else f"is {number}"
-        raise UnreadableError(f"holds '{constant.name}', which {state}. Give it a finite value.")
-    return float(number)
+    with contextlib.suppress(TypeError):  # text, or a marker of missing data
+        if math.isfinite(number):
+            return float(number)
+    number = float(number) if isinstance(number, float) else number  # for its plain repr
+    state = "has no value" if number is None else f"is {number!r}"
+    raise UnreadableError(f"holds '{constant.name}', which {state}. Give it a finite value.")
 
 
 def _finite(number: Any) -> float:
-    if not math.isfinite(number):
+    if isinstance(number, complex | str) or not math.isfinite(number):
         raise UnreadableError(
             f"holds a number that is not finite ({number}). Check its data for NaN and infinity."
         )

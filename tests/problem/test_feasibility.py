@@ -7,7 +7,7 @@ import pyomo.environ as pyo
 import pytest
 
 from pyomo_cc.problem.feasibility import is_feasible
-from pyomo_cc.problem.unboundedness import falls_without_limit
+from pyomo_cc.problem.rays import is_unbounded_along
 from pyomo_cc.translate.model import translate
 
 
@@ -59,10 +59,14 @@ def test_a_steep_slope_excuses_no_violation():
         (lambda a, b: -a, lambda a, b: a == b, 1e15, False),
         (lambda a, b: -a, lambda a, b: a + b <= 1e15, None, False),
         (lambda a, b: -a, lambda a, b: a == b + 1, None, False),
+        (lambda a, b: a - 1e9 * pyo.sqrt(a), lambda a, b: a == b, None, False),
+        (lambda a, b: 1e-40 * a**2 - b, lambda a, b: a == b, None, False),
+        (lambda a, b: a * a - 2 * a * b + b * b - a, lambda a, b: a == b, None, True),
+        (lambda a, b: -pyo.exp(a), lambda a, b: a == b, None, True),
+        (lambda a, b: -a, lambda a, b: pyo.log(a + b) <= 100, None, False),
     ],
 )
-def test_points_that_run_off_show_unboundedness_only_if_nothing_stops_them(
-    objective, row, cap, expected
-):
-    points = [np.full(2, 4.0**k) for k in range(1, 19)]
-    assert falls_without_limit(problem_of(row, objective, (0, cap)), points, 1e-8) is expected
+def test_a_ray_shows_unboundedness_only_if_nothing_stops_it(objective, row, cap, expected):
+    problem = problem_of(row, objective, (0, cap))
+    with np.errstate(all="ignore"):
+        assert is_unbounded_along(problem, np.full(2, 4.0), np.ones(2), 1e-8) == expected

@@ -123,7 +123,7 @@ def test_a_start_by_salm_takes_every_kind_of_limit(limit, kind):
         found = run_start(
             landscape, Start((0, number), kind, point, 0, 1e6, -np.inf)
         ).attempt.candidate
-        assert run.incumbent.passes(found)
+        assert run.incumbent.checked(found)
         values.append(run.prepared.objective(found.objective))
     assert optimum - 1e-6 <= min(values) < 0.5 * optimum
 

@@ -7,9 +7,10 @@ import numpy as np
 from pyomo_cc.algorithms.bound import Bound, Grounds
 from pyomo_cc.algorithms.domain.contradictions import Contradiction
 from pyomo_cc.algorithms.driver.schedule import Findings
+from pyomo_cc.algorithms.margins import margins_at
 from pyomo_cc.algorithms.run import Run
 from pyomo_cc.algorithms.salm.at_answer import iteration_at
-from pyomo_cc.algorithms.solution import History, Solution
+from pyomo_cc.algorithms.solution import History, Runaway, Solution
 from pyomo_cc.algorithms.supports.candidate import Candidate
 from pyomo_cc.algorithms.supports.polish import polish
 from pyomo_cc.algorithms.termination import Termination
@@ -17,7 +18,7 @@ from pyomo_cc.numerics.clock import GRACE_SECONDS
 from pyomo_cc.numerics.matrices import Vector
 from pyomo_cc.numerics.tolerances import RESOLUTION, ROUNDING
 from pyomo_cc.problem.feasibility import is_feasible
-from pyomo_cc.problem.recession import runaway_direction
+from pyomo_cc.problem.rays import runaway_direction
 from pyomo_cc.reductions.cleaning import (
     with_exact_zero_entries,
     with_true_kinks,
@@ -36,14 +37,18 @@ def conclude(findings: Findings) -> Solution:
     if best and best.is_unbounded:
         return Solution(Termination.UNBOUNDED, history=history)
     stop = Termination.INTERRUPTED if clock.interrupt.is_set() else stop
+    best, runaway = _with_runaway(run, best, bound) if best else (None, None)
     x, objective, rounding = _point_of(prepared, best)
     bound = replace(bound, resolution=bound.resolution + rounding)
+    if best and bound.proves(objective) and (doubt := margins_at(prepared, best).doubt):
+        bound = replace(bound, resolution=bound.resolution - prepared.rise(best.objective, doubt))
     multipliers = _multipliers_of(prepared, best) if best else None
-    converged = bool(best and best.converged)
-    current = np.inf if run.settings.preset == "paper" else _value(prepared, prepared.current)
-    if current + ROUNDING * abs(current) + rounding < objective:
-        converged &= objective - current <= prepared.rise(best.objective if best else 0, RESOLUTION)
-        x, objective = prepared.current, current
+    converged, given = bool(best and best.converged), run.resources.given
+    if given and given.objective + ROUNDING * abs(given.objective) + rounding < objective:
+        converged &= objective - given.objective <= prepared.rise(
+            best.objective if best else 0, RESOLUTION
+        )
+        x, objective = given
         if _refutes(prepared, x, objective, multipliers, bound):
             bound, converged = Bound(grounds=Grounds.REFUTED), False
     if x is None:
@@ -58,10 +63,11 @@ def conclude(findings: Findings) -> Solution:
         )
     converged |= bound.proves(objective)
     if not history.iterates:
-        scaled = best.x if best and x is not prepared.current else prepared.reduce(x)
+        scaled = best.x if best and not (given and x is given.x) else prepared.reduce(x)
         history = History(
             (iteration_at(run, scaled, best.multipliers if best else None),), prepared
         )
+    is_far = best is not None and not converged and np.abs(best.x).max(initial=0.0) > 1 / RESOLUTION
     solution = Solution(
         stop or (Termination.CONVERGED if converged else Termination.NOT_CONVERGED),
         x,
@@ -70,9 +76,18 @@ def conclude(findings: Findings) -> Solution:
         multipliers=multipliers,
         agreement=findings.agreement,
         history=history,
-        runaway=_runaway(prepared, best) if best and bound.is_of_a_convex_problem else None,
+        runaway=runaway,
+        diverged=_fastest(prepared, best.x) if best and is_far else None,
     )
-    others = solution.followed_by(_runners_up(run), prepared.original, run.settings.num_solutions)
+    listed = _runners_up(run)
+    if len(listed) < len(left := run.incumbent.listed if run.incumbent.shortlist else ()):
+        # Time ran out, so the rest of the list counts as not listed.
+        unlisted = min(bound.of_the_rest, prepared.objective(left[len(listed)].threshold))
+        solution = replace(solution, bound=replace(bound, unlisted=unlisted, proves_list=False))
+        solution = replace(solution, termination=stop or Termination.TIME_LIMIT)
+    others = solution.followed_by(
+        [s for s in listed if s], prepared.original, run.settings.num_solutions
+    )
     return replace(solution, runners_up=others)
 
 
@@ -86,11 +101,30 @@ def _refutes(
     return bound.is_infeasible or objective + gained + bound.resolution < bound.value
 
 
-def _runaway(prepared: Prepared, best: Candidate) -> int | None:
-    direction = runaway_direction(prepared.problem, best.x, best.multipliers, prepared.tolerance)
-    if direction is None:
-        return None
-    sizes = np.abs(direction)
+def _with_runaway(run: Run, best: Candidate, bound: Bound) -> tuple[Candidate, Runaway | None]:
+    """Return the point, no farther out than it need be, and how it escapes if it has no optimum."""
+    prepared, problem = run.prepared, run.problem
+    is_certain = bound.proves(prepared.objective(best.objective))
+    if prepared.reduction.is_at_infinity(best.x):
+        return best, Runaway(int(np.abs(prepared.restore(best.x)).argmax()), is_certain)
+    found = None
+    if bound.is_of_a_convex_problem:
+        found = runaway_direction(problem, best.x, best.multipliers, prepared.tolerance)
+    if found is None:
+        return best, None
+    direction, share = found
+    x = best.x - direction + share * direction
+    if nearer := run.incumbent.checked(
+        best._replace(x=x, objective=problem.functions.at(x).values[0])
+    ):
+        best, direction = nearer, share * direction
+    original = prepared.restore(best.x + direction) - prepared.restore(best.x)
+    return best, Runaway(_fastest(prepared, direction), is_certain, original)
+
+
+def _fastest(prepared: Prepared, direction: Vector) -> int:
+    """Return the original variable that grows most in this direction, a counted one if any does."""
+    sizes = np.abs(direction) * (np.abs(direction) > RESOLUTION * np.abs(direction).max())
     counted = sizes * prepared.problem.counted
     return int(prepared.reduction.columns[(counted if counted.any() else sizes).argmax()])
 
@@ -109,18 +143,20 @@ def _in_original(prepared: Prepared, contradiction: Contradiction) -> Contradict
     )
 
 
-def _runners_up(
-    run: Run,
-) -> list[Solution]:
-    prepared, found = run.prepared, []
+def _runners_up(run: Run) -> list[Solution | None]:
+    """Return the listed points on the original problem, for as long as there is time."""
+    prepared, found = run.prepared, list[Solution | None]()
     for listed in run.incumbent.listed if run.incumbent.shortlist else ():
+        if found and run.clock.is_overdue():
+            break
         is_best = listed is run.incumbent.best
         polished = listed if is_best or run.clock.expired() else _polished(run, listed) or listed
         x, objective, _ = _point_of(prepared, polished)
-        if x is not None:
-            termination = Termination.CONVERGED if polished.converged else Termination.NOT_CONVERGED
-            multipliers = _multipliers_of(prepared, polished)
-            found.append(Solution(termination, x, objective, multipliers=multipliers))
+        termination = Termination.CONVERGED if polished.converged else Termination.NOT_CONVERGED
+        multipliers = _multipliers_of(prepared, polished)
+        found.append(
+            None if x is None else Solution(termination, x, objective, multipliers=multipliers)
+        )
     return found
 
 
@@ -128,7 +164,18 @@ def _polished(run: Run, best: Candidate | None) -> Candidate | None:
     if best is None or best.is_unbounded:
         return best
     polished = polish(run.restrictions, best, run.clock.share(1.0, GRACE_SECONDS / 2))
-    return polished if run.incumbent.passes(polished) else best
+    if polished is best or (checked := run.incumbent.checked(polished)) is None:
+        return best
+    # The earlier point stays if it is better by more than rounding and its own violations explain.
+    multipliers = np.maximum(np.abs(best.multipliers), np.abs(checked.multipliers))
+    resolution, gained, _ = margins_at(run.prepared, best._replace(multipliers=multipliers))
+    before, after = (run.problem.functions.at(point.x).values[0] for point in (best, checked))
+    allowed = resolution / 4 + 2 * gained + max(best.objective - before, 0.0)
+    return (
+        checked
+        if max(after, checked.objective) <= before + allowed or checked.is_unbounded
+        else best
+    )
 
 
 def _point_of(prepared: Prepared, best: Candidate | None) -> tuple[Vector | None, float, float]:

@@ -1,12 +1,13 @@
 """The first answers: the model's point and the solution without limits, each rounded."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_cc.algorithms.multistart.starts import StartingPoint
 from pyomo_cc.algorithms.run import Run
-from pyomo_cc.algorithms.search.rounding import round_point
+from pyomo_cc.algorithms.search.rounding import offer_as_it_is, round_point
 from pyomo_cc.algorithms.supports.unlimited import Unlimited, solve_unlimited
 from pyomo_cc.numerics.matrices import Vector, finite_part
 from pyomo_cc.numerics.tolerances import HUGE
@@ -17,6 +18,8 @@ from pyomo_cc.subsolvers.program import ProblemProgram
 
 # Each correction of the units gains several digits, so a few span any model.
 _MOST_CORRECTIONS = 3
+# Of the time that is left, what the problem without its limits may take.
+_UNLIMITED_SHARE = 0.7
 # On a linear model, branch and bound reaches a feasible support sooner than a long repair does.
 _LINEAR_REPAIR_WORK = 0.08 * SECOND
 
@@ -45,13 +48,17 @@ def first_answers(run: Run) -> FirstAnswers:
         earlier, first = first, _again(first, rescaled, prepared.restore(x))
         if first is earlier:
             break
+    if first.run.incumbent.best is None and (given := run.resources.given):
+        offer_as_it_is(first.run, given.x)
     return first
 
 
 def _round_both(run: Run, start: Vector) -> FirstAnswers:
     starts = [_own_point(run, start)] if start.any() else []
-    unlimited = solve_unlimited(run.restrictions, start)
-    if unlimited.status is Status.FAILED and run.incumbent.best:
+    # The rounding needs time too, however far this gets.
+    hurried = replace(run.restrictions.solver, clock=run.clock.share(_UNLIMITED_SHARE))
+    unlimited = solve_unlimited(run.restrictions.with_solver(hurried), start)
+    if unlimited.status is Status.FAILED and run.incumbent.best and not hurried.clock.expired():
         unlimited = solve_unlimited(run.restrictions, run.incumbent.x)
     known = unlimited.multipliers if unlimited.multipliers.any() else None
     work = _LINEAR_REPAIR_WORK if run.problem.is_linear_program else None
@@ -76,7 +83,9 @@ def _again(first: FirstAnswers, prepared: Prepared, x: Vector) -> FirstAnswers:
     run = first.run
     run.resources.observer.note("Starting again, in the units of this point.")
     second = _round_both(Run.of(prepared, run.settings, run.resources), prepared.reduce(x))
-    return first if run.incumbent.best and not second.run.incumbent.best else second
+    if best := run.incumbent.best:
+        offer_as_it_is(second.run, run.prepared.restore(best.x))
+    return first if best and not second.run.incumbent.best else second
 
 
 def _plain_solution(run: Run) -> Vector | None:

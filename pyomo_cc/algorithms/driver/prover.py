@@ -7,7 +7,6 @@ import numpy as np
 
 from pyomo_cc.algorithms.bound import Bound, Grounds
 from pyomo_cc.algorithms.driver.trees import Trees, planted
-from pyomo_cc.algorithms.perspective.certificate import ERROR
 from pyomo_cc.algorithms.run import Run
 from pyomo_cc.algorithms.search.rounding import descend_from_incumbent, round_point
 from pyomo_cc.algorithms.tree.by_highs import solve_by_highs, suits_highs
@@ -16,7 +15,7 @@ from pyomo_cc.algorithms.tree.remote import explore_on_executor
 from pyomo_cc.algorithms.tree.tree import Tree
 from pyomo_cc.numerics import work as cost
 from pyomo_cc.numerics.clock import Clock
-from pyomo_cc.numerics.tolerances import RESOLUTION
+from pyomo_cc.numerics.tolerances import ERROR, RESOLUTION
 from pyomo_cc.numerics.work import SECOND
 from pyomo_cc.problem.convexity import Convexity
 from pyomo_cc.reductions.prepared import Prepared

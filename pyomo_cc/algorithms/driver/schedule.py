@@ -1,7 +1,10 @@
 """The stages of each preset, in their order."""
 
+import contextlib
 from functools import partial
 from typing import NamedTuple
+
+import numpy as np
 
 from pyomo_cc.algorithms.bound import Bound
 from pyomo_cc.algorithms.domain.contradictions import Contradiction
@@ -50,7 +53,7 @@ def default(run: Run) -> Findings:
     ):
         if prover.suffices and (stage is not runners_up or prover.is_finished):
             continue
-        with run.ledger.stage(name):
+        with run.ledger.stage(name), contextlib.suppress(np.linalg.LinAlgError):
             stage()
     return _with_last_proof(prover)._replace(history=search.history, agreement=search.agreement)
 

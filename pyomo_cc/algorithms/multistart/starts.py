@@ -81,7 +81,10 @@ class Outcome(NamedTuple):
 
 def run_start(landscape: Landscape, start: Start) -> Outcome:
     with numerical_context():
-        return _Runner(landscape, start).run()
+        try:
+            return _Runner(landscape, start).run()
+        except np.linalg.LinAlgError:
+            return Outcome(Attempt(None), start.budget)
 
 
 class _Runner:

@@ -21,11 +21,9 @@ from pyomo_cc.algorithms.perspective.separable.powers import Powers
 from pyomo_cc.algorithms.perspective.separable.splitting import Split
 from pyomo_cc.algorithms.tree.interface import Certificate
 from pyomo_cc.numerics.matrices import Vector, totals
-from pyomo_cc.numerics.tolerances import ROUNDING, without_rounding
+from pyomo_cc.numerics.tolerances import ERROR, without_rounding
 from pyomo_cc.problem.problem import Problem
 
-ERROR = ROUNDING / 16
-"""What a bound gives up, beside its terms. They add as if every rounding erred the same way."""
 FAR = 1e100
 """Stands for an infinite bound, so that gains can still be compared."""
 _TINY = float(np.finfo(float).tiny)

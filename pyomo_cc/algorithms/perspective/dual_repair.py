@@ -12,10 +12,11 @@ counts as zero only if it is rounding beside its own terms, and slight beside th
 import numpy as np
 
 from pyomo_cc.algorithms.domain.propagator import Domain
-from pyomo_cc.algorithms.perspective.certificate import ERROR, FAR, Minorant, admissible, tangent
+from pyomo_cc.algorithms.perspective.certificate import FAR, Minorant, admissible, tangent
 from pyomo_cc.algorithms.perspective.expansion import Expander, Expansion
 from pyomo_cc.algorithms.perspective.separable.splitting import Split
 from pyomo_cc.numerics import work as cost
+from pyomo_cc.numerics.clock import Clock
 from pyomo_cc.numerics.least_squares import LeastSquares
 from pyomo_cc.numerics.matrices import (
     Indices,
@@ -29,7 +30,7 @@ from pyomo_cc.numerics.matrices import (
     scaled,
     stack,
 )
-from pyomo_cc.numerics.tolerances import ACCURACY, RESOLUTION, ROUNDING
+from pyomo_cc.numerics.tolerances import ACCURACY, ERROR, RESOLUTION, ROUNDING
 from pyomo_cc.numerics.work import Work
 from pyomo_cc.problem.problem import Problem
 
@@ -38,7 +39,8 @@ _ROUNDS = 3
 
 
 class DualRepair:
-    def __init__(self, problem: Problem, expander: Expander, work: Work) -> None:
+    def __init__(self, problem: Problem, expander: Expander, clock: Clock, work: Work) -> None:
+        self._clock = clock
         self._problem, self._expander, self._work = problem, expander, work
         self._linear_pulls = np.abs(dense(problem.functions.linear[:1])[0])
 
@@ -58,7 +60,7 @@ class DualRepair:
             # Along an ill-conditioned factor, even a slope that is rounding can lead far down.
             is_rounding = self._is_rounding(minorant, point, weights, costly | loose)
             left = costly & ~(is_rounding & (~curved | loose))
-            if attempt == rounds or not left.any():
+            if attempt == rounds or not left.any() or self._clock.expired():
                 break
             inside = (point.x > domain.lower) & (point.x < domain.upper) & (plain.curvature == 0)
             loose |= costly | inside

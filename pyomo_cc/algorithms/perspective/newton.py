@@ -1,5 +1,6 @@
 """Solves the relaxation of a node by Newton steps over a working set, and certifies each one."""
 
+import contextlib
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -104,7 +105,7 @@ class Newton:
         self._dense = DenseStep(problem, propagator, work)
         self._cone = ConeStep(problem, propagator, clock, work)
         self.certifier = Certifier(self._indicators)
-        self._repair = DualRepair(problem, expander, work)
+        self._repair = DualRepair(problem, expander, clock, work)
         self._curved = ~functions.is_affine
         self._spare = _SPARE + problem.permanent_count // _UNCOUNTED_PER_SPARE
         self._column_lengths = row_counts(functions.jacobian_pattern[1:].T)
@@ -123,10 +124,11 @@ class Newton:
         if len(problem.epigraphs):
             slopes = weights @ point.jacobian
             weights = np.r_[weights[0], problem.epigraphs.balanced(point.x, weights[1:], slopes)[0]]
-        if allowance is None:
-            minorant = tangent(problem, split, point, weights)
-        else:
-            minorant = self._repair.repaired(split, domain, point, weights, allowance)
+        minorant = None
+        if allowance is not None:
+            with contextlib.suppress(np.linalg.LinAlgError):
+                minorant = self._repair.repaired(split, domain, point, weights, allowance)
+        minorant = minorant or tangent(problem, split, point, weights)
         return self.certifier.minimise(minorant, domain, prices)
 
     def expand(self, x: Vector, domain: Domain) -> Expansion:

@@ -8,6 +8,8 @@ from pyomo_cc.algorithms.run import Run
 from pyomo_cc.algorithms.search.local_search import LocalSearch
 from pyomo_cc.numerics.matrices import Vector
 from pyomo_cc.numerics.work import SECOND
+from pyomo_cc.problem.feasibility import is_feasible
+from pyomo_cc.subsolvers.base import Result, Status
 
 _REPAIR_WORK = 5 * SECOND
 # A neighbouring point needs only a short search.
@@ -36,6 +38,19 @@ def round_point(
         candidate = search.settle(support, x, multipliers)
     run.incumbent.offer(candidate, source)
     return StartingPoint.of(candidate) if candidate else StartingPoint(support, x)
+
+
+def offer_as_it_is(run: Run, original: Vector) -> None:
+    """Offer a point of the original problem to the incumbent, without solving anything."""
+    restrictions, x = run.restrictions, run.prepared.reduce(original)
+    if run.switches.admits(support := run.switches.nonzero(x)) and run.problem.choices.admits(x):
+        columns, none = restrictions.free_columns(support), np.zeros(run.problem.row_count)
+        lower, upper = run.problem.choices.held(x, restrictions.lower, restrictions.upper)
+        result = Result(Status.FAILED, x[columns], run.problem.functions.at(x).values[0], none)
+        if is_feasible(run.problem, x, run.prepared.tolerance):
+            run.incumbent.offer(
+                restrictions.candidate(result, columns, lower[columns], upper[columns])
+            )
 
 
 def search_from(run: Run, x: Vector, patience: int = _WARM_PATIENCE) -> None:

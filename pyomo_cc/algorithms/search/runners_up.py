@@ -7,9 +7,10 @@ import numpy as np
 from pyomo_cc.algorithms.domain.switches import Support
 from pyomo_cc.algorithms.run import Run
 from pyomo_cc.algorithms.search.descent import FIRM
-from pyomo_cc.algorithms.search.estimates import LocalModel, estimate
+from pyomo_cc.algorithms.search.estimates import estimate
 from pyomo_cc.algorithms.search.moves import Tabu, rank_moves
 from pyomo_cc.algorithms.supports.candidate import Candidate
+from pyomo_cc.algorithms.supports.pricing import LocalModel
 from pyomo_cc.algorithms.supports.random_points import random_point
 from pyomo_cc.numerics.work import SECOND
 

@@ -9,10 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_cc.algorithms.perspective.certificate import ERROR
 from pyomo_cc.functions.functions import Functions
 from pyomo_cc.numerics.matrices import Mask, Vector, dense
-from pyomo_cc.numerics.tolerances import ROUNDING
+from pyomo_cc.numerics.tolerances import ERROR, ROUNDING
 
 
 class Factor(NamedTuple):

@@ -10,13 +10,12 @@ make up for them. What then remains of the equation counts as zero only if it is
 
 import numpy as np
 
-from pyomo_cc.algorithms.perspective.certificate import ERROR
 from pyomo_cc.algorithms.subsets.fits import Fitted, Solved, Suspects, listed, single_additions
 from pyomo_cc.algorithms.subsets.losses import Losses
 from pyomo_cc.numerics import work as cost
 from pyomo_cc.numerics.clock import Clock
 from pyomo_cc.numerics.matrices import Indices, Mask, Vector
-from pyomo_cc.numerics.tolerances import ROUNDING
+from pyomo_cc.numerics.tolerances import ERROR, ROUNDING
 from pyomo_cc.numerics.work import Work
 
 # The cells of the forms of one batch of nodes, and of the fits that step together.

@@ -23,8 +23,8 @@ class Candidate(NamedTuple):
     upper: Vector
     multipliers: Vector
     converged: bool
-    path: tuple[Vector, ...] = ()
-    """If the objective is minus infinity: the points along which it keeps falling."""
+    ray: Vector | None = None
+    """If the objective is minus infinity: the direction from ``x`` along which it falls."""
 
     @property
     def is_unbounded(self) -> bool:

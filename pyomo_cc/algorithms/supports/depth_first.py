@@ -14,8 +14,7 @@ from pyomo_cc.numerics.clock import GRACE_SECONDS
 from pyomo_cc.numerics.matrices import Indices, Vector
 from pyomo_cc.numerics.tolerances import RESOLUTION
 from pyomo_cc.problem.choices import Choices, Cut
-from pyomo_cc.problem.feasibility import is_feasible
-from pyomo_cc.problem.unboundedness import falls_without_limit
+from pyomo_cc.problem.rays import is_unbounded_along
 from pyomo_cc.reductions.reduction import spread
 from pyomo_cc.subsolvers.base import Result, Status
 
@@ -24,6 +23,8 @@ if TYPE_CHECKING:
 
 # A dive and a few alternatives, or as many as this work allows.
 _SPARE_NODES, _NODES_PER_CHOICE, _EXHAUSTIVE_WORK = 6, 3, work.SECOND
+# So many points along a ray of the relaxation are rounded.
+_RAY_POINTS = 12
 
 
 def best_below(
@@ -98,16 +99,13 @@ def _with_choices_made(
 ) -> tuple[Result, Vector]:
     """Also the point to branch by. A way to minus infinity may survive being rounded."""
     problem, choices = restrictions.problem, restrictions.problem.choices
-    if not (len(choices) and result.path):
-        return result, spread(result.x, columns, problem.size)
-    path = [spread(point, columns, problem.size) for point in result.path]
-    rounded = [choices.snapped(point, np.inf) for point in path]
+    x = spread(result.x, columns, problem.size)
+    if result.ray is None or not len(choices):
+        return result, x
+    ray = spread(result.ray, columns, problem.size)
+    points, step = [x + ray * (4.0**k - 1) for k in range(_RAY_POINTS)], choices.in_whole_steps(ray)
     unlimited, tolerance = replace(problem, limits=()), restrictions.solver.feasibility
-    feasible = [point for point in rounded if is_feasible(unlimited, point, tolerance)]
-    if 0 < len(feasible) < len(rounded):  # rounding breaks a row, but whole steps along it do not
-        step = choices.in_whole_steps(path[-1] - path[-2])
-        rounded = [choices.snapped(feasible[0] + step * 4.0**k, np.inf) for k in range(len(path))]
-    if falls_without_limit(unlimited, rounded, tolerance):
-        ends = tuple(point[columns] for point in rounded)
-        return result._replace(x=ends[-1], path=ends), rounded[-1]
-    return result, next((point for point in path if not choices.admits(point)), path[-1])
+    for point in (choices.snapped(point, np.inf) for point in points):
+        if is_unbounded_along(unlimited, point, step, tolerance):
+            return result._replace(x=point[columns], ray=step[columns]), point
+    return result, next((point for point in points if not choices.admits(point)), points[-1])

@@ -63,6 +63,10 @@ class Restrictions:
         """A copy that shares nothing that changes, and counts its own work."""
         return self._copy(solver or self.solver, Work())
 
+    def with_solver(self, solver: SmoothSolver) -> Restrictions:
+        """Return a copy that uses another solver, and whose work counts as ours."""
+        return self._copy(solver, self.work)
+
     def _copy(self, solver: SmoothSolver, work: Work) -> Restrictions:
         twin = copy.copy(self)
         twin.solver, twin.work = solver, work
@@ -148,11 +152,11 @@ class Restrictions:
         if result.status is Status.UNBOUNDED and self.is_soft:
             return None  # a penalty that the objective outruns says nothing of the problem
         x, solved = spread(result.x, columns, self.problem.size), result.status is Status.SOLVED
-        path = tuple(spread(point, columns, self.problem.size) for point in result.path)
-        x = x if path else self.switches.parts.lowered(x)
+        ray = None if result.ray is None else spread(result.ray, columns, self.problem.size)
+        x = self.switches.parts.lowered(x) if ray is None else x
         support = self.switches.nonzero(x[: len(self.switches.lower)])
         return Candidate(
-            result.objective, x, support, columns, lower, upper, result.multipliers, solved, path
+            result.objective, x, support, columns, lower, upper, result.multipliers, solved, ray
         )
 
     def free_columns(self, support: Support) -> Indices:
@@ -203,9 +207,8 @@ class Restrictions:
             )
             whole = replace(self.problem.relaxed(), lower=lower, upper=upper)
             result = self.solver.solve(whole, start, multipliers, cutoff=cutoff)
-            result = result._replace(
-                x=result.x[columns], path=tuple(x[columns] for x in result.path)
-            )
+            ray = None if result.ray is None else result.ray[columns]
+            result = result._replace(x=result.x[columns], ray=ray)
         else:
             restricted = replace(self.problem.restrict(columns), lower=lower, upper=upper)
             result = self.solver.solve(restricted, start, multipliers, cutoff=cutoff)

@@ -7,6 +7,7 @@ from pyomo_cc.algorithms.surrogate.surrogate import Minimum, Surrogate
 from pyomo_cc.algorithms.surrogate.tableau import Stop, Tableau
 from pyomo_cc.numerics import work
 from pyomo_cc.numerics.matrices import Indices, Vector
+from pyomo_cc.numerics.memory import DENSE_CELLS
 from pyomo_cc.numerics.tolerances import ROUNDING
 from pyomo_cc.numerics.work import Work
 
@@ -29,6 +30,8 @@ class Constructions:
         self._surrogate, self._rng, self._work = surrogate, rng, spent
         self._optional = np.flatnonzero(surrogate.is_optional)
         self._norms = surrogate.norms
+        self._most_free = max(DENSE_CELLS // (2 * surrogate.size), 2 * surrogate.kappa)
+        """More free variables at once would take a start's whole budget, and much memory."""
 
     def by_l1(self, stop: Stop, known: Vector | None = None) -> Minimum:
         """The L1 relaxation, reweighted if a point is known, and then cut down to the places."""
@@ -44,7 +47,7 @@ class Constructions:
 
     def by_elimination(self, stop: Stop) -> Minimum:
         """Backward elimination from the solution without limits; a random one, if many exist."""
-        order = self._rng.permutation(self._optional)
+        order = self._rng.permutation(self._optional)[: self._most_free]
         return self._eliminated(self._surrogate.minimum_over(order, self._work), stop)
 
     def by_thresholding(self, trials: int, stop: Stop) -> list[Minimum]:
@@ -56,7 +59,8 @@ class Constructions:
         found: list[Minimum] = []
         lead_of_small = 0.0
         while not found or (len(found) < trials and not stop()):
-            order, is_small = self._rng.permutation(self._optional), lead_of_small <= 0
+            order = self._rng.permutation(self._optional)[: self._most_free]
+            is_small = lead_of_small <= 0
             if is_small:
                 order = order[: self._rng.integers(1, 2 + self._surrogate.kappa // 2)]
             before = self._work.spent

@@ -12,6 +12,7 @@ from pyomo_cc.algorithms.supports.pricing import LocalModel
 from pyomo_cc.algorithms.supports.restriction import Restrictions
 from pyomo_cc.algorithms.surrogate.condensing import condensed, is_eliminated
 from pyomo_cc.algorithms.surrogate.surrogate import Surrogate
+from pyomo_cc.numerics import work
 from pyomo_cc.numerics.matrices import Vector
 from pyomo_cc.numerics.memory import DENSE_CELLS
 from pyomo_cc.numerics.work import Work
@@ -20,6 +21,8 @@ from pyomo_cc.numerics.work import Work
 _TABLE_CELLS, _SUPPORTS = 400_000, 6
 # Slacks and other variables that are always there make every pivot dearer.
 _MOST_PERMANENT = 200
+# The first tableau of a support cannot be interrupted, so it may not cost more than a start.
+_MOST_SET_UP = work.SECOND / 4
 
 
 class Landscape:
@@ -32,7 +35,11 @@ class Landscape:
         inequalities = int((problem.row_lower != problem.row_upper).sum())
         permanent = len(switches.uncounted) - eliminated + inequalities
         self._most_columns = DENSE_CELLS // (1 + eliminated + problem.row_count)
-        self.has_surrogate = permanent <= _MOST_PERMANENT
+        places = int(
+            min(switches.kappa.sum(), len(switches.nonzero(run.incumbent.x)) * _SUPPORTS + 1)
+        )
+        set_up = work.tableau(places, min(_SUPPORTS * places, problem.size))
+        self.has_surrogate = permanent <= _MOST_PERMANENT and set_up <= _MOST_SET_UP
         self.counts_variables = switches.is_plain and not (
             switches.has_groups or switches.magnitudes.any() or switches.at_least.any()
         )

@@ -6,7 +6,8 @@ bound behind. So the least of all those bounds is valid at any moment, whatever 
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -171,15 +172,25 @@ class Tree:
         sieve, before = self.sieve, self.nodes
         nodes = self._frontier.take(sieve.width if sieve else 1, self.gap.cutoff)
         if sieve and (many := [node for node in nodes if sieve.takes(node)]):
-            self._sift(sieve, many, end)
+            with self._surviving_failure(many):
+                self._sift(sieve, many, end)
         for node in (node for node in nodes if not (sieve and sieve.takes(node))):
             dive = self.nodes >= self._next_dive or not self._incumbent.best
-            infeasible = self._infeasible_nodes
-            self._frontier.add(children := self._visit(node, end), dive=dive)
+            infeasible, children = self._infeasible_nodes, []
+            with self._surviving_failure([node]):
+                self._frontier.add(children := self._visit(node, end), dive=dive)
             if dive and not children and infeasible == self._infeasible_nodes:
                 self._next_dive = _DIVE_SPACING * self.nodes
         self.closed.objective = min(self.closed.objective, self.gap.objective)
         self.run.ledger.nodes += self.nodes - before
+
+    @contextlib.contextmanager
+    def _surviving_failure(self, nodes: list[Node]) -> Iterator[None]:
+        """If a factorisation fails, close these nodes at the bounds that they came with."""
+        try:
+            yield
+        except np.linalg.LinAlgError:
+            self._close(min(node.bound for node in nodes))
 
     def _sift(self, sieve: Sieve, nodes: list[Node], end: float) -> None:
         self.nodes += len(nodes)
@@ -239,7 +250,7 @@ class Tree:
         known = [c for c in (self._heuristics.settle(node.x), self._incumbent.best) if c]
         aim = self._aim(end)
         if self._incumbent.shortlist and known and known[0].objective < aim.objective:
-            wanted = self.gap.around(known[0]).wanted
+            wanted = self.gap.wanted_at(known[0])
             aim = aim._replace(cutoff=known[0].objective - wanted, precision=wanted / 2)
         node = self._relaxation.closed(node, known, aim)
         if node.value < aim.cutoff and self._propagator.admits(node.domain, node.x):
@@ -252,11 +263,14 @@ class Tree:
         Any other point of the node adds entries to it, and is no better.
         """
         shortlist, closed = self._incumbent.shortlist, self.closed
-        for candidate, entries in shortlist.kept if shortlist else ():
+        among = frozenset(np.flatnonzero(used[self.run.switches.of_entry]).tolist())
+        within = shortlist.by_support.subsets_of(among) if shortlist else []
+        for candidate, entries in sorted(within, key=lambda listed: listed.candidate.objective):
             own = np.unique(self.run.switches.of_entry[sorted(entries)])
-            if not used[own].all():
-                continue
-            resolution, wanted, _ = self.gap.around(candidate)
+            resolution, wanted = (
+                self.gap.around(candidate).resolution,
+                self.gap.wanted_at(candidate),
+            )
             if bound < candidate.objective - wanted:
                 continue
             closed.covered = min(closed.covered, bound)

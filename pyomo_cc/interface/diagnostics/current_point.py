@@ -13,7 +13,8 @@ from pyomo_cc.interface.diagnostics.report import StationarityReport
 from pyomo_cc.modeling.declaration import Declaration
 from pyomo_cc.modeling.zeros import NOISE, nonzero_flags
 from pyomo_cc.numerics.matrices import Mask, Vector
-from pyomo_cc.problem.problem import Limit, Problem
+from pyomo_cc.problem.limits import Limit
+from pyomo_cc.problem.problem import Problem
 from pyomo_cc.stationarity.choices import assess_as_chosen
 from pyomo_cc.stationarity.point import CLEARLY, Point, Tolerances
 from pyomo_cc.translate.model import Translation, translate

@@ -50,17 +50,25 @@ def diagnose(
             result = assess_as_chosen(
                 point, problem.entries.sizes(x) == 0, should_stop, multipliers
             )
-            report, rows = write_report(translation, result), result.tnlp.spread(result.fit.rows)
-            return Diagnosis(report, rows, result.fit.columns, result.better_point)
+            if not any(call.record.was_skipped for call in translation.external_calls):
+                report, rows = (
+                    write_report(translation, result),
+                    result.tnlp.spread(result.fit.rows),
+                )
+                return Diagnosis(report, rows, result.fit.columns, result.better_point)
+            cause = "Time ran out"
         except MemoryError:
-            pass  # leaving this block frees what the tests had allocated
-        return _untested(problem, x, multipliers)
+            cause = "Memory ran out"  # leaving this block frees what the tests had allocated
+        except np.linalg.LinAlgError:
+            cause = "A factorisation failed"
+        return untested(problem, x, multipliers, cause)
 
 
-def _untested(problem: Problem, x: Vector, multipliers: Vector | None) -> Diagnosis:
+def untested(problem: Problem, x: Vector, multipliers: Vector | None, cause: str) -> Diagnosis:
+    """Return the diagnosis of a feasible point that could not be tested, for this cause."""
     rows = np.full(problem.row_count, np.nan) if multipliers is None else multipliers
     columns = -(np.r_[1.0, rows] @ finite_part(problem.functions.at(x).jacobian))
-    note = "The point is feasible. Memory ran out before its stationarity could be tested."
+    note = f"The point is feasible. {cause} before its stationarity could be tested."
     report = StationarityReport("undetermined", dict.fromkeys(CLASSES), None, notes=(note,))
     return Diagnosis(report, rows, columns, None)
 

@@ -11,8 +11,8 @@ from pyomo.contrib.solver.common.config import TextIO_or_Logger
 from pyomo_cc.interface.path.item import PathItem
 from pyomo_cc.interface.path.plot import plot_path
 from pyomo_cc.interface.solver.options import as_dict, read_options
-from pyomo_cc.modeling.declaration import whole_number
 from pyomo_cc.modeling.entries import describe
+from pyomo_cc.modeling.quantities import whole_number
 
 
 class Path(Sequence[PathItem]):

@@ -254,7 +254,8 @@ def _item(kappa: int, answer: Answer, position: int, ledger: Ledger, started: fl
 def _progress(total: int, *, shown: bool) -> Iterator[Callable[[int, str], None]]:
     """A bar, on a terminal only."""
     stream = sys.stderr
-    shown = shown and total > 0 and stream is not None and stream.isatty()
+    shown = shown and total > 0 and stream is not None
+    shown = shown and not getattr(stream, "closed", False) and stream.isatty()
 
     def show(done: int, activity: str) -> None:
         if shown:

@@ -1,7 +1,9 @@
 """The Results of a solve as the SolverResults that pyomo.environ.SolverFactory returns."""
 
 import math
-from collections.abc import Callable, Iterator
+import re
+import weakref
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any
 
@@ -24,7 +26,9 @@ class RankedSolutions(SolutionSet):
         return self._list[i]
 
 
-def legacy_results(model: Any, results: Results, *, load: bool) -> SolverResults:
+def legacy_results(
+    model: Any, results: Results, suffixes: Iterable[str], *, load: bool
+) -> SolverResults:
     """A point is either loaded, or left in ``solution`` for ``model.solutions.load_from``."""
     legacy, extras = SolverResults(), results.extra_info
     solver, found = legacy.solver, results.solution_loader.get_number_of_solutions() > 0
@@ -48,7 +52,7 @@ def legacy_results(model: Any, results: Results, *, load: bool) -> SolverResults
     if is_list or not load:
         # By name, so that these results pickle without the model, and load into a clone.
         name = partial(_name, known={})
-        for solution in _solutions(model, results, solver.termination_condition, name):
+        for solution in _solutions(model, results, solver.termination_condition, name, suffixes):
             legacy.solution.insert(solution)
     return legacy
 
@@ -73,13 +77,22 @@ def _describe_problem(problem: Any, model: Any, results: Results) -> None:
 
 
 def _solutions(
-    model: Any, results: Results, condition: TerminationCondition, label: Callable[[Any], str]
+    model: Any,
+    results: Results,
+    condition: TerminationCondition,
+    label: Callable[[Any], str],
+    suffixes: Iterable[str] = (),
 ) -> Iterator[Solution]:
+    """Yield each solution. ``suffixes`` are patterns of names to import besides the model's own."""
     objective = only_objective(model)
+    declared = (model.model() or model).component_objects(Suffix, active=True)
+    imported = {suffix.local_name for suffix in declared if suffix.import_enabled()}
+    patterns = [suffixes] if isinstance(suffixes, str) else list(suffixes)
+    imported |= {name for name in ("dual", "rc") if any(re.match(p, name) for p in patterns)}
     for number, (value, report) in enumerate(
         (listed.objective, listed.stationarity) for listed in results.extra_info.solutions
     ):
-        solution = _solution(model, results.solution_loader.solution(number), label)
+        solution = _solution(results.solution_loader.solution(number), label, imported)
         optimal = condition == TerminationCondition.optimal and not number
         solution.status = SolutionStatus.optimal if optimal else SolutionStatus.feasible
         gap = math.inf if results.objective_bound is None else abs(value - results.objective_bound)
@@ -89,11 +102,9 @@ def _solutions(
         yield solution
 
 
-def _solution(model: Any, loader: Any, label: Callable[[Any], str]) -> Solution:
+def _solution(loader: Any, label: Callable[[Any], str], imported: set[str]) -> Solution:
     solution = Solution()
     solution._cuid = False
-    suffixes = (model.model() or model).component_objects(Suffix, active=True)
-    imported = {suffix.local_name for suffix in suffixes if suffix.import_enabled()}
     costs = loader.get_reduced_costs() if "rc" in imported else None
     values = solution.variable
     for variable, value in loader.get_vars().items():
@@ -118,3 +129,16 @@ def _remember(model: Any, results: Results, condition: TerminationCondition) -> 
         model.solutions.add_symbol_map(symbols)
         for solution in solutions:
             model.solutions.add_solution(solution, id(symbols), solution is solutions[-1])
+        if len(solutions) > 1:
+            model.solutions.store_to = partial(_store_each, weakref.proxy(model.solutions))
+
+
+def _store_each(held: Any, results: SolverResults, *arguments: Any, **keywords: Any) -> None:
+    """Do as Pyomo's `store_to` does, which would give every solution the model's present values."""
+    tables = (s._entry[kind] for s in held.solutions for kind in ("variable", "objective"))
+    values = [
+        (entry, entry["Value"]) for t in tables for _, entry in t.values() if "Value" in entry
+    ]
+    held.__class__.store_to(held, results, *arguments, **keywords)
+    for entry, value in values if len(held.solutions) > 1 else ():
+        entry["Value"] = value

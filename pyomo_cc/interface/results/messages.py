@@ -38,9 +38,13 @@ _INFEASIBILITIES = {
     None: "the constraints and the limits cannot all hold",
 }
 _NOT_ATTAINED = (
-    "No optimum exists. The objective keeps improving as '{}' grows without limit, as a loss does "
-    "on classes that can be separated, so the sizes of the values are arbitrary. Bound the "
+    "No optimum exists{}. The objective keeps improving as '{}' grows without limit, as a loss "
+    "does on classes that can be separated, so the sizes of the values are arbitrary. Bound the "
     "variables, or add a ridge."
+)
+_DIVERGED = (
+    "The iterates diverged, as '{}' grew for as long as it was followed. The objective may be "
+    "unbounded, but no ray was found that shows it. Bound the variables."
 )
 
 
@@ -64,18 +68,25 @@ def describe(
         bound += f" Without a bound, {' and '.join(asked)} had no effect."
     if point:
         if solution.runaway is not None:
-            news = _NOT_ATTAINED.format(translation.variable_name(solution.runaway))
-            return f"{stop} {news}{bound}".strip()
+            where = "" if solution.runaway.is_certain else " on the best support that was found"
+            news = _NOT_ATTAINED.format(where, translation.variable_name(solution.runaway.column))
+            return f"{stop * (termination is not Termination.NOT_CONVERGED)} {news}{bound}".strip()
         listed = _list(translation, solution, settings)
+        if solution.diverged is not None and termination is Termination.NOT_CONVERGED:
+            stop = _DIVERGED.format(translation.variable_name(solution.diverged))
         if stop:
             return f"{stop} The point is feasible, and the best that was found.{bound}{listed}"
         if solution.is_proven:
             return f"Global optimum, as {_PROOFS[solution.bound.grounds]}.{listed}"
         if _meets_gap(solution, settings):
             return f"Optimal within the gap that was asked for.{bound}{listed}"
-        if np.isfinite(solution.bound.value) and solution.bound.is_final:
+        if (
+            np.isfinite(solution.bound.value)
+            and solution.bound.is_final
+            and not solution.meets_bound
+        ):
             listed += " Branching cannot narrow that. Tighter bounds or smaller coefficients may."
-        elif np.isfinite(solution.bound.value) and not asked:
+        elif np.isfinite(solution.bound.value) and not (asked or solution.bound.is_final):
             listed += " Set rel_gap, such as 1e-4, to go on until the gap is that narrow."
         if solution.meets_bound:
             return f"The first solution is optimal, but the list is not proven.{listed}"

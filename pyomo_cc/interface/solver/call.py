@@ -1,30 +1,35 @@
 """One call of cc_salm or solve_path: its clock, its translation and its answers."""
 
 import contextlib
-import signal
-import threading
 import time
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from pyomo_cc.algorithms.driver.solve import improve_from, solve
 from pyomo_cc.algorithms.ledger import Ledger
 from pyomo_cc.algorithms.run import Resources
 from pyomo_cc.algorithms.solution import Solution
 from pyomo_cc.algorithms.termination import Termination
-from pyomo_cc.interface.diagnostics.diagnosis import Diagnosis, diagnose
+from pyomo_cc.interface.diagnostics.diagnosis import Diagnosis, diagnose, untested
 from pyomo_cc.interface.results.answer import Answer, ModelPoint
+from pyomo_cc.interface.results.evaluable import within_pyomos_range
 from pyomo_cc.interface.results.history import write_history
 from pyomo_cc.interface.results.messages import describe
 from pyomo_cc.interface.solver.external import ExternalSolver
 from pyomo_cc.interface.solver.log import Log
 from pyomo_cc.interface.solver.nlp_options import check_nlp_options
 from pyomo_cc.interface.solver.options import Options
+from pyomo_cc.numerics import work
 from pyomo_cc.numerics.clock import GRACE_SECONDS, Clock
+from pyomo_cc.numerics.matrices import finite_part
 from pyomo_cc.numerics.native import numerical_context
+from pyomo_cc.numerics.process import guarded_signals
 from pyomo_cc.reductions.prepared import Prepared
+from pyomo_cc.translate.external import require_working_calls
 from pyomo_cc.translate.model import Translation, translate
 
 # How often the search resumes from a better point that the second-order test has found.
@@ -65,49 +70,53 @@ class Call:
             if clock.remaining < -GRACE_SECONDS:
                 raise OutOfTimeError
 
-        self.translation = translation = translate(
-            model,
-            memory_limit=self.settings.memory_limit,
-            tolerance=self.settings.feasibility_tolerance,
-            checkpoint=checkpoint,
-        )
-        problem = translation.problem
-        if self.settings.preset == "paper":
-            _require_continuous(translation)
-        with numerical_context():
-            self.prepared = Prepared.of(
-                problem,
-                translation.lift(translation.current_values()),
-                simplify=self.settings.preset != "paper",
+        with guarded_signals():
+            self.translation = translation = translate(
+                model,
+                memory_limit=self.settings.memory_limit,
                 tolerance=self.settings.feasibility_tolerance,
+                checkpoint=checkpoint,
             )
-        reserve = _WRITING * (time.time() - started)
-        clock.deadline -= min(reserve, max(clock.remaining, 0.0) * _MOST_RESERVED)
+            if self.settings.preset == "paper":
+                _require_continuous(translation)
+            with numerical_context():
+                self.prepared = self._prepare()
+        runners_up = self.settings.num_solutions - 1
+        of_list = runners_up * work.listed_solution(translation.problem.size) / work.SECOND
+        reserve = _WRITING * (time.time() - started) + of_list
+        clock.reserve = min(reserve, max(clock.remaining, 0.0) * _MOST_RESERVED)
+        clock.deadline -= clock.reserve
         self.resources.ledger.seconds["reading"] = time.time() - started
         self.started = started
         log.opened(translation, self.prepared, self.settings.preset)
 
+    def _prepare(self) -> Prepared:
+        translation, clock = self.translation, self.resources.clock
+        problem, values = translation.problem, translation.current_values()
+        current = translation.lift(values)
+        origin = translation.lift(problem.clip(np.zeros(problem.size))[: len(values)])
+        for call in translation.external_calls:
+            call.record.clock = clock
+        if translation.external_calls:
+            problem.functions.at(origin)  # so that it is remembered when time is up
+            require_working_calls(translation.external_calls, problem, finite_part(current))
+        return Prepared.of(
+            *(problem, current, origin),
+            simplify=self.settings.preset != "paper",
+            tolerance=self.settings.feasibility_tolerance,
+            clock=clock,
+        )
+
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
-        """Turn Ctrl-C into a request to stop, as CasADi would swallow the exception."""
-        interrupt = self.resources.clock.interrupt
-
-        def on_interrupt(*_: Any) -> None:
-            if interrupt.is_set():
-                raise KeyboardInterrupt
-            interrupt.set()
-
-        ours = threading.current_thread() is threading.main_thread()
-        ours = ours and signal.getsignal(signal.SIGINT) is signal.default_int_handler
-        if ours:
-            signal.signal(signal.SIGINT, on_interrupt)
+        """Set up the numerics, and turn Ctrl-C into a request to stop."""
         try:
-            with numerical_context():
+            with guarded_signals(self.resources.clock.interrupt), numerical_context():
                 yield
         finally:
             self.log.release()
-            if ours:
-                signal.signal(signal.SIGINT, signal.default_int_handler)
+            for call in self.translation.external_calls:
+                call.record.clock = Clock()  # the results may evaluate it later
 
     def solve(self, prepared: Prepared, clock: Clock, ledger: Ledger) -> Answer:
         resources = replace(self.resources, clock=clock, ledger=ledger)
@@ -122,7 +131,7 @@ class Call:
         # A saddle passes for a solution until the second-order test finds the way down.
         for _ in range(_ESCAPES if self.settings.preset != "paper" else 0):
             better = answer.point.diagnosis.better_point if answer.point else None
-            if better is None or solution.meets_bound or clock.expired():
+            if better is None or solution.meets_bound or solution.runaway or clock.expired():
                 break
             escaped = improve_from(prepared, better, self.settings, resources)
             if not (escaped.beats(solution) or escaped.termination is Termination.UNBOUNDED):
@@ -142,10 +151,17 @@ class Call:
         solution: Solution,
         clock: Clock,
         diagnosis: Diagnosis | None = None,
+        *,
+        is_runner_up: bool = False,
     ) -> Answer:
         translation = replace(self.translation, problem=prepared.original)
         point = objective = None
+        solution = within_pyomos_range(translation, solution, prepared.tolerance)
         if solution.x is not None and solution.objective is not None:
+            if is_runner_up and clock.is_overdue():
+                diagnosis = untested(
+                    translation.problem, solution.x, solution.multipliers, "Time ran out"
+                )
             diagnosis = diagnosis or diagnose(
                 translation, solution.x, solution.multipliers, prepared.tolerance, clock.expired
             )
@@ -164,7 +180,9 @@ class Call:
                 solution = replace(solution, termination=Termination.NOT_CONVERGED)
         message = describe(translation, prepared, solution, point, self.settings)
         history = write_history(translation, solution.history)
-        others = tuple(self.answer(prepared, other, clock) for other in solution.runners_up)
+        others = tuple(
+            self.answer(prepared, other, clock, is_runner_up=True) for other in solution.runners_up
+        )
         return Answer(solution, message, point, objective, history, translation.sign, others)
 
 

@@ -9,6 +9,7 @@ import shutil
 import tempfile
 import threading
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from pyomo_cc.interface.diagnostics.report import printable
 from pyomo_cc.numerics import work
 from pyomo_cc.numerics.clock import POLL_SECONDS, Clock
 from pyomo_cc.numerics.matrices import Vector
+from pyomo_cc.numerics.process import ForkSafeLock, raise_deferred_error, undone_by
 from pyomo_cc.subsolvers.base import Program, Result, Status, Tolerance
 from pyomo_cc.subsolvers.calls import counted
 from pyomo_cc.subsolvers.ipopt import ipopt_options
@@ -34,7 +36,7 @@ _STATUSES = {
     pyo.TerminationCondition.unbounded: Status.UNBOUNDED,
 }
 # A Pyomo solver object, and Pyomo's capture of output, are not made for threads.
-_ONE_AT_A_TIME = threading.RLock()
+_ONE_AT_A_TIME = ForkSafeLock()
 _QUOTED = 300
 
 
@@ -136,6 +138,7 @@ class ExternalSolver:
                 )
                 return self._run(model, self._options_for(tolerance, seconds), seconds)
             except Exception as error:
+                raise_deferred_error()
                 if clock.expired():
                     return None
                 said = printable(" ".join(" ".join([str(error), *complaints]).split()))
@@ -170,8 +173,8 @@ class ExternalSolver:
         if isinstance(solver, LegacySolverWrapper):
             solver = super(LegacySolverWrapper, solver)  # the wrapper would keep our options
         extras: dict[str, Any] = {} if seconds is None else {"time_limit": seconds}
-        writer = self._solver.config.get("writer_config", ())
-        if "linear_presolve" in writer:
+        config = self._solver.config
+        if "writer_config" in config and "linear_presolve" in config.writer_config:
             # It would eliminate rows whose duals we need, and warn of that at each call.
             extras["writer_config"] = {"linear_presolve": False}
         results = solver.solve(
@@ -212,14 +215,11 @@ def _complaints() -> Iterator[list[str]]:
             complaints.append(record.getMessage())
         return not ours
 
-    loggers = [logging.getLogger(name) for name in ("pyomo.opt", "pyomo.solvers")]
-    for logger in loggers:
-        logger.addFilter(passes)
-    try:
+    with contextlib.ExitStack() as stack:
+        for logger in map(logging.getLogger, ("pyomo.opt", "pyomo.solvers")):
+            stack.enter_context(undone_by(partial(logger.removeFilter, passes)))
+            logger.addFilter(passes)
         yield complaints
-    finally:
-        for logger in loggers:
-            logger.removeFilter(passes)
 
 
 @contextlib.contextmanager
@@ -229,8 +229,8 @@ def _no_files_left() -> Iterator[None]:
     with tempfile.TemporaryDirectory(dir=usual) as folder:
         ours, TempfileManager.tempdir = TempfileManager.push(), folder
         try:
-            yield
+            with undone_by(partial(setattr, TempfileManager, "tempdir", usual)):
+                yield
         finally:
-            TempfileManager.tempdir = usual
             while TempfileManager.pop() is not ours:
                 pass

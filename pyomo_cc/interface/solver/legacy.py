@@ -1,5 +1,6 @@
 """The solver cc_salm, in the interface of pyomo.environ.SolverFactory."""
 
+import os
 from collections.abc import Mapping
 from typing import Any
 
@@ -61,7 +62,9 @@ class LegacySalmSolver(LegacySolverWrapper, SalmSolver):
         Pyomo's `tee`, `load_solutions`, `logfile` and `options` work as usual.
         """
         load = Bool(keywords.pop("load_solutions", self.config.load_solutions))
-        logfile = keywords.pop("logfile", None)
+        if logfile := keywords.pop("logfile", None):
+            _require_writable(logfile)
+        suffixes = keywords.get("suffixes") or ()
         options: dict[str, Any] = {}
         for name in ("solver_options", "options", "options_string"):
             options.update(_renamed(as_dict(keywords.pop(name, None))))
@@ -73,11 +76,25 @@ class LegacySalmSolver(LegacySolverWrapper, SalmSolver):
             options=options,
             **_renamed(_without_ignored(keywords)),
         )
-        legacy = legacy_results(model, results, load=load)
+        legacy = legacy_results(model, results, suffixes, load=load)
         if logfile:
             with open(logfile, "w", encoding="utf-8") as file:
                 file.write(results.solver_log)
         return legacy
+
+
+def _require_writable(logfile: Any) -> None:
+    try:
+        is_new = not os.path.exists(os.fspath(logfile))
+        with open(logfile, "a", encoding="utf-8"):
+            pass
+    except (OSError, TypeError) as error:
+        raise type(error)(
+            f"The logfile {logfile!r} cannot be written ({error}). Give the path of a file in a "
+            "folder that exists."
+        ) from None
+    if is_new:
+        os.remove(logfile)
 
 
 def _without_ignored(keywords: Mapping[str, Any]) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from pyomo_cc.algorithms.salm.algorithm import Iterate
 from pyomo_cc.algorithms.solution import Observer
 from pyomo_cc.interface.diagnostics.report import printable
 from pyomo_cc.interface.results.messages import counted, gap_text, why_not_convex
+from pyomo_cc.numerics.process import raise_deferred_error
 from pyomo_cc.reductions.prepared import Prepared
 from pyomo_cc.translate.model import Translation
 
@@ -19,7 +20,7 @@ _SHOWN_PRECISION = 1e-9  # of the objectives in the log
 
 class Log(Observer):
     def __init__(self, streams: Sequence[Any] = (), sign: float = 1.0) -> None:
-        self._streams, self.sign = streams, sign
+        self._streams, self.sign = [stream for stream in streams if stream is not None], sign
         self._begun = time.perf_counter()
         self._header: str | None = None
         self._progress: tuple[int, float] | None = None
@@ -115,9 +116,12 @@ class Log(Observer):
             self._held.append(line)
             return
         self.lines.append(printable(line))
-        for stream in self._streams:
+        for stream in self._streams.copy():
             encoding = getattr(stream, "encoding", None) or "utf-8"
-            stream.write(
-                self.lines[-1].encode(encoding, "backslashreplace").decode(encoding) + "\n"
-            )
-            stream.flush()
+            text = self.lines[-1].encode(encoding, "backslashreplace").decode(encoding)
+            try:
+                stream.write(text + "\n")
+                stream.flush()
+            except (OSError, ValueError):  # it is closed, which must not cost the answer
+                raise_deferred_error()
+                self._streams.remove(stream)

@@ -1,13 +1,12 @@
 """Tries nlp_options on the Ipopt that runs in this process, before a solve depends on them."""
 
-import contextlib
-import io
 from collections.abc import Mapping
 from typing import Any
 
 import casadi as ca
 
-from pyomo_cc.numerics.native import CASADI_LOCK
+from pyomo_cc.numerics.native import CASADI_LOCK, load_ipopt
+from pyomo_cc.numerics.process import captured_output
 from pyomo_cc.subsolvers.ipopt import BUNDLED_OPTIONS
 
 
@@ -26,9 +25,10 @@ def check_nlp_options(options: Mapping[str, Any]) -> None:
 
 def _refusal(options: Mapping[str, Any]) -> str | None:
     """What Ipopt prints as it refuses. Only a solve shows that a linear solver is missing."""
-    x, printed = ca.SX.sym("x"), io.StringIO()
+    load_ipopt()
+    x = ca.SX.sym("x")
     settings = {"ipopt": {**BUNDLED_OPTIONS, **options}, "print_time": False}
-    with CASADI_LOCK, contextlib.redirect_stdout(printed):
+    with CASADI_LOCK, captured_output() as printed:
         try:
             solver = ca.nlpsol("check", "ipopt", {"x": x, "f": x * x}, settings)
             solver(x0=1.0)

@@ -5,6 +5,7 @@ import difflib
 import inspect
 import math
 import os
+import re
 import shlex
 import textwrap
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -61,7 +62,7 @@ def _mapping(given: Any) -> dict[str, Any]:
 def _executor(given: Any) -> Any:
     if isinstance(given, type) or not hasattr(given, "submit"):
         raise ValueError("it must be a concurrent.futures.Executor, such as ProcessPoolExecutor()")
-    return given
+    return given.get_executor() if hasattr(given, "get_executor") else given  # a Dask Client
 
 
 def _solver(given: Any) -> Any:
@@ -91,8 +92,9 @@ class Option(NamedTuple):
 GENERAL_OPTIONS = {
     "time_limit": Option(
         _number(lambda n: n >= 0, "a number of seconds, 0 or more"),
-        "Seconds for the whole call, reading the model and loading the answer included. Zero "
-        "never reports an optimum. `pyo.SolverFactory` also takes it as `timelimit`.",
+        "Seconds for the whole call, reading the model and loading the answer included. It is "
+        "overrun by at most one step of a subsolver. Zero never reports an optimum. "
+        "`pyo.SolverFactory` also takes it as `timelimit`.",
     ),
     "rel_gap": Option(
         _nonnegative,
@@ -273,7 +275,9 @@ def read_options(given: Mapping[str, Any]) -> Options:
 
 def parse_text(text: str) -> dict[str, Any]:
     """``name=value name=value``, as on a command line."""
-    words = shlex.split(text)
+    # A backslash is part of a Windows path, unless it escapes a space or a quotation mark.
+    hidden = re.sub(r"""\\(?![\s"'])""", "\0", text)
+    words = [word.replace("\0", "\\") for word in shlex.split(hidden)]
     if not all("=" in word for word in words):
         raise ValueError(f"options given as text must read 'name=value name=value', not {text!r}")
     return dict(word.split("=", 1) for word in words)
@@ -281,6 +285,7 @@ def parse_text(text: str) -> dict[str, Any]:
 
 def _literal(text: str) -> Any:
     try:
-        return ast.literal_eval(text)
+        # The `\n` of a Windows path is no line break.
+        return ast.literal_eval(re.sub(r"""\\\\|\\(?!["'])""", r"\\\\", text))
     except (SyntaxError, ValueError):
         return text

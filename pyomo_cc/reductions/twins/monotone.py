@@ -22,7 +22,7 @@ from pyomo_cc.problem.convexity import Convexity, bordered
 from pyomo_cc.problem.problem import Problem
 from pyomo_cc.problem.shift import rounding_shift
 from pyomo_cc.reductions.link import RULES, Link
-from pyomo_cc.reductions.reduction import Multipliers, Reduction
+from pyomo_cc.reductions.reduction import Multipliers, Preserves, Reduction
 
 
 class Peeled(NamedTuple):
@@ -108,7 +108,13 @@ def peel_objective(problem: Problem) -> Reduction | None:
         slope = link.slope(reduced.functions.at(x).values[0])
         return Multipliers(slope * multipliers.rows, slope * multipliers.gamma)
 
-    return replace(Reduction.identity(reduced), restore_multipliers=restore_multipliers, link=link)
+    # exp(t) has no minimum where t is unbounded, nor has log(t) where t reaches zero.
+    return replace(
+        Reduction.identity(reduced),
+        restore_multipliers=restore_multipliers,
+        link=link,
+        preserves=Preserves.OPTIMUM | Preserves.SUPPORTS,
+    )
 
 
 def peel_rows(problem: Problem) -> Reduction | None:

@@ -6,7 +6,8 @@ With ``y = t x``, after Charnes and Cooper ::
     min t^2 q(y / t)              s.t. m'y + c t = 1,    A y <= b t,    t >= 0
 
 ``y`` has the zeros of ``x``, so limits on the count survive. Magnitudes and integers do not. Only
-points with a positive ratio have an image, and those are the best if there are any.
+points with a positive ratio have an image, and those are the best if there are any. A point with
+``t = 0`` is the limit of points that grow without bound, and no solution.
 """
 
 from dataclasses import replace
@@ -16,14 +17,26 @@ import scipy.sparse as sp
 
 from pyomo_cc.functions.functions import Functions, Products
 from pyomo_cc.functions.summands import Summand, flattened
-from pyomo_cc.numerics.matrices import Indices, Vector, by_rows, compact, dense, totals
-from pyomo_cc.numerics.tolerances import ACCURACY, HUGE
+from pyomo_cc.numerics.matrices import (
+    Indices,
+    Vector,
+    by_rows,
+    compact,
+    dense,
+    quotient,
+    row_maxima,
+    totals,
+)
+from pyomo_cc.numerics.tolerances import ACCURACY, HUGE, RESOLUTION
 from pyomo_cc.problem.convexity import Convexity
 from pyomo_cc.problem.problem import Problem
 from pyomo_cc.problem.ranges import implied_bounds
 from pyomo_cc.reductions.link import Link
-from pyomo_cc.reductions.reduction import Multipliers, Reduction, net_sides
+from pyomo_cc.reductions.reduction import Multipliers, Preserves, Reduction, net_sides
 from pyomo_cc.reductions.twins.monotone import is_about_a_square, peeled_rows, quadratic_under
+
+# A point that is farther out would miss its rows by less than the tolerance of their terms.
+_LEAST_DIVISOR = RESOLUTION
 
 
 def homogenise_ratio(problem: Problem) -> Reduction | None:
@@ -53,11 +66,23 @@ def homogenise_ratio(problem: Problem) -> Reduction | None:
         row_upper=np.r_[upper, 1.0],
     )
     link = found[0].link.after(Link((("power", (-0.5,)), ("sum", (0.0, -1.0)))))
-    # Where nothing fixes the length of x, any will do.
-    is_a_cone = not (matrix[:, [size]].nnz or abs(objective.forms[:, [size]]).sum())
+    of_t = dense(matrix[1:][:, [size]])[:, 0]
+    is_ratio_free_of_t = not (gain[size] or abs(objective.forms[:, [size]]).sum())
+    # The size that the data suggest for x, in the rows and in the forms.
+    both = sp.csr_array(sp.vstack([matrix, sp.csr_array(objective.forms)]))
+    reach = quotient(row_maxima(both[:, [size]]), row_maxima(both[:, :size])).max() or 1.0
+
+    def divisor(y: Vector) -> float:
+        """Return ``t`` in units of ``y`` over the reach. It rises to one if nothing minds that."""
+        unit = np.abs(y[:size]).max() / reach or 1.0
+        if not is_ratio_free_of_t:
+            return y[size] / unit
+        sides = np.where(of_t > 0, reduced.row_upper, reduced.row_lower)
+        room = ((sides - matrix[1:] @ y) / of_t)[of_t != 0].min(initial=np.inf)
+        return max(y[size] / unit, min((y[size] + room) / unit, 1.0))
 
     def restore(y: Vector) -> Vector:
-        return y[:size] / (1.0 if is_a_cone else max(y[size], np.abs(y).max() / HUGE, 1 / HUGE))
+        return y[:size] / max(divisor(y), _LEAST_DIVISOR) / (np.abs(y[:size]).max() / reach or 1.0)
 
     def forward(x: Vector) -> Vector:
         return np.r_[x, 1.0] / (height if (height := gain @ np.r_[x, 1.0]) > 0 else np.inf)
@@ -68,7 +93,11 @@ def homogenise_ratio(problem: Problem) -> Reduction | None:
         return Multipliers(slope * of_rows, slope * multipliers.gamma[:size])
 
     columns = np.r_[np.arange(size), 0]
-    return Reduction(reduced, columns, rows, restore, restore_multipliers, forward, link)
+    return Reduction(
+        *(reduced, columns, rows, restore, restore_multipliers, forward, link),
+        preserves=Preserves.OPTIMUM,
+        is_at_infinity=lambda y: divisor(y) < _LEAST_DIVISOR,
+    )
 
 
 def _parts(functions: Functions, core: Summand) -> tuple[Vector, int] | None:

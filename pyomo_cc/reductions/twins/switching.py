@@ -48,7 +48,10 @@ class Links(NamedTuple):
 
     def limit(self, binaries: Indices, most: float, least: float = 0) -> Limit:
         """With an entry for each. A magnitude says something only of an entry of one variable."""
-        own = self.select(np.isin(self.binaries, binaries))
+        firsts, ends = (
+            np.searchsorted(self.binaries, np.sort(binaries), side) for side in ("left", "right")
+        )
+        own = self.select(np.concatenate(list(map(np.arange, firsts, ends))))
         _, owners, lengths = np.unique(own.binaries, return_inverse=True, return_counts=True)
         magnitudes = totals(owners, own.magnitudes, len(binaries)) * (lengths == 1)
         return Limit(int(min(most, len(binaries))), int(least), own.columns, owners, magnitudes)

@@ -1,0 +1,1 @@
+"""Time and peak memory beside those of an earlier commit."""

@@ -1,0 +1,158 @@
+"""Keeps a solve from disturbing the user's process: its forks, its signals and its output."""
+
+from __future__ import annotations
+
+import contextlib
+import io
+import os
+import signal
+import sys
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+_Undo = Callable[[], object]
+# How to restore each setting that some solve has changed, the oldest first.
+_changes: list[_Undo] = []
+_locks: list[ForkSafeLock] = []
+_thread = threading.local()
+_retired_streams: deque[object] = deque(maxlen=64)
+
+
+def at_fork(**handlers: _Undo) -> None:
+    """Register these handlers with `os.register_at_fork`, on the systems that can fork."""
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(**handlers)
+
+
+@contextlib.contextmanager
+def undone_by(undo: _Undo) -> Iterator[None]:
+    """Call ``undo`` on leaving the context, and at once in a child that is forked within it."""
+    _changes.append(undo := partial(undo))
+    try:
+        yield
+    finally:
+        if undo in _changes:
+            _changes.remove(undo)
+            undo()
+
+
+class ForkSafeLock:
+    """A reentrant lock that is free in a forked child, whichever thread held it in the parent."""
+
+    def __init__(self) -> None:
+        self.renew()
+        _locks.append(self)
+
+    def renew(self) -> None:
+        """Become a lock that nobody holds."""
+        self._lock = threading.RLock()
+
+    def __enter__(self) -> None:
+        self._lock.acquire()
+
+    def __exit__(self, *_: object) -> None:
+        # It is not held after a fork, or if a signal handler raised before it was taken.
+        with contextlib.suppress(RuntimeError):
+            self._lock.release()
+
+
+def _reset_in_child() -> None:
+    for lock in _locks:
+        lock.renew()
+    while _changes:
+        _changes.pop()()
+
+
+at_fork(after_in_child=_reset_in_child)
+
+
+def defer_error(error: BaseException | None) -> None:
+    """Keep an exception that must not cross native code. This thread's first one is kept."""
+    _thread.error = deferred_error() or error
+
+
+def deferred_error() -> BaseException | None:
+    """Return the exception that this thread has deferred, if there is one."""
+    return getattr(_thread, "error", None)
+
+
+def raise_deferred_error() -> None:
+    """Raise and forget the exception that this thread has deferred, if there is one."""
+    if error := vars(_thread).pop("error", None):
+        raise error
+
+
+def call_user_function(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Return ``function(*arguments)``, which is free to catch what a signal handler raises."""
+    earlier = vars(_thread).pop("error", None)
+    try:
+        result = function(*arguments)
+        _thread.error = None
+        return result
+    finally:
+        _thread.error = earlier or deferred_error()
+
+
+@contextlib.contextmanager
+def guarded_signals(interrupt: threading.Event | None = None) -> Iterator[None]:
+    """Make sure that an exception from a signal handler leaves this context.
+
+    Native solvers swallow what is raised while they call back, so it is also deferred. If
+    ``interrupt`` is given, the first Ctrl-C sets that event instead of raising.
+    """
+
+    def guarded(handler: Callable[..., Any], *arguments: Any) -> None:
+        if handler is signal.default_int_handler and interrupt and not interrupt.is_set():
+            interrupt.set()
+            return
+        try:
+            handler(*arguments)
+        except BaseException as error:
+            defer_error(error)
+            raise
+
+    def restore(number: int, ours: Any, theirs: Any) -> None:
+        if signal.getsignal(number) is ours:  # a handler may have replaced itself
+            signal.signal(number, theirs)
+
+    is_main = threading.current_thread() is threading.main_thread()
+    try:
+        with contextlib.ExitStack() as stack:
+            for number in signal.valid_signals() if is_main else ():
+                if callable(theirs := signal.getsignal(number)):
+                    ours = partial(guarded, theirs)
+                    stack.enter_context(undone_by(partial(restore, number, ours, theirs)))
+                    signal.signal(number, ours)
+            yield
+    finally:
+        raise_deferred_error()
+
+
+class _DivertedOutput:
+    """Stands in for `sys.stdout`, and keeps what one thread prints."""
+
+    def __init__(self, stream: Any) -> None:
+        self.stream, self.kept, self._thread = stream, io.StringIO(), threading.get_ident()
+
+    def __getattr__(self, name: str) -> Any:
+        is_ours = threading.get_ident() == self._thread or self.stream is None
+        return getattr(self.kept if is_ours else self.stream, name)
+
+
+@contextlib.contextmanager
+def captured_output() -> Iterator[io.StringIO]:
+    """Collect what this thread prints. The output of other threads passes through."""
+
+    def restore() -> None:
+        if sys.stdout is diverted:
+            sys.stdout = stream
+
+    diverted: Any = _DivertedOutput(stream := sys.stdout)
+    # Another thread's `print` holds no reference to the stream, so that must outlive this context.
+    _retired_streams.append(diverted)
+    with undone_by(restore):
+        sys.stdout = diverted
+        yield diverted.kept
