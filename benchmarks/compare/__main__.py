@@ -72,15 +72,15 @@ def main(argv: list[str] | None = None) -> int:
 def faults_of(pairs: list[tuple[Measured, Measured]]) -> list[str]:
     """Return the ways in which the second of each pair falls behind the first, over a family."""
     seconds, mib = _ratios(pairs)
-    # Without a bound a search ends by chance, so there only the balance of a family counts.
-    balance = sum(new.is_worse_than(old) - old.is_worse_than(new) for old, new in pairs)
+    # Without a proof the answers differ by chance, so there a sign test decides.
+    signs = [new.is_worse_than(old) - old.is_worse_than(new) for old, new in pairs]
+    is_worse = sum(signs) > 2 * math.sqrt(sum(map(abs, signs)))
     found = {
         "error": any(new.error for _, new in pairs),
         "slower": seconds > MOST_GROWTH,
         "larger": mib > MOST_GROWTH,
         "lost a proof": any(old.is_proven and not new.is_proven for old, new in pairs),
-        "worse": balance > len(pairs) // 10
-        or any(o.is_proven and n.is_worse_than(o) for o, n in pairs),
+        "worse": is_worse or any(o.is_proven and n.is_worse_than(o) for o, n in pairs),
     }
     return [fault for fault, holds in found.items() if holds]
 

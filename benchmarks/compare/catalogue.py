@@ -42,6 +42,7 @@ def catalogue(data: Path | None, seed: int) -> Iterator[Model]:
         for name, named in (("variables", False), ("expressions", True)):
             draw = partial(synthetic.factor_portfolio, assets, named_expressions=named, seed=seed)
             yield Model(family, f"factors as {name}", draw)
+        yield Model(family, "capped", partial(synthetic.capped_portfolio, assets, seed=seed))
     yield Model("large", "desk", partial(synthetic.desk_portfolio, seed=seed))
     yield Model("large", "500 x 5,000", lambda: synthetic.planted_regression(seed=seed)[0])
     yield Model("large", "battery 8760", _later(families.battery, seed, hours=8760), _TO_A_PROOF)

@@ -48,6 +48,30 @@ def factor_portfolio(
     return build
 
 
+def capped_portfolio(assets: int, kappa: int = 50, *, seed: int = 0) -> Builder:
+    """Least variance with no market factor and a cap on each holding, whose gap stays open."""
+    random = np.random.default_rng(seed)
+    loadings, specific = (
+        random.normal(0, 0.05, (assets, FACTORS)),
+        random.uniform(0.01, 0.09, assets),
+    )
+    risk, returns = (
+        RiskModel(loadings.tolist(), specific.tolist()),
+        random.normal(0.05, 0.03, assets).tolist(),
+    )
+
+    def build() -> pyo.ConcreteModel:
+        m = pyo.ConcreteModel()
+        m.x = pyo.Var(range(assets), bounds=(0, 2 * POSITION_CAP))
+        m.objective = pyo.Objective(expr=_add_variance(m, risk, m.x, named_expressions=True))
+        m.budget = pyo.Constraint(expr=sum(m.x[i] for i in m.x) == 1)
+        m.gain = pyo.Constraint(expr=sum(returns[i] * m.x[i] for i in m.x) >= 0.07)
+        m.limit = CardinalityConstraint(m.x, kappa)
+        return m
+
+    return build
+
+
 def desk_portfolio(assets: int = 3000, kappa: int = 100, *, seed: int = 0) -> Builder:
     """The highest score within a tracking error and sector bands around a cap-weighted index."""
     random = np.random.default_rng(seed)

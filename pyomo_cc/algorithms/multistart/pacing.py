@@ -3,6 +3,7 @@
 What a start knows of the earlier ones is fixed by its number, and not by the number of workers.
 """
 
+from pyomo_cc.algorithms.domain.switches import Support
 from pyomo_cc.algorithms.multistart.effort import Effort
 from pyomo_cc.algorithms.multistart.evidence import Consensus, is_confirmed
 from pyomo_cc.algorithms.multistart.planning import Planner
@@ -27,6 +28,7 @@ class Pace:
         self._run, self._planner, self._effort, self._target = run, planner, effort, target
         self._evidence, self._work = Consensus(run), 0.0
         self.found: list[Candidate | None] = []
+        self._searched: set[Support] = set()
 
     @property
     def agreement(self) -> Agreement:
@@ -39,13 +41,16 @@ class Pace:
     def start(self, number: int) -> Start:
         budget = self._total() / (self._effort.rounds * self._effort.round_size)
         seed = self._run.settings.seed, number
-        return Start(seed, *self._planner.plan(), self._effort.patience, budget, self._target)
+        plan, searched = self._planner.plan(), frozenset(self._searched)
+        return Start(seed, *plan, self._effort.patience, budget, self._target, (), searched)
 
     def record(self, start: Start, outcome: Outcome | None) -> None:
         """Before the incumbent hears of it. There is no outcome if the clock cut it off."""
         self.found.append(outcome.attempt.candidate if outcome else None)
         if outcome:
             self._work += outcome.work
+            if start.patience and (found := self.found[-1]):
+                self._searched.add(found.support)
             self._planner.record(start.kind, self.found[-1])
             self._evidence.record(start, self.found[-1])
 
@@ -64,6 +69,8 @@ class UntilConfirmed(Pace):
 
     def allowed(self) -> int:
         done, best = len(self.found), self._run.incumbent.best
+        if not done:
+            return 1  # the others need not search again around the point at which it ends
         if done % self._effort.round_size == 0:
             # A round that found something earns the search a longer run.
             is_spent = self._work > self._total() * (1 if best is self._before else 2)
@@ -84,6 +91,8 @@ class OnEvidence(Pace):
             self._scouts = done + 1
             return self._scouts
         is_spent = self._work > self._total() * (1 if self._run.incumbent.best else 2)
+        agreeing, starts = self.agreement
+        is_spent |= agreeing >= _CONFIRMATIONS + (starts - agreeing) // 2
         return done if is_spent else self._with_its_round(self._scouts)
 
     def start(self, number: int) -> Start:

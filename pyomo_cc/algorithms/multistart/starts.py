@@ -15,7 +15,7 @@ from pyomo_cc.algorithms.surrogate.constructions import Constructions
 from pyomo_cc.algorithms.surrogate.landscape import Landscape
 from pyomo_cc.algorithms.surrogate.surrogate import Minimum, Surrogate
 from pyomo_cc.algorithms.surrogate.tabu_walk import TabuWalk
-from pyomo_cc.numerics.matrices import Vector
+from pyomo_cc.numerics.matrices import Indices, Vector
 from pyomo_cc.numerics.native import numerical_context
 
 # A first descent that is cut short is wasted, so it may take this many times a start's budget.
@@ -72,6 +72,8 @@ class Start(NamedTuple):
     target: float
     optima: tuple[tuple[Support, float], ...] = ()
     """Where earlier starts ended, from which a descent need not go on."""
+    searched: frozenset[Support] = frozenset()
+    """Supports that an earlier start has perturbed for as long as it could, in vain."""
 
 
 class Outcome(NamedTuple):
@@ -116,7 +118,9 @@ class _Runner:
             given = Attempt(LocalSearch(self._later, self._rng).settle(*start.point))
             best = given if _beats(given, best) else best
         if best.candidate:
-            patience = 0 if is_searched else start.patience
+            patience = (
+                0 if is_searched or best.candidate.support in start.searched else start.patience
+            )
             best = Attempt(LocalSearch(self._later, self._rng).improve(best.candidate, patience))
         return Outcome(best, spent.spent)
 
@@ -215,7 +219,12 @@ class _Runner:
         if not self._landscape.counts_variables:
             return point
         walk = TabuWalk(surrogate, point, self._rng, self._restrictions.work)
-        return walk.run(patience, self._first.exhausted, self._later.exhausted)
+        switch_of = self._restrictions.switches.switch_of[surrogate.columns]
+
+        def is_searched(columns: Indices) -> bool:
+            return frozenset(switch_of[columns].tolist()) in self._start.searched
+
+        return walk.run(patience, self._first.exhausted, self._later.exhausted, is_searched)
 
     def _in_problem(
         self, surrogate: Surrogate, point: Minimum, near: StartingPoint

@@ -25,7 +25,7 @@ from pyomo_cc.numerics.work import Work
 
 # The cells of the matrices of one batch, of those that stay in a processor's cache, and of all
 # the inverses that are kept.
-_BATCH_CELLS, _CACHED_CELLS, _KEPT_CELLS = 2**20, 2**16, 2**23
+_BATCH_CELLS, _CACHED_CELLS, _KEPT_CELLS = 2**20, 2**16, 2**21
 _MOST_NODES = 192
 # Beyond this variance inflation, the raised diagonal would weaken the bounds.
 _INFLATED = 1e8

@@ -117,6 +117,7 @@ def condensed(
         max(kappa - int((is_counted & ~is_optional).sum()), 0),
         np.sqrt(np.where(squares > 0, squares, unit)),
         columns[kept],
+        len(functions.offsets) + len(functions.constants) + int(np.count_nonzero(lent)),
     )
 
 

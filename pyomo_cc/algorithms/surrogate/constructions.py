@@ -1,5 +1,7 @@
 """Three ways to a first support on a surrogate, each of which suits landscapes of its own."""
 
+import math
+
 import numpy as np
 
 from pyomo_cc.algorithms.surrogate.l1_path import follow_l1_path
@@ -31,6 +33,8 @@ class Constructions:
         self._optional = np.flatnonzero(surrogate.is_optional)
         self._norms = surrogate.norms
         self._most_free = max(DENSE_CELLS // (2 * surrogate.size), 2 * surrogate.kappa)
+        if surrogate.rank <= self._most_free:  # the dependent ones cost only a factorisation
+            self._most_free = max(self._most_free, math.isqrt(2 * DENSE_CELLS))
         """More free variables at once would take a start's whole budget, and much memory."""
 
     def by_l1(self, stop: Stop, known: Vector | None = None) -> Minimum:

@@ -43,6 +43,8 @@ class Surrogate:
     """The roots of the curvatures, less the penalties. In these units sizes can be compared."""
     columns: Indices
     """Those of the problem that the first variables stand for. The slacks follow."""
+    rank: int
+    """The Hessian's rank is at most this."""
 
     @property
     def size(self) -> int:

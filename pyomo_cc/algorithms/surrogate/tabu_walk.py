@@ -1,5 +1,6 @@
 """Tabu search on a surrogate, where every swap has an exact value and costs two pivots."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -51,11 +52,22 @@ class TabuWalk:
         self._must_rise = bool((surrogate.is_optional & (surrogate.lower == 0)).any())
         self._must_fall = bool((surrogate.is_optional & (surrogate.upper == 0)).any())
 
-    def run(self, patience: int, stop_descent: Stop, stop: Stop) -> Minimum:
-        """Walk in legs, each from a partly emptied support, until ``patience`` in a row fail."""
+    def run(
+        self,
+        patience: int,
+        stop_descent: Stop,
+        stop: Stop,
+        is_searched: Callable[[Indices], bool] = lambda _: False,
+    ) -> Minimum:
+        """Walk in legs, each from a partly emptied support, until ``patience`` in a row fail.
+
+        It also ends when its best support is one that another walk has searched from.
+        """
         best = home = self._leg(stop_descent, min(1 + patience // _LEGS_PER_LENGTH, _LONGEST))
         failures = 0
-        while failures < patience and len(home.support) and not stop():
+        while (
+            failures < patience and len(home.support) and not (stop() or is_searched(best.support))
+        ):
             self._moves += self._stays_out[1]
             if not (self._rng.random() < _CROWDED_LEGS and self._crowd(home, stop)):
                 self._ruin(home)
