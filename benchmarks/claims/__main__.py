@@ -22,10 +22,11 @@ def main(argv: list[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     population = Population(arguments.kinds, arguments.size, arguments.truths)
     if arguments.show is not None:
-        description = population.drawn(arguments.show)
-        pyomo_model(description).pprint()
+        if not population.is_enumerated(arguments.show):
+            description = population.drawn(arguments.show)
+            pyomo_model(description).pprint()
+            print(f"Witness, in base units: {population.truth_of(description).witness}")
         trial = run_trial(arguments.show, population, time_limit=arguments.time_limit, tee=True)
-        print(f"Witness, in base units: {population.truth_of(description).witness}")
         print(_line(trial))
         return int(bool(trial.verdict.false_claims))
     seeds = arguments.seeds or range(arguments.first, arguments.first + arguments.count)
@@ -46,11 +47,13 @@ def _parser() -> argparse.ArgumentParser:
     add("--seeds", type=int, nargs="+", help="these seeds, instead of a range")
     add(
         "--kinds",
-        choices=("all", "smooth", "discrete", "printed"),
+        choices=("all", "smooth", "discrete", "printed", "enumerated"),
         default="all",
         help="discrete models have kinks, integers, SOS, tables, disjunctions, parts or a "
         "variable count; printed ones have losses, roots, ratios or binaries that must be "
-        "rewritten; of all, every second is discrete and every third printed",
+        "rewritten; enumerated ones have far or unattained optima, lists, forced binaries, exact "
+        "fits or long chains; of all, two in five are enumerated, and of the others every second "
+        "is discrete and every third printed",
     )
     add(
         "--size",
@@ -102,7 +105,7 @@ def _summary(trials: list[Trial]) -> str:
         "proven global, of the convex ones": proven([trial for trial in solvable if trial.convex]),
         **{name: remarks[name] for name in (*SHORTFALLS, judge.UNDECIDED, judge.BEATEN)},
         "CPU seconds, cc_salm and its check": f"{sum(t.solver_seconds for t in trials):.1f}",
-        "CPU seconds, SCIP and its polish": f"{sum(t.scip_seconds for t in trials):.1f}",
+        "CPU seconds, the judge": f"{sum(t.scip_seconds for t in trials):.1f}",
     }
     return "\n".join(f"{name:<40} {value}" for name, value in lines.items())
 

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 import time
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -13,6 +14,7 @@ from pathlib import Path
 from benchmarks.claims import judge
 from benchmarks.claims.description import Description
 from benchmarks.claims.drawing.generator import draw
+from benchmarks.claims.enumerated import case, kinds
 from benchmarks.claims.truth import Truth, establish
 from benchmarks.isolation import use_one_thread
 
@@ -31,10 +33,14 @@ class Trial:
 @dataclass(frozen=True)
 class Population:
     kinds: str = "all"
-    """Only "smooth", "discrete" or "printed" ones, or "all", in which they take turns."""
+    """Only "smooth", "discrete", "printed" or "enumerated" ones, or "all" in turn."""
     size: str = "small"
     truths: Path | None = None
     """A folder in which SCIP's findings are kept from one run to the next."""
+
+    def is_enumerated(self, seed: int) -> bool:
+        in_turn = self.kinds == "all" and self.size == "small" and seed % 5 < 2
+        return in_turn or self.kinds == "enumerated"
 
     def drawn(self, seed: int) -> Description:
         is_discrete = self.kinds == "discrete" or (self.kinds != "smooth" and seed % 2 == 1)
@@ -62,6 +68,8 @@ def run_trials(
 
 
 def run_trial(seed: int, population: Population, **options: object) -> Trial:
+    if population.is_enumerated(seed):
+        return _enumerated_trial(seed, options)
     description = population.drawn(seed)
     began = time.process_time()
     truth = population.truth_of(description)
@@ -69,3 +77,13 @@ def run_trial(seed: int, population: Population, **options: object) -> Trial:
     verdict = judge.solve_and_judge(description, truth, **options)
     seconds = time.process_time() - established, established - began
     return Trial(seed, description.is_convex, description.features, truth.status, verdict, *seconds)
+
+
+def _enumerated_trial(seed: int, options: dict[str, object]) -> Trial:
+    began = time.process_time()
+    drawn = kinds.draw(seed)
+    established = time.process_time()
+    verdict = case.solve_and_judge(drawn, **options)
+    status = {math.inf: "infeasible", -math.inf: "unbounded"}.get(verdict.best, "optimal")
+    seconds = time.process_time() - established, established - began
+    return Trial(seed, drawn.is_convex, drawn.features, status, verdict, *seconds)

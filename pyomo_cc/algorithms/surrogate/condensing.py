@@ -68,8 +68,7 @@ def condensed(
     point = functions.at(x)
     hessian, jacobian = point.hessian(np.r_[1.0, multipliers]), finite_part(point.jacobian)
     costs, rows, diagonal = dense(jacobian[:1])[0], jacobian[1:], finite_part(hessian.diagonal())
-    nonzero = np.flatnonzero(x)
-    gradient = costs - x[nonzero] @ finite_part(hessian.block(nonzero)) if len(nonzero) else costs
+    gradient = costs - finite_part(hessian.times(x))
     lent = _LENT_CURVATURE * np.abs(costs) * (diagonal == 0) / (np.abs(x).max(initial=0.0) or 1.0)
     curvatures = np.abs(diagonal + lent)
     unit = float(curvatures[curvatures > 0].mean()) if curvatures.any() else 1.0
