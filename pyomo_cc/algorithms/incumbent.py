@@ -4,7 +4,7 @@ import numpy as np
 
 from pyomo_cc.algorithms.bound import PROVEN
 from pyomo_cc.algorithms.ledger import Ledger
-from pyomo_cc.algorithms.margins import margins_at
+from pyomo_cc.algorithms.margins import Margins, margins_at
 from pyomo_cc.algorithms.shortlist import Shortlist
 from pyomo_cc.algorithms.solution import Observer
 from pyomo_cc.algorithms.supports.candidate import Candidate
@@ -29,7 +29,10 @@ class Incumbent:
         self.shortlist = None
         if wanted > 1:
             entries, limits = prepared.problem.entries, len(prepared.original.limits)
-            self.shortlist = Shortlist(entries, limits, wanted)
+            self.shortlist = Shortlist(
+                entries, limits, wanted, lambda c: self.margins(c).resolution
+            )
+        self._margins: dict[float, Margins] = {}
         self._violation = self.refused = np.inf
         """The least objective of the candidates that failed the check."""
 
@@ -57,6 +60,14 @@ class Incumbent:
             candidate = checked
         if source:
             self.report(source, candidate)
+
+    def margins(self, candidate: Candidate | None) -> Margins:
+        """Return the tolerances around a candidate, which are zero unless it is a finite one."""
+        if candidate is None or candidate.is_unbounded:
+            return Margins()
+        if candidate.objective not in self._margins:
+            self._margins[candidate.objective] = margins_at(self._prepared, candidate)
+        return self._margins[candidate.objective]
 
     def _is_wanted(self, candidate: Candidate) -> bool:
         return candidate.beats(self.best) or bool(

@@ -3,6 +3,8 @@
 import bisect
 import itertools
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -18,10 +20,6 @@ class Listed(NamedTuple):
     candidate: Candidate
     entries: frozenset[int]
     """Those that are nonzero."""
-
-    def covers(self, other: "Listed") -> bool:
-        """The other at most adds entries, and gains nothing by them."""
-        return self.entries <= other.entries and not other.candidate.beats(self.candidate)
 
 
 _Item = TypeVar("_Item")
@@ -59,12 +57,25 @@ class BySupport(Generic[_Item]):
 
 
 class Shortlist:
-    def __init__(self, entries: Entries, limits: int, length: int) -> None:
-        """Supports are told apart by the entries of the first so many limits."""
+    def __init__(
+        self, entries: Entries, limits: int, length: int, resolution: Callable[[Candidate], float]
+    ) -> None:
+        """Supports are told apart by the entries of the first so many limits.
+
+        ``resolution`` gives the least gain over a candidate that is more than rounding.
+        """
+        self._resolution = resolution
         self._entries, self._is_told, self.length = entries, entries.limit_of < limits, length
         self.kept: list[Listed] = []
         """The best first. None covers another."""
         self.by_support = BySupport[Listed]()
+
+    def _covers(self, subset: Listed, other: Listed) -> bool:
+        """Return whether the other, which has at least these entries, gains nothing by them."""
+        if not other.candidate.beats(subset.candidate):
+            return True
+        gain = subset.candidate.objective - other.candidate.objective
+        return subset.entries != other.entries and gain <= self._resolution(subset.candidate) / 4
 
     def wanted(self, candidate: Candidate) -> Listed | None:
         kept = self.kept
@@ -73,11 +84,13 @@ class Shortlist:
         nonzero = np.flatnonzero((self._entries.sizes(candidate.x) > 0) & self._is_told)
         new = Listed(candidate, frozenset(nonzero.tolist()))
         return (
-            None if any(old.covers(new) for old in self.by_support.subsets_of(new.entries)) else new
+            None
+            if any(self._covers(old, new) for old in self.by_support.subsets_of(new.entries))
+            else new
         )
 
     def add(self, new: Listed) -> None:
-        for old in filter(new.covers, self.by_support.supersets_of(new.entries)):
+        for old in filter(partial(self._covers, new), self.by_support.supersets_of(new.entries)):
             self.kept = [other for other in self.kept if other is not old]
             self.by_support.remove(old.entries)
         bisect.insort(self.kept, new, key=lambda listed: listed.candidate.objective)

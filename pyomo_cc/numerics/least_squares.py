@@ -17,6 +17,7 @@ from pyomo_cc.numerics.matrices import (
     row_maxima,
     scaled,
 )
+from pyomo_cc.numerics.tolerances import UNDERFLOW
 
 # Up to these sizes, a dense SVD takes a fraction of a second.
 _DENSE_SIDE, _WIDEST_NULL_SPACE = 250, 600
@@ -34,7 +35,8 @@ def row_peaks(matrix: Matrix, weights: Vector) -> Vector:
 
 def with_unit_rows(matrix: Matrix) -> tuple[Matrix, Vector]:
     """The matrix with a largest entry of one in each row that has any, and the factors."""
-    factors = quotient(np.ones(matrix.shape[0]), row_maxima(matrix))
+    largest = row_maxima(matrix)
+    factors = quotient(np.ones(len(largest)), largest * (largest > UNDERFLOW))
     return scaled(matrix, factors), factors
 
 

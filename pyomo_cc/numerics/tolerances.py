@@ -24,6 +24,9 @@ ACCURACY = 1e-10
 RESOLUTION = 1e-6
 """A relative step this short ends Newton's method, as the error that it leaves is its square."""
 
+UNDERFLOW = 1e-290
+"""Below this, a number has too few digits left to be measured against its own size."""
+
 HUGE = 1e12
 """Past this, in a scaled problem, rounding decides what looks like convergence."""
 

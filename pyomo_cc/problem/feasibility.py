@@ -15,13 +15,11 @@ import numpy as np
 
 from pyomo_cc.functions.evaluation import Evaluation
 from pyomo_cc.numerics.matrices import Mask, Vector, scaled, totals
-from pyomo_cc.numerics.tolerances import EPSILON
+from pyomo_cc.numerics.tolerances import EPSILON, UNDERFLOW
 from pyomo_cc.problem.problem import Problem
 
 # Beside one for each integer: of the side, of the constant, and two that presolve may have added.
 _ROUNDINGS = 4
-# Below this a number has too few digits to be compared with its own size.
-_UNDERFLOW = 1e-290
 
 
 class Yardstick(NamedTuple):
@@ -53,7 +51,7 @@ def row_sizes(problem: Problem, point: Evaluation) -> Vector:
 def relative_violations(problem: Problem, point: Evaluation) -> Vector:
     """Per constraint; infinite where it has no value."""
     sizes, rounding = yardstick(problem, point)
-    violations = np.maximum(problem.violations(point.values) - rounding - _UNDERFLOW, 0.0)
+    violations = np.maximum(problem.violations(point.values) - rounding - UNDERFLOW, 0.0)
     relative = violations / np.where(violations == 0, 1.0, np.maximum(sizes, rounding))
     return np.where(np.isfinite(point.values[1:] + relative), relative, np.inf)
 

@@ -8,8 +8,10 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import maximum_bipartite_matching, min_weight_full_bipartite_matching
 from scipy.sparse.linalg import splu
 
+from pyomo_cc.functions.evaluation import Evaluation
 from pyomo_cc.numerics.least_squares import LeastSquares, with_unit_rows
 from pyomo_cc.numerics.matrices import (
+    Indices,
     Vector,
     all_finite,
     by_rows,
@@ -33,6 +35,8 @@ from pyomo_cc.reductions.reduction import spread
 _NOISE_LEVELS = (ACCURACY, 100 * ACCURACY)
 # The second mends what the curvature of the rows has made of the first.
 _NEWTON_STEPS = 2
+# In choosing a basis: the costs of a variable on its bound, and of halving a pivot.
+_ON_A_BOUND, _PER_BIT = 1000.0, 100.0
 # A row may be missed, and a variable moved, by this share of its size.
 _NEAR = np.sqrt(RESOLUTION)
 
@@ -76,27 +80,14 @@ def _with_states_solved(
     A state that decays along a chain sinks below any subsolver's error, and then misses its row by
     all of its size. Substitution along the chain gets each value right to its own last digits.
     """
-    rows = np.flatnonzero(problem.row_lower == problem.row_upper)
-    columns = np.flatnonzero(
-        ~(problem.counted | problem.in_choices) & (problem.lower < problem.upper)
-    )
     point = problem.functions.at(x)
-    holds = sp.csr_array(finite_part(point.jacobian)[rows + 1][:, columns] != 0, dtype=float)
-    if (
-        not holds.nnz
-        or not (
-            problem.violations(point.values) <= RESOLUTION * (abs(point.jacobian[1:]) @ units)
-        ).all()
-    ):
+    if not (
+        problem.violations(point.values) <= RESOLUTION * (abs(point.jacobian[1:]) @ units)
+    ).all():
         return None
-    matched = maximum_bipartite_matching(sp.csr_matrix(holds), perm_type="column") >= 0
-    rows, holds = rows[matched], holds[np.flatnonzero(matched)]
-    # The smallest variables are solved for, as they have the fewest correct digits.
-    digits = np.round(np.log2(np.clip(quotient(np.abs(x), units), EPSILON, 1.0) / EPSILON))
-    costs = (2 * digits + ((x == problem.lower) | (x == problem.upper)) + 1)[columns]
-    basis = columns[
-        min_weight_full_bipartite_matching(sp.csr_matrix(scaled(holds, columns=costs)))[1]
-    ]
+    rows, basis = _stable_basis(problem, point, units)
+    if not len(rows):
+        return None
     for _ in range(_NEWTON_STEPS + 1):
         try:
             factors = splu(sp.csc_array(point.jacobian[rows + 1][:, basis]))
@@ -104,11 +95,34 @@ def _with_states_solved(
             return None
         step = factors.solve(problem.row_lower[rows] - point.values[rows + 1])
         point = problem.functions.at(problem.clip(point.x + spread(step, basis, len(x))))
-        if not (np.abs(point.x - x) <= RESOLUTION * np.maximum(units, np.abs(x))).all():
+        if not (np.abs(point.x - x) <= _NEAR * np.maximum(units, np.abs(x))).all():
             return None
         if is_feasible(problem, point.x, tolerance):
             return point.x
     return None
+
+
+def _stable_basis(problem: Problem, point: Evaluation, units: Vector) -> tuple[Indices, Indices]:
+    """Return independent equalities, and an uncounted variable to solve each of them for.
+
+    The product of the pivots is the largest possible, so that a chain is solved in the direction in
+    which errors decay. Among equals, the variables with the fewest correct digits are taken.
+    """
+    rows, x = np.flatnonzero(problem.row_lower == problem.row_upper), point.x
+    columns = np.flatnonzero(
+        ~(problem.counted | problem.in_choices) & (problem.lower < problem.upper)
+    )
+    slopes = scaled(finite_part(point.jacobian)[rows + 1][:, columns], columns=units[columns])
+    if not (slopes := sp.csr_matrix(by_rows(with_unit_rows(slopes)[0]))).nnz:
+        return rows[:0], columns[:0]
+    matched = np.flatnonzero(maximum_bipartite_matching(slopes, perm_type="column") >= 0)
+    costs, digits = (
+        slopes[matched],
+        np.log2(np.clip(quotient(np.abs(x), units), EPSILON, 1.0) / EPSILON),
+    )
+    own = digits + _ON_A_BOUND * ((x == problem.lower) | (x == problem.upper))
+    costs.data = np.round(1 + own[columns][costs.indices] - _PER_BIT * np.log2(np.abs(costs.data)))
+    return rows[matched], columns[min_weight_full_bipartite_matching(costs)[1]]
 
 
 def _projected(problem: Problem, x: Vector, noise: Vector) -> Vector | None:

@@ -38,7 +38,7 @@ from pyomo_cc.translate.kinks import (
     placed,
 )
 from pyomo_cc.translate.lifting import Lifted, Lifting
-from pyomo_cc.translate.reader import Reader, UnreadableError
+from pyomo_cc.translate.reader import NOT_COMPUTABLE, Reader, UnreadableError
 from pyomo_cc.translate.terms import Terms
 
 logger = logging.getLogger("pyomo_cc")
@@ -268,7 +268,7 @@ def _read_constraint(reader: Reader, constraint: Any, tolerance: float) -> tuple
         low, high = _interval(_side(lower), _side(upper))
     except UnreadableError:
         raise
-    except (ArithmeticError, TypeError, ValueError) as error:
+    except NOT_COMPUTABLE as error:
         for side in (lower, upper):
             if side is not None:
                 reader.read(side)  # it names the Param, if one is at fault
@@ -292,7 +292,7 @@ def _side(side: Any) -> Any:
 def _variable_bounds(variable: Any) -> tuple[float, float]:
     try:
         return _interval(*variable.bounds)
-    except (ArithmeticError, TypeError, ValueError) as error:
+    except NOT_COMPUTABLE as error:
         raise ValueError(
             f"Variable '{variable.name}' has a bound that is NaN or has no value, or cannot be "
             "computed. "

@@ -24,6 +24,10 @@ _MONOMIAL, _PRODUCT = nodes.MonomialTermExpression, nodes.ProductExpression
 _SMOOTH_IT = "Replace it with a smooth algebraic expression."
 
 
+NOT_COMPUTABLE = (ArithmeticError, AttributeError, TypeError, ValueError)
+"""What Pyomo raises as it evaluates data that are missing, textual or outside a domain."""
+
+
 class UnreadableError(ValueError):
     """What is wrong with an expression, worded to follow the name of its component."""
 
@@ -321,7 +325,7 @@ class Reader:
         variable, slope = self.variables[terms.columns[0]], terms.coefficients[0]
         try:
             lower, upper = (None, None) if variable is None else variable.bounds
-        except (ArithmeticError, TypeError, ValueError):  # reported later, with the variable's name
+        except NOT_COMPUTABLE:  # reported later, with the variable's name
             return 0.0
         least, most = (lower, upper) if slope > 0 else (upper, lower)
         if least is not None and slope * least + terms.constant >= 0:

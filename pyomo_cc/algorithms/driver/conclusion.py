@@ -1,5 +1,6 @@
 """From what the stages have found to a solution that is checked on the original problem."""
 
+from collections import deque
 from dataclasses import replace
 
 import numpy as np
@@ -79,16 +80,36 @@ def conclude(findings: Findings) -> Solution:
         runaway=runaway,
         diverged=_fastest(prepared, best.x) if best and is_far else None,
     )
-    listed = _runners_up(run)
-    if len(listed) < len(left := run.incumbent.listed if run.incumbent.shortlist else ()):
-        # Time ran out, so the rest of the list counts as not listed.
-        unlisted = min(bound.of_the_rest, prepared.objective(left[len(listed)].threshold))
-        solution = replace(solution, bound=replace(bound, unlisted=unlisted, proves_list=False))
-        solution = replace(solution, termination=stop or Termination.TIME_LIMIT)
-    others = solution.followed_by(
-        [s for s in listed if s], prepared.original, run.settings.num_solutions
+    return _with_runners_up(run, solution) if run.incumbent.shortlist else solution
+
+
+def _with_runners_up(run: Run, solution: Solution) -> Solution:
+    """Return the solution with the rest of its list, and with a claim that covers no more."""
+    prepared, listed, found = run.prepared, run.incumbent.listed, list[Solution]()
+    waiting = deque(listed)
+    while waiting and not (found and run.clock.is_overdue()):
+        candidate = waiting.popleft()
+        if candidate is not run.incumbent.best and not run.clock.expired():
+            candidate = _polished(run, candidate) or candidate
+        x, objective, _ = _point_of(prepared, candidate)
+        if x is not None:
+            stop = Termination.CONVERGED if candidate.converged else Termination.NOT_CONVERGED
+            found.append(
+                Solution(stop, x, objective, multipliers=_multipliers_of(prepared, candidate))
+            )
+    others, bound = (
+        solution.followed_by(found, prepared.original, run.settings.num_solutions),
+        solution.bound,
     )
-    return replace(solution, runners_up=others)
+    if waiting:
+        bound = replace(
+            bound, unlisted=min(bound.of_the_rest, prepared.objective(waiting[0].threshold))
+        )
+        solution = replace(solution, termination=Termination.TIME_LIMIT)
+    # If two have become one by polishing, the support that should take that place is not known.
+    if waiting or len(others) + 1 < len(listed) == run.settings.num_solutions:
+        bound = replace(bound, proves_list=False)
+    return replace(solution, runners_up=others, bound=bound)
 
 
 def _refutes(
@@ -141,23 +162,6 @@ def _in_original(prepared: Prepared, contradiction: Contradiction) -> Contradict
         None if row is None else int(rows[row]),
         limit,
     )
-
-
-def _runners_up(run: Run) -> list[Solution | None]:
-    """Return the listed points on the original problem, for as long as there is time."""
-    prepared, found = run.prepared, list[Solution | None]()
-    for listed in run.incumbent.listed if run.incumbent.shortlist else ():
-        if found and run.clock.is_overdue():
-            break
-        is_best = listed is run.incumbent.best
-        polished = listed if is_best or run.clock.expired() else _polished(run, listed) or listed
-        x, objective, _ = _point_of(prepared, polished)
-        termination = Termination.CONVERGED if polished.converged else Termination.NOT_CONVERGED
-        multipliers = _multipliers_of(prepared, polished)
-        found.append(
-            None if x is None else Solution(termination, x, objective, multipliers=multipliers)
-        )
-    return found
 
 
 def _polished(run: Run, best: Candidate | None) -> Candidate | None:

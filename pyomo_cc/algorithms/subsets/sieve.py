@@ -10,6 +10,7 @@ last places is not divided, but has all its completions tried.
 
 from __future__ import annotations
 
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
@@ -74,8 +75,11 @@ class SubsetSieve:
         entry_of, counted = indicators.owner, problem.counted
         fits: Fits | None = None
         if functions.is_quadratic[0]:
-            factor = factored(functions, linear, counted) if len(functions.constants) == 1 else None
-            fits = factor and Squares(factor, entry_of[counted], counted, work)
+            with contextlib.suppress(np.linalg.LinAlgError):
+                factor = (
+                    factored(functions, linear, counted) if len(functions.constants) == 1 else None
+                )
+                fits = factor and Squares(factor, entry_of[counted], counted, work)
         elif losses := read_losses(functions, linear):
             fits = Smooth(losses, entry_of, run.clock, work)
         return cls(fits, root.decisions, charges, work) if fits else None

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from pyomo_cc.algorithms.margins import Margins, margins_at
 from pyomo_cc.algorithms.run import Run
 from pyomo_cc.algorithms.supports.candidate import Candidate
 from pyomo_cc.numerics.tolerances import HUGE
@@ -17,7 +16,6 @@ class Gap:
     def __init__(self, run: Run, *, to_the_last: bool = False) -> None:
         """``to_the_last`` makes it follow the end of the list, if several points are wanted."""
         self._run, self._to_the_last = run, to_the_last
-        self._known: dict[float, Margins] = {}
 
     @property
     def _followed(self) -> Candidate | None:
@@ -30,7 +28,7 @@ class Gap:
 
     @property
     def resolution(self) -> float:
-        return self.around(self._followed or self._run.incumbent.best).resolution
+        return self._run.incumbent.margins(self._followed or self._run.incumbent.best).resolution
 
     @property
     def wanted(self) -> float:
@@ -43,21 +41,14 @@ class Gap:
     @property
     def ceiling(self) -> float:
         """A bound above this is refuted by the point."""
-        return self.objective + self.resolution + self.around(self._followed).gained
-
-    def around(self, candidate: Candidate | None) -> Margins:
-        if candidate is None or candidate.is_unbounded:
-            return Margins()
-        if candidate.objective not in self._known:
-            self._known[candidate.objective] = margins_at(self._run.prepared, candidate)
-        return self._known[candidate.objective]
+        return self.objective + self.resolution + self._run.incumbent.margins(self._followed).gained
 
     def wanted_at(self, candidate: Candidate | None) -> float:
         """Return the gap at which to stop: half the resolution, unless the user allows more."""
         if candidate is None or candidate.is_unbounded:
             return 0.0
         prepared, settings = self._run.prepared, self._run.settings
-        least = self.around(candidate).resolution / 2
+        least = self._run.incumbent.margins(candidate).resolution / 2
         if not (settings.rel_gap or settings.abs_gap):
             return least
         size = abs(prepared.objective(candidate.objective))

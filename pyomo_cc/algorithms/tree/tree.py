@@ -112,7 +112,10 @@ class Tree:
     def bound(self) -> Bound:
         closed, gap = self.closed, self.gap
         unlisted = float(min(closed.bound, self._frontier.bound))
-        value, resolution = min(unlisted, closed.covered), gap.around(self._incumbent.best)[0]
+        value, resolution = (
+            min(unlisted, closed.covered),
+            self._incumbent.margins(self._incumbent.best).resolution,
+        )
         is_infeasible = value == np.inf and not closed.is_narrow
         bound = Bound(value, Grounds.CERTIFICATES, self.nodes, resolution, is_infeasible)
         if self._incumbent.shortlist is None:
@@ -268,7 +271,7 @@ class Tree:
         for candidate, entries in sorted(within, key=lambda listed: listed.candidate.objective):
             own = np.unique(self.run.switches.of_entry[sorted(entries)])
             resolution, wanted = (
-                self.gap.around(candidate).resolution,
+                self._incumbent.margins(candidate).resolution,
                 self.gap.wanted_at(candidate),
             )
             if bound < candidate.objective - wanted:
