@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from pyomo_cc.numerics.matrices import (
     Matrix,
@@ -16,6 +15,7 @@ from pyomo_cc.numerics.matrices import (
     quotient,
     row_maxima,
     scaled,
+    sparse_lu,
 )
 from pyomo_cc.numerics.tolerances import UNDERFLOW
 
@@ -45,7 +45,7 @@ def _svd(matrix: Vector) -> Any:
     try:
         return np.linalg.svd(matrix, full_matrices=False)
     except np.linalg.LinAlgError:
-        if not np.isfinite(matrix).all():
+        if not (matrix.size and np.isfinite(matrix).all()):
             raise
         return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
 
@@ -66,10 +66,7 @@ class LeastSquares:
         upper, lower = (
             s * sp.identity(n) for s, n in zip((cutoff, -cutoff), matrix.shape, strict=True)
         )
-        try:
-            self._factors = splu(sp.bmat([[upper, matrix], [matrix.T, lower]], format="csc"))
-        except RuntimeError as error:
-            raise np.linalg.LinAlgError(str(error)) from error
+        self._factors = sparse_lu(sp.bmat([[upper, matrix], [matrix.T, lower]]))
 
     def solve(self, b: Vector, *, transposed: bool = False) -> Vector:
         if self._factors is None:

@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
+from scipy.sparse.linalg import splu
 
 Vector: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.intp]
@@ -171,3 +172,18 @@ def row_counts(matrix: Matrix) -> Indices:
 
 def all_finite(matrix: Matrix) -> bool:
     return bool(np.isfinite(matrix if is_dense(matrix) else matrix.data).all())
+
+
+def with_short_indices(matrix: Matrix) -> Matrix:
+    """Return a compressed matrix with 32-bit indices, which SciPy 1.11's native routines need."""
+    indices, starts = (part.astype(np.intc) for part in (matrix.indices, matrix.indptr))
+    kind = sp.csr_matrix if matrix.format == "csr" else sp.csc_matrix
+    return kind((matrix.data, indices, starts), matrix.shape)
+
+
+def sparse_lu(matrix: Matrix, **options: Any) -> Any:
+    """Return SuperLU's factorisation. It raises `LinAlgError` if the matrix is exactly singular."""
+    try:
+        return splu(with_short_indices(sp.csc_array(matrix)), **options)
+    except RuntimeError as error:
+        raise np.linalg.LinAlgError(str(error)) from error

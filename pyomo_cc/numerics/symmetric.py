@@ -3,7 +3,6 @@
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from pyomo_cc.numerics.matrices import (
     Matrix,
@@ -14,6 +13,7 @@ from pyomo_cc.numerics.matrices import (
     is_full,
     row_counts,
     scaled,
+    sparse_lu,
 )
 from pyomo_cc.numerics.tolerances import ACCURACY, ROUNDING
 
@@ -37,8 +37,13 @@ def is_definite(matrix: Matrix) -> bool:
     if is_dense(matrix):
         return not len(matrix) or scipy.linalg.lapack.dpotrf(matrix)[1] == 0
     try:
-        factors = splu(sp.csc_array(matrix), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-    except RuntimeError:  # exactly singular
+        factors = sparse_lu(
+            matrix,
+            permc_spec="MMD_AT_PLUS_A",
+            diag_pivot_thresh=0.0,
+            options={"SymmetricMode": True},
+        )
+    except np.linalg.LinAlgError:
         return False
     return bool((factors.perm_r == factors.perm_c).all() and (factors.U.diagonal() > 0).all())
 
@@ -86,8 +91,8 @@ def solve_kkt(hessian: Matrix, rows: Matrix, shift: Vector, right: Vector) -> Ve
             [[sp.csc_array(hessian), sp.csc_array(rows.T)], [sp.csc_array(rows), None]]
         )
         try:
-            return splu(sp.csc_array(shifted(matrix, shift))).solve(right)
-        except RuntimeError:
+            return sparse_lu(shifted(matrix, shift)).solve(right)
+        except np.linalg.LinAlgError:
             return None
     if not size:
         return right

@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import maximum_bipartite_matching, min_weight_full_bipartite_matching
-from scipy.sparse.linalg import splu
 
 from pyomo_cc.functions.evaluation import Evaluation
 from pyomo_cc.numerics.least_squares import LeastSquares, with_unit_rows
@@ -19,6 +18,8 @@ from pyomo_cc.numerics.matrices import (
     finite_part,
     quotient,
     scaled,
+    sparse_lu,
+    with_short_indices,
 )
 from pyomo_cc.numerics.tolerances import ACCURACY, EPSILON, RESOLUTION, ROUNDING
 from pyomo_cc.problem.feasibility import (
@@ -90,8 +91,8 @@ def _with_states_solved(
         return None
     for _ in range(_NEWTON_STEPS + 1):
         try:
-            factors = splu(sp.csc_array(point.jacobian[rows + 1][:, basis]))
-        except RuntimeError:  # it is singular
+            factors = sparse_lu(point.jacobian[rows + 1][:, basis])
+        except np.linalg.LinAlgError:
             return None
         step = factors.solve(problem.row_lower[rows] - point.values[rows + 1])
         point = problem.functions.at(problem.clip(point.x + spread(step, basis, len(x))))
@@ -113,7 +114,7 @@ def _stable_basis(problem: Problem, point: Evaluation, units: Vector) -> tuple[I
         ~(problem.counted | problem.in_choices) & (problem.lower < problem.upper)
     )
     slopes = scaled(finite_part(point.jacobian)[rows + 1][:, columns], columns=units[columns])
-    if not (slopes := sp.csr_matrix(by_rows(with_unit_rows(slopes)[0]))).nnz:
+    if not (slopes := with_short_indices(by_rows(with_unit_rows(slopes)[0]))).nnz:
         return rows[:0], columns[:0]
     matched = np.flatnonzero(maximum_bipartite_matching(slopes, perm_type="column") >= 0)
     costs, digits = (

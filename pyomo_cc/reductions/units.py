@@ -14,6 +14,7 @@ from pyomo_cc.numerics.matrices import (
     scaled,
     totals,
     triplets,
+    with_short_indices,
 )
 from pyomo_cc.numerics.tolerances import ACCURACY, ROUNDING, without_rounding
 from pyomo_cc.problem.feasibility import row_sizes
@@ -165,8 +166,7 @@ def _along_equalities(problem: Problem, units: Vector) -> Vector:
     if not len(rows) or is_known.all() or not is_known.any():
         return units
     holds = problem.functions.jacobian_pattern[rows + 1][:, columns]
-    graph = sp.csr_matrix(sp.bmat([[None, holds.T], [holds, None]]))
-    graph = sp.csr_matrix((graph.data, graph.indices, graph.indptr), graph.shape)  # 32-bit indices
+    graph = with_short_indices(sp.bmat([[None, holds.T], [holds, None]], format="csr"))
     nearest = dijkstra(graph, True, np.flatnonzero(is_known), True, True, min_only=True)[2][
         : len(columns)
     ]

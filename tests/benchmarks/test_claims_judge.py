@@ -257,7 +257,7 @@ def test_a_point_keeps_its_side_of_a_magnitude():
 
 
 def test_the_command_shows_a_model(capsys):
-    assert main(["--show", "0", "--time-limit", "0"]) == 0
+    assert main(["--show", "0", "--kinds", "smooth", "--time-limit", "0"]) == 0
     printed = capsys.readouterr().out
     assert "Objective Declarations" in printed
     assert "seed 0:" in printed

@@ -23,6 +23,7 @@ from pyomo_cc.numerics.matrices import (
     is_dense,
     is_full,
     row_maxima,
+    with_short_indices,
 )
 from pyomo_cc.numerics.row_cache import RowCache
 from pyomo_cc.numerics.symmetric import solve_kkt
@@ -126,7 +127,10 @@ def _eliminate(hessian: Matrix, rows: Matrix, coupling: Vector, unit: float) -> 
     # A row that has none of those variables to itself gives way.
     is_met = np.zeros(len(of_rows), dtype=bool)
     if count and len(of_rows):
-        is_met = maximum_bipartite_matching(sp.csr_matrix(rows), perm_type="column") >= 0
+        is_met = (
+            maximum_bipartite_matching(with_short_indices(sp.csr_array(rows)), perm_type="column")
+            >= 0
+        )
     lengths = np.maximum(row_maxima(of_rows), row_maxima(rows))
     give = np.where(lengths > 0, lengths, 1.0) ** 2 / (unit * np.where(is_met, HUGE, _STIFFNESS))
     shift = np.r_[RIDGE * (np.abs(hessian.diagonal()) + unit), -give]
