@@ -13,7 +13,6 @@ from pyomo_cc.numerics import work
 from pyomo_cc.numerics.clock import Clock
 from pyomo_cc.numerics.least_squares import LeastSquares, with_unit_rows
 from pyomo_cc.numerics.matrices import Matrix, Vector, dense, finite_part, scaled
-from pyomo_cc.numerics.tolerances import UNDERFLOW
 from pyomo_cc.problem.choices import Box
 from pyomo_cc.stationarity.displacement import unexplained_slopes
 from pyomo_cc.stationarity.point import CLEARLY
@@ -30,8 +29,6 @@ _LP_WORK = 5 * work.SECOND
 _RIDGE = 1e-9
 # A fit that leaves less than this may pass in its own scale; no scale mends a worse one.
 _NEAR = 0.1
-# A state that has decayed below this would make its weight overflow.
-_LEAST_SCALE = np.sqrt(UNDERFLOW)
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +98,7 @@ def _plain_fit(tnlp: Tnlp, scale: Vector) -> Fit:
     """Least squares on the variables that are off their bounds, which is usually enough."""
     free = np.flatnonzero(tnlp.interior & ~tnlp.undefined)
     room = np.minimum(tnlp.room_to_descend(scale), tnlp.room_to_descend(-scale))
-    weights = room[free] / np.maximum(scale[free], _LEAST_SCALE)
+    weights = room[free] / scale[free]
     matrix, factors = with_unit_rows(scaled(tnlp.gradients[:, free], columns=weights))
     rows = LeastSquares(matrix.T).solve(-tnlp.point.gradient[free] * weights)
     return _measure(tnlp, factors * rows)
@@ -109,7 +106,7 @@ def _plain_fit(tnlp: Tnlp, scale: Vector) -> Fit:
 
 def _signed_fit(tnlp: Tnlp, scale: Vector, quickly: bool) -> Fit | None:
     moving = np.flatnonzero(~tnlp.fixed & ~tnlp.undefined)
-    weights = 1 / np.maximum(scale[moving], _LEAST_SCALE)
+    weights = 1 / scale[moving]
     matrix, factors = with_unit_rows(scaled(tnlp.gradients[:, moving], columns=weights))
     target, bound_signs = -tnlp.point.gradient[moving] * weights, tnlp.bound_signs[moving]
     height, width = matrix.shape

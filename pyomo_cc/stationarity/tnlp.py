@@ -19,6 +19,7 @@ from pyomo_cc.numerics.matrices import (
     row_maxima,
     scaled,
 )
+from pyomo_cc.numerics.tolerances import UNDERFLOW
 from pyomo_cc.stationarity.point import NEGLIGIBLE, Point
 
 MOST_HESSIAN_ENTRIES = 4e6
@@ -229,12 +230,14 @@ class Tnlp:
         scale = self.own_scale + np.minimum(_LENT * self.passed_scale, _MOST_LENT * self.own_scale)
         scale = np.where(self.own_scale > 0, scale, self.passed_scale)
         stake = (scale * point.lengths).max(initial=0.0) or 1.0
-        return np.where(scale > 0, scale, NEGLIGIBLE * stake / point.lengths)
+        scale = np.where(scale > 0, scale, NEGLIGIBLE * stake / point.lengths)
+        # A state that has decayed to almost nothing must make nothing overflow.
+        return np.clip(scale, np.sqrt(UNDERFLOW), 1 / np.sqrt(UNDERFLOW))
 
     @cached_property
     def ceiling(self) -> Vector:
         """Per variable, the most that the rows' terms come to if the multipliers are ordinary."""
-        by_length = self.point.sizes[0] / self.point.lengths
+        by_length = self.point.sizes[0] / np.maximum(self.point.lengths, np.sqrt(UNDERFLOW))
         return np.maximum.reduce([self.scale, self.passed_scale, by_length])
 
     def scale_with(self, multipliers: Vector) -> Vector:
