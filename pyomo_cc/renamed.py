@@ -1,23 +1,75 @@
-"""Where the names of earlier releases are now. A pickle names the module of each class."""
+"""Opens the pickles of earlier releases, which name modules and classes that have since moved.
+
+Formats 1 to 3 also stored the solver's whole translation of the model with each point. Each class
+in it needs a name here or in its old place, and `model_point` must be able to read it.
+"""
 
 import importlib
 import sys
 from collections.abc import Callable
+from functools import cached_property
 from types import ModuleType
 from typing import Any
 
+
+class StoredAttributes:
+    """Takes the place of an internal class of an earlier release, and only holds its state."""
+
+    def __new__(cls, *fields: Any) -> "StoredAttributes":
+        return super().__new__(cls)
+
+
+class StoredPoint:
+    """Takes the place of a point of formats 1 to 3. It acts and pickles as a `ModelPoint`.
+
+    It is converted on first use, because the objects that it holds may be incomplete while the
+    pickle is being read.
+    """
+
+    @cached_property
+    def _converted(self) -> Any:
+        from pyomo_cc.interface.answers import model_point
+
+        state = vars(self)
+        diagnosis = state["diagnosis"] if "diagnosis" in state else state["judgement"]
+        return model_point(state["translation"], state["x"], diagnosis)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self._converted, name)
+
+    def __reduce__(self) -> Any:
+        return type(self._converted), tuple(vars(self._converted).values())
+
+
 _VIOLATION = "CardinalityConstraint_needs_solver_cc_salm_or_a_transformation_such_as_cc_bigm"
-# Former module: its present name, and the present home of each name that did not go with it.
+_STORED, _POINT = "renamed.StoredAttributes", "renamed.StoredPoint"
+_SOLVERS = {"Salm": ".SalmSolver", "LegacySalm": ".LegacySalmSolver"}
+# For each former module: the module that has its names now, and the names that went elsewhere.
 _MOVED: dict[str, tuple[str, dict[str, str]]] = {
-    "interface.answer": ("interface.results.answer", {"Point": ".ModelPoint"}),
+    "interface.answer": ("", {"Point": _POINT}),
     "interface.classify": ("interface.diagnostics.classify", {}),
-    "interface.history": ("interface.results.history", {}),
-    "interface.judging": ("interface.diagnostics.diagnosis", {"Judgement": ".Diagnosis"}),
-    "interface.legacy": ("interface.solver.legacy", {"LegacySalm": ".LegacySalmSolver"}),
-    "interface.path": ("interface.path.solve", {"PathItem": "interface.path.item.PathItem"}),
-    "interface.report": ("interface.diagnostics.report", {}),
-    "interface.results": ("interface.results.current", {}),
-    "interface.solver": ("interface.solver.current", {"Salm": ".SalmSolver"}),
+    "interface.conflict": ("", {}),
+    "interface.conflict.find": ("interface.functions", {}),
+    "interface.conflict.result": ("results.conflict", {}),
+    "interface.diagnostics.report": ("results.report", {}),
+    "interface.history": ("results.points", {}),
+    "interface.judging": ("", {"Judgement": _STORED}),
+    "interface.legacy": ("interface.solvers", _SOLVERS),
+    "interface.path": ("results.paths", {"solve_path": "interface.functions.solve_path"}),
+    "interface.path.item": ("results.paths", {}),
+    "interface.path.solve": ("results.paths", {"solve_path": "interface.functions.solve_path"}),
+    "interface.report": ("results.report", {}),
+    "interface.results": ("results.points", {}),
+    "interface.results.answer": ("", {"ModelPoint": _POINT}),
+    "interface.results.current": ("results.points", {}),
+    "interface.results.history": ("results.points", {}),
+    "interface.results.legacy": ("results.points", {}),
+    "interface.solver": ("interface.solvers", _SOLVERS),
+    "interface.solver.current": ("interface.solvers", {}),
+    "interface.solver.legacy": ("interface.solvers", {}),
+    "problem.choices": ("", {"Choices": _STORED}),
     **{
         f"problem.{name}": (f"functions.{name}", {})
         for name in ("functions", "outer", "sparse_derivatives", "tape")
@@ -29,7 +81,10 @@ _MOVED: dict[str, tuple[str, dict[str, str]]] = {
 
 
 def keep_former_names() -> None:
-    """Call once the package is imported. Nothing more is loaded until a name is asked for."""
+    """Make the former names importable. Nothing more is loaded until one is asked for.
+
+    A former module that still exists must have been imported before this is called.
+    """
     for former, (present, renamed) in _MOVED.items():
         name = f"pyomo_cc.{former}"
         module = sys.modules.setdefault(name, ModuleType(name))

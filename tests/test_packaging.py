@@ -13,7 +13,8 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 NUMERIC = (
-    *("numerics", "functions", "problem", "reductions", "subsolvers", "algorithms", "stationarity"),
+    *("numerics", "functions", "problem", "presolve", "subsolvers", "supports", "salm", "run"),
+    *("surrogate", "search", "tree", "relaxations", "solve", "stationarity"),
 )
 
 
@@ -50,7 +51,8 @@ def test_numeric_packages_import_no_pyomo(package):
     assert not [
         (file, ".".join(parts))
         for file, parts in found
-        if parts[0] == "pyomo" or (parts[0] == "pyomo_cc" and parts[1] not in NUMERIC)
+        if parts[0] == "pyomo"
+        or (parts[0] == "pyomo_cc" and parts[1] not in (*NUMERIC, "settings", "parts"))
     ]
 
 

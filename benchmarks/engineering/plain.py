@@ -8,7 +8,7 @@ import pyomo.environ as pyo
 
 from pyomo_cc.functions.outer import CASADI_ALGEBRA
 from pyomo_cc.problem.problem import Problem
-from pyomo_cc.subsolvers.program import ProblemProgram
+from pyomo_cc.subsolvers.base import ProblemProgram
 from pyomo_cc.translate.model import translate
 
 REPEATS = 3

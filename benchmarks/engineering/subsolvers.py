@@ -14,7 +14,7 @@ from benchmarks.problems import synthetic
 from pyomo_cc.numerics.clock import Clock
 from pyomo_cc.numerics.native import numerical_context
 from pyomo_cc.numerics.tolerances import RESOLUTION
-from pyomo_cc.reductions.prepared import Prepared
+from pyomo_cc.presolve.presolved import PresolvedProblem
 from pyomo_cc.subsolvers.ipopt import Ipopt
 from pyomo_cc.subsolvers.smooth import SmoothSolver, suits_sqp
 from pyomo_cc.subsolvers.sqp import solve_sqp
@@ -42,7 +42,7 @@ def _cells(model: pyo.ConcreteModel) -> tuple[str, ...]:
     """In milliseconds. A solver that misses the optimum has no time."""
     translation = translate(model)
     current = translation.lift(translation.current_values())
-    prepared = Prepared.of(translation.problem, current, simplify=True, tolerance=1e-8)
+    prepared = PresolvedProblem.of(translation.problem, current, simplify=True, tolerance=1e-8)
     problem, solver = prepared.problem.relaxed(), SmoothSolver(Ipopt(), Clock())
     best = solver.by_nlp(problem, prepared.start)
     start = problem.clip(best.x * np.random.default_rng(0).uniform(0.8, 1.2, problem.size))

@@ -14,10 +14,10 @@ from pyomo.contrib.solver.common.factory import SolverFactory
 from benchmarks.engineering.plain import native_program
 from benchmarks.nonconvex.families import FAMILIES
 from benchmarks.timing import warm_up
-from pyomo_cc.algorithms.multistart import planning
-from pyomo_cc.algorithms.multistart.starts import Kind
 from pyomo_cc.modeling.declaration import own_constraints, read_declaration
 from pyomo_cc.modeling.zeros import term_size
+from pyomo_cc.search import planning
+from pyomo_cc.search.starts import Kind
 from pyomo_cc.translate.model import translate
 
 NEAR = 1e-3
@@ -111,7 +111,7 @@ def _bonmin(model: Any, seconds: float) -> bool:
     translation = translate(model)
     problem = translation.problem
     options = {
-        "discrete": np.isin(np.arange(problem.size), problem.choices.integers).tolist(),
+        "discrete": np.isin(np.arange(problem.size), problem.discrete.integers).tolist(),
         "print_time": False,
         "error_on_fail": False,
         "bonmin": {

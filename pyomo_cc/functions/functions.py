@@ -50,7 +50,7 @@ class Products(NamedTuple):
         return Products._make(map(np.concatenate, zip(self, other, strict=True)))
 
 
-class Stage(NamedTuple):
+class TapeStage(NamedTuple):
     """Row ``row[k]`` holds ``weight[k]`` times output ``k`` of ``outer``.
 
     ``inputs`` index the basis: the forms followed by the inner rows.
@@ -60,6 +60,9 @@ class Stage(NamedTuple):
     inputs: Indices
     row: Indices
     weight: Vector
+
+
+Stage = TapeStage  # the name in pickles of format 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +84,7 @@ class Functions:
     linear: Matrix
     constants: Vector
     products: Products
-    stages: tuple[Stage, ...] = ()
+    stages: tuple[TapeStage, ...] = ()
 
     def __post_init__(self) -> None:
         freeze(self, "forms", "offsets", "linear", "constants")

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_cc.functions.functions import Functions, Products, Stage
+from pyomo_cc.functions.functions import Functions, Products, TapeStage
 from pyomo_cc.functions.outer import Outer
 from pyomo_cc.functions.tape import Step
 from pyomo_cc.numerics.matrices import add, assemble, compact, product, stack, totals
@@ -85,7 +85,7 @@ def with_summands(functions: Functions, summands: Iterable[Summand]) -> Function
 
 def _pruned(functions: Functions, summands: list[Summand]) -> Functions:
     """Without the steps and the inner rows that nothing reads."""
-    forms, count, stages = len(functions.offsets), functions.count, list[Stage]()
+    forms, count, stages = len(functions.offsets), functions.count, list[TapeStage]()
     is_read = np.arange(len(functions.constants)) < count
     for number, (outer, inputs, _, _) in reversed(list(enumerate(functions.stages))):
         if own := [s for s in summands if s.stage == number and is_read[s.row]]:
@@ -94,7 +94,9 @@ def _pruned(functions: Functions, summands: list[Summand]) -> Functions:
                 tape, read = outer.tape.pruned(steps)
                 outer, inputs = Outer(tape), inputs[read]
             is_read[inputs[inputs >= forms] - forms + count] = True
-            stages.insert(0, Stage(outer, inputs, np.array(rows), np.array(weights, dtype=float)))
+            stages.insert(
+                0, TapeStage(outer, inputs, np.array(rows), np.array(weights, dtype=float))
+            )
     position = np.cumsum(is_read) - 1
     in_basis = np.r_[np.arange(forms), forms + position[count:] - count]
     products = functions.products.select(is_read[functions.products.row])

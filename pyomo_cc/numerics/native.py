@@ -12,8 +12,7 @@ import scipy.linalg  # noqa: F401 (its BLAS must be loaded before the controller
 import threadpoolctl
 
 from pyomo_cc.numerics.matrices import Vector
-from pyomo_cc.numerics.process import ForkSafeLock, at_fork, undone_by
-from pyomo_cc.numerics.side_thread import side_thread
+from pyomo_cc.numerics.process import ForkSafeLock, at_fork, side_thread, undone_by
 
 CASADI_LOCK = ForkSafeLock()
 """Held while CasADi builds a graph or runs Ipopt, as neither that nor MUMPS is thread-safe."""

@@ -2,11 +2,13 @@
 
 Effort is budgeted in this count and never by the clock, so that a seed fixes the answer on any
 machine. A unit is about a microsecond. The formulas are rough fits to timings.
+
+Refuses work that would not fit in memory, before anything is allocated.
 """
 
 from dataclasses import dataclass
 
-SECOND = 1e6
+WORK_PER_SECOND = 1e6
 
 SCREENING = 10.0
 """Ruling out a support by the bounds alone."""
@@ -76,9 +78,9 @@ def restriction(forms: int) -> float:
     return 150 + forms / 20
 
 
-def propagation(size: int, *, has_choices: bool) -> float:
+def propagation(size: int, *, has_discrete: bool) -> float:
     """Passing decisions through the limits, and the rows if need be, and choosing a branch."""
-    return 400 + size if has_choices else 100 + size / 10
+    return 400 + size if has_discrete else 100 + size / 10
 
 
 def pricing(cells: int) -> float:
@@ -206,3 +208,19 @@ def batched_newton(nodes: int, size: int, rows: int) -> float:
 def listed_solution(size: int) -> float:
     """Checking one solution of a list, tagging it, and writing it into Pyomo's results."""
     return 2000 + 20 * size
+
+
+DEFAULT_MEMORY_LIMIT = 8.0
+"""In GiB."""
+DENSE_CELLS = 4_000_000
+"""The largest matrix that is formed only to save time: 32 MB."""
+
+
+def require_memory(size: float, limit: float, explanation: tuple[str, str]) -> None:
+    """``size`` is in bytes and ``limit`` in GiB. The explanation is a cause and a remedy."""
+    if size > limit * 2**30:
+        cause, remedy = explanation
+        raise MemoryError(
+            f"{cause} would need about {size / 2**30:.3g} GiB, and the limit is {limit:g} GiB. "
+            f"{remedy}, or raise the option memory_limit."
+        )

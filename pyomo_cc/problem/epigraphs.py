@@ -127,7 +127,7 @@ def _pieces(
 ) -> tuple[Indices, Indices, Indices, Vector, Vector, Vector]:
     """Per piece: its row, its epigraph, its anchor, the coefficients of both, and its side."""
     functions, count = problem.functions, problem.functions.count
-    is_eligible = among & ~problem.in_choices
+    is_eligible = among & ~problem.is_discrete
     if not (problem.row_count and is_eligible.any()):
         return *np.zeros((3, 0), dtype=np.intp), *np.zeros((3, 0))
     linear = by_rows(functions.linear)

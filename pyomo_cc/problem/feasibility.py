@@ -22,35 +22,35 @@ from pyomo_cc.problem.problem import Problem
 _ROUNDINGS = 4
 
 
-class Yardstick(NamedTuple):
+class RowTolerances(NamedTuple):
     """Per constraint. It may be missed by a share of ``sizes``, plus ``rounding``."""
 
     sizes: Vector
     rounding: Vector
 
 
-def yardstick(problem: Problem, point: Evaluation) -> Yardstick:
+def row_tolerances(problem: Problem, point: Evaluation) -> RowTolerances:
     sides, terms, count = _nearer_sides(problem, point), point.term_sizes[1:], problem.row_count
     sizes, (rows, columns, slopes) = np.maximum(terms, np.abs(sides)), problem.integer_terms
     if not len(rows):
-        return Yardstick(sizes, np.zeros(count))
+        return RowTolerances(sizes, np.zeros(count))
     whole, constants = slopes * point.x[columns], problem.functions.constants[1 : count + 1]
     lengths = np.bincount(rows[whole != 0], minlength=count)
     exact = totals(rows, np.abs(whole), count) + np.abs(constants)
     held = np.maximum(terms - exact, np.abs(sides - (constants + totals(rows, whole, count))))
     rounding = EPSILON / 2 * (lengths + _ROUNDINGS) * (exact + np.abs(sides))
     held[held <= rounding] = 0.0  # all that is left of a row of integers alone
-    return Yardstick(np.where(lengths > 0, held, sizes), rounding * (lengths > 0))
+    return RowTolerances(np.where(lengths > 0, held, sizes), rounding * (lengths > 0))
 
 
 def row_sizes(problem: Problem, point: Evaluation) -> Vector:
     """Per constraint, the size of its terms at this point, or of its nearer side if larger."""
-    return yardstick(problem, point).sizes
+    return row_tolerances(problem, point).sizes
 
 
 def relative_violations(problem: Problem, point: Evaluation) -> Vector:
     """Per constraint; infinite where it has no value."""
-    sizes, rounding = yardstick(problem, point)
+    sizes, rounding = row_tolerances(problem, point)
     violations = np.maximum(problem.violations(point.values) - rounding - UNDERFLOW, 0.0)
     relative = violations / np.where(violations == 0, 1.0, np.maximum(sizes, rounding))
     return np.where(np.isfinite(point.values[1:] + relative), relative, np.inf)
@@ -68,7 +68,7 @@ def is_feasible(problem: Problem, x: Vector, tolerance: float) -> bool:
     """The objective has a value, bounds, zeros and choices are exact, and rows nearly so."""
     if not (np.isfinite(x).all() and (problem.lower <= x).all() and (x <= problem.upper).all()):
         return False
-    if (problem.limits and not problem.entries.admits(x)) or not problem.choices.admits(x):
+    if (problem.limits and not problem.entries.admits(x)) or not problem.discrete.admits(x):
         return False
     point = problem.functions.at(x)
     return bool(np.isfinite(point.values[0]) and not violated_rows(problem, point, tolerance).any())
@@ -76,7 +76,7 @@ def is_feasible(problem: Problem, x: Vector, tolerance: float) -> bool:
 
 def with_integers_held(problem: Problem, x: Vector) -> Problem:
     """With their linear terms as constants, so that a big M takes no digits from a row's value."""
-    functions, integers = problem.functions, problem.choices.integers
+    functions, integers = problem.functions, problem.discrete.integers
     stays = np.ones(problem.size)
     stays[integers] = 0.0
     constants = functions.constants + functions.linear @ (x * (1 - stays))

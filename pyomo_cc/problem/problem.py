@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_cc.functions.functions import Functions
 from pyomo_cc.numerics.matrices import Indices, Mask, Vector, by_rows, freeze, triplets
-from pyomo_cc.problem.choices import NO_CHOICES, Choices
+from pyomo_cc.problem.discrete import NO_DISCRETE, DiscreteVariables
 from pyomo_cc.problem.epigraphs import Epigraphs
 from pyomo_cc.problem.kinks import Kinks
 from pyomo_cc.problem.limits import Entries, Limit
@@ -32,7 +32,7 @@ class Problem:
     row_lower: Vector
     row_upper: Vector
     limits: tuple[Limit, ...] = ()
-    choices: Choices = NO_CHOICES
+    discrete: DiscreteVariables = NO_DISCRETE
     kinks: Kinks | None = None
     """Only a problem that comes straight from a model has them."""
 
@@ -59,18 +59,20 @@ class Problem:
         return mask
 
     @cached_property
-    def in_choices(self) -> Mask:
+    def is_discrete(self) -> Mask:
         """Per variable: it is an integer, a member of a set, or a limit's kappa."""
-        mask, choices = np.zeros(self.size, dtype=bool), self.choices
-        mask[np.concatenate([choices.integers, choices.members, self.entries.count_columns])] = True
+        mask, discrete = np.zeros(self.size, dtype=bool), self.discrete
+        mask[np.concatenate([discrete.integers, discrete.members, self.entries.count_columns])] = (
+            True
+        )
         return mask
 
     @cached_property
     def integer_terms(self) -> tuple[Indices, Indices, Vector]:
         """The constraint, the variable and the coefficient of each linear term in an integer."""
-        functions, integers = self.functions, self.choices.integers
+        functions, integers = self.functions, self.discrete.integers
         if not len(integers):
-            return integers, integers, self.choices.steps
+            return integers, integers, self.discrete.steps
         rows, places, slopes = triplets(by_rows(functions.linear[:, integers][1 : functions.count]))
         return rows, integers[places], slopes
 
@@ -78,8 +80,8 @@ class Problem:
     def is_plain_integer(self) -> Mask:
         """Per variable: it is an integer, and has no part in any limit or set."""
         mask = np.zeros(self.size, dtype=bool)
-        mask[self.choices.integers] = True
-        mask[np.concatenate([self.choices.members, self.entries.count_columns])] = False
+        mask[self.discrete.integers] = True
+        mask[np.concatenate([self.discrete.members, self.entries.count_columns])] = False
         return mask & ~self.counted
 
     @cached_property
@@ -91,8 +93,8 @@ class Problem:
     def parts(self) -> Epigraphs:
         """The counted ones that cost only a place, such as the short side of a position."""
         among, entries = self.counted & (self.lower == 0), self.entries
-        is_dear = (entries.magnitudes > 0) | np.isin(entries.limit_of, entries.variable)
-        among[entries.members[is_dear[entries.owners]]] = False
+        is_costly = (entries.magnitudes > 0) | np.isin(entries.limit_of, entries.variable)
+        among[entries.members[is_costly[entries.owners]]] = False
         return Epigraphs(self, among)
 
     @property
@@ -101,8 +103,8 @@ class Problem:
         return self.size - int(self.counted.sum()) - len(self.epigraphs)
 
     @property
-    def has_choices(self) -> bool:
-        return bool(len(self.choices) or len(self.entries.variable))
+    def has_discrete(self) -> bool:
+        return bool(len(self.discrete) or len(self.entries.variable))
 
     @property
     def is_mostly_uncounted(self) -> bool:
@@ -116,8 +118,8 @@ class Problem:
         That is a nonlinear equality or, where there are more equalities than entries, any.
         """
         equal = self.row_lower == self.row_upper
-        if self.has_choices:  # a linear row that holds a choice only spells that choice out
-            holds_one = self.functions.jacobian_pattern @ self.in_choices > 0
+        if self.has_discrete:  # a linear row that holds a choice only spells that choice out
+            holds_one = self.functions.jacobian_pattern @ self.is_discrete > 0
             equal &= ~(self.functions.is_affine & holds_one)[1:]
         laws = np.flatnonzero(
             equal & (~self.functions.is_affine[1:] | (equal.sum() > self.counted.sum()))
@@ -125,7 +127,7 @@ class Problem:
         if not (len(laws) and self.limits):
             return np.zeros(self.size, dtype=bool)
         in_laws = np.ravel(self.functions.jacobian_pattern[laws + 1].sum(axis=0)) > 0
-        return in_laws & ~(self.counted | self.in_choices)
+        return in_laws & ~(self.counted | self.is_discrete)
 
     @property
     def has_many_states(self) -> bool:

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from pyomo_cc.numerics.matrices import Vector, totals
 from pyomo_cc.numerics.tolerances import HUGE, ROUNDING
-from pyomo_cc.problem.choices import Box
+from pyomo_cc.problem.discrete import Box
 from pyomo_cc.problem.problem import Problem
 
 # A bound passes through one row a pass, and chains of definitions are seldom longer than this.
@@ -23,7 +23,7 @@ class RowBounds:
     """Bounds on every point that meets the rows to within ``tolerance`` times their terms."""
 
     def __init__(self, problem: Problem, tolerance: float) -> None:
-        functions, self._choices, self._tolerance = problem.functions, problem.choices, tolerance
+        functions, self._choices, self._tolerance = problem.functions, problem.discrete, tolerance
         rows = np.flatnonzero(functions.is_affine[1:])
         linear, constants = sp.csr_array(functions.linear)[rows + 1], functions.constants[rows + 1]
         ends = np.r_[problem.row_lower[rows], -problem.row_upper[rows]]
@@ -35,11 +35,11 @@ class RowBounds:
         self._row = np.repeat(np.arange(len(used)), np.diff(matrix.indptr))
         self._columns, self._slopes = matrix.indices.astype(np.intp), matrix.data
         # The nonzeros that share a row with other members of a set in which only one may be on.
-        choices, set_of = problem.choices, np.full(problem.size, -1)
-        is_single = choices.widths[choices.owners] == 1
-        set_of[choices.members[is_single]] = choices.owners[is_single]
+        discrete, set_of = problem.discrete, np.full(problem.size, -1)
+        is_single = discrete.widths[discrete.owners] == 1
+        set_of[discrete.members[is_single]] = discrete.owners[is_single]
         places = np.flatnonzero(set_of[self._columns] >= 0)
-        keys = self._row[places] * len(choices.widths) + set_of[self._columns[places]]
+        keys = self._row[places] * len(discrete.widths) + set_of[self._columns[places]]
         _, groups, sizes = np.unique(keys, return_inverse=True, return_counts=True)
         self._rivals, self._group = places[sizes[groups] > 1], groups[sizes[groups] > 1]
 

@@ -11,10 +11,10 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_cc.functions.functions import Functions, Products
-from pyomo_cc.numerics.least_squares import LeastSquares, with_unit_rows
+from pyomo_cc.numerics.linear_algebra import LeastSquares, with_unit_rows
 from pyomo_cc.numerics.matrices import Vector, all_finite, compact, dense, scaled, stack, totals
 from pyomo_cc.numerics.tolerances import ACCURACY, ERROR, RESOLUTION, ROUNDING, without_rounding
-from pyomo_cc.problem.feasibility import is_feasible, yardstick
+from pyomo_cc.problem.feasibility import is_feasible, row_tolerances
 from pyomo_cc.problem.problem import Problem
 
 # A ray is followed by these steps. Beyond the last, a square would overflow.
@@ -57,10 +57,10 @@ def is_unbounded_along(problem: Problem, x: Vector, direction: Vector, tolerance
     ends = np.where(direction > 0, problem.upper, problem.lower)[direction != 0]
     if np.isfinite(ends).any() or not is_feasible(problem, x, tolerance):
         return False
-    if (problem.limits or problem.choices) and not _keeps_limits(problem, x, direction):
+    if (problem.limits or problem.discrete) and not _keeps_limits(problem, x, direction):
         return False
     line, values = along_ray(problem.functions, x, direction), list[float]()
-    sizes, rounding = yardstick(problem, problem.functions.at(x))
+    sizes, rounding = row_tolerances(problem, problem.functions.at(x))
     for step in _STEPS:
         point = line.at(np.array([step]))
         noise = ROUNDING * np.nan_to_num(point.term_sizes, posinf=0.0)
@@ -76,12 +76,12 @@ def is_unbounded_along(problem: Problem, x: Vector, direction: Vector, tolerance
 
 def _keeps_limits(problem: Problem, x: Vector, direction: Vector) -> bool:
     """Return whether the limits, the integers and the sets hold at every whole step."""
-    choices = problem.choices
-    is_whole = (choices.snapped(direction, np.inf) == direction)[choices.integers].all()
-    grows = (x * direction >= 0) | ~(problem.counted | np.isin(np.arange(len(x)), choices.members))
-    ahead = choices.snapped(x + direction, ACCURACY)
+    discrete = problem.discrete
+    is_whole = (discrete.snapped(direction, np.inf) == direction)[discrete.integers].all()
+    grows = (x * direction >= 0) | ~(problem.counted | np.isin(np.arange(len(x)), discrete.members))
+    ahead = discrete.snapped(x + direction, ACCURACY)
     return bool(
-        is_whole and grows.all() and problem.entries.admits(ahead) and choices.admits(ahead)
+        is_whole and grows.all() and problem.entries.admits(ahead) and discrete.admits(ahead)
     )
 
 
@@ -116,7 +116,7 @@ def runaway_direction(
     """
     functions = problem.functions
     is_free = np.where(x > 0, problem.upper, -problem.lower) == np.inf
-    is_free &= (x != 0) & ~problem.in_choices
+    is_free &= (x != 0) & ~problem.is_discrete
     if not (functions.is_smooth and (is_free & functions.is_in_nonpolynomial).any()):
         return None
     point, weights, columns = functions.at(x), np.r_[1.0, multipliers], np.flatnonzero(is_free)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_cc.numerics.matrices import Mask, Vector
-from pyomo_cc.problem.choices import Choices, Cut
+from pyomo_cc.problem.discrete import BoundChange, DiscreteVariables
 from pyomo_cc.stationarity.assessment import Assessment, assess
 from pyomo_cc.stationarity.point import Point
 
@@ -17,22 +17,24 @@ def as_chosen(point: Point, *, with_neighbours: bool = False) -> Point:
     A set at a breakpoint has several windows. It is held to one or, ``with_neighbours``, to all.
     """
     problem, x = point.problem, point.x
-    if not problem.has_choices:
+    if not problem.has_discrete:
         return point
-    choices, entries = problem.choices, problem.entries
-    lower, upper = choices.held(x, problem.lower, problem.upper)
+    discrete, entries = problem.discrete, problem.entries
+    lower, upper = discrete.held(x, problem.lower, problem.upper)
     if with_neighbours:
-        members = choices.members
+        members = discrete.members
         lower[members], upper[members] = problem.lower[members], problem.upper[members]
-        Cut(members[~choices.within_reach(x)], 0.0, 0.0).narrow(lower, upper)
+        BoundChange(members[~discrete.within_reach(x)], 0.0, 0.0).narrow(lower, upper)
     counts = entries.counts(entries.sizes(x) > 0)
     np.maximum.at(lower, entries.count_columns, counts[entries.variable])
     limits = tuple(
         replace(limit, kappa=kappa, count=None)
         for limit, kappa in zip(problem.limits, entries.allowed(x).tolist(), strict=True)
     )
-    integers = Choices(choices.integers, choices.steps)  # their terms must still count as exact
-    return point.of(replace(problem, lower=lower, upper=upper, limits=limits, choices=integers))
+    integers = DiscreteVariables(
+        discrete.integers, discrete.steps
+    )  # their terms must still count as exact
+    return point.of(replace(problem, lower=lower, upper=upper, limits=limits, discrete=integers))
 
 
 def assess_as_chosen(
@@ -42,7 +44,7 @@ def assess_as_chosen(
     multipliers: Vector | None = None,
 ) -> Assessment:
     """A local minimiser must be one in every window that it touches."""
-    if not point.problem.has_choices or point.violations():
+    if not point.problem.has_discrete or point.violations():
         return assess(point, nonzero_y, should_stop, multipliers)
     held, loose = as_chosen(point), as_chosen(point, with_neighbours=True)
     is_inside = all(

@@ -4,7 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_cc.numerics.least_squares import null_space, row_peaks, with_unit_rows
+from pyomo_cc.numerics.linear_algebra import (
+    is_definite,
+    null_space,
+    row_peaks,
+    shifted,
+    with_unit_rows,
+)
 from pyomo_cc.numerics.matrices import (
     Indices,
     Mask,
@@ -15,7 +21,6 @@ from pyomo_cc.numerics.matrices import (
     scaled,
     totals,
 )
-from pyomo_cc.numerics.symmetric import is_definite, shifted
 from pyomo_cc.numerics.tolerances import RESOLUTION
 from pyomo_cc.stationarity.multipliers import Fit
 from pyomo_cc.stationarity.point import CLEARLY

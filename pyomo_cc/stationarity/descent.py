@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_cc.numerics.least_squares import LeastSquares, with_unit_rows
+from pyomo_cc.numerics.linear_algebra import LeastSquares, with_unit_rows
 from pyomo_cc.numerics.matrices import Mask, Vector, all_finite, compact, scaled
 from pyomo_cc.numerics.tolerances import HUGE, ROUNDING
 from pyomo_cc.stationarity.tnlp import Tnlp

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_cc.numerics.least_squares import LeastSquares, with_unit_rows
+from pyomo_cc.numerics.linear_algebra import LeastSquares, with_unit_rows
 from pyomo_cc.numerics.matrices import Vector, compact, finite_part, scaled
 from pyomo_cc.numerics.tolerances import ROUNDING
 from pyomo_cc.stationarity.point import CLEARLY

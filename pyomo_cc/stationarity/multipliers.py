@@ -11,20 +11,20 @@ from scipy.optimize import nnls
 
 from pyomo_cc.numerics import work
 from pyomo_cc.numerics.clock import Clock
-from pyomo_cc.numerics.least_squares import LeastSquares, with_unit_rows
+from pyomo_cc.numerics.linear_algebra import LeastSquares, with_unit_rows
 from pyomo_cc.numerics.matrices import Matrix, Vector, dense, finite_part, scaled
-from pyomo_cc.problem.choices import Box
+from pyomo_cc.problem.discrete import Box
 from pyomo_cc.stationarity.displacement import unexplained_slopes
 from pyomo_cc.stationarity.point import CLEARLY
 from pyomo_cc.stationarity.tnlp import Tnlp
 from pyomo_cc.subsolvers.base import Status
-from pyomo_cc.subsolvers.lp import linear_program, solve_lp
+from pyomo_cc.subsolvers.highs import linear_program, solve_lp
 
 # Beyond this size an LP is faster than dense nonnegative least squares.
 _NNLS_CELLS = 60_000
 _NNLS_ITERATIONS_PER_COLUMN = 50
 # An LP that needs more leaves the verdict open.
-_LP_WORK = 5 * work.SECOND
+_LP_WORK = 5 * work.WORK_PER_SECOND
 # Keeps rounding errors in dependent rows from passing for directions.
 _RIDGE = 1e-9
 # A fit that leaves less than this may pass in its own scale; no scale mends a worse one.

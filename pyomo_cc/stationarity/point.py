@@ -9,9 +9,10 @@ from typing import Literal, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_cc.numerics.least_squares import row_peaks
+from pyomo_cc.numerics.linear_algebra import row_peaks
 from pyomo_cc.numerics.matrices import Mask, Matrix, Vector, finite_part, is_dense, quotient
-from pyomo_cc.problem.feasibility import relative_violations, row_sizes, yardstick
+from pyomo_cc.numerics.tolerances import UNDERFLOW
+from pyomo_cc.problem.feasibility import relative_violations, row_sizes, row_tolerances
 from pyomo_cc.problem.problem import Problem
 
 # A variable that is nearly zero is resolved to this share of its natural length.
@@ -116,9 +117,9 @@ class Point:
     @cached_property
     def row_allowance(self) -> Vector:
         errors = self._noise + self.moved
-        errors[self.problem.choices.integers] = 0.0
+        errors[self.problem.discrete.integers] = 0.0
         noise = abs(self.jacobian) @ errors
-        rounding = yardstick(self.problem, self.evaluation).rounding
+        rounding = row_tolerances(self.problem, self.evaluation).rounding
         return (self.tolerances.feasibility * self.sizes + noise)[1:] + rounding
 
     @cached_property
@@ -132,7 +133,8 @@ class Point:
     @cached_property
     def _weights(self) -> Vector:
         """One over the size of the objective and of each active row; zero for the others."""
-        return quotient(np.r_[True, self.row_at_lower | self.row_at_upper] * 1.0, self.sizes)
+        is_active = np.r_[True, self.row_at_lower | self.row_at_upper]
+        return quotient(1.0 * is_active, self.sizes * (self.sizes > UNDERFLOW))
 
     @cached_property
     def _bend(self) -> Vector:
@@ -184,6 +186,6 @@ class Point:
         for e in np.flatnonzero(entries.falling_short(x, tolerance)):
             limit, share = int(entries.limit_of[e]), short[e] / entries.magnitudes[e]
             found.append(Violation("magnitude", limit, short[e], share, e - entries.firsts[limit]))
-        distances = problem.choices.distances(x)
+        distances = problem.discrete.distances(x)
         found += [Violation("choice", int(k), distances[k], 1.0) for k in np.flatnonzero(distances)]
         return sorted(found, key=lambda violation: -violation.relative)

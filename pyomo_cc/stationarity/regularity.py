@@ -4,11 +4,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_cc.numerics.clock import Clock
-from pyomo_cc.numerics.least_squares import has_independent_rows, row_peaks
+from pyomo_cc.numerics.linear_algebra import has_independent_rows, row_peaks
 from pyomo_cc.numerics.matrices import Mask, Matrix, Vector, quotient, scaled
 from pyomo_cc.stationarity.multipliers import sign_bounds
 from pyomo_cc.stationarity.tnlp import Tnlp
-from pyomo_cc.subsolvers.lp import linear_program, solve_lp
+from pyomo_cc.subsolvers.highs import linear_program, solve_lp
 
 
 def constraint_qualification(tnlp: Tnlp) -> str | None:

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from pyomo_cc.numerics.least_squares import row_peaks
+from pyomo_cc.numerics.linear_algebra import row_peaks
 from pyomo_cc.numerics.matrices import Mask, Vector, finite_part
 from pyomo_cc.numerics.tolerances import ROUNDING
 from pyomo_cc.stationarity.tnlp import Tnlp

@@ -7,7 +7,7 @@ from pyomo_cc.numerics.matrices import Vector, dense, quotient
 from pyomo_cc.stationarity.multipliers import sign_bounds
 from pyomo_cc.stationarity.sequences import signed_gaps
 from pyomo_cc.stationarity.tnlp import Tnlp
-from pyomo_cc.subsolvers.lp import linear_program, solve_lp
+from pyomo_cc.subsolvers.highs import linear_program, solve_lp
 
 # A few seconds' worth.
 _MOST_PROGRAMS = 2000

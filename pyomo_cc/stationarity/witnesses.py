@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import lsq_linear
 
-from pyomo_cc.numerics.least_squares import row_peaks
+from pyomo_cc.numerics.linear_algebra import row_peaks
 from pyomo_cc.numerics.matrices import Vector, dense, quotient
 from pyomo_cc.stationarity.multipliers import sign_bounds, signed_least_squares
 from pyomo_cc.stationarity.point import CLEARLY

@@ -9,9 +9,8 @@ from pyomo_cc.numerics.clock import Clock
 from pyomo_cc.numerics.matrices import Matrix, Vector, totals
 from pyomo_cc.numerics.process import deferred_error, raise_deferred_error
 from pyomo_cc.numerics.tolerances import ACCURACY, RESOLUTION
-from pyomo_cc.problem.choices import Box
-from pyomo_cc.subsolvers.base import Result, Status
-from pyomo_cc.subsolvers.calls import counted
+from pyomo_cc.problem.discrete import Box
+from pyomo_cc.subsolvers.base import Result, Status, counted
 
 _SETTINGS = {
     "verbose": False,

@@ -1,14 +1,37 @@
-"""Runs HiGHS as a guest in the user's process, and stops it when the clock says so."""
+"""Runs HiGHS as a guest in the user's process, and stops it when the clock says so.
 
+Linear programs, by the simplex method of HiGHS.
+
+Mixed-integer linear programs, by HiGHS.
+"""
+
+import threading
 import time
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import highspy
+import numpy as np
+import scipy.sparse as sp
 
-from pyomo_cc.numerics.clock import Clock
-from pyomo_cc.numerics.side_thread import side_thread
-from pyomo_cc.numerics.tolerances import HUGE
+from pyomo_cc.functions.functions import Functions, Products
+from pyomo_cc.numerics import work
+from pyomo_cc.numerics.clock import GRACE_SECONDS, Clock
+from pyomo_cc.numerics.matrices import (
+    Indices,
+    Mask,
+    Matrix,
+    Vector,
+    compact,
+    dense,
+    is_dense,
+    stack,
+)
+from pyomo_cc.numerics.process import side_thread
+from pyomo_cc.numerics.tolerances import ACCURACY, HUGE, RESOLUTION
+from pyomo_cc.problem.discrete import Box
+from pyomo_cc.problem.problem import Problem
+from pyomo_cc.subsolvers.base import Result, Status, counted
 
 BY_COLUMNS, MINIMISE = 1, 1
 _OPTIONS = {"output_flag": False, "threads": 1, "parallel": "off", "small_matrix_value": 1 / HUGE}
@@ -51,3 +74,144 @@ def run_highs(highs: highspy.Highs, clock: Clock, least_seconds: float = 0.0) ->
         if not has_ended:
             stop()
     return has_ended
+
+
+_STATUSES = {
+    highspy.HighsModelStatus.kOptimal: Status.SOLVED,
+    highspy.HighsModelStatus.kInfeasible: Status.INFEASIBLE,
+    highspy.HighsModelStatus.kUnbounded: Status.UNBOUNDED,
+}
+_OPTIONS_LP = {
+    "solver": "simplex",
+    "presolve": "off",  # it cannot always tell infeasible from unbounded
+    "primal_feasibility_tolerance": ACCURACY,
+    "dual_feasibility_tolerance": ACCURACY,
+    "infinite_bound": HUGE,
+}
+# Making an instance costs as much as several small solves.
+_local = threading.local()
+
+
+def linear_program(costs: Vector, rows: Matrix, bounds: Box, sides: Box) -> Problem:
+    linear, none = compact(stack(costs[None], rows)), np.zeros(0, dtype=np.intp)
+    forms, products = np.zeros((0, len(costs))), Products(none, none, none, np.zeros(0))
+    count = linear.shape[0]
+    return Problem(
+        Functions(count, forms, np.zeros(0), linear, np.zeros(count), products), *bounds, *sides
+    )
+
+
+@counted
+def solve_lp(problem: Problem, clock: Clock, most_work: float = np.inf) -> Result:
+    functions, size = problem.functions, problem.size
+    costs, constants = dense(functions.linear[:1])[0], functions.constants[1 : functions.count]
+    starts, rows, slopes = _by_columns(functions.linear[1 : functions.count])
+    # The tolerances of HiGHS are absolute. In this unit a penalty does not hide the small costs.
+    sizes = np.abs(costs[costs != 0])
+    unit = max(np.sqrt(sizes.min() * sizes.max()), sizes.max() * RESOLUTION) if len(sizes) else 1.0
+    highs = vars(_local).pop("highs", None) or new_highs(_OPTIONS_LP)
+    iterations = min(most_work / work.simplex_iteration(len(slopes)), np.iinfo(np.int32).max)
+    highs.setOptionValue("simplex_iteration_limit", int(iterations))
+    highs.passModel(
+        *(size, problem.row_count, len(slopes), BY_COLUMNS, MINIMISE, 0.0, costs / unit),
+        *(problem.lower, problem.upper),
+        *(problem.row_lower - constants, problem.row_upper - constants),
+        *(starts, rows, slopes, np.zeros(size, dtype=np.int32)),
+    )
+    x, objective, multipliers = problem.clip(np.zeros(size)), np.inf, np.zeros(problem.row_count)
+    if not run_highs(highs, clock, least_seconds=GRACE_SECONDS / 10):
+        return Result(Status.FAILED, x, objective, multipliers)
+    status = _STATUSES.get(highs.getModelStatus(), Status.FAILED)
+    cost = work.simplex(len(slopes), max(highs.getInfoValue("simplex_iteration_count")[1], 0))
+    if status is Status.SOLVED:
+        answer = highs.getSolution()
+        x, multipliers = problem.clip(np.array(answer.col_value)), -unit * np.array(answer.row_dual)
+        objective = float(costs @ x + functions.constants[0])
+    highs.clearModel()
+    _local.highs = highs
+    return Result(status, x, objective, multipliers, cost)
+
+
+def _by_columns(matrix: Matrix) -> tuple[Indices, Indices, Vector]:
+    if not is_dense(matrix):
+        matrix = matrix.tocsc()
+        return matrix.indptr, matrix.indices, matrix.data
+    columns, rows = np.nonzero(matrix.T)
+    return np.searchsorted(columns, np.arange(matrix.shape[1] + 1)), rows, matrix[rows, columns]
+
+
+TOLERANCE = 1e-6
+"""HiGHS's own on rows, integers and the cutoff. It is slower with less."""
+# For a gap that is no wider than that tolerance. With less still, HiGHS grows unreliable.
+_TIGHT = 1e-7
+_WITH_A_BOUND = (
+    highspy.HighsModelStatus.kOptimal,
+    highspy.HighsModelStatus.kTimeLimit,
+    highspy.HighsModelStatus.kInterrupt,
+)
+
+
+class MixedIntegerProgram(NamedTuple):
+    costs: Vector
+    constant: float
+    rows: sp.csc_array
+    row_lower: Vector
+    row_upper: Vector
+    lower: Vector
+    upper: Vector
+    integer: Mask
+
+
+class Progress(NamedTuple):
+    objective: float
+    bound: float
+    nodes: int
+
+
+@counted
+def solve_mip(
+    program: MixedIntegerProgram,
+    start: Vector | None,
+    gaps: tuple[float, float],
+    clock: Clock,
+    should_stop: Callable[[Progress], bool],
+) -> tuple[Vector | None, Progress]:
+    """To a relative or an absolute gap. A report of infeasibility comes back as no bound."""
+    rows, tolerance = program.rows, TOLERANCE if gaps[0] > TOLERANCE else _TIGHT
+    highs = new_highs(
+        {"mip_feasibility_tolerance": tolerance, "mip_rel_gap": gaps[0], "mip_abs_gap": gaps[1]}
+    )
+    highs.passModel(
+        *(*rows.shape[::-1], rows.nnz, BY_COLUMNS, MINIMISE, program.constant, program.costs),
+        *(program.lower, program.upper, program.row_lower, program.row_upper),
+        *(rows.indptr, rows.indices, rows.data, program.integer.astype(np.int32)),
+    )
+    if start is not None:
+        highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
+
+    # What it has reported, in case it must be left running or loses its point when it is stopped.
+    best, latest, is_heard = None, Progress(np.inf, -np.inf, 0), True
+
+    def keep(event: Any) -> None:
+        nonlocal best
+        best = np.array(event.data_out.mip_solution)
+
+    def check(event: Any) -> None:
+        nonlocal latest
+        now = event.data_out
+        latest = Progress(now.mip_primal_bound, now.mip_dual_bound, now.mip_node_count)
+        if not is_heard or clock.expired() or should_stop(latest):
+            event.interrupt()
+
+    highs.cbMipImprovingSolution.subscribe(keep)
+    highs.cbMipInterrupt.subscribe(check)
+    try:
+        has_ended = run_highs(highs, clock)
+    finally:
+        is_heard = False
+    if has_ended:
+        info, answer = highs.getInfo(), highs.getSolution()
+        bound = info.mip_dual_bound if highs.getModelStatus() in _WITH_A_BOUND else -np.inf
+        latest = Progress(info.objective_function_value, bound, max(info.mip_node_count, 0))
+        best = np.array(answer.col_value) if answer.value_valid else best
+    return best, latest._replace(bound=latest.bound - tolerance)

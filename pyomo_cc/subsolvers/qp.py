@@ -9,8 +9,7 @@ from scipy.linalg.lapack import dgeqrf, dpotrf, dpotrs, dtrtri
 from pyomo_cc.numerics import work
 from pyomo_cc.numerics.matrices import Mask, Vector, quotient, row_maxima
 from pyomo_cc.numerics.tolerances import ACCURACY, RESOLUTION, ROUNDING, without_rounding
-from pyomo_cc.subsolvers.base import Result, Status
-from pyomo_cc.subsolvers.calls import counted
+from pyomo_cc.subsolvers.base import Result, Status, counted
 
 _OPTIMAL, _INFEASIBLE, _CONFLICTING_EQUALITIES = 1, -1, -6
 _SETTINGS = {"primal_tol": ACCURACY / 100, "eps_prox": 0, "eq_reduction": daqp.EQ_REDUCTION_OFF}

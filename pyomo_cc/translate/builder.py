@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_cc.functions.functions import Functions, Products, Stage
+from pyomo_cc.functions.functions import Functions, Products, TapeStage
 from pyomo_cc.functions.outer import Outer
 from pyomo_cc.numerics.matrices import (
     Indices,
@@ -21,8 +21,8 @@ from pyomo_cc.numerics.matrices import (
     stack,
     totals,
 )
-from pyomo_cc.numerics.memory import require_memory
 from pyomo_cc.numerics.tolerances import without_rounding
+from pyomo_cc.numerics.work import require_memory
 from pyomo_cc.translate.recording import Recording
 from pyomo_cc.translate.terms import Terms
 
@@ -251,7 +251,7 @@ class Builder:
         stages = []
         for tape, read, rows in self._tape.stages(count):
             require_memory(_BYTES_PER_OPERATION * tape.derivative_size, memory_limit, _TOO_COUPLED)
-            stages.append(Stage(Outer(tape), inputs[read], rows, np.ones(len(rows))))
+            stages.append(TapeStage(Outer(tape), inputs[read], rows, np.ones(len(rows))))
         linear = stack(self._rows.matrix(position, width), self._inner.matrix(position, width))
         constants = np.array(self._rows.constants + self._inner.constants)
         return Functions(count, forms, offsets, compact(linear), constants, products, tuple(stages))

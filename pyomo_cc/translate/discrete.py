@@ -8,7 +8,7 @@ from pyomo.core import SortComponents, SOSConstraint, value
 
 from pyomo_cc.modeling.declaration import is_generated
 from pyomo_cc.numerics.matrices import Indices
-from pyomo_cc.problem.choices import Choices
+from pyomo_cc.problem.discrete import DiscreteVariables
 
 
 def ordered_sets(model: Any, *, transformed: bool) -> list[Any]:
@@ -27,10 +27,10 @@ def in_order(sos: Any) -> list[Any]:
     return [member for member, _ in sorted(sos.get_items(), key=lambda item: value(item[1]))]
 
 
-def choices_of(variables: Sequence[Any], sets: Sequence[tuple[Indices, int]]) -> Choices:
+def choices_of(variables: Sequence[Any], sets: Sequence[tuple[Indices, int]]) -> DiscreteVariables:
     """``variables`` are the first columns. Each set comes as its columns and its width."""
     integers = [column for column, variable in enumerate(variables) if not variable.is_continuous()]
-    return Choices(
+    return DiscreteVariables(
         np.array(integers, dtype=np.intp),
         np.array([_step(variables[column]) for column in integers], dtype=float),
         np.concatenate([np.zeros(0, dtype=np.intp), *(members for members, _ in sets)]),

@@ -21,9 +21,9 @@ from pyomo_cc.modeling.declaration import (
 )
 from pyomo_cc.modeling.zeros import term_size
 from pyomo_cc.numerics.matrices import Indices, Vector
-from pyomo_cc.numerics.memory import DEFAULT_MEMORY_LIMIT
 from pyomo_cc.numerics.process import undone_by
 from pyomo_cc.numerics.tolerances import FEASIBILITY
+from pyomo_cc.numerics.work import DEFAULT_MEMORY_LIMIT
 from pyomo_cc.problem.limits import Limit
 from pyomo_cc.problem.problem import Problem
 from pyomo_cc.translate import screening
@@ -95,12 +95,12 @@ class Translation:
         return next(item.name for item in self.lifted if item.row == row)
 
     def choice_name(self, choice: int) -> str:
-        choices = self.problem.choices
-        if choice < len(choices.integers):
-            return f"integrality of {self.variable_name(choices.integers[choice])}"
-        if (number := choice - len(choices.integers)) < len(self.sets):
+        discrete = self.problem.discrete
+        if choice < len(discrete.integers):
+            return f"integrality of {self.variable_name(discrete.integers[choice])}"
+        if (number := choice - len(discrete.integers)) < len(self.sets):
             return self.sets[number].name
-        return self.variable_name(choices.members[choices.owners == number][0])
+        return self.variable_name(discrete.members[discrete.owners == number][0])
 
     def _kink_name(self, kink: int) -> str:
         return f"an abs, max or min in {self.kink_holders[kink].name}"

@@ -29,7 +29,7 @@ from benchmarks.claims.witness import Restriction, best_witness, restrictions_at
 from benchmarks.claims.writer import pyomo_model, variables_of
 
 GLOBAL = "Global optimum, as planted."
-BEST, SECOND = (0.8, 0.2, 0), (0.8, 0, 0.2)
+BEST, WORK_PER_SECOND = (0.8, 0.2, 0), (0.8, 0, 0.2)
 
 
 def singles(count, magnitude=0.0):
@@ -76,7 +76,7 @@ def test_a_true_proof_passes(blend):
 @pytest.mark.parametrize(
     ("claims", "remark"),
     [
-        ({"point": SECOND, "bound": 1.1}, judge.MISSED),
+        ({"point": WORK_PER_SECOND, "bound": 1.1}, judge.MISSED),
         ({"point": BEST, "condition": "feasible"}, judge.NOT_OPTIMAL),
         ({"condition": "noSolution"}, judge.NO_POINT),
     ],
@@ -97,7 +97,7 @@ def test_a_weak_answer_is_not_false(blend, claims, remark):
         ({"point": BEST, "objective": 0.0}, "objective reported"),
         ({"point": BEST, "bound": 1.20001}, "beyond a witness"),
         ({"point": BEST, "bound": math.nan}, "beyond a witness"),
-        ({"point": SECOND, "claims_global": True}, "global optimum"),
+        ({"point": WORK_PER_SECOND, "claims_global": True}, "global optimum"),
         ({"point": (0.79999, 0.20001, 0), "claims_global": True}, "global optimum"),
         ({"condition": "infeasible"}, "witness exists"),
         ({"condition": "unbounded"}, "unbounded"),

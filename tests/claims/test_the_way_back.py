@@ -5,12 +5,12 @@ import pyomo.environ as pyo
 import pytest
 
 from pyomo_cc import CardinalityConstraint
-from pyomo_cc.algorithms.driver.solve import solve as solve_prepared
-from pyomo_cc.algorithms.run import Resources
-from pyomo_cc.algorithms.settings import Settings
 from pyomo_cc.numerics.clock import Clock
 from pyomo_cc.numerics.native import numerical_context
-from pyomo_cc.reductions.prepared import Prepared
+from pyomo_cc.presolve.presolved import PresolvedProblem
+from pyomo_cc.run.run import Resources
+from pyomo_cc.settings import Settings
+from pyomo_cc.solve.solve import solve as solve_prepared
 from pyomo_cc.translate.model import translate
 from tests.claims.checks import assert_solves
 
@@ -171,7 +171,7 @@ def test_the_origin_is_returned_when_there_is_no_time_for_more():
     m.x = pyo.Var(range(6))
     m.loss = pyo.Objective(expr=sum(abs(e) for e in features @ list(m.x.values()) - target))
     m.few = CardinalityConstraint(m.x, 2)
-    prepared = Prepared.of(*with_origin(m), simplify=True)
+    prepared = PresolvedProblem.of(*with_origin(m), simplify=True)
     resources = Resources(Clock(-1.0))
     with numerical_context():
         solution = solve_prepared(prepared, Settings(), resources)

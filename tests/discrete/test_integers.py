@@ -13,7 +13,7 @@ from pytest import approx
 
 from benchmarks.claims.answer import ask
 from pyomo_cc import CardinalityConstraint, classify
-from pyomo_cc.reductions.presolve import presolve
+from pyomo_cc.presolve.steps import presolve
 from pyomo_cc.translate.model import translate
 from tests.claims.checks import assert_solves
 
@@ -105,7 +105,7 @@ def test_binaries_that_only_switch_and_are_counted_become_a_limit(is_exact):
     hessian, slopes = quadratic(2, 6)
     m = with_big_m(hessian, slopes, 1e7)
     m.count = pyo.Constraint(expr=(3 if is_exact else None, sum(m.on.values()), 3))
-    assert not presolve(translate(m).problem).problem.has_choices
+    assert not presolve(translate(m).problem).problem.has_discrete
     assert_solves(m, min(least_on(hessian, slopes, s) for s in combinations(range(6), 3)))
     assert [on.value for on in m.on.values()] == [x.value != 0 for x in m.x.values()]
 

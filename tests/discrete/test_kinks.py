@@ -96,7 +96,7 @@ CONVEX_SIDES = {
 def test_a_kink_on_the_convex_side_needs_no_choice(name, caplog):
     objective, least = CONVEX_SIDES[name]
     m = two_variables(objective)
-    assert not translate(m).problem.has_choices
+    assert not translate(m).problem.has_discrete
     assert_solves(m, least, proven=True)
     assert classify(m).tag == "CC-M"
     assert not caplog.text
@@ -156,7 +156,7 @@ SPELLINGS = {
 def test_longs_are_counted_by_their_positive_parts(spelling):
     m, *_ = assets(8, 0, (-1, 1))
     m.longs = CardinalityConstraint([SPELLINGS[spelling](x) for x in m.x.values()], 2)
-    assert not translate(m).problem.has_choices
+    assert not translate(m).problem.has_discrete
     assert_solves(m, 0.04127921434, proven=True)  # by CPLEX, with a binary for each long
     assert sum(x.value > 0 for x in m.x.values()) == len(m.longs.support()) == 2
 

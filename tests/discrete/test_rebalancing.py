@@ -8,12 +8,12 @@ import pytest
 from pytest import approx
 
 from pyomo_cc import CardinalityConstraint
-from pyomo_cc.algorithms.domain.switches import Switches
-from pyomo_cc.algorithms.supports.restriction import Restrictions
 from pyomo_cc.numerics.clock import Clock
-from pyomo_cc.reductions.presolve import presolve
+from pyomo_cc.presolve.steps import presolve
+from pyomo_cc.problem.indicators import IndicatorClasses
 from pyomo_cc.subsolvers.ipopt import Ipopt
 from pyomo_cc.subsolvers.smooth import SmoothSolver
+from pyomo_cc.supports.solver import SupportSolver
 from pyomo_cc.translate.model import translate
 from tests.claims.checks import assert_solves
 from tests.discrete import books
@@ -77,8 +77,8 @@ def test_a_support_takes_in_the_parts_that_it_needs_as_far_as_they_fit():
     m.names = CardinalityConstraint(m.x, 3)
     m.shorts = CardinalityConstraint([pyo.Expr_if(x <= 0, -x, 0) for x in m.x.values()], 1)
     problem = translate(m).problem
-    restrictions = Restrictions(problem, Switches(problem), SmoothSolver(Ipopt(), Clock()))
-    names = restrictions.switches.nonzero(np.arange(problem.size) < 3)
+    restrictions = SupportSolver(problem, IndicatorClasses(problem), SmoothSolver(Ipopt(), Clock()))
+    names = restrictions.classes.nonzero(np.arange(problem.size) < 3)
     found = restrictions.solve(names, np.zeros(problem.size))
     # Both x[0] and x[1] would be short, at -1.5 and -2.5.
     assert found.x[:3] == approx([0, -2.5, 2.5], abs=1e-7) and problem.entries.admits(found.x)

@@ -11,13 +11,13 @@ import pytest
 
 from pyomo_cc import CardinalityConstraint
 from pyomo_cc.numerics.clock import Clock
-from pyomo_cc.subsolvers import mip
+from pyomo_cc.subsolvers import highs as mip
 
 DEPOTS = """
 import multiprocessing, os
 import numpy as np, pyomo.environ as pyo
 from pyomo_cc import CardinalityConstraint
-from pyomo_cc.algorithms.tree.tree import Tree
+from pyomo_cc.tree.tree import Tree
 
 Tree.explore = lambda tree, *_: tree.bound  # it would end so small a model before HiGHS is asked
 

@@ -10,7 +10,7 @@ import pytest
 from pyomo.opt import SolverResults
 
 from pyomo_cc import CardinalityConstraint, solve_path
-from pyomo_cc.interface.solver.options import parse_text, read_options
+from pyomo_cc.interface.options import parse_text, read_options
 
 
 def model(term=lambda m, x: x**2, **components):

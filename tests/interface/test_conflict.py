@@ -7,7 +7,7 @@ import pytest
 
 from benchmarks.answers import conflicts
 from pyomo_cc import CardinalityConstraint, find_conflict
-from pyomo_cc.algorithms.driver.conflict import Conflicts
+from pyomo_cc.solve.conflict import Conflicts
 
 
 @pytest.mark.parametrize("seed", range(15))

@@ -9,8 +9,9 @@ import pyomo.environ as pyo
 import pytest
 
 from pyomo_cc import solve_path
-from pyomo_cc.algorithms import workers
-from pyomo_cc.algorithms.multistart import effort, multistart
+from pyomo_cc.run import workers
+from pyomo_cc.search import multistart
+from pyomo_cc.search import planning as effort
 from tests.interface.models import (
     best_subset,
     current,

@@ -16,7 +16,7 @@ import pytest
 from pyomo.contrib.solver.common.factory import SolverFactory
 
 from pyomo_cc import CardinalityConstraint
-from pyomo_cc.algorithms.salm.restarts import Restarts
+from pyomo_cc.search.salm_starts import SalmStarts
 from tests.interface.models import (
     NEAREST,
     legacy,
@@ -70,14 +70,14 @@ def executable(folder, body, version="Ipopt 3.14.0 (Linux), ASL(20190605)"):
 def test_the_starts_by_salm_call_it(pounce, tmp_path, monkeypatch):
     (calls := tmp_path / "calls").touch()
     counting = executable(tmp_path, f'echo >> "{calls}"; exec "{pounce}" "$@"')
-    made, restart = [], Restarts._run
+    made, restart = [], SalmStarts._run
 
     def counted(*arguments):
         before, found = calls.stat().st_size, restart(*arguments)
         made.append(calls.stat().st_size - before)
         return found
 
-    monkeypatch.setattr(Restarts, "_run", counted)
+    monkeypatch.setattr(SalmStarts, "_run", counted)
     m = not_convex(nearest())
     legacy().solve(m, nlp_solver=pyo.SolverFactory("ipopt", executable=counting), starts=3)
     assert made and min(made) > 0

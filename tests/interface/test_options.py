@@ -9,8 +9,8 @@ import pyomo.environ as pyo
 import pytest
 
 from pyomo_cc import CardinalityConstraint, solve_path
-from pyomo_cc.algorithms.settings import Settings
-from pyomo_cc.interface.solver.options import CHECKERS, OPTIONS
+from pyomo_cc.interface.options import CHECKERS, OPTIONS
+from pyomo_cc.settings import Settings
 from tests.interface.models import (
     NEAREST,
     ROOT,

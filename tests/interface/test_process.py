@@ -132,7 +132,7 @@ def test_python_exits_cleanly_while_highs_is_left_in_a_long_step():
     run("""
 import time
 from pyomo_cc.numerics.clock import Clock
-from pyomo_cc.subsolvers import mip
+from pyomo_cc.subsolvers import highs as mip
 
 rng, clock = np.random.default_rng(0), Clock()
 rows = mip.sp.csc_array(rng.uniform(1, 9, (5, 40)))

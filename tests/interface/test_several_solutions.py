@@ -11,7 +11,7 @@ from pyomo.contrib.solver.common.factory import SolverFactory
 from benchmarks.answers import lists
 from benchmarks.answers.portfolios import draw, market, solve
 from pyomo_cc import CardinalityConstraint, solve_path
-from tests.subsets.fitting import design, least, model_of, response
+from tests.relaxations.fitting import design, least, model_of, response
 
 
 @pytest.mark.parametrize("seed", range(48))

@@ -1,6 +1,7 @@
 """What a released version pickled opens, whole, and solves."""
 
 import gzip
+import io
 import pickle
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import pytest
 from pyomo.version import version_info
 
 from tests.modeling.separable import by_salm, transform, values
+from tests.released.write_pickles import results
 
 PYOMO = "6.10" if version_info[:2] < (6, 11) else "6.11"
 
@@ -71,3 +73,86 @@ def test_results_and_reports(stored):
     assert values(m.x) == pytest.approx([3, 0, 2.5, 0])
     assert report.to_dict()["tag"] == report.tag
     assert report.tag in str(report)
+
+
+def opened(format_number):
+    file = Path(__file__).with_name(f"format-{format_number}-pyomo-{PYOMO}.pickle.gz")
+    if not file.exists():
+        pytest.skip("These were written under Pyomo 6.11.")
+    return pickle.loads(gzip.decompress(file.read_bytes()))
+
+
+@pytest.mark.parametrize("is_stored_again", [False, True])
+@pytest.mark.parametrize("format_number", [2, 3])
+def test_points_keep_their_values_duals_and_reduced_costs(format_number, is_stored_again):
+    stored = opened(format_number)
+    if is_stored_again:
+        assert classes_in(stored) <= STORED_CLASSES
+        stored = pickle.loads(pickle.dumps(stored))
+    m, loader = stored["model"], stored["newer"].solution_loader
+    m.x[:] = 0
+    loader.load_solution()
+    assert values(m.x) == stored["values"]
+    assert loader.get_duals()[m.row] == stored["dual"]
+    costs = loader.get_reduced_costs()
+    assert [costs[x] for x in m.x.values()] == pytest.approx(stored["costs"], abs=1e-12)
+    assert any(abs(cost) > 0.1 for cost in stored["costs"])
+    last = stored["path"][-1]
+    last.load()
+    assert pyo.value(stored["convex"].cost) == pytest.approx(last.objective)
+    assert last.is_proven
+
+
+def test_conflicts_and_lists():
+    stored = opened(3)
+    assert stored["conflict"].limits == [stored["clash"].few]
+    assert len(stored["list"].solution) == 2
+
+
+# A class that joins this list can never again move without an entry in pyomo_cc/renamed.py.
+STORED_CLASSES = {
+    "results.points": {
+        "ModelPoint",
+        "Iteration",
+        "PointLoader",
+        "NoPointLoader",
+        "RankedSolutions",
+    },
+    "results.paths": {"Path", "PathItem"},
+    "results.conflict": {"Conflict"},
+    "results.report": {"StationarityReport", "SequenceTerm"},
+    "modeling.component": {
+        "ScalarCardinalityConstraint",
+        "IndexedCardinalityConstraint",
+        "CardinalityConstraintData",
+    },
+    "modeling.guard": {"Guard"},
+    "modeling.replacement": {"Replacement"},
+    "modeling.specification": {"Specification"},
+    "modeling.violation": {
+        "CardinalityConstraint_needs_solver_cc_salm_or_a_transformation_such_as_cc_bigm"
+    },
+}
+STORED_CLASSES = {
+    f"pyomo_cc.{module}.{name}" for module, names in STORED_CLASSES.items() for name in names
+}
+
+
+def classes_in(stored):
+    """Return the classes of this package, SciPy and CasADi that a pickle of the object names."""
+    found = set()
+
+    class Recording(pickle.Unpickler):
+        def find_class(self, module, name):
+            if module.startswith(("pyomo_cc", "scipy", "casadi")):
+                found.add(f"{module}.{name}")
+            return super().find_class(module, name)
+
+    Recording(io.BytesIO(pickle.dumps(stored))).load()
+    return found
+
+
+def test_new_pickles_name_only_the_components_and_the_types_of_results():
+    found = classes_in(results(3))
+    assert "pyomo_cc.results.points.ModelPoint" in found
+    assert found <= STORED_CLASSES

@@ -1,10 +1,12 @@
 """Writes the pickles of this folder. Run it with a released pyomo_cc first on the path.
 
-Pyomo's own classes differ between its versions, so there is a file for each.
+Pyomo's own classes differ between its versions, so there is a file for each. With the number of
+a format from 2 on as its argument, it writes the results of a richer model instead.
 """
 
 import gzip
 import pickle
+import sys
 from pathlib import Path
 
 import pyomo.environ as pyo
@@ -43,7 +45,50 @@ def dynamic():
     return m
 
 
-if __name__ == "__main__":
+def curved():
+    """Its results need every part of a translated model: a tape, a kink, integers and entries."""
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(5), bounds=(-4, 5), initialize=1)
+    m.n = pyo.Var(domain=pyo.Integers, bounds=(0, 3))
+    root = pyo.sqrt(1 + sum(x**2 for x in m.x.values()))
+    misses = sum((m.x[i] - i) ** 2 for i in m.x)
+    m.cost = pyo.Objective(expr=misses + root + abs(m.x[1] - m.n - 0.3))
+    m.row = pyo.Constraint(expr=sum(m.x.values()) <= 5)
+    m.few = CardinalityConstraint(m.x, 3)
+    m.laws = CardinalityConstraint([pyo.exp(m.x[3]) - 2, m.x[4] ** 2 - m.x[2] - 1], 1)
+    return m
+
+
+def results(format_number):
+    """Return results of every kind, beside the numbers that this version reads from them."""
+    m, clash = curved(), curved()
+    for x in clash.x.values():
+        x.setlb(0.5)
+    newer = SolverFactory("cc_salm").solve(m)
+    costs = newer.solution_loader.get_reduced_costs()
+    stored = {
+        "model": m,
+        "newer": newer,
+        "values": [x.value for x in m.x.values()],
+        "costs": [costs[x] for x in m.x.values()],
+        "dual": newer.solution_loader.get_duals()[m.row],
+        "path": pyomo_cc.solve_path(convex := nearest(), convex.total, [1, 2]),
+        "convex": convex,
+    }
+    if format_number >= 3:
+        stored["conflict"], stored["clash"] = pyomo_cc.find_conflict(clash), clash
+        stored["list"] = pyo.SolverFactory("cc_salm").solve(convex, num_solutions=2)
+    return stored
+
+
+def write(name, stored):
+    name = f"{name}-pyomo-{version_info[0]}.{version_info[1]}.pickle.gz"
+    Path(__file__).with_name(name).write_bytes(gzip.compress(pickle.dumps(stored, 4), mtime=0))
+
+
+if __name__ == "__main__" and len(sys.argv) > 1:
+    write(f"format-{sys.argv[1]}", results(int(sys.argv[1])))
+elif __name__ == "__main__":
     solved = nearest()
     stored = {
         "older": pyo.SolverFactory("cc_salm").solve(solved),
@@ -55,5 +100,4 @@ if __name__ == "__main__":
         "abstract": abstract(),
         "dynamic": dynamic(),
     }
-    name = f"{pyomo_cc.__version__}-pyomo-{version_info[0]}.{version_info[1]}.pickle.gz"
-    Path(__file__).with_name(name).write_bytes(gzip.compress(pickle.dumps(stored, 4), mtime=0))
+    write(pyomo_cc.__version__, stored)

@@ -9,6 +9,8 @@ import pyscipopt
 
 from benchmarks.hard import textbook
 from pyomo_cc import CardinalityConstraint
+from pyomo_cc.solve.solve import OPENING
+from pyomo_cc.solve.state import run_stages
 
 
 @dataclass
@@ -141,3 +143,9 @@ def assignment(seed, side=4):
     limits = [(line.tolist(), 1) for line in (*cells, *cells.T)]
     target, ones = np.random.default_rng(seed).uniform(0.1, 1, cells.size), np.ones(cells.size)
     return Instance(0 * ones, ones, limits, np.diag(ones), target)
+
+
+def first_points(run):
+    """Return the run in its final units, its solution without limits, and its first points."""
+    state = run_stages(OPENING, run)
+    return state.run, state.unlimited, state.starts

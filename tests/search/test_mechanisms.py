@@ -9,26 +9,28 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 
-from pyomo_cc.algorithms.driver.first_answers import first_answers
-from pyomo_cc.algorithms.multistart import multistart, pacing, planning
-from pyomo_cc.algorithms.multistart.effort import Effort
-from pyomo_cc.algorithms.multistart.starts import CONSTRUCTIONS, Kind, StartingPoint, _Runner
-from pyomo_cc.algorithms.run import Resources, Run
-from pyomo_cc.algorithms.salm.restarts import chosen_by, from_own_point
-from pyomo_cc.algorithms.search import descent, local_search
-from pyomo_cc.algorithms.search.enumeration import solve_all_supports
-from pyomo_cc.algorithms.search.local_search import Attempt, LocalSearch
-from pyomo_cc.algorithms.settings import Settings
-from pyomo_cc.algorithms.supports import screening
-from pyomo_cc.algorithms.supports.unlimited import solve_unlimited
-from pyomo_cc.algorithms.surrogate import landscape, tabu_walk
-from pyomo_cc.algorithms.surrogate.constructions import Constructions
-from pyomo_cc.algorithms.surrogate.tabu_walk import TabuWalk
-from pyomo_cc.reductions.prepared import Prepared
+from pyomo_cc.presolve.presolved import PresolvedProblem
+from pyomo_cc.run.run import Resources, Run
+from pyomo_cc.search import context as landscape
+from pyomo_cc.search import descent, local_search, multistart, planning
+from pyomo_cc.search import multistart as pacing
+from pyomo_cc.search.enumeration import solve_all_supports
+from pyomo_cc.search.local_search import Attempt, LocalSearch
+from pyomo_cc.search.planning import Effort
+from pyomo_cc.search.salm_starts import chosen_by, from_own_point
+from pyomo_cc.search.starts import CONSTRUCTIONS, Kind, _Runner
+from pyomo_cc.search.unlimited import solve_unlimited
+from pyomo_cc.settings import Settings
+from pyomo_cc.supports import screening
+from pyomo_cc.supports.candidate import StartingPoint
+from pyomo_cc.surrogate import tabu as tabu_walk
+from pyomo_cc.surrogate.constructions import Constructions
+from pyomo_cc.surrogate.tabu import TabuWalk
 from pyomo_cc.translate.model import translate
 from tests.search.instances import (
     assignment,
     cancelling,
+    first_points,
     masked,
     portfolio,
     regression,
@@ -105,19 +107,19 @@ ON_SURROGATES = {
 
 def run_on(instance, starts, seed=0):
     problem = translate(instance.model()).problem
-    prepared = Prepared.of(problem, np.full(problem.size, np.nan), simplify=True)
+    prepared = PresolvedProblem.of(problem, np.full(problem.size, np.nan), simplify=True)
     return Run.of(prepared, Settings(starts=starts, seed=seed), Resources())
 
 
 def searched(instance, starts, patience, seed=0):
     run = run_on(instance, starts, seed)
-    first = StartingPoint(run.switches.fill(range(4)), run.prepared.start)
+    first = StartingPoint(run.classes.fill(range(4)), run.presolved.start)
     return searched_from(run, first, patience)
 
 
 def searched_from(run, first, patience):
     with np.errstate(all="ignore"):
-        unlimited = solve_unlimited(run.restrictions, run.prepared.start)
+        unlimited = solve_unlimited(run.subproblems, run.presolved.start)
         search = multistart.Multistart(run, [first], unlimited, is_convex=True)
         search.effort = Effort(0, np.inf, patience)
         search.from_many_starts(-np.inf)
@@ -125,7 +127,7 @@ def searched_from(run, first, patience):
 
 
 def value_of(run):
-    return run.prepared.objective(best.objective) if (best := run.incumbent.best) else np.inf
+    return run.presolved.objective(best.objective) if (best := run.incumbent.best) else np.inf
 
 
 def wins(ours, theirs):
@@ -156,9 +158,9 @@ def test_the_walk_on_a_surrogate_gains_by(name, monkeypatch):
 def test_salm_leads_to_optima_that_rounding_misses():
     from_rounding, from_both = [], []
     for seed in SEEDS:
-        run, unlimited, (rounded,) = first_answers(run_on(regression(seed), 1))
+        run, unlimited, (rounded,) = first_points(run_on(regression(seed), 1))
         from_rounding.append(searched_from(run, rounded, 0))
-        start = chosen_by(run.problem, run.switches, from_own_point(run, unlimited)[-1])
+        start = chosen_by(run.problem, run.classes, from_own_point(run, unlimited)[-1])
         from_both.append(searched_from(run, StartingPoint(*start), 0))
     assert wins(from_both, from_rounding) >= len(SEEDS) / 8
 
@@ -174,9 +176,9 @@ def test_screening_spares_most_of_the_work_and_no_feasible_support(seed, monkeyp
         assert solve_all_supports(
             run, Effort.suited_to(run, is_convex=True).per_support, is_convex=False
         )
-        objective = run.prepared.objective(run.incumbent.best.objective)
+        objective = run.presolved.objective(run.incumbent.best.objective)
         assert objective == pytest.approx(instance.optimum(), rel=1e-4)
-        return run.restrictions.work.spent
+        return run.subproblems.work.spent
 
     screened = work_of_enumeration()
     monkeypatch.setattr(screening, "_MOST_ROWS", 0)
@@ -192,9 +194,9 @@ def test_the_seed_decides_the_answer():
 
 @pytest.mark.parametrize("paying", CONSTRUCTIONS)
 def test_the_kind_of_start_that_pays_gets_the_most(paying):
-    run = first_answers(run_on(regression(0), 1)).run
+    run = first_points(run_on(regression(0), 1))[0]
     best, rng = run.incumbent.best, np.random.default_rng(0)
-    planner = planning.Planner(run, landscape.Landscape(run, is_convex=True), [], [], rng)
+    planner = planning.Planner(run, landscape.SearchContext(run, is_convex=True), [], [], rng)
     kinds = []
     for number in range(30):
         kinds.append(planner.plan()[0])
@@ -208,7 +210,7 @@ def test_the_walk_has_most_optima_before_the_proof_begins():
     before, after, optima = [], [], []
     for seed in SEEDS:
         with np.errstate(all="ignore"):
-            run, unlimited, given = first_answers(run_on(instance := regression(seed), 1))
+            run, unlimited, given = first_points(run_on(instance := regression(seed), 1))
             before.append(value_of(run))
             multistart.Multistart(run, given, unlimited, is_convex=True).walk()
         after.append(value_of(run))

@@ -12,17 +12,19 @@ from scipy.optimize import linprog
 from benchmarks.nonconvex import design, runs
 from benchmarks.nonconvex.families import FAMILIES
 from pyomo_cc import CardinalityConstraint
-from pyomo_cc.algorithms.driver.first_answers import first_answers
-from pyomo_cc.algorithms.multistart import effort, pacing, planning
-from pyomo_cc.algorithms.multistart.evidence import Consensus
-from pyomo_cc.algorithms.multistart.starts import Kind, Start, StartingPoint, run_start
-from pyomo_cc.algorithms.run import Resources, Run
-from pyomo_cc.algorithms.search import enumeration
-from pyomo_cc.algorithms.settings import Settings
-from pyomo_cc.algorithms.surrogate.landscape import Landscape
 from pyomo_cc.modeling.declaration import own_constraints
-from pyomo_cc.reductions.prepared import Prepared
+from pyomo_cc.presolve.presolved import PresolvedProblem
+from pyomo_cc.run.run import Resources, Run
+from pyomo_cc.search import enumeration, planning
+from pyomo_cc.search import multistart as pacing
+from pyomo_cc.search import planning as effort
+from pyomo_cc.search.context import SearchContext
+from pyomo_cc.search.multistart import Consensus
+from pyomo_cc.search.starts import Kind, Start, run_start
+from pyomo_cc.settings import Settings
+from pyomo_cc.supports.candidate import StartingPoint
 from pyomo_cc.translate.model import translate
+from tests.search.instances import first_points
 
 
 @pytest.fixture(autouse=True)
@@ -39,9 +41,9 @@ def solve(model, **options):
 def run_on(model):
     translation = translate(model)
     current = translation.lift(translation.current_values())
-    prepared = Prepared.of(translation.problem, current, simplify=True)
+    prepared = PresolvedProblem.of(translation.problem, current, simplify=True)
     with np.errstate(all="ignore"):
-        return first_answers(Run.of(prepared, Settings(), Resources())).run
+        return first_points(Run.of(prepared, Settings(), Resources()))[0]
 
 
 def best_single_blend(seed, sources, products, kappa):
@@ -117,14 +119,14 @@ def a_fee(m, gains):
 def test_a_start_by_salm_takes_every_kind_of_limit(limit, kind):
     m, gains = wells(0)
     optimum, run = limit(m, gains), run_on(m)
-    landscape = Landscape(run, is_convex=False)
+    landscape = SearchContext(run, is_convex=False)
     point, values = StartingPoint.of(run.incumbent.best), []
     for number in range(3):
         found = run_start(
             landscape, Start((0, number), kind, point, 0, 1e6, -np.inf)
         ).attempt.candidate
         assert run.incumbent.checked(found)
-        values.append(run.prepared.objective(found.objective))
+        values.append(run.presolved.objective(found.objective))
     assert optimum - 1e-6 <= min(values) < 0.5 * optimum
 
 
@@ -148,7 +150,7 @@ def test_starts_that_stay_or_are_caught_at_zero_do_not_agree():
         caught.record(start, zero)
     assert (caught.dissent, caught.agreement) == (1, (0, 5))
 
-    good = run.restrictions.solve(frozenset(range(3)), np.ones(8))
+    good = run.subproblems.solve(frozenset(range(3)), np.ones(8))
     run.incumbent.offer(good)
     evidence = Consensus(run)
     for kind in (Kind.GIVEN, Kind.SALM_NEARBY, Kind.REVISIT, Kind.THRESHOLDING):

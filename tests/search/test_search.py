@@ -7,17 +7,17 @@ import pyomo.environ as pyo
 import pytest
 
 from pyomo_cc import CardinalityConstraint
-from pyomo_cc.algorithms.domain.switches import Switches
-from pyomo_cc.algorithms.search.descent import Descent
-from pyomo_cc.algorithms.search.estimates import estimate
-from pyomo_cc.algorithms.search.moves import Tabu
-from pyomo_cc.algorithms.supports.pricing import LocalModel
-from pyomo_cc.algorithms.supports.restriction import Restrictions
-from pyomo_cc.algorithms.supports.unlimited import solve_unlimited
 from pyomo_cc.numerics.clock import Clock
+from pyomo_cc.problem.indicators import IndicatorClasses
+from pyomo_cc.search.descent import Descent
+from pyomo_cc.search.estimates import estimate
+from pyomo_cc.search.moves import Tabu
+from pyomo_cc.search.unlimited import solve_unlimited
 from pyomo_cc.subsolvers.base import Status
 from pyomo_cc.subsolvers.ipopt import Ipopt
 from pyomo_cc.subsolvers.smooth import SmoothSolver
+from pyomo_cc.supports.pricing import LocalModel
+from pyomo_cc.supports.solver import SupportSolver
 from pyomo_cc.translate.model import translate
 
 
@@ -58,7 +58,7 @@ def variance_on(size, support):
 
 def restrictions_of(m):
     problem = translate(m).problem
-    return Restrictions(problem, Switches(problem), SmoothSolver(Ipopt(), Clock()))
+    return SupportSolver(problem, IndicatorClasses(problem), SmoothSolver(Ipopt(), Clock()))
 
 
 @pytest.mark.parametrize("form", ["plain", "defined", "epigraph"])

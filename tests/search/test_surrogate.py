@@ -7,20 +7,19 @@ from scipy.optimize import linprog, lsq_linear
 
 from benchmarks.hard import textbook
 from pyomo_cc import CardinalityConstraint
-from pyomo_cc.algorithms.multistart.starts import StartingPoint
-from pyomo_cc.algorithms.run import Resources, Run
-from pyomo_cc.algorithms.settings import Settings
-from pyomo_cc.algorithms.surrogate import landscape
-from pyomo_cc.algorithms.surrogate.constructions import Constructions
-from pyomo_cc.algorithms.surrogate.l1_path import follow_l1_path
-from pyomo_cc.algorithms.surrogate.landscape import Landscape
-from pyomo_cc.algorithms.surrogate.surrogate import Minimum
-from pyomo_cc.algorithms.surrogate.tableau import Tableau
-from pyomo_cc.algorithms.surrogate.tabu_walk import TabuWalk
 from pyomo_cc.numerics.work import Work
+from pyomo_cc.presolve.presolved import PresolvedProblem
+from pyomo_cc.presolve.scaling import Scaling
 from pyomo_cc.problem.convexity import is_convex
-from pyomo_cc.reductions.prepared import Prepared
-from pyomo_cc.reductions.scaling import Scaling
+from pyomo_cc.run.run import Resources, Run
+from pyomo_cc.search import context as landscape
+from pyomo_cc.search.context import SearchContext
+from pyomo_cc.settings import Settings
+from pyomo_cc.supports.candidate import StartingPoint
+from pyomo_cc.surrogate.constructions import Constructions, follow_l1_path
+from pyomo_cc.surrogate.quadratic import Minimum
+from pyomo_cc.surrogate.tableau import Tableau
+from pyomo_cc.surrogate.tabu import TabuWalk
 from pyomo_cc.translate.model import translate
 from tests.search.instances import dot, least_squares, portfolio, regression, spikes
 from tests.search.test_mechanisms import searched_from
@@ -35,15 +34,15 @@ def never():
 
 def unscaled_run(m):
     problem = translate(m).problem
-    prepared = Prepared.of(problem, np.zeros(problem.size), simplify=False)
+    prepared = PresolvedProblem.of(problem, np.zeros(problem.size), simplify=False)
     units = Scaling(np.ones(problem.size), np.ones(problem.functions.count))
-    return Run.of(prepared._with(prepared.presolved, units), Settings(), Resources())
+    return Run.of(prepared._with(prepared.unscaled, units), Settings(), Resources())
 
 
 def surrogate_of(m, support=frozenset()):
     run = unscaled_run(m)
     x = np.zeros(run.problem.size)
-    return Landscape(run, is_convex=True).surrogate(run.restrictions, support, x, None)
+    return SearchContext(run, is_convex=True).surrogate(run.subproblems, support, x, None)
 
 
 def walked(surrogate, patience):
@@ -143,9 +142,9 @@ def test_spikes_are_recovered_in_any_form(form):
     entries = [[x[0], x[1]], *([v] for v in x[2:])] if form == "groups" else x
     m.limit = CardinalityConstraint(entries, 17)
     problem = translate(m).problem
-    prepared = Prepared.of(problem, np.full(100, np.nan), simplify=True)
+    prepared = PresolvedProblem.of(problem, np.full(100, np.nan), simplify=True)
     run = Run.of(prepared, Settings(starts=3), Resources())
-    first = StartingPoint(run.switches.fill(range(4)), prepared.start)
+    first = StartingPoint(run.classes.fill(range(4)), prepared.start)
     searched_from(run, first, 0)
     assert prepared.restore(run.incumbent.x) == pytest.approx([0] * 83 + [1] * 17, abs=1e-6)
 
@@ -156,7 +155,7 @@ def test_only_a_convex_qp_on_plain_variables_counts_as_exact():
         m.extra = pyo.Var(bounds=(0, 3))
         change(m)
         run = unscaled_run(m)
-        return Landscape(run, is_convex=is_convex(run.problem)).is_exact
+        return SearchContext(run, is_convex=is_convex(run.problem)).is_exact
 
     def adding(term):
         return lambda m: m.objective.set_value(m.objective.expr + term(m))

@@ -5,15 +5,14 @@ import pyomo.environ as pyo
 import pytest
 
 from pyomo_cc import CardinalityConstraint
-from pyomo_cc.algorithms.domain.switches import Switches
-from pyomo_cc.algorithms.supports.restriction import Restrictions
 from pyomo_cc.numerics.clock import Clock
-from pyomo_cc.subsolvers.base import Status, Tolerance
+from pyomo_cc.problem.indicators import IndicatorClasses
+from pyomo_cc.subsolvers.base import ProblemProgram, Status, Tolerance
+from pyomo_cc.subsolvers.highs import solve_lp
 from pyomo_cc.subsolvers.ipopt import Ipopt
-from pyomo_cc.subsolvers.lp import solve_lp
-from pyomo_cc.subsolvers.program import ProblemProgram
 from pyomo_cc.subsolvers.qp import QuadraticProgram, cholesky, solve_qp
 from pyomo_cc.subsolvers.smooth import SmoothSolver
+from pyomo_cc.supports.solver import SupportSolver
 from pyomo_cc.translate.model import translate
 
 ROUTES = {
@@ -95,7 +94,7 @@ def test_a_soft_restriction_is_the_least_squares_fit_of_its_equalities():
     m.objective = pyo.Objective(expr=abs(m.x[8]))  # it rests, and its rows have no slacks
     m.few = CardinalityConstraint(m.x, 3)
     problem = translate(m).problem
-    hard = Restrictions(problem, Switches(problem), SmoothSolver(Ipopt(), Clock()))
+    hard = SupportSolver(problem, IndicatorClasses(problem), SmoothSolver(Ipopt(), Clock()))
     found = hard.softened(0.0).solve(frozenset(range(3)), np.zeros(19))
     matrix, target = np.r_[rows[:, :3], [[1, 1, 0]]], np.r_[sides, 5]
     fit = np.linalg.lstsq(matrix, target)[0]

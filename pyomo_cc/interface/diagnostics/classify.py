@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any
 
-from pyomo_cc.interface.diagnostics.report import SequenceCheck, StationarityReport
+from pyomo_cc.results.report import SequenceCheck, StationarityReport
 
 
 def classify(

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from pyomo_cc.interface.diagnostics.diagnosis import require_finite, write_report
-from pyomo_cc.interface.diagnostics.report import StationarityReport
 from pyomo_cc.modeling.declaration import Declaration
 from pyomo_cc.modeling.zeros import NOISE, nonzero_flags
 from pyomo_cc.numerics.matrices import Mask, Vector
 from pyomo_cc.problem.limits import Limit
 from pyomo_cc.problem.problem import Problem
+from pyomo_cc.results.report import StationarityReport
 from pyomo_cc.stationarity.choices import assess_as_chosen
 from pyomo_cc.stationarity.point import CLEARLY, Point, Tolerances
 from pyomo_cc.translate.model import Translation, translate
@@ -94,13 +94,13 @@ def current_point(
 
 def _with_exact_choices(problem: Problem, x: Vector, tolerance: float) -> Vector:
     """Other solvers leave integers, sets and counts a little off, and kinks must follow."""
-    if problem.has_choices:
-        x, counts = problem.choices.snapped(x, tolerance).copy(), problem.entries.count_columns
+    if problem.has_discrete:
+        x, counts = problem.discrete.snapped(x, tolerance).copy(), problem.entries.count_columns
         whole = np.round(x[counts])
         x[counts] = np.where(np.abs(x[counts] - whole) <= tolerance * whole, whole, x[counts])
     if problem.kinks:
         x = problem.kinks.completed(problem.functions, x, problem.counted & (x == 0))
-        x = problem.choices.snapped(x, tolerance)
+        x = problem.discrete.snapped(x, tolerance)
     return x
 
 

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from pyomo.common.collections import ComponentMap
 
-from pyomo_cc.interface.diagnostics.report import SequenceTerm, StationarityReport
 from pyomo_cc.numerics.matrices import Mask, Vector, finite_part
 from pyomo_cc.numerics.tolerances import FEASIBILITY
 from pyomo_cc.problem.problem import Problem
+from pyomo_cc.results.report import SequenceTerm, StationarityReport
 from pyomo_cc.stationarity.assessment import CLASSES, Assessment
 from pyomo_cc.stationarity.choices import assess_as_chosen
 from pyomo_cc.stationarity.point import Point, Tolerances, Violation
@@ -178,7 +178,7 @@ def _implications(translation: Translation, result: Assessment) -> Iterator[str]
             cause = f"A derivative in '{translation.variable_name(columns[0])}' does not exist"
         yield f"{cause}, and all these conditions need derivatives."
         return
-    if translation.problem.has_choices:
+    if translation.problem.has_discrete:
         yield "These verdicts are for the discrete choices as they are at this point."
     if result.has_large_multipliers:
         yield (

@@ -11,9 +11,9 @@ import pyomo.environ as pyo
 
 from pyomo_cc.interface.diagnostics.current_point import current_point, nonnegative, tolerance_of
 from pyomo_cc.interface.diagnostics.diagnosis import counted_members, require_finite, write_report
-from pyomo_cc.interface.diagnostics.report import SequenceCheck, SequenceFailure
 from pyomo_cc.modeling.entries import describe, is_collection
 from pyomo_cc.numerics.matrices import Vector, all_finite, dense
+from pyomo_cc.results.report import SequenceCheck, SequenceFailure
 from pyomo_cc.stationarity.assessment import assess
 from pyomo_cc.stationarity.choices import as_chosen
 from pyomo_cc.stationarity.point import Tolerances

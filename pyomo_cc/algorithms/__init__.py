@@ -1,1 +1,0 @@
-"""SALM, the search over supports, and the proof."""

@@ -1,1 +1,0 @@
-"""What a support or a node allows: the limits, one kind of change, and one propagator."""

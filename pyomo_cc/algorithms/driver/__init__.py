@@ -1,1 +1,0 @@
-"""The stages of a solve, their order, and the answer that they leave."""

@@ -1,1 +1,0 @@
-"""Local search over supports: rounding, descent, perturbation, repair and enumeration."""

@@ -1,1 +1,0 @@
-"""Branch and bound, by our own tree or by that of HiGHS."""

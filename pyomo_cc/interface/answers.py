@@ -1,0 +1,153 @@
+"""A solution in the terms of the user's model: its point, its termination and its statistics."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from pyomo.common.collections import Bunch
+from pyomo.contrib.solver.common.results import TerminationCondition as Current
+from pyomo.core.expr import replace_expressions
+from pyomo.opt import SolverStatus
+from pyomo.opt import TerminationCondition as Legacy
+
+from pyomo_cc.interface.diagnostics.diagnosis import Diagnosis
+from pyomo_cc.numerics.matrices import Vector
+from pyomo_cc.problem.feasibility import is_feasible
+from pyomo_cc.results.points import Iteration, ModelPoint
+from pyomo_cc.results.report import StationarityReport
+from pyomo_cc.run.bound import PROVEN
+from pyomo_cc.run.statistics import Statistics
+from pyomo_cc.solve.solution import Solution, Termination
+from pyomo_cc.translate.model import Translation
+
+_HALVINGS = 60
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """A `Solution`, with its message and its stationarity report, in the model's components."""
+
+    solution: Solution
+    message: str
+    point: ModelPoint | None = None
+    diagnosis: Diagnosis | None = None
+    objective: float | None = None
+    history: tuple[Iteration, ...] = ()
+    sign: float = 1.0
+    """Minus one if the objective is maximised."""
+    runners_up: tuple["Answer", ...] = ()
+
+    @property
+    def bound(self) -> float | None:
+        """A value that no feasible point beats. It is the objective itself if that is optimal."""
+        if self.solution.meets_bound and self.solution.runaway is None:
+            return self.objective
+        value = self.solution.bound.value
+        return self.sign * value + 0.0 if np.isfinite(value) else None
+
+    @property
+    def report(self) -> StationarityReport | None:
+        return self.diagnosis.report if self.diagnosis else None
+
+
+class Condition(NamedTuple):
+    """Why a solve stopped, in the words of each of Pyomo's two solver interfaces."""
+
+    current: Current
+    legacy: Legacy
+    status: SolverStatus = SolverStatus.warning
+
+
+CONDITIONS = {
+    Termination.CONVERGED: Condition(
+        Current.convergenceCriteriaSatisfied, Legacy.optimal, SolverStatus.ok
+    ),
+    Termination.NOT_CONVERGED: Condition(Current.unknown, Legacy.feasible),
+    Termination.ITERATION_LIMIT: Condition(Current.iterationLimit, Legacy.maxIterations),
+    Termination.TIME_LIMIT: Condition(Current.maxTimeLimit, Legacy.maxTimeLimit),
+    Termination.INTERRUPTED: Condition(Current.interrupted, Legacy.userInterrupt),
+    # Pyomo's own mapping would call this "infeasible", which is more than is known.
+    Termination.NO_FEASIBLE_POINT: Condition(Current.locallyInfeasible, Legacy.noSolution),
+    Termination.INFEASIBLE: Condition(Current.provenInfeasible, Legacy.infeasible),
+    Termination.UNBOUNDED: Condition(Current.unbounded, Legacy.unbounded),
+}
+
+
+def statistics_of(stats: Statistics, answer: Answer, started: float) -> Bunch:
+    """Return the statistics of the results, as plain data.
+
+    The answer counts as found by the first stage that came within the gap of a proof of it.
+    """
+    objective, found_by = answer.solution.objective, None
+    if objective is not None:
+        near = objective + PROVEN * abs(objective)
+        steps = [step for step in stats.improvements if step.objective <= near]
+        steps = steps or stats.improvements[-1:]
+        found_by = steps[0].stage if steps else "reading"
+    statistics = Bunch(nodes=stats.nodes, starts=stats.starts, subsolver_calls=stats.calls)
+    statistics["found_by"], statistics["seconds"] = found_by, dict(stats.seconds)
+    statistics["progress"] = [
+        (time - started, stage, float(answer.sign * value))
+        for time, stage, value in stats.improvements
+    ]
+    return statistics
+
+
+def model_point(translation: Translation, x: Vector, diagnosis: Diagnosis) -> ModelPoint:
+    """Return the point with its duals and reduced costs, in Pyomo's signs."""
+    problem, variables, constraints = (
+        translation.problem,
+        translation.variables,
+        translation.constraints,
+    )
+    # The rows that define counted expressions are not the model's, so their share of the
+    # gradient belongs to the reduced costs.
+    slopes, of_entries = diagnosis.column_multipliers, diagnosis.row_multipliers.copy()
+    of_entries[: len(constraints)] = 0.0
+    if kinks := problem.kinks:  # a piece of any other kink stands for a slope of the model's own
+        of_entries[kinks.rows] *= problem.counted[kinks.columns[kinks.owners]]
+    if of_entries.any():
+        with np.errstate(all="ignore"):
+            slopes = slopes + of_entries @ problem.functions.at(x).jacobian[1:]
+    duals = -translation.sign * diagnosis.row_multipliers[: len(constraints)] + 0.0
+    costs = -translation.sign * slopes[: len(variables)] + 0.0
+    return ModelPoint(
+        variables, constraints, x[: len(variables)].tolist(), duals.tolist(), costs.tolist()
+    )
+
+
+def within_pyomos_range(translation: Translation, solution: Solution, tolerance: float) -> Solution:
+    """Return the solution, moved back along the direction in which it escapes if that is needed.
+
+    The solver reads ``log(1 + exp(t))`` in a form that cannot overflow, but Pyomo does not.
+    """
+    problem, runaway = translation.problem, solution.runaway
+    if solution.x is None or runaway is None or runaway.direction is None:
+        return solution
+    base, direction = solution.x - runaway.direction, runaway.direction
+
+    def at(length: float) -> Vector:
+        return problem.clip(base + length * direction)
+
+    if _can_evaluate(translation, solution.x):
+        return solution
+    # The farthest point is the best, so this bisects the logarithm of the length.
+    near, far = -float(_HALVINGS), 0.0
+    while far - near > 1 / 8:
+        middle = (near + far) / 2
+        near, far = (middle, far) if _can_evaluate(translation, at(2**middle)) else (near, middle)
+    if not is_feasible(problem, x := at(2**near), tolerance):
+        return solution
+    objective = float(problem.functions.at(x).values[0])
+    return replace(solution, x=x, objective=objective, runaway=runaway._replace(direction=None))
+
+
+def _can_evaluate(translation: Translation, x: Vector) -> bool:
+    values = dict(zip(map(id, translation.variables), x.tolist(), strict=False))
+    expressions = [translation.objective.expr, *(row.body for row in translation.constraints)]
+    try:
+        results = [replace_expressions(expression, values) for expression in expressions]
+        return all(math.isfinite(result() if callable(result) else result) for result in results)
+    except (ArithmeticError, TypeError, ValueError):
+        return False

@@ -1,1 +1,0 @@
-"""find_conflict: why a model is infeasible."""

@@ -1,0 +1,291 @@
+"""The options of cc_salm: what each means, and its checker, which also reads text."""
+
+import ast
+import difflib
+import inspect
+import math
+import os
+import re
+import shlex
+import textwrap
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from pyomo_cc.settings import Settings
+
+Checker = Callable[[Any], Any]
+_Class = TypeVar("_Class", bound=type)
+_HELP_WIDTH = 72
+
+
+def _number(accepts: Callable[[float], bool], wanted: str) -> Checker:
+    def check(given: Any) -> float:
+        try:
+            number = math.nan if isinstance(given, bool | np.bool_) else float(given)
+        except (TypeError, ValueError, OverflowError):
+            number = math.nan
+        if math.isnan(number) or not accepts(number):
+            raise ValueError(f"it must be {wanted}")
+        return number
+
+    return check
+
+
+def _whole(least: int) -> Checker:
+    number = _number(lambda n: n >= least and n.is_integer(), f"a whole number, {least} or more")
+    return lambda given: given if type(given) is int and given >= least else int(number(given))
+
+
+def _preset(given: Any) -> str:
+    if not isinstance(given, str) or given not in ("default", "paper"):
+        raise ValueError("it must be 'default' or 'paper'")
+    return str(given)
+
+
+def _mapping(given: Any) -> dict[str, Any]:
+    if isinstance(given, str):
+        given = _literal(given) if given.lstrip().startswith("{") else parse_text(given)
+    if not isinstance(given, Mapping):
+        raise ValueError("it must be a dict of Ipopt's options, such as {'max_iter': 100}")
+    plain = {
+        name: value.item() if isinstance(value, np.generic) else value
+        for name, value in given.items()
+    }
+    return {
+        name: _literal(value) if isinstance(value, str) else value for name, value in plain.items()
+    }
+
+
+def _executor(given: Any) -> Any:
+    if isinstance(given, type) or not hasattr(given, "submit"):
+        raise ValueError("it must be a concurrent.futures.Executor, such as ProcessPoolExecutor()")
+    return given.get_executor() if hasattr(given, "get_executor") else given  # a Dask Client
+
+
+def _solver(given: Any) -> Any:
+    if isinstance(given, os.PathLike):
+        return os.fspath(given)
+    if isinstance(given, type) or not (isinstance(given, str) or hasattr(given, "solve")):
+        raise ValueError("it must be the name of a Pyomo solver, or a solver object")
+    return given
+
+
+_positive = _number(lambda n: 0 < n < math.inf, "a positive number")
+_above_one = _number(lambda n: 1 < n < math.inf, "a number above 1")
+_fraction = _number(lambda n: 0 < n < 1, "a number between 0 and 1")
+_finite = _number(math.isfinite, "a finite number")
+_nonnegative = _number(lambda n: 0 <= n < math.inf, "a number, 0 or more")
+_cap = _number(lambda n: n > 0, "a positive number")
+
+
+class Option(NamedTuple):
+    """The one source of an option's text, for `help()`, the solver's config and the manual."""
+
+    check: Checker
+    meaning: str
+    unset: str = "none"  # what to show for a default that is not a value
+
+
+GENERAL_OPTIONS = {
+    "time_limit": Option(
+        _number(lambda n: n >= 0, "a number of seconds, 0 or more"),
+        "Seconds for the whole call, reading the model and loading the answer included. It is "
+        "overrun by at most one step of a subsolver. Zero never reports an optimum. "
+        "`pyo.SolverFactory` also takes it as `timelimit`.",
+    ),
+    "rel_gap": Option(
+        _nonnegative,
+        "Go on until the bound is this close to the objective, relative to it, or until "
+        "`time_limit`. With neither gap set, a modest, fixed effort goes into the bound. No "
+        "effect on a model that gets no bound, or under the paper preset.",
+    ),
+    "abs_gap": Option(
+        _nonnegative, "As `rel_gap`, in the objective's units. If both are set, either suffices."
+    ),
+    "num_solutions": Option(
+        _whole(1),
+        "How many points with different supports to return, the best first. A proof or a gap then "
+        "covers the whole list. `solve_path` takes only one.",
+    ),
+    "starts": Option(
+        _whole(1),
+        "How many starts the search makes; more can find a better support. Unset, it goes on while "
+        "they disagree, up to a budget of work. There are none after a proof. Under the paper "
+        "preset, how many points Algorithm 5.1 is run from; unset, only from the model's own.",
+        "adaptive",
+    ),
+    "seed": Option(
+        _whole(0),
+        "Seeds the search. With no time limit, the same seed gives the same answer.",
+    ),
+    "preset": Option(
+        _preset,
+        '`"default"` tries for a proof, then runs SALM, a polish on its support, the local search '
+        "and more work on the bound. Its SALM leaves the general constraints to the NLP solver, "
+        'and stops once the support is clear. `"paper"` runs Algorithm 5.1 on all variables, with '
+        "every general constraint penalised, then the polish; it takes continuous variables only.",
+    ),
+    "nlp_solver": Option(
+        _solver,
+        "Solves the smooth subproblems: a Pyomo solver, its name, or the path of an executable.",
+        "Ipopt in process",
+    ),
+    "nlp_options": Option(
+        _mapping,
+        "A dict of Ipopt's options, which override ours. They go to `nlp_solver` if that is set.",
+    ),
+    "executor": Option(
+        _executor,
+        "A `concurrent.futures.Executor` that runs the starts side by side, and with a "
+        "gap also the tree.",
+    ),
+    "memory_limit": Option(
+        _cap,
+        "GiB. A matrix that is estimated to be larger raises `MemoryError` before it is built. "
+        "It is no limit on the process.",
+    ),
+    "feasibility_tolerance": Option(
+        _fraction,
+        "The violation that a returned point may have, relative to the size of the constraint's "
+        "terms. A model is called infeasible only beyond it. Also SALM's target for its "
+        "violation, the maximum in the paper's (18).",
+    ),
+    "optimality_tolerance": Option(
+        _fraction, "SALM's target for the gradient of its Lagrangian, the residual in (14)."
+    ),
+}
+
+_PRICED = {
+    "lambda": "the inequalities",
+    "mu": "the equalities",
+    "gamma": "`x * y == 0`",
+    "delta": "`sum(y) >= n - kappa`",
+    "eta": "`y <= 1`",
+}
+_SIGNED = ("mu", "gamma")  # the other multipliers stop at zero
+
+
+def _multiplier_options() -> Iterator[tuple[str, Option]]:
+    for symbol, rows in _PRICED.items():
+        first, last = (_finite, _finite) if symbol in _SIGNED else (_nonnegative, _cap)
+        yield f"{symbol}_0", Option(first, f"The first multipliers of {rows}.")
+        if symbol in _SIGNED:
+            yield f"{symbol}_min", Option(_finite, f"The floor on the multipliers of {rows}.")
+        yield f"{symbol}_max", Option(last, f"The cap on the multipliers of {rows}.")
+
+
+SALM_OPTIONS = {
+    "max_iterations": Option(_whole(1), "The most outer iterations of SALM."),
+    "rho_0": Option(
+        _positive,
+        "The first penalty. Unset, it is `0.1 / max(1, violation**2 / 2)`.",
+        "from the starting point",
+    ),
+    "sigma": Option(_above_one, "The factor by which the penalty grows; above 1."),
+    "tau": Option(
+        _above_one, "The penalty stays if the violation shrank by this factor, in (18); above 1."
+    ),
+    "epsilon_0": Option(_positive, "The tolerance of the first subproblem, in (14)."),
+    "epsilon_ratio": Option(
+        _fraction,
+        "Multiplies the subproblem's tolerance at each iteration, down to `optimality_tolerance`.",
+    ),
+    **dict(_multiplier_options()),
+}
+OPTIONS = GENERAL_OPTIONS | SALM_OPTIONS
+CHECKERS = {name: option.check for name, option in OPTIONS.items()}
+
+
+def default_of(name: str) -> str:
+    """As it is shown to the user."""
+    default = getattr(Settings, name, None)
+    if isinstance(default, str):
+        return f'`"{default}"`'
+    if default is None:
+        return OPTIONS[name].unset
+    mantissa, exponent = f"{default:e}".split("e")
+    return f"{default:g}" if abs(int(exponent)) < 4 else f"{float(mantissa):g}e{int(exponent)}"
+
+
+def with_options_explained(solver: _Class) -> _Class:
+    """Adds every option to the docstring of a solver class."""
+    lines = [inspect.cleandoc(solver.__doc__ or ""), "", "Parameters", "----------"]
+    for name, option in OPTIONS.items():
+        lines.append(f"{name} : default {default_of(name).replace('`', '')}")
+        lines += (f"    {line}" for line in textwrap.wrap(option.meaning, _HELP_WIDTH))
+    solver.__doc__ = "\n".join(lines)
+    return solver
+
+
+@dataclass(frozen=True)
+class Options:
+    settings: Settings
+    time_limit: float | None
+    executor: Any
+    nlp_solver: Any
+
+
+def require_known(name: Any, also: Iterable[str] = ()) -> None:
+    known = [*CHECKERS, *also]
+    if name not in known:
+        nearest = difflib.get_close_matches(str(name).lower(), known, n=1)
+        hint = f"Did you mean '{nearest[0]}'?" if nearest else f"It has {', '.join(CHECKERS)}."
+        raise ValueError(
+            f"cc_salm has no option {name!r}. {hint} Ipopt's own options go in nlp_options."
+        )
+
+
+def as_dict(options: Any) -> dict[str, Any]:
+    """A collection of options, which may be text or missing."""
+    if options is None or isinstance(options, str):
+        return parse_text(options or "")
+    if not isinstance(options, Mapping):
+        raise TypeError(
+            f"The options of cc_salm must be a dict, such as {{'time_limit': 10}}, not {options!r}."
+        )
+    return dict(options)
+
+
+def read_options(given: Mapping[str, Any]) -> Options:
+    """None stands for an option's default."""
+    checked = {}
+    for name, value in given.items():
+        require_known(name)
+        try:
+            if value is not None:
+                checked[name] = CHECKERS[name](value)
+        except ValueError as error:
+            raise ValueError(f"The option {name} of cc_salm is {value!r}, but {error}.") from None
+    settings = Settings(**{f.name: checked[f.name] for f in fields(Settings) if f.name in checked})
+    for symbol in _PRICED:
+        first, high = getattr(settings, f"{symbol}_0"), getattr(settings, f"{symbol}_max")
+        low = getattr(settings, f"{symbol}_min", 0.0)
+        if not (low <= first <= high and low < high):
+            floor = f"{symbol}_min" if symbol in _SIGNED else "0"
+            raise ValueError(
+                f"The options of cc_salm must satisfy {floor} <= {symbol}_0 <= {symbol}_max and "
+                f"{floor} < {symbol}_max, but these are {low:g}, {first:g} and {high:g}. "
+                "Change one of them."
+            )
+    return Options(settings, *map(checked.get, ("time_limit", "executor", "nlp_solver")))
+
+
+def parse_text(text: str) -> dict[str, Any]:
+    """``name=value name=value``, as on a command line."""
+    # A backslash is part of a Windows path, unless it escapes a space or a quotation mark.
+    hidden = re.sub(r"""\\(?![\s"'])""", "\0", text)
+    words = [word.replace("\0", "\\") for word in shlex.split(hidden)]
+    if not all("=" in word for word in words):
+        raise ValueError(f"options given as text must read 'name=value name=value', not {text!r}")
+    return dict(word.split("=", 1) for word in words)
+
+
+def _literal(text: str) -> Any:
+    try:
+        # The `\n` of a Windows path is no line break.
+        return ast.literal_eval(re.sub(r"""\\\\|\\(?!["'])""", r"\\\\", text))
+    except (SyntaxError, ValueError):
+        return text

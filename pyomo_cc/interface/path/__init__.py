@@ -1,1 +1,0 @@
-"""solve_path, and what it returns."""

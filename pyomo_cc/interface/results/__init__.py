@@ -1,1 +1,0 @@
-"""A solution in the user's terms."""

@@ -1,0 +1,1 @@
+"""Reformulates a problem for the solver, and maps points and multipliers back."""

@@ -1,0 +1,240 @@
+"""The limits as one table: an indicator for each set of variables that some entry counts.
+
+With ``z[i] = 1`` exactly if a variable of indicator ``i`` is nonzero, the limits read ::
+
+    at_least <= counting @ z <= kappa,    max |x[variables of i]| >= magnitudes[i] * z[i]
+
+Entries of several limits that hold the same variables share an indicator. A last indicator is
+always on, and stands for the uncounted variables.
+
+Supports: the sets of variables that the limits allow to be nonzero together.
+"""
+
+import itertools
+from collections import Counter
+from collections.abc import Iterable
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from pyomo_cc.numerics.matrices import Indices, Mask, Vector, assemble
+from pyomo_cc.numerics.tolerances import MAGNITUDE_SLACK
+from pyomo_cc.problem.discrete import Box
+from pyomo_cc.problem.problem import Problem
+
+
+class Indicators:
+    def __init__(self, problem: Problem) -> None:
+        self.entries = entries = problem.entries
+        self.kappa, self.at_least = entries.kappa, entries.at_least
+        ends = np.searchsorted(entries.owners, np.arange(len(entries) + 1)).tolist()
+        members = entries.members.tolist()
+        sets: dict[frozenset[int], int] = {}
+        spans = map(slice, ends[:-1], ends[1:])
+        numbers = [sets.setdefault(frozenset(members[span]), len(sets)) for span in spans]
+        self.of_entry: Indices = np.array(numbers, dtype=np.intp)
+        self.count = count = len(sets) + 1
+        self.counting = assemble(
+            entries.limit_of, self.of_entry, np.ones(len(entries)), (len(self.kappa), count)
+        )
+        self.magnitudes = np.zeros(count)
+        np.maximum.at(self.magnitudes, self.of_entry, entries.magnitudes)
+        self.is_costly: Mask = self.magnitudes > 0
+        """Per indicator: being on costs more than a place, by a magnitude or a variable kappa."""
+        self.is_costly[self.of_entry[np.isin(entries.limit_of, entries.variable)]] = True
+
+        self.lengths: Indices = np.array([*map(len, sets), 0], dtype=np.intp)
+        self.holders: Indices = np.repeat(np.arange(count), self.lengths)
+        self.members: Indices = np.array([j for s in sets for j in sorted(s)], dtype=np.intp)
+        """Variable ``members[k]`` belongs to indicator ``holders[k]``."""
+        alone = self.lengths[self.holders] == 1
+        self.own: Indices = np.full(problem.size, count - 1)
+        """Per variable, the indicator of it alone, if there is one."""
+        self.own[self.members[alone]] = self.holders[alone]
+        self.floor: Vector = self.magnitudes[self.own]
+        self.has_groups, self.has_magnitudes = not alone.all(), bool(self.magnitudes.any())
+
+    @cached_property
+    def owner(self) -> Indices:
+        """Per variable, the indicator to which a relaxation ties it: that of the tightest limit."""
+        strictness, entries = np.full(self.count, np.inf), self.entries
+        shares = entries.kappa / np.maximum(entries.lengths, 1)
+        np.minimum.at(strictness, self.of_entry, shares[entries.limit_of])
+        order = np.lexsort((self.lengths[self.holders], strictness[self.holders]))
+        columns, first = np.unique(self.members[order], return_index=True)
+        owner = np.full(len(self.own), self.count - 1)
+        owner[columns] = self.holders[order[first]]
+        return owner
+
+    @cached_property
+    def owned_floor(self) -> Vector:
+        return np.where(self.owner == self.own, self.floor, 0.0)
+
+    @cached_property
+    def kind(self) -> Indices:
+        """Per indicator, a number that is shared by those which the same limits count."""
+        columns = sp.csc_array(self.counting)
+        seen: dict[bytes, int] = {}
+        spans = map(slice, columns.indptr[:-1], columns.indptr[1:])
+        return np.array([seen.setdefault(columns.indices[s].tobytes(), len(seen)) for s in spans])
+
+    def largest(self, x: Vector | Mask) -> Vector:
+        """Per indicator, the largest absolute value of its variables."""
+        sizes = np.zeros(self.count)
+        if self.has_groups:
+            np.maximum.at(sizes, self.holders, np.abs(x[self.members]))
+        else:
+            sizes[:-1] = np.abs(x[self.members])
+        return sizes
+
+    def falls_short(self, x: Vector) -> Mask:
+        return self.largest(x) < self.magnitudes * (1 - MAGNITUDE_SLACK)
+
+    def cannot_be_on(self, lower: Vector, upper: Vector) -> Mask:
+        reach = np.maximum(upper, -lower)
+        return ((self.largest(reach) == 0) & (self.lengths > 0)) | self.falls_short(reach)
+
+    def variables_of(self, chosen: Mask) -> Indices:
+        return self.members[chosen[self.holders]]
+
+
+def nonzero_range(floor: Vector, lower: Vector, upper: Vector) -> Box:
+    """The bounds without the values below each magnitude, where only one sign reaches that."""
+    needed = floor * (1 - MAGNITUDE_SLACK)
+    return (
+        np.where(lower > -needed, np.maximum(lower, np.minimum(floor, upper)), lower),
+        np.where(upper < needed, np.minimum(upper, np.maximum(-floor, lower)), upper),
+    )
+
+
+Support = frozenset[int]
+"""The switches that are on."""
+
+
+class IndicatorClasses(Indicators):
+    """The indicators, and the units in which a support is made of them.
+
+    A switch frees the variables that belong to exactly the same indicators. That is one variable
+    for a plain limit, and one group for a limit on groups. Variables that must be zero have none.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self.priced: Indices = self.entries.variable
+        """The limits whose kappa is a variable."""
+        self.uncounted: list[int] = np.flatnonzero(~problem.counted).tolist()
+        self.epigraphs, self.parts = problem.epigraphs, problem.parts
+        self.must_be_nonzero: Mask = (problem.lower > 0) | (problem.upper < 0)
+        self.always_zero: Mask = (problem.lower == 0) & (problem.upper == 0)
+        is_off = self.cannot_be_on(problem.lower, problem.upper)
+        self.always_zero[self.variables_of(is_off | ((self.kappa == 0) @ self.counting > 0))] = True
+        self.lower, self.upper = nonzero_range(self.floor, problem.lower, problem.upper)
+        """While a variable is on."""
+        has_both_signs = self.largest((self.lower < 0) & (self.upper > 0)) > 0
+        self.needs_side: Mask = (self.magnitudes > 0) & ((self.lengths > 1) | has_both_signs)
+        """Per indicator: its magnitude is a choice of member or sign, and not simply a bound."""
+
+        held_by: dict[int, list[int]] = {}
+        alive = ~self.always_zero[self.members]
+        for pair in zip(self.members[alive].tolist(), self.holders[alive].tolist(), strict=True):
+            held_by.setdefault(pair[0], []).append(pair[1])
+        groups: dict[tuple[int, ...], list[int]] = {}
+        for column, holders in held_by.items():
+            groups.setdefault(tuple(holders), []).append(column)
+        self.indicators_of, self.columns = list(groups), list(groups.values())
+        self.limits_of: list[list[int]] = [[] for _ in range(self.count)]
+        for pair in zip(self.of_entry.tolist(), self.entries.limit_of.tolist(), strict=True):
+            self.limits_of[pair[0]].append(pair[1])
+        self.class_of = np.full(problem.size, -1, dtype=np.intp)
+        self.class_of[self.columns_of(range(len(self)))] = np.repeat(
+            np.arange(len(self)), [len(columns) for columns in self.columns]
+        )
+        self.forced: Support = self.nonzero(self.must_be_nonzero)
+        cells = np.unique([self.class_of[self.members[alive]], self.holders[alive]], axis=1)
+        self.incidence = sp.csr_array((np.ones(cells.shape[1]), cells), (len(self), self.count))
+        """Switches by indicators."""
+        self.shares_entries = bool((self.incidence.sum(axis=0) > 1).any())
+        self.is_plain = len(self.kappa) == 1 and not self.shares_entries
+        """Each switch is one entry of the only limit."""
+
+    def __len__(self) -> int:
+        return len(self.columns)
+
+    def columns_of(self, classes: Iterable[int]) -> Indices:
+        columns = itertools.chain.from_iterable(self.columns[switch] for switch in classes)
+        return np.array(list(columns), dtype=np.intp)
+
+    def free_columns(self, support: Iterable[int]) -> Indices:
+        columns = itertools.chain(self.uncounted, *(self.columns[switch] for switch in support))
+        return np.array(sorted(columns), dtype=np.intp)
+
+    def nonzero(self, x: Vector | Mask) -> Support:
+        return frozenset(self.class_of[np.flatnonzero(x)].tolist()) - {-1}
+
+    def following(self, support: Support) -> Support:
+        """The switches of the parts whose anchors are on."""
+        if not len(self.parts):
+            return frozenset()
+        follows = np.isin(self.class_of[self.parts.anchors], list(support))
+        return frozenset(self.class_of[self.parts.columns[follows]].tolist()) - {-1}
+
+    def with_fitting_parts(self, support: Support, x: Vector) -> Support:
+        """Of the parts that ``x`` uses: those of the support, and then the largest."""
+        x, parts = x[: len(self.lower)], self.following(support)
+        sizes, used = self.sizes(x), self.nonzero(x) & parts
+        wanted = sorted(used, key=lambda switch: (switch not in support, -sizes[switch]))
+        return self.fill([*sorted(support - parts), *wanted])
+
+    def indicators_on(self, support: Iterable[int]) -> set[int]:
+        return {indicator for switch in support for indicator in self.indicators_of[switch]}
+
+    def counts(self, support: Iterable[int]) -> Indices:
+        limits = [limit for on in self.indicators_on(support) for limit in self.limits_of[on]]
+        return np.bincount(np.array(limits, dtype=np.intp), minlength=len(self.kappa))
+
+    def admits(self, support: Support) -> bool:
+        if self.is_plain:
+            return bool(self.at_least[0] <= len(support) <= self.kappa[0])
+        counts = self.counts(support)
+        return bool((counts <= self.kappa).all() and (counts >= self.at_least).all())
+
+    def sizes(self, x: Vector) -> Vector:
+        """Per switch, the largest absolute value of its variables."""
+        sizes = np.zeros(len(self) + 1)
+        np.maximum.at(sizes, self.class_of, np.abs(x))
+        return sizes[:-1]
+
+    def fill(self, wanted: Iterable[int], spare: Iterable[int] = ()) -> Support:
+        """The forced switches, then each wanted one that fits, then spare ones for at_least."""
+        support = set(self.forced)
+        on, counts = self.indicators_on(support), self.counts(support)
+
+        def offer(switch: int, only_if_needed: bool) -> None:
+            new = [indicator for indicator in self.indicators_of[switch] if indicator not in on]
+            growth = Counter(limit for indicator in new for limit in self.limits_of[indicator])
+            fits = all(counts[limit] + n <= self.kappa[limit] for limit, n in growth.items())
+            if fits and (not only_if_needed or any(counts[k] < self.at_least[k] for k in growth)):
+                support.add(switch)
+                on.update(new)
+                for limit, n in growth.items():
+                    counts[limit] += n
+
+        wanted = list(wanted)
+        # Limits that are short get the first pick, or the others could take all the places.
+        for switch in itertools.chain(wanted, spare):
+            if (counts >= self.at_least).all():
+                break
+            offer(switch, True)
+        for switch in wanted:
+            if self.is_plain and len(support) >= self.kappa[0]:
+                break
+            offer(switch, False)
+        return frozenset(support)
+
+    def round(self, x: Vector) -> Support:
+        """The largest entries that fit, less those far short of their magnitude."""
+        sizes = self.sizes(x)
+        order = np.argsort(-sizes, kind="stable")
+        worthwhile = sizes[order] > 0.5 * self.sizes(self.floor)[order]
+        return self.fill(order[worthwhile].tolist(), order.tolist())

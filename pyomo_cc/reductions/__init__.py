@@ -1,1 +1,0 @@
-"""Equivalent forms of a problem, each with its way back for points and multipliers."""

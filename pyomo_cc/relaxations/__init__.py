@@ -1,0 +1,1 @@
+"""The relaxations that bound the nodes of the tree."""

@@ -1,0 +1,372 @@
+"""Solves the relaxation of a node by Newton steps over a working set, and certifies each one.
+
+What a Newton step sees of the powers that were split off: a parabola for each.
+"""
+
+import contextlib
+from dataclasses import replace
+from enum import Enum, auto
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_cc.numerics import work as cost
+from pyomo_cc.numerics.clock import Clock
+from pyomo_cc.numerics.linear_algebra import shifted
+from pyomo_cc.numerics.matrices import (
+    Indices,
+    Mask,
+    Matrix,
+    Vector,
+    add,
+    all_finite,
+    assemble,
+    is_dense,
+    row_counts,
+)
+from pyomo_cc.numerics.tolerances import ACCURACY, HUGE, RESOLUTION, ROUNDING
+from pyomo_cc.numerics.work import Work
+from pyomo_cc.presolve.reduction import spread
+from pyomo_cc.problem.problem import Problem
+from pyomo_cc.problem.propagator import ON, OPEN, Domain, Propagator
+from pyomo_cc.relaxations.perspective.certificate import Certifier, admissible, tangent
+from pyomo_cc.relaxations.perspective.cone_step import ConeStep
+from pyomo_cc.relaxations.perspective.dense_step import DenseStep, NodeIterate, NodeStep
+from pyomo_cc.relaxations.perspective.dual_repair import DualRepair
+from pyomo_cc.relaxations.perspective.expansion import Expander, Expansion
+from pyomo_cc.relaxations.perspective.splitting import Split
+from pyomo_cc.tree.interface import Certificate, NodeTarget
+
+# A node takes about this many dense steps where it takes one on the cone.
+_DENSE_STEPS = 2
+# Under log(x + 1e-9), Newton's method only doubles x in a step.
+_MOST_STEPS = 60
+# Steps end after this many that take neither the step nor the duality gap below this share.
+_PATIENCE, _PROGRESS = 3, 0.7
+# Entries at zero that join the working set unasked, since a branch will soon need replacements.
+# Beside many uncounted variables they cost little, so there is one more for each few of those.
+_SPARE, _UNCOUNTED_PER_SPARE = 6, 4
+# The share of a step's promised decrease that the functions' third derivatives may take back.
+_SHORTFALL = 0.4
+# Along a norm there is no curvature, so a step may move the point by at most this factor.
+_GROWTH = 100.0
+# A decrease within this many times the precision wanted shows that Newton's method is nearly done.
+_ENDING = 20.0
+# A row that is inactive in one step keeps this share of its curvature, or the next would be wild.
+_MEMORY = 0.25
+# How far inside its range a variable starts, if its derivative does not exist at the bound.
+_NUDGE = 1e-3
+
+
+class NodeStatus(Enum):
+    SOLVED = auto()
+    NO_STEP = auto()
+    """The QP over the working set may be infeasible."""
+    STALLED = auto()
+    STOPPED = auto()
+    """By the clock, by the count of work, or by a point that runs off, or as it is futile."""
+    INFEASIBLE = auto()
+    """The certificate is one of the violation, and above zero."""
+
+
+class Relaxed(NamedTuple):
+    outcome: NodeStatus
+    certificate: Certificate | None
+    """The best one."""
+    iterate: NodeIterate
+    """The last one."""
+
+    @property
+    def bound(self) -> float:
+        return -np.inf if self.certificate is None else self.certificate.bound
+
+    def or_else(self, earlier: "Relaxed") -> "Relaxed":
+        """With the better of the two certificates."""
+        is_better = self.bound >= earlier.bound or self.outcome is NodeStatus.INFEASIBLE
+        return self if is_better else self._replace(certificate=earlier.certificate)
+
+
+class _Stall:
+    """Tells when steps have stopped getting anywhere."""
+
+    def __init__(self, is_quadratic: bool) -> None:
+        self._is_quadratic, self._least = is_quadratic, np.full(2, np.inf)
+        self._steps = self.idle = 0
+
+    def after(
+        self, step: NodeStep, found: Certificate, target: NodeTarget, *, has_grown: bool
+    ) -> bool:
+        left = np.array([abs(step.estimate - found.bound), step.decrease])
+        # Far from their optimum, steps on functions that are not quadratic need not shrink.
+        is_far = not self._is_quadratic and step.decrease > target.slack(step.estimate)
+        is_gaining = has_grown or is_far or (left < _PROGRESS * self._least).any()
+        self._least = left if has_grown else np.minimum(self._least, left)
+        self._steps, self.idle = self._steps + 1, 0 if is_gaining else self.idle + 1
+        return self.idle >= _PATIENCE or self._steps >= _MOST_STEPS
+
+
+class Newton:
+    def __init__(
+        self, problem: Problem, propagator: Propagator, expander: Expander, clock: Clock, work: Work
+    ) -> None:
+        self._problem, self._indicators, self._expander = problem, propagator.indicators, expander
+        self._clock, self._work, functions = clock, work, problem.functions
+        self._dense = DenseStep(problem, propagator, work)
+        self._cone = ConeStep(problem, propagator, clock, work)
+        self.certifier = Certifier(self._indicators)
+        self._repair = DualRepair(problem, expander, clock, work)
+        self._curved = ~functions.is_affine
+        self._spare = _SPARE + problem.permanent_count // _UNCOUNTED_PER_SPARE
+        self._column_lengths = row_counts(functions.jacobian_pattern[1:].T)
+
+    def certify(
+        self,
+        point: Expansion,
+        weights: Vector,
+        prices: Vector,
+        domain: Domain,
+        split: Split,
+        allowance: float | None,
+    ) -> Certificate:
+        """With an allowance, a dual residual that would cost more is removed if it can be."""
+        problem = self._problem
+        if len(problem.epigraphs):
+            slopes = weights @ point.jacobian
+            weights = np.r_[weights[0], problem.epigraphs.balanced(point.x, weights[1:], slopes)[0]]
+        minorant = None
+        if allowance is not None:
+            with contextlib.suppress(np.linalg.LinAlgError):
+                minorant = self._repair.repaired(split, domain, point, weights, allowance)
+        minorant = minorant or tangent(problem, split, point, weights)
+        return self.certifier.minimise(minorant, domain, prices)
+
+    def expand(self, x: Vector, domain: Domain) -> Expansion:
+        """A variable that is fixed needs no derivative, and may have none."""
+        point = self._expander.at(x)
+        if self._problem.functions.stages and not all_finite(jacobian := point.jacobian):
+            fixed = domain.lower == domain.upper
+            if is_dense(jacobian):
+                jacobian[:, fixed] = 0.0
+            else:
+                jacobian = jacobian.tocsr(copy=True)
+                jacobian.data[fixed[jacobian.indices]] = 0.0
+            return point._replace(jacobian=jacobian)
+        return point
+
+    def solve(
+        self, domain: Domain, split: Split, iterate: NodeIterate, target: NodeTarget
+    ) -> Relaxed:
+        """With no weight on the objective, this minimises the squared violation instead."""
+        point = self._starting_point(domain, iterate.x)
+        if point is None:
+            return Relaxed(NodeStatus.STALLED, None, iterate)
+        alive = domain.lower < domain.upper
+        alive[self._problem.epigraphs.columns] = False  # a step adds those that it needs
+        given = alive & (domain.states[self._indicators.owner] == ON)
+        member = given | (point.x != 0)
+        member[iterate.working] |= alive[iterate.working]
+        iterate = iterate._replace(x=point.x, working=member.nonzero()[0])
+        best, stall = None, _Stall(not (self._problem.functions.stages or split.powers))
+        while True:
+            if (step := self._step(point, domain, split, iterate)) is None:
+                return Relaxed(NodeStatus.NO_STEP, best, iterate)
+            moved, point = (
+                np.abs(step.x - point.x).max(initial=0.0),
+                self._line_search(point, step, domain),
+            )
+            # No violation is left but what the damping leaves, in proportion to the step.
+            if np.abs(step.weights).max() <= min(ACCURACY + RESOLUTION * moved, 1 / 2):
+                return Relaxed(NodeStatus.SOLVED, best, iterate._replace(x=point.x))
+            found, entering = self._assess(point, step, domain, split, target, alive & ~member)
+            best = found if best is None or found.bound >= best.bound else best
+            iterate = self._next(iterate, step, point.x, found)
+            if best.bound >= target.cutoff or _is_near(step, best, target):
+                return Relaxed(NodeStatus.SOLVED, best, iterate)
+            runs_off = stall.idle and np.abs(point.x).max() > RESOLUTION * HUGE
+            is_futile = step.weights[0] and max(step.estimate, point.values[0]) < target.futile
+            if runs_off or is_futile or self._work.spent > target.work or self._clock.expired():
+                return Relaxed(NodeStatus.STOPPED, best, iterate)
+            if stall.after(step, found, target, has_grown=bool(len(entering))):
+                return Relaxed(NodeStatus.STALLED, best, iterate)
+            idle, used = (
+                np.count_nonzero(member & ~given & m) for m in (point.x == 0, point.x != 0)
+            )
+            if len(entering) and idle > used + 4 * self._spare:
+                member = given | (point.x != 0)
+            member[entering] = True
+            iterate = iterate._replace(working=member.nonzero()[0])
+
+    def _step(
+        self, point: Expansion, domain: Domain, split: Split, iterate: NodeIterate
+    ) -> NodeStep | None:
+        """By whichever linear algebra is the cheaper. Both solve the same relaxation."""
+        problem, epigraphs = self._problem, self._problem.epigraphs
+        if len(epigraphs):
+            member = np.zeros(problem.size, dtype=bool)
+            member[iterate.working] = True
+            member[epigraphs.columns] = member[epigraphs.anchors]
+            iterate = iterate._replace(working=member.nonzero()[0])
+        if split.powers and iterate.weights[0]:
+            is_open = domain.states[self._indicators.owner] == OPEN
+            point, domain, split = with_parabolas(point, domain, split, iterate, is_open)
+        size, slopes = len(iterate.working), int(self._column_lengths[iterate.working].sum())
+        rows = min(problem.row_count, slopes) + min(len(problem.limits), size)
+        on_cone = cost.cone_step(size, rows, problem.kkt_nonzeros(size))
+        is_sparse = _DENSE_STEPS * cost.node_step(0, size, rows) > on_cone
+        step = (self._cone if is_sparse else self._dense).step(point, domain, split, iterate)
+        if step is None:
+            return None
+        x = epigraphs.tightened(problem.parts.lowered(step.x))
+        x = np.minimum(np.maximum(x, domain.lower), domain.upper)
+        return step._replace(x=x, weights=admissible(problem, step.weights))
+
+    def _assess(
+        self,
+        point: Expansion,
+        step: NodeStep,
+        domain: Domain,
+        split: Split,
+        target: NodeTarget,
+        outside: Mask,
+    ) -> tuple[Certificate, Indices]:
+        """The step's certificate, and the variables that should join the working set."""
+        slack = target.slack(step.estimate)
+        found = self.certify(point, step.weights, step.prices, domain, split, None)
+        entering = self._entering(found, step, outside, slack)
+        if len(entering) or found.bound >= min(target.cutoff, step.estimate - slack):
+            return found, entering
+        # Repairing the dual is costly, and of use only near the end.
+        is_ending = step.decrease <= _ENDING * max(slack, step.estimate - target.cutoff)
+        flat = np.count_nonzero(
+            (split.curvature(step.weights) == 0) & (domain.lower < domain.upper)
+        )
+        if flat and (is_ending or not self._problem.functions.stages):
+            found = self.certify(point, step.weights, step.prices, domain, split, slack / flat / 2)
+        return found, entering
+
+    def for_children(self, domain: Domain, relaxed: Relaxed) -> NodeIterate:
+        """Packed, over the nonzero variables and a few that nearly are."""
+        iterate, certificate = relaxed.iterate, relaxed.certificate
+        member = iterate.x != 0
+        if certificate is not None:
+            idle = ((domain.lower < domain.upper) & self._problem.counted & ~member).nonzero()[0]
+            scores = self._scores(certificate, certificate.surplus, idle)
+            member[idle[np.argsort(-scores, kind="stable")[: self._spare]]] = True
+        working = member.nonzero()[0]
+        return NodeIterate(iterate.x[working], iterate.targets[working], working, *iterate[3:])
+
+    def _scores(self, certificate: Certificate, surplus: Vector, columns: Indices) -> Vector:
+        scores = surplus[self._indicators.owner[columns]]
+        if self._indicators.has_groups:
+            scores = np.where(certificate.gains[columns] > 0, scores, np.minimum(scores, 0.0))
+        return scores
+
+    def _entering(self, found: Certificate, step: NodeStep, outside: Mask, slack: float) -> Indices:
+        """The keenest at the step's own prices, unless together they would gain too little."""
+        columns = outside.nonzero()[0]
+        charges = (found.prices - step.prices) @ self._indicators.counting
+        scores = self._scores(found, found.surplus + charges, columns)
+        keen = scores > 0
+        if not scores @ keen > slack / 2:
+            return columns[:0]
+        count = np.clip(keen.sum(), self._spare, 2 * self._spare + np.count_nonzero(step.x) // 2)
+        return columns[np.argsort(-scores, kind="stable")[:count]]
+
+    def _next(
+        self, iterate: NodeIterate, step: NodeStep, x: Vector, found: Certificate
+    ) -> NodeIterate:
+        weights = step.weights
+        if not self._problem.is_quadratic_program:
+            weights = np.where(self._curved & (weights == 0), _MEMORY * iterate.weights, weights)
+        prices = found.prices if np.abs(found.prices).max(initial=0.0) < HUGE else step.prices
+        return NodeIterate(x, found.targets, iterate.working, weights, prices)
+
+    def _starting_point(self, domain: Domain, x: Vector) -> Expansion | None:
+        x = np.minimum(np.maximum(x, domain.lower), domain.upper)
+        if len(epigraphs := self._problem.epigraphs):
+            x = np.minimum(np.maximum(epigraphs.tightened(x), domain.lower), domain.upper)
+        point = self.expand(x, domain)
+        if not self._problem.functions.stages or _is_regular(point):
+            return point
+        width = np.minimum(domain.upper - domain.lower, 1.0)
+        inward = np.where(x < domain.upper, width, -width)
+        undefined = ~np.isfinite(np.ones(len(point.values)) @ point.jacobian)
+        for moved in (undefined * _NUDGE, _NUDGE, 1 / 2):
+            nudged = np.minimum(np.maximum(x + inward * moved, domain.lower), domain.upper)
+            if _is_regular(point := self.expand(nudged, domain)):
+                return point
+        return None
+
+    def _line_search(self, point: Expansion, step: NodeStep, domain: Domain) -> Expansion:
+        """On the Lagrangian at the new multipliers, along which the step always leads down."""
+        trial = self.expand(step.x, domain)
+        if self._problem.is_quadratic_program:
+            return trial
+        direction, weights, length = step.x - point.x, step.weights, 1.0
+        slope, reach = weights @ point.jacobian @ direction, np.abs(direction).max(initial=0.0)
+        if reach > (longest := _GROWTH * np.abs(point.x).max(initial=1.0)):
+            length = longest / reach
+            trial = self.expand(point.x + length * direction, domain)
+        shortest = ACCURACY * length
+        noise = ROUNDING * (np.abs(weights) @ point.value_terms)
+        while length > shortest:
+            excess = weights @ (trial.values - point.values) - length * slope
+            excess -= length * length * step.bending / 2
+            if not excess <= _SHORTFALL * length * step.decrease + noise:
+                length *= _SHORTFALL
+            elif _is_regular(trial):
+                return trial
+            else:
+                length *= 1 - _NUDGE  # only the bound itself has no derivative
+            trial = self.expand(point.x + length * direction, domain)
+        return point
+
+
+def _is_near(step: NodeStep, best: Certificate, target: NodeTarget) -> bool:
+    distance = step.estimate - best.bound
+    # A step sees only a part of at_least, so there the certificate can do better than it.
+    is_above = distance < 0 and bool((best.prices < 0).any())
+    return is_above or abs(distance) <= target.slack(step.estimate)
+
+
+def _is_regular(point: Expansion) -> bool:
+    return all_finite(point.values) and all_finite(point.jacobian)
+
+
+def with_parabolas(
+    point: Expansion, domain: Domain, split: Split, iterate: NodeIterate, is_open: Mask
+) -> tuple[Expansion, Domain, Split]:
+    """In place of the powers. For one step, each of their variables keeps to one side of zero."""
+    assert split.powers
+    columns, size = split.powers.columns, len(point.x)
+    x, targets = point.x[columns], iterate.targets[columns]
+    is_negative = (np.where(x == 0, targets, x) < 0) | (domain.on_upper[columns] <= 0)
+    sizes = np.abs(np.where((x * targets > 0) | (x == 0), targets, x))
+    constants, slopes, squares = split.powers.parabolas(sizes, is_open[columns])
+    values, diagonals, added = (
+        point.values.copy(),
+        split.diagonals.copy(),
+        spread(squares, columns, size),
+    )
+    values[0] += (
+        constants * (domain.lower < domain.upper)[columns] + slopes * np.abs(x) + squares * x * x
+    ).sum()
+    slopes = np.where(is_negative, -slopes, slopes) + 2 * squares * x
+    diagonals[0] += added
+    jacobian = add(point.jacobian, assemble(0 * columns, columns, slopes, point.jacobian.shape))
+    sides = spread(1.0 - 2 * is_negative, columns, size)
+    lower, on_lower = (
+        np.where(sides > 0, np.maximum(b, 0.0), b) for b in (domain.lower, domain.on_lower)
+    )
+    upper, on_upper = (
+        np.where(sides < 0, np.minimum(b, 0.0), b) for b in (domain.upper, domain.on_upper)
+    )
+
+    def hessian(weights: Vector, chosen: Indices) -> Matrix:
+        return shifted(point.hessian(weights, chosen), 2 * added[chosen])
+
+    return (
+        point._replace(values=values, jacobian=jacobian, hessian=hessian),
+        domain._replace(lower=lower, upper=upper, on_lower=on_lower, on_upper=on_upper),
+        replace(split, diagonals=diagonals),
+    )

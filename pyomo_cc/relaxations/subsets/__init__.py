@@ -1,0 +1,1 @@
+"""Bounds best-subset problems by plain fits, many nodes at a time."""

@@ -1,0 +1,1 @@
+"""Finds good supports: by rounding, by local search, and from many starts."""

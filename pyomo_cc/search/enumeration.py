@@ -1,0 +1,158 @@
+"""Solves every support, when there are few.
+
+Fills the list of the best supports from the neighbours of those on it.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from pyomo_cc.numerics.work import SCREENING, WORK_PER_SECOND
+from pyomo_cc.problem.indicators import IndicatorClasses, Support
+from pyomo_cc.run.run import Run
+from pyomo_cc.search.descent import FIRM
+from pyomo_cc.search.estimates import estimate
+from pyomo_cc.search.moves import Tabu, rank_moves
+from pyomo_cc.supports.candidate import Candidate, random_point
+from pyomo_cc.supports.pricing import LocalModel
+
+# Enumeration is for models on which it takes less than a search, or that have very few supports.
+_WORK, _FEW = 1.5 * WORK_PER_SECOND, 40
+# It gives up when it has cost this many times what was foreseen, or a sample says so.
+_OVERRUN, _SAMPLE = 3, 10
+# While work is left, a support is tried again from random points: a few times for each local
+# optimum that it has shown.
+_WORK_ON_RETRIES, _TRIES_PER_OPTIMUM, _MOST_TRIES = 0.6 * WORK_PER_SECOND, 4, 12
+# Under overlapping limits the supports are found by trial, which is given up after this much.
+_WORK_ON_LISTING = 0.15 * WORK_PER_SECOND
+
+
+def solve_all_supports(run: Run, cost: float, *, is_convex: bool) -> bool:
+    """Only if that is cheap, at ``cost`` for each. True if all were tried."""
+    subproblems, incumbent, work = run.subproblems, run.incumbent, run.subproblems.work
+    supports = all_supports(run.classes, max(int(_WORK / cost), _FEW))
+    if supports is None:
+        return False
+    all_of = "the only support" if len(supports) == 1 else f"all {len(supports)} supports"
+    incumbent.observer.note(f"Solving {all_of}.")
+    rng = np.random.default_rng(run.settings.seed)
+    optima: dict[Support, set[float]] = {support: set() for support in supports}
+    first, allowed = work.spent, work.spent + _OVERRUN * max(_WORK, cost * len(supports))
+    for attempt in range(_MOST_TRIES):
+        for done, support in enumerate(supports):
+            if run.clock.expired() or work.spent > allowed or incumbent.reaches(-np.inf):
+                return attempt > 0
+            # From random points a support is dearer than was foreseen, and its value no fact.
+            is_slow = (work.spent - first) * len(supports) > _WORK * done and len(supports) > _FEW
+            if is_slow and done >= _SAMPLE and not (attempt or is_convex):
+                return False
+            start, known = random_point(run.problem, incumbent.x, rng), None
+            if run.problem.has_many_states and incumbent.best and not attempt:
+                start, known = incumbent.x, incumbent.best.multipliers
+            # Branching is dear, so it stops where a relaxation is no better than the best point.
+            cutoff = incumbent.best.objective if incumbent.best and run.problem.discrete else np.inf
+            found = subproblems.solve(support, start, known, cutoff=cutoff, exhaustive=True)
+            incumbent.offer(found)
+            optima[support].add(float(np.float32(found.objective)) if found else np.inf)
+        if not attempt:
+            incumbent.report("enumeration", incumbent.best)
+            allowed = work.spent + _WORK_ON_RETRIES
+        if is_convex:
+            break
+        supports = [s for s in supports if attempt + 1 < _TRIES_PER_OPTIMUM * len(optima[s])]
+        supports.sort(key=lambda support: min(optima[support]))
+    return True
+
+
+def all_supports(classes: IndicatorClasses, most: int) -> list[Support] | None:
+    """Supports that between them hold every feasible point; None if that takes more than ``most``.
+
+    Without a magnitude or a price a switch may rest at zero, so none that fits need be left out.
+    """
+    is_full = (classes.counts(range(len(classes))) > classes.kappa) @ classes.counting > 0
+    costs_to_keep = (classes.incidence @ classes.is_costly > 0).tolist()
+    is_contested = classes.incidence @ (classes.is_costly | is_full) > 0
+    contested = sorted(set(np.flatnonzero(is_contested).tolist()) - classes.forced)
+    given = frozenset(range(len(classes))).difference(contested)
+    if classes.is_plain:
+        places = min(int(classes.kappa[0]) - len(given), len(contested))
+        fewest = max(int(classes.at_least[0]) - len(given), 0) if any(costs_to_keep) else places
+        sizes = range(max(fewest, 0), places + 1)
+        totals = itertools.accumulate(math.comb(len(contested), size) for size in sizes)
+        if any(total > most for total in totals):
+            return None
+        return [given.union(c) for size in sizes for c in itertools.combinations(contested, size)]
+
+    found, pending = [], [(given, 0)]
+    for _ in range(int(_WORK_ON_LISTING / SCREENING / (1 + len(contested)))):
+        support, first = pending.pop()
+        fitting = [
+            position
+            for position, switch in enumerate(contested)
+            if switch not in support
+            and (position >= first or not costs_to_keep[switch])
+            and _fits(classes, support | {switch})
+        ]
+        if all(costs_to_keep[contested[at]] for at in fitting) and classes.admits(support):
+            found.append(support)
+        pending += [(support | {contested[at]}, at + 1) for at in fitting if at >= first]
+        if len(found) > most:
+            break
+        if not pending:
+            return found
+    return None
+
+
+def _fits(classes: IndicatorClasses, support: Support) -> bool:
+    return bool((classes.counts(support) <= classes.kappa).all())
+
+
+_WORK_RUNNERS_UP = 2 * WORK_PER_SECOND
+# Around each listed point, moves are tried until so many in a row have failed to enter the list.
+_FAILURES = 3
+
+
+def search_around_listed(run: Run, *, is_convex: bool) -> None:
+    """Without convexity the estimates say little, so all swaps follow while there is work left."""
+    incumbent, work = run.incumbent, run.subproblems.work
+    if incumbent.pool is None or incumbent.reaches(-np.inf):
+        return
+    end, searched, tried = (
+        work.spent + _WORK_RUNNERS_UP,
+        set[Support](),
+        {c.support for c in incumbent.listed},
+    )
+    rng = np.random.default_rng(run.settings.seed)
+    while centre := next((c for c in incumbent.listed if c.support not in searched), None):
+        searched.add(centre.support)
+        failures = 0
+        for support in _neighbours(run, centre, is_convex=is_convex):
+            if work.spent > end or run.clock.expired() or centre.is_unbounded:
+                return
+            if support in tried or not run.classes.admits(support):
+                continue
+            tried.add(support)
+            cutoff = incumbent.last.objective if incumbent.last else np.inf
+            start, new = centre.x.copy(), run.classes.columns_of(support - centre.support)
+            start[new] = 0.0 if is_convex else random_point(run.problem, start, rng)[new]
+            found = run.subproblems.solve(support, start, centre.multipliers, cutoff=cutoff)
+            incumbent.offer(found)
+            if (failures := 0 if found or cutoff == np.inf else failures + is_convex) == _FAILURES:
+                break
+
+
+def _neighbours(run: Run, centre: Candidate, *, is_convex: bool) -> Iterator[Support]:
+    """The likeliest first."""
+    subproblems, support = run.subproblems, centre.support
+    model = LocalModel(subproblems, centre.x, centre.multipliers)
+    count = 2 * run.settings.num_solutions + _FAILURES
+    estimates = estimate(subproblems, centre, model, FIRM)
+    moves = rank_moves(subproblems, support, estimates, count, Tabu())
+    yield from (move.apply(support) for move in moves)
+    sizes = run.classes.sizes(centre.x)
+    smaller = [support - {s} for s in sorted(support - run.classes.forced, key=lambda s: sizes[s])]
+    yield from smaller
+    for rest in () if is_convex else smaller:
+        yield from (rest | {switch} for switch in range(len(sizes)) if switch not in support)

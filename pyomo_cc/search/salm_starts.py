@@ -1,0 +1,159 @@
+"""SALM as a start of the search: from the model's point, a random one, or a good one perturbed.
+
+Only the support is wanted, as a polish follows. So the subproblems are solved loosely.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_cc.numerics.matrices import Indices, Vector
+from pyomo_cc.numerics.tolerances import RESOLUTION
+from pyomo_cc.numerics.work import WORK_PER_SECOND
+from pyomo_cc.problem.indicators import IndicatorClasses, Support
+from pyomo_cc.problem.problem import Problem
+from pyomo_cc.run.run import Run
+from pyomo_cc.salm.algorithm import Iterate, Salm
+from pyomo_cc.salm.subproblem import Reformulation
+from pyomo_cc.search.unlimited import UnlimitedSolution
+from pyomo_cc.settings import Settings
+from pyomo_cc.supports.candidate import random_point
+from pyomo_cc.supports.pricing import LocalModel
+from pyomo_cc.supports.solver import SupportSolver
+
+# The first run: its share of the time left, its work, and its entries beyond three supports.
+_FIRST_SHARE, _FIRST_WORK, _FIRST_NLP_ITERATIONS, _SPARE = 0.3, 0.7 * WORK_PER_SECOND, 100, 10
+_SUPPORT_IS_CLEAR = 1e-2
+# It has stalled when this many iterates leave this share of the infeasibility.
+_STALL_LENGTH, _STALL_SHARE = 4, 0.9
+_NLP_ITERATIONS, _FIRST_TOLERANCE, _TOLERANCE_RATIO = 60, 1e-3, 0.5
+# The first penalty, as a power of ten. A small one forgets the start, and a large one the slopes.
+_EXPONENTS, _EXPONENTS_NEARBY = (-2.0, 0.7), (-1.0, 1.0)
+# The share of runs in which the general constraints are penalised too, as in the paper.
+_PENALISED = 0.3
+# The least and the largest share of a good support that is pushed out.
+_PUSHED_OUT = (0.1, 0.6)
+# The working set is halved until the Hessian has this many entries, or a few times a support's.
+_HESSIAN_ENTRIES, _TIMES_A_SUPPORT = 40_000, 4
+
+
+def from_own_point(run: Run, unlimited: UnlimitedSolution) -> tuple[Iterate, ...]:
+    """Over the entries that the solution without limits favours, with the user's parameters."""
+    problem, classes, subproblems = run.problem, run.classes, run.subproblems
+    model = LocalModel(subproblems, unlimited.x, unlimited.multipliers)
+    gains, rounded = (
+        classes.sizes(model.gains(problem.lower, problem.upper)),
+        classes.round(unlimited.x),
+    )
+    order = np.lexsort((classes.sizes(model.slopes), -gains, -classes.sizes(unlimited.x)))
+    columns = classes.free_columns(rounded.union(order[: 3 * len(rounded) + _SPARE].tolist()))
+    clock, history = run.clock.share(_FIRST_SHARE), []
+    salm = Salm(Reformulation(problem), run.settings, subproblems.solver.nlp, clock, columns, True)
+    for iterate in replace(salm, nlp_iterations=_FIRST_NLP_ITERATIONS).iterates(
+        run.presolved.start
+    ):
+        history.append(iterate)
+        run.resources.observer.iterate(iterate, run.presolved.objective(iterate.objective))
+        if _has_chosen(problem, history) or sum(item.work for item in history) > _FIRST_WORK:
+            break
+    return tuple(history)
+
+
+def _has_chosen(problem: Problem, history: list[Iterate]) -> bool:
+    """The support is clear, or will not become so."""
+    last = history[-1]
+    largest = np.abs(last.x[problem.counted]).max(initial=0.0)
+    has_stalled = len(history) >= _STALL_LENGTH and (
+        last.infeasibility > _STALL_SHARE * history[-_STALL_LENGTH].infeasibility
+    )
+    return last.infeasibility <= _SUPPORT_IS_CLEAR * min(largest, 1.0) or has_stalled
+
+
+def chosen_by(
+    problem: Problem, classes: IndicatorClasses, iterate: Iterate
+) -> tuple[Support, Vector]:
+    """The support of an iterate, and a start for problem (2) on it."""
+    point = iterate.x if iterate.ray is None else iterate.ray
+    if len(classes.priced):  # no place is free, so an interior method's noise must take none
+        noise = _SUPPORT_IS_CLEAR * classes.sizes(point).max(initial=0.0)
+        point = np.where(np.abs(point) > noise, point, 0.0)
+    # The penalty shrinks entries whose size does not matter, as in a ratio, to almost nothing.
+    largest = np.abs(iterate.x[problem.counted]).max(initial=0.0)
+    is_shrunk = problem.counted & (0 < largest < np.sqrt(RESOLUTION))
+    return classes.round(point), problem.clip(iterate.x / np.where(is_shrunk, largest, 1.0))
+
+
+def first_penalty(rng: np.random.Generator, exponents: tuple[float, float] = _EXPONENTS) -> float:
+    return float(10 ** rng.uniform(*exponents))
+
+
+class SalmStarts:
+    def __init__(
+        self, subproblems: SupportSolver, settings: Settings, rng: np.random.Generator, end: float
+    ) -> None:
+        """No iteration begins once the count of work has passed ``end``."""
+        self._subproblems, self._settings, self._rng, self._end = subproblems, settings, rng, end
+
+    def from_random(self, support: Support, near: Vector) -> tuple[Support, Vector]:
+        """The support and the point that are given lend only their size and their states."""
+        problem, rng = self._subproblems.problem, self._rng
+        x, y = random_point(problem, near, rng), rng.random(len(problem.entries))
+        return self._run(x, y, first_penalty(rng), support, frozenset())
+
+    def from_nearby(self, support: Support, x: Vector) -> tuple[Support, Vector]:
+        """Some entries of the support begin as if they were zero, and some others as if not."""
+        problem, rng = self._subproblems.problem, self._rng
+        is_on = problem.entries.sizes(x) > 0
+        on, off = (rng.permutation(np.flatnonzero(side)) for side in (is_on, ~is_on))
+        count = int(np.ceil(rng.uniform(*_PUSHED_OUT) * len(on)))
+        y = np.where(is_on, 0.0, 1.0)
+        y[on[:count]], y[off[: 2 * count + 1]] = 1.0, 1 / 2
+        entries, drawn = problem.entries, random_point(problem, x, rng)
+        moved = x.copy()
+        moved[entries.members[y[entries.owners] == 1]] = 0.0
+        newcomers = entries.members[y[entries.owners] == 1 / 2]
+        moved[newcomers] = drawn[newcomers]
+        penalty = first_penalty(rng, _EXPONENTS_NEARBY)
+        return self._run(problem.clip(moved), y, penalty, support, support)
+
+    def _run(
+        self, x: Vector, y: Vector, penalty: float, like: Support, kept: Support
+    ) -> tuple[Support, Vector]:
+        subproblems, rng = self._subproblems, self._rng
+        problem, classes, solver = subproblems.problem, subproblems.classes, subproblems.solver
+        relaxed = problem
+        for limit in classes.priced.tolist():  # the relaxation knows no fee, so a count is drawn
+            most = min(classes.kappa[limit], 2 * classes.counts(like)[limit] + 1)
+            relaxed = relaxed.with_kappa(limit, int(rng.integers(most // 4, most + 1)))
+        settings = replace(
+            self._settings,
+            rho_0=self._settings.rho_0 or penalty,
+            epsilon_0=_FIRST_TOLERANCE,
+            epsilon_ratio=_TOLERANCE_RATIO,
+            seed=int(rng.integers(2**32)),
+        )
+        columns = self._working_set(len(like), kept)
+        salm = Salm(Reformulation(relaxed), settings, solver.nlp, solver.clock, columns)
+        salm = replace(salm, keep_rows=rng.random() > _PENALISED, nlp_iterations=_NLP_ITERATIONS)
+        history: list[Iterate] = []
+        for iterate in salm.iterates(x, y):
+            history.append(iterate)
+            subproblems.work.add(iterate.work)
+            if _has_chosen(problem, history) or subproblems.work.spent > self._end:
+                break
+        return chosen_by(problem, classes, history[-1])
+
+    def _working_set(self, places: int, kept: Support) -> Indices:
+        classes, functions = self._subproblems.classes, self._subproblems.problem.functions
+        order, count = self._rng.permutation(len(classes)).tolist(), len(classes)
+
+        def columns(count: int) -> Indices:
+            return classes.free_columns(classes.forced.union(kept, order[:count]))
+
+        least = _TIMES_A_SUPPORT * functions.hessian_entries(len(columns(places)))
+        while count > _TIMES_A_SUPPORT * (places + 1):
+            size = len(columns(count))
+            if size + functions.hessian_entries(size) <= max(_HESSIAN_ENTRIES, least):
+                break
+            count //= 2
+        return columns(count)

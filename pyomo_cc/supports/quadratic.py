@@ -1,0 +1,131 @@
+"""A quadratic program's data, from which any restriction is cut without evaluating anything."""
+
+import copy
+
+import numpy as np
+
+from pyomo_cc.numerics import work
+from pyomo_cc.numerics.matrices import (
+    STORED_CELLS,
+    Indices,
+    Matrix,
+    RowCache,
+    Vector,
+    compact,
+    dense,
+    is_dense,
+)
+from pyomo_cc.numerics.tolerances import FEASIBILITY, ROUNDING
+from pyomo_cc.numerics.work import Work
+from pyomo_cc.problem.problem import Problem
+from pyomo_cc.subsolvers.base import Result, Status
+from pyomo_cc.subsolvers.qp import QuadraticProgram, cholesky, solve_qp
+
+# This many rows are faster dense, however sparse they are.
+_FEW_ROWS = 50
+# A pull this faint makes a singular QP strictly convex, and leaves it nearly the same.
+_PULL, _LEAST_CURVATURE = 1e-7, 1e-2
+_SPARE_ROWS = 2
+
+
+class QuadraticData:
+    """Rows of the Hessian are formed when they are first needed, and a bounded number is kept."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        origin = problem.functions.at(np.zeros(problem.size))
+        self._hessian = origin.hessian(np.eye(1, problem.functions.count)[0])
+        self.diagonal = self._hessian.diagonal()
+        self.constant = float(origin.values[0])
+        self.gradient: Vector = dense(origin.jacobian[:1])[0]
+        rows = origin.jacobian[1:]
+        self.rows: Matrix = dense(rows) if problem.row_count <= _FEW_ROWS else compact(rows)
+        self._row_lower = problem.row_lower - origin.values[1:]
+        self._row_upper = problem.row_upper - origin.values[1:]
+        self._cache = RowCache(problem.size, self._form_rows)
+        forms = problem.functions.forms
+        self._complete = is_dense(forms) and problem.size**2 <= min(3 * forms.size, STORED_CELLS)
+        if self._complete:
+            self._cache.complete()
+
+    @staticmethod
+    def suits(problem: Problem) -> bool:
+        return problem.is_quadratic_program and _is_dense(problem, problem.permanent_count)
+
+    def fork(self) -> "QuadraticData":
+        """A copy that has no rows yet, as their rounding depends on how they were batched."""
+        if self._complete:
+            return self
+        twin = copy.copy(self)
+        twin._cache = RowCache(len(self.gradient), twin._form_rows)
+        return twin
+
+    def _keeps(self, count: int) -> bool:
+        """Whether so many rows fit, with room to spare for those of the neighbouring supports."""
+        return self._complete or _SPARE_ROWS * count * len(self.gradient) <= STORED_CELLS
+
+    def _form_rows(self, columns: Indices) -> Vector:
+        return dense(self._hessian.block(columns))
+
+    def hessian_block(self, rows: Indices, columns: Indices) -> Matrix:
+        if self._keeps(len(rows)):
+            return self._cache.block(rows, columns)
+        return self._hessian.block(rows, columns)
+
+    def slopes(self, x: Vector) -> Vector:
+        """Of the objective."""
+        if self._keeps(len(nonzero := np.flatnonzero(x))):
+            return self.gradient + x[nonzero] @ self._cache.rows(nonzero)
+        return self.gradient + self._hessian.times(x)
+
+    def solve(
+        self,
+        columns: Indices,
+        lower: Vector,
+        upper: Vector,
+        start: Vector,
+        cutoff: float,
+        spent: Work,
+    ) -> Result | None:
+        """In one step, if the restriction is a strictly convex QP, or a convex one with no hope."""
+        if not _is_dense(self._problem, len(columns)):
+            return None
+        qp = self._restrict(columns, lower, upper)
+        factor = cholesky(qp.hessian)
+        is_exact = factor is not None
+        if not is_exact and cutoff < np.inf:
+            pull = _PULL * (qp.hessian.diagonal() + _LEAST_CURVATURE)
+            qp = qp._replace(
+                hessian=qp.hessian + np.diag(pull), gradient=qp.gradient - pull * start
+            )
+            factor = cholesky(qp.hessian)
+        if factor is None:
+            return None
+        result = solve_qp(qp, factor)
+        spent.add(work.stored_qp(is_singular=not is_exact) + result.work)
+        if result.status is not Status.SOLVED:
+            return result if result.status is Status.INFEASIBLE else None
+        objective = result.objective + self.constant
+        # Multiplied out, a close fit is a small difference of large terms.
+        error = ROUNDING * (np.sqrt(qp.hessian.diagonal()) @ np.abs(result.x)) ** 2
+        if is_exact and error <= FEASIBILITY * abs(objective):
+            return result._replace(objective=objective)
+        return result._replace(status=Status.CUT_OFF) if objective - error > cutoff else None
+
+    def _restrict(self, columns: Indices, lower: Vector, upper: Vector) -> QuadraticProgram:
+        return QuadraticProgram(
+            dense(self.hessian_block(columns, columns)),
+            self.gradient[columns],
+            dense(self.rows[:, columns]),
+            self._row_lower,
+            self._row_upper,
+            lower,
+            upper,
+        )
+
+
+def _is_dense(problem: Problem, size: int) -> bool:
+    """Each row and bound that is active at the answer costs DAQP a change of its factor."""
+    rows = min(problem.row_count, problem.kkt_nonzeros(size))
+    by_daqp = work.dense_qp(size, rows) + work.active_set_changes(size, rows, 4 * min(size, rows))
+    return by_daqp <= work.cone_program(size + rows + 1, problem.kkt_nonzeros(size))

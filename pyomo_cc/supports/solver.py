@@ -1,0 +1,333 @@
+"""The best point on a given support: problem (2), with the magnitudes of its entries.
+
+Settles the signs, integers and sets that a support leaves open, depth first by local solves.
+"""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from pyomo_cc.numerics import work
+from pyomo_cc.numerics.clock import GRACE_SECONDS
+from pyomo_cc.numerics.matrices import Indices, Vector
+from pyomo_cc.numerics.tolerances import RESOLUTION, ROUNDING
+from pyomo_cc.numerics.work import Work
+from pyomo_cc.presolve.reduction import spread
+from pyomo_cc.problem.discrete import BoundChange, Changed, DiscreteVariables
+from pyomo_cc.problem.indicators import IndicatorClasses, Support
+from pyomo_cc.problem.problem import Problem
+from pyomo_cc.problem.propagator import ON, Decisions, Domain, Propagator
+from pyomo_cc.problem.rays import is_unbounded_along
+from pyomo_cc.subsolvers.base import Result, Status
+from pyomo_cc.subsolvers.ipopt import Ipopt
+from pyomo_cc.subsolvers.smooth import SmoothSolver, least_violation, suits_sqp
+from pyomo_cc.supports.candidate import Candidate
+from pyomo_cc.supports.quadratic import QuadraticData
+from pyomo_cc.supports.screening import RowScreen
+
+
+class SupportSolver:
+    def __init__(
+        self,
+        problem: Problem,
+        classes: IndicatorClasses,
+        solver: SmoothSolver,
+        work: Work | None = None,
+    ) -> None:
+        self.problem, self.classes, self.solver = problem, classes, solver
+        self.work = work or Work()
+        self._softened: dict[float, SupportSolver] = {}
+        # A least-violation problem has slack columns, which the switches do not know of.
+        self._slacks = np.arange(len(classes.lower), problem.size)
+        self.quadratic = QuadraticData(problem) if QuadraticData.suits(problem) else None
+        self.lower = np.r_[classes.lower, problem.lower[self._slacks]]
+        self.upper = np.r_[classes.upper, problem.upper[self._slacks]]
+        self.screen = RowScreen(problem, classes, self.lower, self.upper)
+        self._branches = problem.has_discrete or bool(classes.needs_side.any())
+
+    @cached_property
+    def propagator(self) -> Propagator:
+        return Propagator(self.problem, self.classes, self.solver.feasibility, tighten=False)
+
+    @cached_property
+    def _keeps_all_columns(self) -> bool:
+        """With the zeros as bounds, one Ipopt serves every support. It needs few to be counted."""
+        problem = self.problem
+        is_for_ipopt = isinstance(self.solver.nlp, Ipopt) and not problem.is_quadratic_program
+        if not (problem.is_mostly_uncounted and is_for_ipopt):
+            return False
+        return not suits_sqp(problem.restrict(self.free_columns(frozenset())))
+
+    @property
+    def is_soft(self) -> bool:
+        """The constraints are penalties."""
+        return len(self._slacks) > 0
+
+    def fork(self, solver: SmoothSolver | None = None) -> SupportSolver:
+        """A copy that shares nothing that changes, and counts its own work."""
+        return self._copy(solver or self.solver, Work())
+
+    def with_solver(self, solver: SmoothSolver) -> SupportSolver:
+        """Return a copy that uses another solver, and whose work counts as ours."""
+        return self._copy(solver, self.work)
+
+    def _copy(self, solver: SmoothSolver, work: Work) -> SupportSolver:
+        twin = copy.copy(self)
+        twin.solver, twin.work = solver, work
+        twin.quadratic = self.quadratic and self.quadratic.fork()
+        twin._softened = {key: soft._copy(solver, work) for key, soft in self._softened.items()}
+        return twin
+
+    def softened(self, objective_weight: float) -> SupportSolver:
+        """The same supports, for the squared violation plus this much of the objective.
+
+        Its work counts as ours.
+        """
+        if objective_weight not in self._softened:
+            problem = least_violation(self.problem, objective_weight)
+            soft = SupportSolver(problem, self.classes, self.solver, self.work)
+            self._softened[objective_weight] = soft
+        return self._softened[objective_weight]
+
+    def solve(
+        self,
+        support: Support,
+        start: Vector,
+        multipliers: Vector | None = None,
+        *,
+        cutoff: float = np.inf,
+        exhaustive: bool = False,
+        as_chosen: bool = False,
+    ) -> Candidate | None:
+        """None if no feasible point below the cutoff was found.
+
+        It branches on whatever the support leaves open: through all of it if ``exhaustive``, and
+        otherwise through the likeliest. With ``as_chosen``, the integers and sets of the start
+        stay as they are. With neither, the parts that the support needs are let in as they fit.
+        """
+        classes = self.classes
+        if not (exhaustive or as_chosen) and (parts := classes.following(support) - support):
+            loose = self._solve(support | parts, start, multipliers, cutoff)
+            if loose is None or classes.admits(loose.support):
+                return loose
+            support, start = classes.with_fitting_parts(support, loose.x), loose.x
+            if not classes.admits(support):
+                return None
+        return self._solve(support, start, multipliers, cutoff, exhaustive, as_chosen)
+
+    def _solve(
+        self,
+        support: Support,
+        start: Vector,
+        multipliers: Vector | None,
+        cutoff: float,
+        exhaustive: bool = False,
+        as_chosen: bool = False,
+    ) -> Candidate | None:
+        if cutoff == np.inf and not self.screen.allows(support):
+            self.work.add(work.SCREENING)
+            return None
+        columns, classes = self.free_columns(support), self.classes
+        if not self._branches:
+            lower, upper = self.lower[columns], self.upper[columns]
+            result = self.solve_columns(columns, lower, upper, start[columns], multipliers, cutoff)
+            is_better = result is not None and result.objective < cutoff
+            return self.candidate(result, columns, lower, upper) if result and is_better else None
+        outside = np.setdiff1d(np.arange(self.problem.size), columns, assume_unique=True)
+        on = np.array(list(classes.indicators_on(support)), dtype=np.intp)
+        root = self.propagator.root.after(BoundChange(outside, 0.0, 0.0))
+        roots = [
+            root := root.after(BoundChange(on[classes.is_costly[on]], 1.0, 1.0, Changed.INDICATOR))
+        ]
+        if len(discrete := self.problem.discrete) and (as_chosen or discrete.admits(start)):
+            if (domain := self.propagator.domain(root)) is None:
+                return None
+            roots = [*roots[as_chosen:], root.after(rounding(discrete, domain, start))]
+        best = best_below(
+            self, roots, columns, start[columns], multipliers, cutoff, exhaustive=exhaustive
+        )
+        if len(classes.priced) and best and best.support < support and not best.is_unbounded:
+            # The entries that stayed at zero need no place.
+            return self.solve(best.support, best.x, best.multipliers, as_chosen=True) or best
+        return best
+
+    def candidate(
+        self, result: Result, columns: Indices, lower: Vector, upper: Vector
+    ) -> Candidate | None:
+        """From a result over these columns, which keeps the limits."""
+        if result.status is Status.UNBOUNDED and self.is_soft:
+            return None  # a penalty that the objective outruns says nothing of the problem
+        x, solved = spread(result.x, columns, self.problem.size), result.status is Status.SOLVED
+        ray = None if result.ray is None else spread(result.ray, columns, self.problem.size)
+        x = self.classes.parts.lowered(x) if ray is None else x
+        support = self.classes.nonzero(x[: len(self.classes.lower)])
+        return Candidate(
+            result.objective, x, support, columns, lower, upper, result.multipliers, solved, ray
+        )
+
+    def free_columns(self, support: Support) -> Indices:
+        """Without the epigraphs that rest at zero, or the slacks of their rows."""
+        columns, epigraphs = self.classes.free_columns(support), self.classes.epigraphs
+        columns = np.concatenate([columns, self._slacks]) if self.is_soft else columns
+        if not len(epigraphs):
+            return columns
+        is_free = spread(np.ones(len(columns)), columns, self.problem.size) > 0
+        rests = ~is_free[epigraphs.anchors] & (epigraphs.at_rest == 0)
+        is_free[epigraphs.columns[rests]] = False
+        if self.is_soft:
+            is_free[self._slacks[epigraphs.rows[rests[epigraphs.owners]]]] = False
+        return np.flatnonzero(is_free)
+
+    def solve_columns(
+        self,
+        columns: Indices,
+        lower: Vector,
+        upper: Vector,
+        start: Vector,
+        multipliers: Vector | None = None,
+        cutoff: float = np.inf,
+    ) -> Result | None:
+        """A feasible point over these variables, or the news that there is no lowest one."""
+        result = None
+        if self.quadratic and len(columns):
+            result = self.quadratic.solve(columns, lower, upper, start, cutoff, self.work)
+        if result is None:
+            result = self.solve_smoothly(columns, lower, upper, start, multipliers, cutoff)
+        if result.status in (Status.INFEASIBLE, Status.CUT_OFF) or not result.objective < np.inf:
+            return None
+        return self._without_noise(result, columns, lower, upper, cutoff)
+
+    def solve_smoothly(
+        self,
+        columns: Indices,
+        lower: Vector,
+        upper: Vector,
+        start: Vector,
+        multipliers: Vector | None = None,
+        cutoff: float = np.inf,
+    ) -> Result:
+        """From the functions themselves, whose residuals keep digits that a stored QP loses."""
+        if self._keeps_all_columns:
+            lower, upper, start = (
+                spread(v, columns, self.problem.size) for v in (lower, upper, start)
+            )
+            whole = replace(self.problem.relaxed(), lower=lower, upper=upper)
+            result = self.solver.solve(whole, start, multipliers, cutoff=cutoff)
+            ray = None if result.ray is None else result.ray[columns]
+            result = result._replace(x=result.x[columns], ray=ray)
+        else:
+            restricted = replace(self.problem.restrict(columns), lower=lower, upper=upper)
+            result = self.solver.solve(restricted, start, multipliers, cutoff=cutoff)
+        self.work.add(work.restriction(len(self.problem.functions.offsets)) + result.work)
+        return result
+
+    def _without_noise(
+        self, result: Result, columns: Indices, lower: Vector, upper: Vector, cutoff: float
+    ) -> Result:
+        """Rounding must not take up a place."""
+        if -np.inf < result.objective < cutoff:
+            sizes = np.abs(result.x)
+            noise = sizes < 100 * ROUNDING * min(1.0, sizes.max(initial=0.0))
+            result.x[noise & (lower <= 0) & (upper >= 0) & self.problem.counted[columns]] = 0.0
+        return result
+
+
+# A dive and a few alternatives, or as many as this work allows.
+_SPARE_NODES, _NODES_PER_CHOICE, _EXHAUSTIVE_WORK = 6, 3, work.WORK_PER_SECOND
+# So many points along a ray of the relaxation are rounded.
+_RAY_POINTS = 12
+
+
+def best_below(
+    subproblems: SupportSolver,
+    roots: list[Decisions],
+    columns: Indices,
+    start: Vector,
+    multipliers: Vector | None,
+    cutoff: float,
+    *,
+    exhaustive: bool,
+) -> Candidate | None:
+    """Over these columns. Without a point or a cutoff, there are nodes for a dive through all."""
+    problem, clock, count = subproblems.problem, subproblems.solver.clock, subproblems.work
+    discrete, propagator, classes = problem.discrete, subproblems.propagator, subproblems.classes
+    pending = [(-np.inf, root, start) for root in roots]
+    best, bound, is_root = None, cutoff, True
+    sided = np.count_nonzero(classes.needs_side & (roots[0].states == ON))
+    nodes = _SPARE_NODES + _NODES_PER_CHOICE * sided
+    end = count.spent + _EXHAUSTIVE_WORK * exhaustive
+    while pending and not (best and clock.expired()):
+        spare = _NODES_PER_CHOICE * len(discrete) if bound == np.inf else 0
+        if nodes + spare <= 0 and count.spent >= end:
+            break
+        above, decisions, guess = pending.pop()
+        if above >= bound:
+            continue
+        if len(discrete) and clock.remaining < -GRACE_SECONDS and above > -np.inf:
+            break
+        nodes -= 1
+        count.add(work.propagation(problem.size + problem.row_count, has_discrete=bool(discrete)))
+        if (domain := propagator.domain(decisions)) is None:
+            continue
+        lower, upper = domain.lower[columns], domain.upper[columns]
+        result = subproblems.solve_columns(
+            columns, lower, upper, guess, multipliers, bound if discrete else cutoff
+        )
+        if result is None or result.objective >= bound:
+            continue
+        result, x = _with_choices_made(subproblems, result, columns)
+        is_ray = result.status is Status.UNBOUNDED  # then there are only the bounds to go by
+        sizes = np.maximum(np.maximum(domain.lower, -domain.upper), 0.0) if is_ray else x
+        if len(short := np.flatnonzero(classes.falls_short(sizes) & (domain.states == ON))):
+            nearest = short[(classes.largest(sizes)[short] / classes.magnitudes[short]).argmax()]
+            changes = propagator.changes_to_magnitude(domain, nearest, x)
+        elif not discrete.admits(x):
+            choice = int((distances := discrete.distances(x)).argmax())
+            changes = list(discrete.branches(choice, x, domain.lower, domain.upper))
+            changes.sort(key=lambda change: -change.distance(x))
+            changes += [rounding(discrete, domain, x)] * bool(
+                is_root or distances[choice] < RESOLUTION
+            )
+            nodes += _NODES_PER_CHOICE * int(np.count_nonzero(distances)) * is_root
+            is_root = False
+        else:
+            if len(discrete) and not is_ray:
+                lower, upper = (b[columns] for b in discrete.held(x, domain.lower, domain.upper))
+            if found := subproblems.candidate(result, columns, lower, upper):
+                best, bound = found, found.threshold
+            continue
+        # Only a solved relaxation says anything of its children.
+        above = result.objective if result.status is Status.SOLVED else -np.inf
+        pending += [
+            (above, decisions.after(change), guess if is_ray else result.x) for change in changes
+        ]
+    return best
+
+
+def rounding(discrete: DiscreteVariables, domain: Domain, x: Vector) -> BoundChange:
+    """The cut that makes every choice at once, as ``x`` suggests."""
+    return BoundChange(np.arange(len(x)), *discrete.held(x, domain.lower, domain.upper))
+
+
+def _with_choices_made(
+    subproblems: SupportSolver, result: Result, columns: Indices
+) -> tuple[Result, Vector]:
+    """Also the point to branch by. A way to minus infinity may survive being rounded."""
+    problem, discrete = subproblems.problem, subproblems.problem.discrete
+    x = spread(result.x, columns, problem.size)
+    if result.ray is None or not len(discrete):
+        return result, x
+    ray = spread(result.ray, columns, problem.size)
+    points, step = (
+        [x + ray * (4.0**k - 1) for k in range(_RAY_POINTS)],
+        discrete.in_whole_steps(ray),
+    )
+    unlimited, tolerance = replace(problem, limits=()), subproblems.solver.feasibility
+    for point in (discrete.snapped(point, np.inf) for point in points):
+        if is_unbounded_along(unlimited, point, step, tolerance):
+            return result._replace(x=point[columns], ray=step[columns]), point
+    return result, next((point for point in points if not discrete.admits(point)), points[-1])

@@ -1,0 +1,1 @@
+"""Branch and bound, by this package's own tree or by that of HiGHS."""

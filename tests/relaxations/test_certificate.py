@@ -1,0 +1,146 @@
+"""A certificate is valid whatever it is given, and a split leaves the rest convex."""
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+
+from benchmarks.answers.portfolios import KINDS, draw
+from pyomo_cc import CardinalityConstraint
+from pyomo_cc.numerics.clock import Clock
+from pyomo_cc.numerics.work import Work
+from pyomo_cc.problem.indicators import Indicators
+from pyomo_cc.problem.propagator import OFF, ON, OPEN, Decisions, Propagator
+from pyomo_cc.relaxations.perspective import newton
+from pyomo_cc.relaxations.perspective.certificate import Certifier, tangent
+from pyomo_cc.relaxations.perspective.dense_step import NodeIterate
+from pyomo_cc.relaxations.perspective.expansion import Expander
+from pyomo_cc.relaxations.perspective.fitting import DiagonalFit, Fitter
+from pyomo_cc.relaxations.perspective.newton import Newton
+from pyomo_cc.relaxations.perspective.splitting import split_off_squares
+from pyomo_cc.translate.model import translate
+from pyomo_cc.tree.interface import NodeTarget
+
+
+@pytest.fixture(autouse=True)
+def as_in_a_solve():
+    with np.errstate(all="ignore"):
+        yield
+
+
+def least_with(optima, indicators, states):
+    """Over the supports whose entries are on and off as decided."""
+    fitting = (
+        cost
+        for mask, cost in optima.items()
+        if (states[:-1] * np.where(indicators.largest(np.array(mask) * 1.0), 1, -1)[:-1] >= 0).all()
+    )
+    return min(fitting, default=np.inf)
+
+
+@pytest.fixture(params=["dense", "cone"])
+def each_step(request, monkeypatch):
+    monkeypatch.setattr(newton, "_DENSE_STEPS", 0 if request.param == "dense" else 1e9)
+
+
+@pytest.mark.usefixtures("each_step")
+@pytest.mark.parametrize("kind", KINDS)
+def test_no_point_multipliers_or_fit_give_a_bound_above_a_node(kind):
+    portfolio, rng, work = draw(kind, 1, 6), np.random.default_rng(0), Work()
+    optima, problem = portfolio.optima(), translate(portfolio.model()).problem
+    propagator = Propagator(problem, indicators := Indicators(problem), 1e-8)
+    expander, certifier = Expander(problem.functions, work), Certifier(indicators)
+    split = split_off_squares(problem, expander, work)
+    relaxation, checked = Newton(problem, propagator, expander, Clock(), work), 0
+    for _ in range(25):
+        states = np.r_[rng.choice([OFF, OPEN, ON], indicators.count - 1, p=[0.15, 0.7, 0.15]), ON]
+        if (domain := propagator.domain(Decisions(states.astype(np.int8)))) is None:
+            assert least_with(optima, indicators, states) == np.inf
+            continue
+        x, prices = rng.uniform(problem.lower, problem.upper), np.zeros(len(problem.limits))
+        start = NodeIterate(x, x, np.arange(len(x)), np.r_[1.0, rng.normal()], prices)
+        minorant = tangent(problem, split, expander.at(x), start.weights)
+        certificates = [certifier.minimise(minorant, domain, prices)]
+        _, solved, iterate = relaxation.solve(domain, split, start, NodeTarget(np.inf, 0.0))
+        if solved:
+            fit = Fitter(indicators, work).fitted(DiagonalFit(split), domain, iterate, solved)
+            again = relaxation.solve(
+                domain, fit.split, iterate, NodeTarget(np.inf, 0.0)
+            ).certificate
+            certificates += [solved, again or solved]
+            checked += 1
+        for certificate in certificates:
+            assert certificate.bound <= least_with(optima, indicators, states) + 1e-12
+            for indicator in np.flatnonzero(domain.states == OPEN)[:2]:
+                surplus, flipped = certificate.surplus[indicator], domain.states.copy()
+                flipped[indicator] = OFF if surplus > 0 else ON
+                least = least_with(optima, indicators, flipped)
+                assert certificate.bound + abs(surplus) <= least + 1e-12
+    assert checked >= 10
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_linear_algebra_does_not_choose_the_strength_of_the_root(kind, seed, monkeypatch):
+    problem, work, bounds = translate(draw(kind, seed, 8).model()).problem, Work(), []
+    propagator = Propagator(problem, Indicators(problem), 1e-8)
+    expander, x = Expander(problem.functions, work), np.zeros(problem.size)
+    split = split_off_squares(problem, expander, work)
+    start = NodeIterate(x, x, np.arange(len(x)), np.r_[1.0, 0.0], np.zeros(len(problem.limits)))
+    for steps in (0, 1e9):
+        monkeypatch.setattr(newton, "_DENSE_STEPS", steps)
+        relaxation = Newton(problem, propagator, expander, Clock(), work)
+        domain = propagator.domain(propagator.root)
+        bounds.append(relaxation.solve(domain, split, start, NodeTarget(np.inf, 0.0)).bound)
+    assert bounds[1] >= bounds[0] - 0.1 * abs(bounds[0]) > -np.inf
+
+
+def diagonal_of(objective, size):
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(size))
+    m.limit = CardinalityConstraint(m.x, 2)
+    m.cost = pyo.Objective(expr=objective(np.array(list(m.x.values()))))
+    problem, work = translate(m).problem, Work()
+    return split_off_squares(problem, Expander(problem.functions, work), work).diagonals[0]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_what_is_split_off_leaves_the_rest_convex(seed):
+    rng = np.random.default_rng(seed)
+    units = 10.0 ** rng.integers(-4, 5, 6)
+    A = rng.normal(size=(9, 6))
+    split = diagonal_of(lambda x: x @ ((A * units).T @ (A * units)) @ x, 6) / units**2
+    assert split.min() > 0
+    assert np.linalg.eigvalsh(A.T @ A - np.diag(split))[0] > 0
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_singular_hessian_gives_only_its_ridge(seed):
+    rng = np.random.default_rng(seed)
+    A = rng.normal(size=(20, 5)) @ rng.normal(size=(5, 6))
+    assert not diagonal_of(lambda x: x @ (A.T @ A) @ x, 6).any()
+    assert not diagonal_of(lambda x: sum(e**2 for e in A @ x), 6).any()
+    ridge = diagonal_of(lambda x: sum(e**2 for e in A @ x) + 3 * (x[0] - 1) ** 2, 6)
+    assert ridge.tolist() == [3, 0, 0, 0, 0, 0]
+
+
+@pytest.mark.parametrize("gain", [1e-3, 1.0])
+@pytest.mark.parametrize("far, multiplier", [(1e18, 1.0), (1e6, 1e12), (1.0, 1e18)])
+def test_large_terms_do_not_hide_a_ray(gain, far, multiplier):
+    """The objective falls for ever along x = y, so no point or multiplier may give a bound."""
+    m = pyo.ConcreteModel()
+    m.x, m.y = pyo.Var(bounds=(0, None)), pyo.Var(bounds=(0, None))
+    m.cost = pyo.Objective(expr=m.y - (1 + gain) * m.x)
+    m.near = pyo.Constraint(expr=(m.x - m.y) ** 2 <= 1)
+    m.limit = CardinalityConstraint([m.x, m.y], 2)
+    problem, work = translate(m).problem, Work()
+    propagator, expander = (
+        Propagator(problem, Indicators(problem), 1e-8),
+        Expander(problem.functions, work),
+    )
+    relaxation, point = (
+        Newton(problem, propagator, expander, Clock(), work),
+        expander.at(np.full(2, far)),
+    )
+    split, domain = split_off_squares(problem, expander, work), propagator.domain(propagator.root)
+    found = relaxation.certify(point, np.r_[1.0, multiplier], np.zeros(1), domain, split, 1e-9)
+    assert found.bound == -np.inf
