@@ -62,7 +62,7 @@ class TreeWorker:
     def __init__(self, run: Run, plant: Callable[[Run], Tree]) -> None:
         self._given, self._plant = (run.presolved, run.settings), plant
         self._resources = replace(
-            run.resources, observer=Observer(), executor=None, stats=Statistics()
+            run.resources, observer=Observer(), executor=None, stats=Statistics(), better_point=None
         )
         self._idle: list[Tree] = []
 
