@@ -25,7 +25,7 @@ _THREAD_SETTINGS = (
 _PRELOADED = [
     "benchmarks.reference",
     "benchmarks.proofs",
-    "pyomo_cc.interface.new_results",
+    "pyomo_cc.interface.solver_results",
     "casadi",
     "scipy.optimize",
     "cplex",

@@ -1,4 +1,4 @@
-"""What the algorithms can be told. interface/solver/options.py explains each field."""
+"""The options that the algorithms read."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -9,6 +9,8 @@ from pyomo_cc.numerics.work import DEFAULT_MEMORY_LIMIT
 
 @dataclass(frozen=True)
 class Settings:
+    """The values of those options, with their defaults. interface/options.py explains each."""
+
     preset: str = "default"
     starts: int | None = None
     seed: int = 0

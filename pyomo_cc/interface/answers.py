@@ -1,24 +1,28 @@
-"""A solution in the terms of the user's model: its point, its termination and its statistics."""
+"""A solution in the model's terms: its point, termination, iterations and statistics."""
 
 import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from pyomo.common.collections import Bunch
+from pyomo.common.collections import Bunch, ComponentMap
 from pyomo.contrib.solver.common.results import TerminationCondition as Current
 from pyomo.core.expr import replace_expressions
 from pyomo.opt import SolverStatus
 from pyomo.opt import TerminationCondition as Legacy
 
-from pyomo_cc.interface.diagnostics.diagnosis import Diagnosis
-from pyomo_cc.numerics.matrices import Vector
+from pyomo_cc.interface.diagnostics.diagnosis import Diagnosis, counted_members
+from pyomo_cc.numerics.matrices import Vector, totals
+from pyomo_cc.presolve.presolved import PresolvedProblem
+from pyomo_cc.presolve.reduction import Multipliers
 from pyomo_cc.problem.feasibility import is_feasible
 from pyomo_cc.results.points import Iteration, ModelPoint
 from pyomo_cc.results.report import StationarityReport
 from pyomo_cc.run.bound import PROVEN
 from pyomo_cc.run.statistics import Statistics
-from pyomo_cc.solve.solution import Solution, Termination
+from pyomo_cc.salm.algorithm import Iterate
+from pyomo_cc.salm.subproblem import Reformulation
+from pyomo_cc.solve.solution import History, Solution, Termination
 from pyomo_cc.translate.model import Translation
 
 _HALVINGS = 60
@@ -48,6 +52,7 @@ class Answer:
 
     @property
     def report(self) -> StationarityReport | None:
+        """The stationarity report, or None without a point."""
         return self.diagnosis.report if self.diagnosis else None
 
 
@@ -151,3 +156,49 @@ def _can_evaluate(translation: Translation, x: Vector) -> bool:
         return all(math.isfinite(result() if callable(result) else result) for result in results)
     except (ArithmeticError, TypeError, ValueError):
         return False
+
+
+class _IterateInModel(NamedTuple):
+    """Maps an iterate back to the model. Few users ask for that, so it is done on demand."""
+
+    translation: Translation
+    presolved: PresolvedProblem
+    iterate: Iterate
+
+    def values(self) -> ComponentMap:
+        values = self.presolved.restore(self.iterate.x).tolist()
+        return ComponentMap(zip(self.translation.variables, values, strict=False))
+
+    def multipliers(self) -> ComponentMap:
+        values = self._restored().rows.tolist()
+        return ComponentMap(zip(self.translation.constraints, values, strict=False))
+
+    def gamma(self) -> ComponentMap:
+        members = {column: member for member, column in counted_members(self.translation)}
+        gamma = self._restored().gamma
+        return ComponentMap((member, float(gamma[column])) for column, member in members.items())
+
+    def _restored(self) -> Multipliers:
+        iterate, relaxation = self.iterate, Reformulation(self.presolved.problem)
+        products = iterate.multipliers[relaxation.pairs] * iterate.y[relaxation.owners]
+        gamma = totals(relaxation.members, products, len(iterate.x))
+        scaled = Multipliers(iterate.multipliers[relaxation.general], gamma)
+        with np.errstate(all="ignore"):
+            return self.presolved.restore_multipliers(iterate.x, scaled)
+
+
+def write_history(translation: Translation, history: History) -> tuple[Iteration, ...]:
+    """Return the iterations as the results show them."""
+    if (presolved := history.presolved) is None:
+        return ()
+    return tuple(
+        Iteration(
+            iterate.number,
+            translation.sign * presolved.objective(iterate.objective),
+            iterate.infeasibility,
+            iterate.residual,
+            iterate.penalty,
+            _IterateInModel(translation, presolved, iterate),
+        )
+        for iterate in history.iterates
+    )

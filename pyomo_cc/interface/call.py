@@ -1,4 +1,4 @@
-"""One call of cc_salm or solve_path: its clock, its translation and its answers."""
+"""One call of cc_salm, solve_path or find_conflict: it reads the model and answers it."""
 
 import contextlib
 import time
@@ -8,10 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_cc.interface.answers import Answer, model_point, within_pyomos_range
+from pyomo_cc.interface.answers import Answer, model_point, within_pyomos_range, write_history
 from pyomo_cc.interface.diagnostics.diagnosis import Diagnosis, diagnose, untested
 from pyomo_cc.interface.external import ExternalSolver
-from pyomo_cc.interface.iterations import write_history
 from pyomo_cc.interface.log import Log
 from pyomo_cc.interface.messages import describe
 from pyomo_cc.interface.options import Options
@@ -48,8 +47,15 @@ class OutOfTimeError(Exception):
 
 
 class Call:
+    """Holds what one call needs throughout: the translated and presolved model, the clock and the
+    log.
+    """
+
     def __init__(self, model: Any, options: Options, log: Log, started: float) -> None:
-        """``started`` is the ``time.time()`` from which the time limit counts."""
+        """Translate and presolve the model, or raise `OutOfTimeError`.
+
+        ``started`` is the ``time.time()`` from which the time limit counts.
+        """
         self.settings, self.log, clock = options.settings, log, Clock()
         self.preset = PRESETS[self.settings.preset]
         if options.time_limit is not None:
@@ -105,7 +111,7 @@ class Call:
 
     @contextlib.contextmanager
     def running(self) -> Iterator[None]:
-        """Set up the numerics, and turn Ctrl-C into a request to stop."""
+        """Within the block, limit the BLAS threads and turn Ctrl-C into a request to stop."""
         try:
             with guarded_signals(self.resources.clock.interrupt), numerical_context():
                 yield

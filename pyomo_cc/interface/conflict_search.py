@@ -24,6 +24,7 @@ _NO_PROOF = (
 def explain(
     model: Any, options: Options, streams: Sequence[Any], started: float
 ) -> Conflict | None:
+    """Search the model for a conflict, and return it in words, or None if the model is feasible."""
     try:
         call = Call(model, options, log := Log(streams), started)
     except OutOfTimeError:
@@ -57,6 +58,7 @@ def explain(
 
 
 def _on_members(constraints: list[Any], limits: list[Any], doubtful: list[Any]) -> list[str]:
+    """Return the sentences that name the conflict, and say whether it is minimal."""
     if not (count := len(constraints) + len(limits)):
         return ["The bounds and the domain of some variable leave it no value."]
     kinds = ((constraints, "constraint"), (limits, "limit"))
@@ -78,6 +80,7 @@ def _names(components: list[Any]) -> str:
 
 
 def _on_kappa(search: Conflicts, members: list[int], position: int, name: str, call: Call) -> str:
+    """Return a sentence on the least kappa of this limit with which the conflict would vanish."""
     if (limit := call.presolved.original.limits[position]).count is not None:
         return ""
     least, is_certain = search.least_kappa(members, position, limit.kappa)

@@ -70,6 +70,7 @@ _PYOMO: Algebra = {
 
 
 def build_model(program: Program, start: Vector) -> Any:
+    """Return the subproblem as a Pyomo model, whose variables ``x`` hold the starting point."""
     model = pyo.ConcreteModel("subproblem")
     lower, upper = program.lower.tolist(), program.upper.tolist()
     model.x = pyo.Var(range(len(start)), bounds=lambda _, j: (lower[j], upper[j]))
@@ -87,6 +88,10 @@ def build_model(program: Program, start: Vector) -> Any:
 
 
 class ExternalSolver:
+    """An NLP solver that writes each subproblem as a Pyomo model, and gives it to the user's
+    solver.
+    """
+
     def __init__(self, solver: Any, options: Mapping[str, Any]) -> None:
         self.name = solver if isinstance(solver, str) else getattr(solver, "name", repr(solver))
         self._options = options
@@ -115,6 +120,7 @@ class ExternalSolver:
         clock: Clock,
         multipliers: Vector | None = None,
     ) -> Result:
+        """Solve the program from this start. The given multipliers are not used."""
         condition, x, multipliers = None, start, np.zeros(len(program.row_lower))
         try:
             model = build_model(program, start)
@@ -129,7 +135,7 @@ class ExternalSolver:
         return Result(status, x, float(program.values(x)[0]), multipliers, work.EXTERNAL_SOLVE)
 
     def _attempt(self, model: Any, tolerance: Tolerance | None, clock: Clock) -> Any:
-        """The termination condition, or None if there is none, as when the clock stops it."""
+        """Call the solver. Return its termination condition, or None if the clock stopped it."""
         with _ONE_AT_A_TIME, _no_files_left(), _complaints() as complaints:
             try:
                 seconds = (
@@ -192,13 +198,13 @@ class ExternalSolver:
 
 
 def _require_excuse(said: str) -> None:
-    """Ipopt writes no solution when equalities outnumber variables, and that is no crash."""
+    """Raise an error for a missing solution, unless Ipopt found more equalities than variables."""
     if "too few degrees of freedom" not in said.lower():
         raise RuntimeError("it ended without a solution")
 
 
 def _named(name: str) -> Any:
-    """Pyomo takes a name that it does not know for an executable that reads NL files."""
+    """Return the solver of this name, or None. Pyomo takes any unknown name for a program."""
     return pyo.SolverFactory(name) if name in pyo.SolverFactory or shutil.which(name) else None
 
 
@@ -223,7 +229,7 @@ def _complaints() -> Iterator[list[str]]:
 
 @contextlib.contextmanager
 def _no_files_left() -> Iterator[None]:
-    """After a crash Pyomo leaves its context of files open, and forgets the solution file."""
+    """Remove the solver's temporary files after the block, as Pyomo does not after a crash."""
     usual = TempfileManager.tempdir
     with tempfile.TemporaryDirectory(dir=usual) as folder:
         ours, TempfileManager.tempdir = TempfileManager.push(), folder

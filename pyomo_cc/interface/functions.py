@@ -13,7 +13,7 @@ from pyomo_cc.results.paths import Path
 
 
 def find_conflict(model: Any, **options: Any) -> Conflict | None:
-    """A minimal set of constraints and limits that cannot hold together, or None if all can.
+    """Return a minimal set of constraints and limits that cannot hold together, or None.
 
     Bounds and domains are always in force, and the model is left as it was. The result has the
     lists `constraints` and `limits`, and `is_minimal`, which is True or, if that is undecided,

@@ -19,6 +19,8 @@ _SHOWN_PRECISION = 1e-9  # of the objectives in the log
 
 
 class Log(Observer):
+    """Writes the progress of a solve to the streams, and keeps the lines for the results."""
+
     def __init__(self, streams: Sequence[Any] = (), sign: float = 1.0) -> None:
         self._streams, self.sign = [stream for stream in streams if stream is not None], sign
         self._begun = time.perf_counter()
@@ -29,7 +31,7 @@ class Log(Observer):
         self._held: list[str] = []
 
     def opened(self, translation: Translation, presolved: PresolvedProblem, preset: str) -> None:
-        """The rows that follow are held back until the route is known."""
+        """Write the sizes of the model. Later lines are held back until `routed` is called."""
         limits, left = translation.problem.limits, presolved.problem
         self.sign = translation.sign
         self.note(
@@ -47,6 +49,7 @@ class Log(Observer):
         self._translation = translation
 
     def routed(self, route: str, is_convex: bool | None, nonconvex: int = 0) -> None:
+        """Write, once, whether the model is convex and how it will be solved."""
         translation, self._translation = self._translation, None
         if translation is None:
             return
@@ -58,11 +61,13 @@ class Log(Observer):
         self.release()
 
     def release(self) -> None:
+        """Write the lines that were held back, and hold back no more."""
         held, self._held, self._translation = self._held, [], None
         for line in held:
             self._write(line)
 
     def closed(self, statistics: Any) -> None:
+        """Write the seconds and the effort of the stages."""
         self.release()
         stages = ", ".join(f"{name} {seconds:.2f}" for name, seconds in statistics.seconds.items())
         self.note(f"Seconds: {stages}.")

@@ -1,4 +1,4 @@
-"""The sentence that says what a solve found."""
+"""The message that says what a solve found, and what the user can do next."""
 
 import numpy as np
 
@@ -54,7 +54,9 @@ def describe(
     report: StationarityReport | None,
     settings: Settings,
 ) -> str:
-    """Without colons, which Pyomo escapes when it prints results."""
+    """Return the message of a solution. It has no colons, which Pyomo escapes when it prints
+    results.
+    """
     termination, stop = solution.termination, _STOPS.get(solution.termination, "")
     if termination is Termination.UNBOUNDED:
         return (
@@ -133,7 +135,7 @@ def _meets_gap(solution: Solution, settings: Settings) -> bool:
 
 
 def _list(translation: Translation, solution: Solution, settings: Settings) -> str:
-    """A sentence on the runners-up, if any are wanted, with a space before it."""
+    """Return a sentence on the list of solutions, with a space before it, if a list is wanted."""
     count, unlisted = 1 + len(solution.runners_up), solution.bound.unlisted
     if settings.num_solutions == 1:
         return ""
@@ -148,11 +150,12 @@ def _list(translation: Translation, solution: Solution, settings: Settings) -> s
 
 
 def counted(count: int, noun: str) -> str:
+    """Return the count and the noun, in the plural unless the count is one."""
     return f"{count} {noun}{'s' * (count != 1)}"
 
 
 def _dissent(solution: Solution) -> str:
-    """A sentence with a space before it, if at most half of the starts found this point."""
+    """Return a sentence, with a space before it, if at most half of the starts found this point."""
     agreeing, starts = solution.agreement or (0, 0)
     if starts < 2 or 2 * agreeing > starts:
         return ""
@@ -163,7 +166,7 @@ def _dissent(solution: Solution) -> str:
 
 
 def gap_text(objective: float, bound: float) -> str:
-    """Relative to the objective, as ``rel_gap`` is. Beside an objective near zero, absolute."""
+    """Return the gap as a percentage of the objective, or as a number if that is near zero."""
     if objective == bound:
         return "0%"
     if not np.isfinite(objective - bound):
@@ -174,6 +177,7 @@ def gap_text(objective: float, bound: float) -> str:
 
 
 def why_not_convex(translation: Translation, function: int) -> str:
+    """Return a clause that names this function (zero is the objective) and its nonconvex term."""
     culprit = f"the objective '{translation.objective.name}'"
     if function:
         culprit = translation.constraint_name(function - 1)
@@ -189,7 +193,7 @@ def why_not_convex(translation: Translation, function: int) -> str:
 
 
 def _bound(translation: Translation, solution: Solution) -> str:
-    """A sentence on the bound, or on why there is none, with a space before it."""
+    """Return a sentence on the bound, or on why there is none, with a space before it."""
     bound, objective = solution.bound, solution.objective
     if bound.nonconvex is not None:
         return f" There is no bound, as {why_not_convex(translation, bound.nonconvex)}"
@@ -222,6 +226,7 @@ def _named(translation: Translation, contradiction: Contradiction) -> str:
 
 
 def _violated(translation: Translation, presolved: PresolvedProblem, solution: Solution) -> str:
+    """Return a sentence on what the least infeasible point violates, with a space before it."""
     problem, x = presolved.original, solution.nearest
     if x is None:
         return ""

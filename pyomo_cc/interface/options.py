@@ -1,4 +1,4 @@
-"""The options of cc_salm: what each means, and its checker, which also reads text."""
+"""The options of cc_salm: what each means, and how its value or its text is checked."""
 
 import ast
 import difflib
@@ -82,7 +82,9 @@ _cap = _number(lambda n: n > 0, "a positive number")
 
 
 class Option(NamedTuple):
-    """The one source of an option's text, for `help()`, the solver's config and the manual."""
+    """An option's check and its explanation, which `help()`, the solver's config and the manual
+    share.
+    """
 
     check: Checker
     meaning: str
@@ -158,7 +160,7 @@ GENERAL_OPTIONS = {
     ),
 }
 
-_PRICED = {
+_ROWS_OF_MULTIPLIER = {
     "lambda": "the inequalities",
     "mu": "the equalities",
     "gamma": "`x * y == 0`",
@@ -169,7 +171,7 @@ _SIGNED = ("mu", "gamma")  # the other multipliers stop at zero
 
 
 def _multiplier_options() -> Iterator[tuple[str, Option]]:
-    for symbol, rows in _PRICED.items():
+    for symbol, rows in _ROWS_OF_MULTIPLIER.items():
         first, last = (_finite, _finite) if symbol in _SIGNED else (_nonnegative, _cap)
         yield f"{symbol}_0", Option(first, f"The first multipliers of {rows}.")
         if symbol in _SIGNED:
@@ -200,7 +202,7 @@ CHECKERS = {name: option.check for name, option in OPTIONS.items()}
 
 
 def default_of(name: str) -> str:
-    """As it is shown to the user."""
+    """Return the option's default value as the manual shows it."""
     default = getattr(Settings, name, None)
     if isinstance(default, str):
         return f'`"{default}"`'
@@ -211,7 +213,7 @@ def default_of(name: str) -> str:
 
 
 def with_options_explained(solver: _Class) -> _Class:
-    """Adds every option to the docstring of a solver class."""
+    """Add every option to the docstring of a solver class, and return the class."""
     lines = [inspect.cleandoc(solver.__doc__ or ""), "", "Parameters", "----------"]
     for name, option in OPTIONS.items():
         lines.append(f"{name} : default {default_of(name).replace('`', '')}")
@@ -222,6 +224,10 @@ def with_options_explained(solver: _Class) -> _Class:
 
 @dataclass(frozen=True)
 class Options:
+    """The checked options of one call: the settings of the algorithms, and what the call itself
+    uses.
+    """
+
     settings: Settings
     time_limit: float | None
     executor: Any
@@ -229,6 +235,7 @@ class Options:
 
 
 def require_known(name: Any, also: Iterable[str] = ()) -> None:
+    """Raise ValueError, with the nearest name, unless this is an option or is among ``also``."""
     known = [*CHECKERS, *also]
     if name not in known:
         nearest = difflib.get_close_matches(str(name).lower(), known, n=1)
@@ -239,7 +246,7 @@ def require_known(name: Any, also: Iterable[str] = ()) -> None:
 
 
 def as_dict(options: Any) -> dict[str, Any]:
-    """A collection of options, which may be text or missing."""
+    """Return options as a new dict. They may be given as a mapping, as text or as None."""
     if options is None or isinstance(options, str):
         return parse_text(options or "")
     if not isinstance(options, Mapping):
@@ -250,7 +257,7 @@ def as_dict(options: Any) -> dict[str, Any]:
 
 
 def read_options(given: Mapping[str, Any]) -> Options:
-    """None stands for an option's default."""
+    """Check each option's name and value, and return them all. None stands for the default."""
     checked = {}
     for name, value in given.items():
         require_known(name)
@@ -260,7 +267,7 @@ def read_options(given: Mapping[str, Any]) -> Options:
         except ValueError as error:
             raise ValueError(f"The option {name} of cc_salm is {value!r}, but {error}.") from None
     settings = Settings(**{f.name: checked[f.name] for f in fields(Settings) if f.name in checked})
-    for symbol in _PRICED:
+    for symbol in _ROWS_OF_MULTIPLIER:
         first, high = getattr(settings, f"{symbol}_0"), getattr(settings, f"{symbol}_max")
         low = getattr(settings, f"{symbol}_min", 0.0)
         if not (low <= first <= high and low < high):
@@ -274,7 +281,7 @@ def read_options(given: Mapping[str, Any]) -> Options:
 
 
 def parse_text(text: str) -> dict[str, Any]:
-    """``name=value name=value``, as on a command line."""
+    """Return the options in text of the form ``name=value name=value``, as on a command line."""
     # A backslash is part of a Windows path, unless it escapes a space or a quotation mark.
     hidden = re.sub(r"""\\(?![\s"'])""", "\0", text)
     words = [word.replace("\0", "\\") for word in shlex.split(hidden)]

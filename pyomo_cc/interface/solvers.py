@@ -59,7 +59,7 @@ class SalmSolver(SolverBase):
         for name, value in options.items():
             self.config.solver_options[name] = value
         # Not at `import pyomo_cc`, which stays light, nor in solve(), where the time limit runs.
-        from pyomo_cc.interface.new_results import solve_model
+        from pyomo_cc.interface.solver_results import solve_model
 
         self._solve_model = solve_model
 
@@ -80,7 +80,10 @@ class SalmSolver(SolverBase):
         return {name: value for name, value in options.items() if name not in keywords}
 
     def _configured(self, keywords: dict[str, Any]) -> tuple[SolverConfig, Options]:
-        """For one call, whose arguments override solver_options, which override the config."""
+        """Return the config and the options of one call.
+
+        The call's arguments override solver_options, which override the solver's config.
+        """
         given = {name: self.config[name] for name in CHECKERS}
         given.update(self._standing_options())
         given.update(self._take_options(keywords))
@@ -122,7 +125,9 @@ class SalmSolver(SolverBase):
 
 
 def _record(config: SolverConfig) -> SolverConfig:
-    """Without the streams, workers and solver objects, which results must not keep alive."""
+    """Return the config without its streams, workers and solvers, which results must not keep
+    alive.
+    """
     config.tee, config.executor = False, None
     if not isinstance(config.nlp_solver, str):
         config.nlp_solver = getattr(config.nlp_solver, "name", None)
@@ -199,7 +204,7 @@ class LegacySalmSolver(LegacySolverWrapper, SalmSolver):
             options=options,
             **_renamed(_without_ignored(keywords)),
         )
-        from pyomo_cc.interface.legacy_results import legacy_results  # keeps the import light
+        from pyomo_cc.interface.solver_results import legacy_results
 
         legacy = legacy_results(model, results, suffixes, load=load)
         if logfile:
@@ -227,7 +232,7 @@ def _without_ignored(keywords: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _renamed(options: Mapping[str, Any]) -> dict[str, Any]:
-    """This interface calls the time limit ``timelimit``, and passes None if there is none."""
+    """Return the options with ``timelimit``, the older interface's name, as ``time_limit``."""
     renamed = dict(options)
     if (seconds := renamed.pop("timelimit", None)) is not None:
         renamed.setdefault("time_limit", seconds)

@@ -1,7 +1,4 @@
-"""The work of solve_path: a full solve per kappa, then warm starts from both neighbours.
-
-The solve for one kappa of a path, as a task for an executor.
-"""
+"""The work of solve_path: one solve for each kappa, and then warm starts from its neighbours."""
 
 import contextlib
 import itertools
@@ -54,7 +51,7 @@ def sweep(
     streams: Sequence[Any],
     started: float,
 ) -> dict[int, PathItem]:
-    """``kappas`` ascend."""
+    """Solve the model for each kappa, and return the items by kappa. The kappas must ascend."""
     position = _position(model, constraint)
     try:
         call = Call(model, options, Log(streams), started)
@@ -88,7 +85,7 @@ class _Sweep:
         self._seen_workers: set[object] = set()
 
     def solve_together(self) -> None:
-        """The work that they share counts for the largest."""
+        """Try to prove all kappas in one tree. Its work is counted for the largest kappa."""
         call, kappas = self.call, list(self.problems)
         if len(kappas) < 2 or len(call.presolved.problem.limits) > 1 or self.clock.expired():
             return
@@ -104,7 +101,10 @@ class _Sweep:
             self.answers[kappa] = self._diagnosed(kappa, solution)
 
     def solve_each(self, show: Callable[[int, str], None]) -> None:
-        """In equal shares of the time, which double while they are too short to find a point."""
+        """Solve each remaining kappa in an equal share of the time.
+
+        The shares double for as long as they are too short to find a point.
+        """
         clock, least = self.clock.share(_FIRST_PASS), 0.0
         # The first kappa that admits the model's own point is solved even when time is up.
         current = self.call.presolved.current
@@ -125,6 +125,7 @@ class _Sweep:
                 least = 2 * seconds
 
     def warm_start(self) -> None:
+        """Search from each answer for the next kappa, first upwards and then downwards."""
         call, upwards = self.call, list(itertools.pairwise(self.problems))
         neighbours = upwards + [pair[::-1] for pair in reversed(upwards)]
         for source, target in neighbours if call.preset.searches else ():
@@ -138,7 +139,7 @@ class _Sweep:
                 self.answers[target] = self._diagnosed(target, _stopped_as(found, known))
 
     def finish_those_cut_short(self) -> None:
-        """With the time that the others left, where that is more than they had."""
+        """Solve again the kappas that ran out of time, if more is left than they had."""
         waiting = [k for k, a in self.answers.items() if a.solution.termination in _CUT_SHORT]
         if self._is_spread:
             share = self._share(len(waiting), self.clock)
@@ -155,7 +156,7 @@ class _Sweep:
                 self.answers[kappa] = again
 
     def carry_upwards(self) -> None:
-        """Whatever a smaller kappa allows, a larger one allows too."""
+        """Give each kappa the answer of the next smaller one, where that is better."""
         for smaller, larger in itertools.pairwise(self.problems):
             below, known = self.answers[smaller], self.answers[larger].solution
             if below.solution.termination is Termination.UNBOUNDED:
@@ -183,7 +184,7 @@ class _Sweep:
         return not self.clock.expired() and seconds >= _WORTH_AGAIN * self._seconds_had[kappa]
 
     def _share(self, count: int, clock: Clock) -> float:
-        """Of the time, for each of so many kappas, on the workers that have shown themselves."""
+        """Return the seconds for each of so many kappas, on the workers seen so far."""
         turns = math.ceil(count / max(len(self._seen_workers), 1))
         return clock.remaining / max(turns, 1)
 
@@ -194,7 +195,7 @@ class _Sweep:
             self.workers.submit(KappaTask(kappa, clock, seconds))
 
     def _received(self, kappa: int) -> Answer | None:
-        """None if time ran out before it came."""
+        """Return the executor's answer for this kappa, or None if time ran out before it came."""
         result: KappaResult | None = self.workers.next_result()
         if result is None:
             self._seconds_had[kappa] = 0.0
@@ -230,7 +231,7 @@ class _Sweep:
 
 
 def _stopped_as(solution: Solution, known: Solution) -> Solution:
-    """A better point takes over the bound, and does not make up for a solve that was cut short."""
+    """Return the better solution with the known one's bound, and its time limit or interruption."""
     solution, cut_short = solution.with_bound_of(known), known.termination in _CUT_SHORT
     return replace(solution, termination=known.termination) if cut_short else solution
 
@@ -275,7 +276,7 @@ def _item(
 
 @contextlib.contextmanager
 def _progress(total: int, *, shown: bool) -> Iterator[Callable[[int, str], None]]:
-    """A bar, on a terminal only."""
+    """Yield a function that draws a progress bar, if the error stream is a terminal."""
     stream = sys.stderr
     shown = shown and total > 0 and stream is not None
     shown = shown and not getattr(stream, "closed", False) and stream.isatty()
@@ -294,7 +295,7 @@ def _progress(total: int, *, shown: bool) -> Iterator[Callable[[int, str], None]
 
 
 class PathProblem(NamedTuple):
-    """What all kappas share."""
+    """What a worker needs for every kappa of a path."""
 
     presolved: PresolvedProblem
     position: int
@@ -305,6 +306,8 @@ class PathProblem(NamedTuple):
 
 
 class KappaTask(NamedTuple):
+    """The solve of one kappa, as a task for a worker."""
+
     kappa: int
     clock: Clock
     seconds: float
@@ -312,6 +315,8 @@ class KappaTask(NamedTuple):
 
 
 class KappaResult(NamedTuple):
+    """What a worker returns for one kappa. ``worker`` is its host, process and thread."""
+
     solution: Solution
     log: list[str]
     worker: tuple[str, int, int]
@@ -319,13 +324,14 @@ class KappaResult(NamedTuple):
 
 
 def within(clock: Clock, seconds: float) -> Clock:
+    """Return a clock that ends after so many seconds, or with this one if that is sooner."""
     part = clock.share(1.0)
     part.deadline = min(part.deadline, Clock(seconds).deadline)
     return part
 
 
 def solve_kappa(problem: PathProblem, task: KappaTask) -> KappaResult | None:
-    """None if there is no time left to begin."""
+    """Solve for one kappa on a worker. Return None if there is no time left to begin."""
     if task.clock.expired():
         return None
     log = Log(sign=problem.sign)

@@ -79,7 +79,7 @@ class Path(Sequence[PathItem]):
         return f"Path({self._items})"
 
     def to_frame(self) -> Any:
-        """A pandas frame with one row per item, and the support by name."""
+        """Return a pandas frame with one row per item, and the support by name."""
         try:
             import pandas as pd
         except ImportError:
@@ -98,7 +98,7 @@ class Path(Sequence[PathItem]):
         return frame.astype({"objective": float, "bound": float})
 
     def plot(self) -> Any:
-        """A matplotlib figure of the objective and the support against kappa."""
+        """Return a matplotlib figure of the objective and the support against kappa."""
         return _plot(self)
 
 

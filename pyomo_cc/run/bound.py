@@ -9,13 +9,15 @@ PROVEN = 1e-7
 
 
 class BoundSource(Enum):
+    """What a bound rests on, or why there is none."""
+
     NOT_SOUGHT = auto()
     NOT_CONVEX = auto()
     """No bound can be certified."""
     CERTIFICATES = auto()
     """Each leaf of the tree has a dual certificate."""
     SHIFTED = auto()
-    """Likewise, on a relaxation that makes up for the rounding of the data."""
+    """Each leaf has a certificate, for a relaxation that makes up for the rounding of the data."""
     HIGHS = auto()
     """The mixed-integer solver of HiGHS reports it, to its own tolerances."""
     REFUTED = auto()
@@ -24,7 +26,7 @@ class BoundSource(Enum):
 
 @dataclass(frozen=True)
 class Bound:
-    """No feasible point is below ``value``."""
+    """A lower bound on the objective: no feasible point is below ``value``."""
 
     value: float = -math.inf
     source: BoundSource = BoundSource.NOT_SOUGHT
@@ -40,17 +42,20 @@ class Bound:
     unlisted: float | None = None
     """If several supports are wanted: none that is not listed is below this."""
     proves_list: bool = True
-    """Those that are listed are then proven to be the best."""
+    """Whether the listed supports are proven to be the best ones."""
     is_final: bool = False
     """No node is open, so more work would not raise it."""
 
     @property
     def of_the_rest(self) -> float:
+        """The bound on the supports that are not listed, or ``value`` if no list is wanted."""
         return self.value if self.unlisted is None else self.unlisted
 
     @property
     def is_of_a_convex_problem(self) -> bool:
+        """Whether the problem is known to be convex on each support."""
         return self.source in (BoundSource.CERTIFICATES, BoundSource.SHIFTED, BoundSource.HIGHS)
 
     def proves(self, objective: float | None) -> bool:
+        """Return whether the bound is near enough to this objective to prove it optimal."""
         return objective is not None and objective - self.value <= self.resolution

@@ -1,7 +1,4 @@
-"""The best that a solve has found so far.
-
-How exactly the objective is known at a point, and so how near a bound must come to prove it.
-"""
+"""The best points that a solve has found so far, and how exactly their objectives are known."""
 
 from typing import NamedTuple
 
@@ -20,7 +17,7 @@ from pyomo_cc.run.pool import SolutionPool
 from pyomo_cc.run.statistics import Observer, Statistics
 from pyomo_cc.supports.candidate import Candidate
 
-# A certificate gives up ERROR on each of several sums of terms.
+# A certificate subtracts a relative ERROR for each of about this many sums of terms.
 _SUMS = 8
 # The terms at a good point may be this many times as large as the data suggest.
 _CANCELLATION = 4096.0
@@ -38,7 +35,7 @@ class Margins(NamedTuple):
 
 
 class Incumbent:
-    """It takes only what passes its check on the original problem.
+    """Holds the best point. It accepts only points that pass its check on the original problem.
 
     On an unbounded problem, the best candidate has an objective of minus infinity.
     """
@@ -46,7 +43,7 @@ class Incumbent:
     def __init__(
         self, presolved: PresolvedProblem, observer: Observer, stats: Statistics, wanted: int
     ) -> None:
-        """It keeps the ``wanted`` best supports."""
+        """Start with no point. If ``wanted`` exceeds one, also keep so many different supports."""
         self._presolved, self.observer, self._stats = presolved, observer, stats
         self.best: Candidate | None = None
         self.x: Vector = presolved.start
@@ -56,24 +53,30 @@ class Incumbent:
             entries, limits = presolved.problem.entries, len(presolved.original.limits)
             self.pool = SolutionPool(entries, limits, wanted, lambda c: self.margins(c).resolution)
         self._margins: dict[float, Margins] = {}
-        self._violation = self.refused = np.inf
+        self._violation = np.inf
+        self.refused = np.inf
         """The least objective of the candidates that failed the check."""
 
     @property
     def listed(self) -> list[Candidate]:
+        """The points that the user would be given now, the best first."""
         if self.pool is None:
             return [self.best] if self.best else []
         return [listed.candidate for listed in self.pool.kept[: self.pool.length]]
 
     @property
     def last(self) -> Candidate | None:
-        """The one that a point must beat to be listed, once the list is full."""
+        """The point that another must beat to be listed, or None while the list is not full."""
         if self.pool is None or (self.best and self.best.is_unbounded):
             return self.best
         kept, length = self.pool.kept, self.pool.length
         return kept[length - 1].candidate if len(kept) >= length else None
 
     def offer(self, candidate: Candidate | None, source: str | None = None) -> None:
+        """Keep the candidate if it passes the check, and is the best or belongs in the list.
+
+        With a ``source``, which says where it came from, it is also logged.
+        """
         if candidate and self._is_wanted(candidate):
             if (checked := self.checked(candidate)) is None:
                 self.offer_infeasible(0.0, candidate.x)
@@ -137,20 +140,26 @@ class Incumbent:
         )
 
     def reaches(self, target: float) -> bool:
+        """Return whether there is a point whose objective is at most the target."""
         return self.best is not None and self.best.objective <= target
 
     def offer_infeasible(self, violation: float, x: Vector | None) -> None:
+        """Remember this point if no feasible one is known and none has a smaller violation."""
         if self.best is None and x is not None and violation < self._violation:
             self._violation, self.x = violation, x
 
     def report(self, source: str, candidate: Candidate | None) -> None:
+        """Log the candidate's objective beside the best one, both in the original units."""
         found, best = (c and self._presolved.objective(c.objective) for c in (candidate, self.best))
         self.observer.found(source, found, best)
 
     def report_bound(
         self, bound: float, nodes: int, waiting: int | None, claimed: float = np.inf
     ) -> None:
-        """``claimed`` is the objective of a point that another solver has yet to hand over."""
+        """Log the progress of a tree with so many nodes solved, and so many ``waiting``.
+
+        ``claimed`` is the objective of a point that another solver has yet to hand over.
+        """
         best = min(self.listed[-1].objective if self.best and self.listed else np.inf, claimed)
         objective = self._presolved.objective
         self.observer.bounded(objective(best), objective(min(bound, best)), nodes, waiting)
@@ -202,7 +211,10 @@ def _rounding(problem: Problem, point: Evaluation, best: Candidate) -> tuple[flo
 
 
 def _sizes(problem: Problem, point: Evaluation, best: Candidate) -> Vector:
-    """A variable that the binding rows determine is only as exact as their terms."""
+    """Return the size to which each variable's error is relative.
+
+    A variable that the binding rows determine is only as exact as the terms of those rows.
+    """
     sizes, inside = np.abs(best.x), np.zeros(problem.size, dtype=bool)
     inside[best.columns] = (best.x[best.columns] > best.lower) & (best.x[best.columns] < best.upper)
     rows, columns, slopes = triplets(finite_part(point.jacobian[1:]))

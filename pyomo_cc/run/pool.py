@@ -1,4 +1,4 @@
-"""The best points whose supports differ."""
+"""The pool of the best points whose supports differ, for the option num_solutions."""
 
 import bisect
 import itertools
@@ -12,29 +12,33 @@ import numpy as np
 from pyomo_cc.problem.limits import Entries
 from pyomo_cc.supports.candidate import Candidate
 
-# So many times the length are kept, as one better point can strike several off the list.
+# The pool holds this many times the list's length, as a better point can make several redundant.
 _RESERVE = 3
 
 
 class PoolEntry(NamedTuple):
+    """A candidate in the pool, with its support."""
+
     candidate: Candidate
     entries: frozenset[int]
-    """Those that are nonzero."""
+    """The numbers of its nonzero entries."""
 
 
 _Item = TypeVar("_Item")
 
 
 class BySupport(Generic[_Item]):
-    """Items by their sets of entries. Those of one size are found by a lookup, and not a scan."""
+    """Holds items by their sets of entries, and finds the subsets and supersets of a given set."""
 
     def __init__(self) -> None:
         self._by_size: dict[int, dict[frozenset[int], _Item]] = {}
 
     def add(self, entries: frozenset[int], item: _Item) -> None:
+        """Store the item under this set of entries."""
         self._by_size.setdefault(len(entries), {})[entries] = item
 
     def remove(self, entries: frozenset[int]) -> None:
+        """Remove the item that is stored under this set of entries."""
         del self._by_size[len(entries)][entries]
 
     def subsets_of(self, entries: frozenset[int]) -> list[_Item]:
@@ -57,17 +61,20 @@ class BySupport(Generic[_Item]):
 
 
 class SolutionPool:
+    """Keeps the best candidates, but none that only adds useless entries to another."""
+
     def __init__(
         self, entries: Entries, limits: int, length: int, resolution: Callable[[Candidate], float]
     ) -> None:
-        """Supports are told apart by the entries of the first so many limits.
+        """Make an empty pool for a list of this length.
 
+        Supports are told apart by the entries of the first ``limits`` limits, which are the user's.
         ``resolution`` gives the least gain over a candidate that is more than rounding.
         """
         self._resolution = resolution
         self._entries, self._is_told, self.length = entries, entries.limit_of < limits, length
         self.kept: list[PoolEntry] = []
-        """The best first. None covers another."""
+        """The entries, the best first."""
         self.by_support = BySupport[PoolEntry]()
 
     def _covers(self, subset: PoolEntry, other: PoolEntry) -> bool:
@@ -78,6 +85,7 @@ class SolutionPool:
         return subset.entries != other.entries and gain <= self._resolution(subset.candidate) / 4
 
     def wanted(self, candidate: Candidate) -> PoolEntry | None:
+        """Return the candidate as an entry of the pool if it belongs there, and else None."""
         kept = self.kept
         if len(kept) == _RESERVE * self.length and not candidate.beats(kept[-1].candidate):
             return None
@@ -90,6 +98,7 @@ class SolutionPool:
         )
 
     def add(self, new: PoolEntry) -> None:
+        """Insert the entry, and drop those that it makes redundant or pushes out."""
         for old in filter(partial(self._covers, new), self.by_support.supersets_of(new.entries)):
             self.kept = [other for other in self.kept if other is not old]
             self.by_support.remove(old.entries)

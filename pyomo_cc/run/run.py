@@ -1,7 +1,4 @@
-"""What the stages of one solve share.
-
-Estimates the memory that a solve needs, before it allocates any.
-"""
+"""What the stages of one solve share, and the check that their matrices will fit in memory."""
 
 from __future__ import annotations
 
@@ -44,6 +41,8 @@ class GivenPoint(NamedTuple):
 
 @dataclass(frozen=True)
 class Resources:
+    """What a solve uses besides its problem and its settings: time, workers, a solver and a log."""
+
     clock: Clock = field(default_factory=Clock)
     observer: Observer = field(default_factory=Observer)
     executor: Executor | None = None
@@ -58,7 +57,7 @@ class Resources:
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """A stage takes this and returns its result. It also offers its points to the incumbent."""
+    """One presolved problem, with the solver for its supports and the best point found so far."""
 
     presolved: PresolvedProblem
     settings: Settings
@@ -68,6 +67,7 @@ class Run:
 
     @classmethod
     def of(cls, presolved: PresolvedProblem, settings: Settings, resources: Resources) -> Run:
+        """Return a new run on this problem, with no point yet."""
         classes = IndicatorClasses(presolved.problem)
         nlp = resources.nlp or Ipopt(settings.nlp_options)
         solver = SmoothSolver(nlp, resources.clock, feasibility=settings.feasibility_tolerance)
@@ -79,6 +79,7 @@ class Run:
 
     @property
     def problem(self) -> Problem:
+        """The presolved and scaled problem, on which all algorithms work."""
         return self.presolved.problem
 
     @property

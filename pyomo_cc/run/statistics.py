@@ -1,4 +1,4 @@
-"""What the stages of a solve have cost, and which of them found its points."""
+"""The statistics of a solve, and the observer that hears of its progress."""
 
 import contextlib
 import time
@@ -10,6 +10,8 @@ from pyomo_cc.subsolvers.base import CALLS
 
 
 class Improvement(NamedTuple):
+    """A new best objective, with the time and the stage at which it was found."""
+
     time: float
     """As ``time.time()`` has it."""
     stage: str
@@ -24,6 +26,8 @@ class Agreement(NamedTuple):
 
 
 class Statistics:
+    """Records each stage's seconds, the counts of nodes, starts and calls, and improvements."""
+
     def __init__(self) -> None:
         self.seconds: dict[str, float] = {}
         self.improvements: list[Improvement] = []
@@ -32,7 +36,7 @@ class Statistics:
 
     @contextlib.contextmanager
     def stage(self, name: str) -> Iterator[None]:
-        """Its seconds do not count for a stage around it."""
+        """Charge the block's seconds to this stage, and not to any stage around it."""
         outer = self._switch_to(name)
         try:
             yield
@@ -41,11 +45,13 @@ class Statistics:
 
     @contextlib.contextmanager
     def counting_calls(self) -> Iterator[None]:
+        """Add to ``calls`` the subsolver calls that this thread makes within the block."""
         before = CALLS.count
         yield
         self.calls += CALLS.count - before
 
     def add(self, other: "Statistics") -> None:
+        """Add the statistics of a solve that ran on a worker."""
         for name, seconds in other.seconds.items():
             self.seconds[name] = self.seconds.get(name, 0.0) + seconds
         self.nodes, self.starts = self.nodes + other.nodes, self.starts + other.starts
@@ -61,7 +67,7 @@ class Statistics:
         return last
 
     def improved(self, objective: float) -> None:
-        """On the best point of a run. A solve may have several runs."""
+        """Record this objective if it beats all that were recorded, in any run of the solve."""
         self._record(Improvement(time.time(), self._stage, objective))
 
     def _record(self, new: Improvement) -> None:
@@ -70,19 +76,27 @@ class Statistics:
 
 
 class Observer:
-    """Hears of progress. This one ignores it."""
+    """Hears of the progress of a solve. This base class ignores it, and the log prints it."""
 
     def note(self, text: str) -> None:
+        """Receive a line of text."""
         pass
 
     def routed(self, route: str, is_convex: bool | None, nonconvex: int = 0) -> None:
-        """None if convexity was not looked at. ``nonconvex`` is the function that lacks it."""
+        """Receive the method that was chosen, and whether the problem is convex.
+
+        ``is_convex`` is None if that was not examined. ``nonconvex`` is the number of a function
+        that is not convex, where zero is the objective.
+        """
 
     def iterate(self, iterate: Iterate, objective: float) -> None:
+        """Receive an iteration of SALM, with its objective in the original units."""
         pass
 
     def found(self, source: str, objective: float | None, best: float | None) -> None:
+        """Receive a new point's objective, or None if it is infeasible, and the best so far."""
         pass
 
     def bounded(self, best: float, bound: float, nodes: int, waiting: int | None) -> None:
+        """Receive the best objective, the bound, and the numbers of solved and open nodes."""
         pass

@@ -48,7 +48,10 @@ class _Job:
 
 
 class Workers(Generic[Shared, Task, Result]):
-    """Leaving the context cancels the tasks that are left."""
+    """Runs ``function(shared, task)`` for each task, on the executor or, without one, in turn here.
+
+    It is a context manager, which on leaving cancels the tasks that are left.
+    """
 
     def __init__(
         self,
@@ -81,12 +84,12 @@ class Workers(Generic[Shared, Task, Result]):
             _kept.pop(self._key, None)
 
     def submit(self, task: Task, *, may_fail: bool = False) -> None:
-        """If it ``may_fail``, it is run here when the executor does not take it, or loses it."""
+        """Queue a task. One that ``may_fail`` is run here if the executor refuses or loses it."""
         self._jobs.append(_Job(task, may_fail))
         self._send(self._jobs[-1])
 
     def next_result(self) -> Result | None:
-        """Of the oldest task; None if the clock cut that off."""
+        """Wait for the oldest task and return its result, or None if the clock cut it off."""
         job, clock = self._jobs[0], self._clock
         if job.future is None:
             self._jobs.popleft()
@@ -105,7 +108,10 @@ class Workers(Generic[Shared, Task, Result]):
             return _collected(job.future)
 
     def any_result(self) -> tuple[Task, Result] | None:
-        """Of the first task to end, among those that may fail; None if the clock cut that off."""
+        """Wait for any task to end and return it with its result, or None if the clock cut it off.
+
+        All tasks must have been submitted with ``may_fail``.
+        """
         clock = self._clock
         while not (job := next(filter(_has_ended, self._jobs), None)):
             if clock.interrupt.wait(POLL_SECONDS) or clock.remaining < -GRACE_SECONDS:

@@ -1,6 +1,8 @@
-"""From what the stages have found to a solution that is checked on the original problem.
+"""Turns the incumbent into a solution that is checked on the original problem.
 
-The closing solve of problem (2), to full precision and with exact zeros.
+The polish solves problem (2) of the paper, in which the zeros are fixed, to full precision::
+
+    min f(x)    s.t.    g(x) <= 0,    h(x) = 0,    x[i] = 0 off the support
 """
 
 from collections import deque
@@ -34,6 +36,7 @@ from pyomo_cc.supports.solver import SupportSolver
 
 
 def conclude(state: SolveState) -> Solution:
+    """Polish the best point, map it back, and return it with its bound and its runners-up."""
     run, history = state.run, History(state.history, state.run.presolved)
     presolved, clock = run.presolved, run.clock
     bound, is_late = state.bound, clock.expired() and not state.is_finished
@@ -124,7 +127,7 @@ def _refutes(
     multipliers: Vector | None,
     bound: Bound,
 ) -> bool:
-    """This feasible point is further below the bound than its slight violations explain."""
+    """Return whether this feasible point is further below the bound than its violations explain."""
     original = presolved.original
     violations = original.violations(original.functions.at(x).values)
     gained = 0.0 if multipliers is None else 2 * np.abs(multipliers) @ violations
@@ -160,6 +163,7 @@ def _fastest(presolved: PresolvedProblem, direction: Vector) -> int:
 
 
 def _in_original(presolved: PresolvedProblem, contradiction: Contradiction) -> Contradiction:
+    """Return the contradiction with the numbers that its parts have in the original problem."""
     text, column, row, limit = contradiction
     if limit is not None and limit >= len(presolved.original.limits):
         text = text.replace("{limit}", "the binaries of {column} and its like")
@@ -174,6 +178,7 @@ def _in_original(presolved: PresolvedProblem, contradiction: Contradiction) -> C
 
 
 def _polished(run: Run, best: Candidate | None) -> Candidate | None:
+    """Return the polished candidate, or the given one if polishing made it worse or infeasible."""
     if best is None or best.is_unbounded:
         return best
     polished = polish(run.subproblems, best, run.clock.share(1.0, GRACE_SECONDS / 2))
@@ -194,7 +199,7 @@ def _polished(run: Run, best: Candidate | None) -> Candidate | None:
 def _point_of(
     presolved: PresolvedProblem, best: Candidate | None
 ) -> tuple[Vector | None, float, float]:
-    """In the original problem, with its objective, and what of that is the rounding of big Ms."""
+    """Return the original point, its objective, and how much of that is rounding of big Ms."""
     if best is None or (found := presolved.checked(best.x)) is None:
         return None, np.inf, 0.0
     original, rounding = presolved.original, 0.0
@@ -217,13 +222,14 @@ def _multipliers_of(presolved: PresolvedProblem, best: Candidate) -> Vector:
 
 
 def _value(presolved: PresolvedProblem, x: Vector) -> float:
-    """Of the original objective; infinite unless the point passes the feasibility check."""
+    """Return the original objective at the point, or infinity if the point is not feasible."""
     if not is_feasible(presolved.original, x, presolved.tolerance):
         return np.inf
     return float(presolved.original.functions.at(x).values[0])
 
 
 def polish(subproblems: SupportSolver, best: Candidate, clock: Clock) -> Candidate:
+    """Solve again on the candidate's support to full precision, and drop entries that vanish."""
     precise = subproblems.fork(replace(subproblems.solver, clock=clock, tolerance=10 * ACCURACY))
     # The search's value may be too low by the error of its own solves.
     best = _solved_again(precise, best, np.ones(len(best.columns), dtype=bool), RESOLUTION) or best
@@ -244,7 +250,7 @@ def polish(subproblems: SupportSolver, best: Candidate, clock: Clock) -> Candida
 def _solved_again(
     subproblems: SupportSolver, best: Candidate, kept: Mask, allowance: float
 ) -> Candidate | None:
-    """Over the kept columns; None unless that converges, and within the allowance is no worse."""
+    """Solve over the kept columns. Return None if that fails, or is worse beyond the allowance."""
     columns, lower, upper = best.columns[kept], best.lower[kept], best.upper[kept]
     result = subproblems.solve_smoothly(columns, lower, upper, best.x[columns], best.multipliers)
     if best.converged and result.status is Status.FAILED and kept.all():

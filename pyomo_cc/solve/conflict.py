@@ -31,12 +31,18 @@ _GROWTH = 4
 
 
 class Verdict(NamedTuple):
+    """Whether some members can hold together (None if undecided), and a point where they do."""
+
     is_feasible: bool | None
     x: Vector | None = None
 
 
 class Conflicts:
-    """Members are numbered: the first ``rows`` rows, the first ``sets`` sets, and the limits."""
+    """Searches for a conflict among the members of a problem.
+
+    The members are numbered in this order: the first ``rows`` rows, the first ``sets`` ordered
+    sets, and the limits.
+    """
 
     def __init__(
         self,
@@ -53,7 +59,7 @@ class Conflicts:
         self.solves = 0
 
     def decide(self, members: list[int], problem: Problem | None = None) -> Verdict:
-        """``problem`` may differ from ours in a kappa."""
+        """Decide whether these members can hold together. ``problem`` may have another kappa."""
         part, solution = self._with_only(members, problem or self._problem), None
         for searches in (False, True):
             if self._resources.clock.expired():
@@ -79,7 +85,7 @@ class Conflicts:
         )
 
     def proven(self) -> tuple[Verdict, list[int]]:
-        """Of the whole and, if it is infeasible, members that are."""
+        """Return the verdict on the whole problem and, if it is infeasible, members that are."""
         curved = {row - 1 for row in Convexity(self._problem).nonconvex(objective=False)}
         convex = [member for member in self.all if member >= self._rows or member not in curved]
         for members in (convex, self.all)[: 1 + (convex != self.all)]:
@@ -88,7 +94,7 @@ class Conflicts:
         return verdict, self.all
 
     def grown(self, infeasible: list[int]) -> list[int]:
-        """Few of these members that are infeasible too, the likeliest to be needed first."""
+        """Return a small infeasible subset of these members, the likeliest to be needed first."""
         members = self._by_multipliers()
         while len(members) < len(infeasible):
             is_feasible, x = self.decide(members)
@@ -135,7 +141,7 @@ class Conflicts:
         return np.nan_to_num(whole, nan=1.0, posinf=1.0)
 
     def reduced(self, members: list[int]) -> tuple[list[int], list[int]]:
-        """The conflict, and those of its members that may not be needed."""
+        """Drop the needless members. Return the rest, and those whose need is undecided."""
         blocks, doubtful = _halves(members), dict[int, int]()
         while blocks:
             block = blocks.pop()
@@ -152,7 +158,12 @@ class Conflicts:
         return sorted(members), sorted(doubtful)
 
     def least_kappa(self, members: list[int], position: int, above: int) -> tuple[int | None, bool]:
-        """With which these members can hold, if there is one; and whether that is certain."""
+        """Return the least kappa of this limit with which the members hold, and whether it is
+        certain.
+
+        The kappa ``above`` is known to be infeasible. The result is None if no kappa was found to
+        do.
+        """
         limit = self._problem.limits[position]
 
         def with_kappa(kappa: int) -> Verdict:
@@ -166,7 +177,9 @@ class Conflicts:
 def _bisected(
     decide: Callable[[int], Verdict], count: Callable[[Vector], int], low: int, high: int
 ) -> tuple[int | None, bool]:
-    """``low`` is infeasible. Steps double from there, as the answer is usually near."""
+    """Search for the least feasible kappa above ``low``, in steps that double, as it is usually
+    near.
+    """
     is_feasible, x = decide(high) if high > low else Verdict(False)
     if x is None:
         return None, is_feasible is not None

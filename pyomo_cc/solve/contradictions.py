@@ -15,7 +15,11 @@ from pyomo_cc.subsolvers.highs import linear_program, solve_lp
 
 
 class Contradiction(NamedTuple):
-    """``text`` may mention ``{column}``, ``{row}`` and ``{limit}``, which the caller can name."""
+    """A reason why a problem is infeasible.
+
+    ``text`` may mention ``{column}``, ``{row}`` and ``{limit}``, for which the caller puts in the
+    names of the components with these numbers.
+    """
 
     text: str
     column: int | None = None
@@ -26,7 +30,10 @@ class Contradiction(NamedTuple):
 def find_contradiction(
     problem: Problem, classes: IndicatorClasses, tolerance: float
 ) -> Contradiction | None:
-    """A row must be out of reach by more than ``tolerance`` times its terms."""
+    """Return a reason why the problem is infeasible, if bounds, counts or linear rows show one.
+
+    A row counts only if it is out of reach by more than ``tolerance`` times its terms.
+    """
     for column in np.flatnonzero(problem.lower > problem.upper)[:1]:
         text = "the bounds and the one-variable constraints on {column} leave it no value"
         return Contradiction(text, column=int(column))
@@ -57,7 +64,7 @@ def find_contradiction(
 def _unreachable_rows(
     problem: Problem, classes: IndicatorClasses, tolerance: float
 ) -> Contradiction | None:
-    """Linear rows that kappa entries cannot satisfy, such as a budget under position caps."""
+    """Find linear rows that kappa entries cannot satisfy, such as a budget under position caps."""
     functions, kappa = problem.functions, problem.entries.kappa
     rows = np.flatnonzero(functions.is_affine[1:])
     linear, constants = sp.csr_array(functions.linear)[rows + 1], functions.constants[rows + 1]
@@ -99,7 +106,11 @@ def _unreachable_rows(
 def _covers(
     problem: Problem, terms: sp.csr_array, needed: Vector
 ) -> tuple[Indices, Indices, Vector, sp.csr_array]:
-    """Each side and limit for which some entries must be nonzero: how many, and among which."""
+    """Return the cover inequalities that the rows imply, for each side of a row and each limit.
+
+    The four arrays give each cover's side, its limit, how many entries must be nonzero, and, as the
+    rows of a matrix, among which entries.
+    """
     entries, height, limits = problem.entries, len(needed), max(len(problem.limits), 1)
     # A variable that one limit counts twice is credited to its first entry alone.
     keys = entries.limit_of[entries.owners] * problem.size + entries.members

@@ -1,7 +1,4 @@
-"""Why a solve stopped. What kind of point it found is a separate question.
-
-What a solve found, and who hears of it on the way.
-"""
+"""What a solve found, why it stopped, and what it claims."""
 
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
@@ -20,6 +17,8 @@ from pyomo_cc.solve.contradictions import Contradiction
 
 
 class Termination(Enum):
+    """Why a solve stopped. What kind of point it found is a separate question."""
+
     CONVERGED = auto()
     NOT_CONVERGED = auto()
     """The point is feasible, but its last local solve did not converge."""
@@ -29,41 +28,41 @@ class Termination(Enum):
     NO_FEASIBLE_POINT = auto()
     """None was found, which proves nothing."""
     INFEASIBLE = auto()
-    """Proven."""
+    """It is proven that no point is feasible."""
     UNBOUNDED = auto()
 
 
 class History(NamedTuple):
-    """SALM's iterates, and the problem that they belong to."""
+    """SALM's iterates, and the scaled problem that they belong to."""
 
     iterates: tuple[Iterate, ...] = ()
     presolved: PresolvedProblem | None = None
 
 
 class Runaway(NamedTuple):
-    """The objective keeps improving as a variable grows, towards a value that it never has."""
+    """Says that the objective improves towards an unattained value as this variable grows."""
 
     column: int
     is_certain: bool
-    """The bound shows that no other support attains a better value."""
+    """Whether the bound shows that no other support attains a better value."""
     direction: Vector | None = None
     """Moving back by up to this vector keeps the point's support."""
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """Points and the objective are those of the original problem; ``history`` is not."""
+    """The outcome of a solve. All but ``history`` is in the terms of the original problem."""
 
     termination: Termination
     x: Vector | None = None
-    """Feasible, if there is one."""
+    """The best feasible point, or None."""
     objective: float | None = None
     bound: Bound = field(default_factory=Bound)
     contradiction: Contradiction | None = None
     nearest: Vector | None = None
-    """Without a feasible point: the least infeasible one."""
+    """The least infeasible point, if no feasible one was found."""
     multipliers: Vector | None = None
-    """Of the rows, as the subsolver found them."""
+    """The multipliers of the rows, as the subsolver found them."""
     history: History = field(default_factory=History)
     agreement: Agreement | None = None
     runaway: Runaway | None = None
@@ -72,6 +71,7 @@ class Solution:
     runners_up: tuple["Solution", ...] = ()
 
     def beats(self, other: "Solution", margin: float = 0.0) -> bool:
+        """Return whether this has a point that beats the other's by this relative margin."""
         if self.objective is None or other.objective is None:
             return self.objective is not None
         return self.objective < other.objective - margin * abs(other.objective)
@@ -79,7 +79,10 @@ class Solution:
     def followed_by(
         self, others: list["Solution"], problem: Problem, length: int
     ) -> tuple["Solution", ...]:
-        """The best of them, less those that only add entries to a better one."""
+        """Return the runners-up to this solution in a list of this length, chosen from ``others``.
+
+        A solution is left out if its support contains that of a better one.
+        """
         supports, kept = BySupport[Solution](), []
         for solution in (self, *sorted(others, key=lambda other: other.objective or 0.0)):
             if solution.x is not None:
@@ -90,7 +93,7 @@ class Solution:
         return tuple(kept[1:length])
 
     def with_bound_of(self, other: "Solution") -> "Solution":
-        """``other`` solves the same problem, or a relaxation of it."""
+        """Return this solution with the bound of another, of the same problem or a relaxation."""
         bound = other.bound
         if not other.meets_bound:  # what was a negligible gap beside that point need not be here
             resolution = min(bound.resolution, PROVEN * abs(self.objective or 0.0))
@@ -99,6 +102,7 @@ class Solution:
 
     @property
     def meets_bound(self) -> bool:
+        """Whether the bound is near enough to the objective to show that no point is better."""
         return self.bound.proves(self.objective)
 
     @property
@@ -112,7 +116,7 @@ class Solution:
 
     @property
     def is_final(self) -> bool:
-        """No further search can change the answer."""
+        """Whether the answer is settled, so that no further search could change it."""
         return (self.meets_bound and self.bound.proves_list) or self.termination in (
             Termination.INFEASIBLE,
             Termination.UNBOUNDED,

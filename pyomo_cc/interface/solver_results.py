@@ -1,28 +1,103 @@
-"""The Results of a solve as the SolverResults that pyomo.environ.SolverFactory returns."""
+"""One solve, as the results of each of Pyomo's two solver interfaces.
+
+`solve_model` returns the `Results` of pyomo.contrib.solver, and `legacy_results` turns those into
+the `SolverResults` of pyomo.environ.SolverFactory.
+"""
 
 import math
 import re
 import weakref
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from pyomo.contrib.solver.common.results import Results
+from pyomo.common.collections import Bunch
+from pyomo.contrib.solver.common.results import Results, SolutionStatus
 from pyomo.core import Suffix, Var
 from pyomo.core.base.label import NumericLabeler
 from pyomo.core.expr.symbol_map import SymbolMap
-from pyomo.opt import Solution, SolutionStatus, SolverResults, TerminationCondition
+from pyomo.opt import Solution, SolverResults, TerminationCondition
+from pyomo.opt import SolutionStatus as LegacyStatus
 
-from pyomo_cc.interface.answers import CONDITIONS
+from pyomo_cc.interface.answers import CONDITIONS, Answer, statistics_of
+from pyomo_cc.interface.call import OUT_OF_TIME, Call, OutOfTimeError
+from pyomo_cc.interface.log import Log
+from pyomo_cc.interface.options import Options
 from pyomo_cc.modeling.declaration import own_constraints
-from pyomo_cc.results.points import RankedSolutions
+from pyomo_cc.results.points import NoPointLoader, PointLoader, RankedSolutions
+from pyomo_cc.run.statistics import Statistics
+from pyomo_cc.solve.solution import Termination
 from pyomo_cc.translate.screening import NoObjective, only_objective
+
+_NO_TIME = "The time limit was reached. The point is feasible, and the best that was found."
+_FEASIBLE = "The point is feasible, and the model has no objective to improve."
+
+
+def solve_model(model: Any, options: Options, streams: Sequence[Any], started: float) -> Results:
+    """Solve the model and return the results, without loading anything into the model."""
+    log, stats = Log(streams), Statistics()
+    try:
+        call = Call(model, options, log, started)
+    except OutOfTimeError:
+        answer = OUT_OF_TIME
+    else:
+        with call.running():
+            stats = call.resources.stats
+            answer = call.solve(call.presolved, call.resources.clock, stats)
+    if options.time_limit == 0 and answer.solution.termination is Termination.CONVERGED:
+        # A small model can finish within a subsolver's grace. Pyomo's solvers report the limit.
+        stopped = replace(answer.solution, termination=Termination.TIME_LIMIT)
+        answer = replace(answer, solution=stopped, message=_NO_TIME)
+    log.closed(statistics := statistics_of(stats, answer, started))
+    objective = only_objective(model)
+    if isinstance(objective, NoObjective):
+        solved = answer.solution.termination is Termination.CONVERGED
+        answer = replace(answer, objective=None, message=_FEASIBLE if solved else answer.message)
+    elif answer.report:
+        log.note(f"Objective {answer.objective:.10g}, stationarity {answer.report.tag}.")
+    log.note(answer.message)
+    results = _results(model, answer, objective)
+    results.extra_info["statistics"] = statistics
+    results.solver_log = "\n".join(log.lines) + "\n"
+    return results
+
+
+def _results(model: Any, answer: Answer, objective: Any) -> Results:
+    results = Results()
+    results.termination_condition = CONDITIONS[answer.solution.termination].current
+    results.incumbent_objective = answer.objective
+    if not isinstance(objective, NoObjective):
+        no_bound = -math.inf if objective.is_minimizing() else math.inf
+        results.objective_bound = no_bound if answer.bound is None else answer.bound
+    listed = (answer, *answer.runners_up) if answer.point else ()
+    if answer.point is None:
+        results.solution_loader = NoPointLoader(model, answer.message)
+    else:
+        results.solution_loader = PointLoader(model, [each.point for each in listed if each.point])
+        converged = answer.solution.termination is Termination.CONVERGED
+        results.solution_status = SolutionStatus.optimal if converged else SolutionStatus.feasible
+    extras = {
+        "stationarity": answer.report,
+        "history": answer.history,
+        "message": answer.message,
+        "is_proven": answer.solution.is_proven and not isinstance(objective, NoObjective),
+        "solutions": tuple(Bunch(objective=a.objective, stationarity=a.report) for a in listed),
+    }
+    for name, value in extras.items():
+        results.extra_info[name] = value
+    return results
 
 
 def legacy_results(
     model: Any, results: Results, suffixes: Iterable[str], *, load: bool
 ) -> SolverResults:
-    """A point is either loaded, or left in ``solution`` for ``model.solutions.load_from``."""
+    """Return the results in the older interface's type.
+
+    With ``load``, the point is put into the model. Otherwise it is left in ``solution``, for
+    ``model.solutions.load_from``. ``suffixes`` are patterns for the names of the suffixes to
+    import.
+    """
     legacy, extras = SolverResults(), results.extra_info
     solver, found = legacy.solver, results.solution_loader.get_number_of_solutions() > 0
     _, solver.termination_condition, solver.status = next(
@@ -87,7 +162,7 @@ def _solutions(
     ):
         solution = _solution(results.solution_loader.solution(number), label, imported)
         optimal = condition == TerminationCondition.optimal and not number
-        solution.status = SolutionStatus.optimal if optimal else SolutionStatus.feasible
+        solution.status = LegacyStatus.optimal if optimal else LegacyStatus.feasible
         gap = math.inf if results.objective_bound is None else abs(value - results.objective_bound)
         solution.gap, solution.stationarity = gap if math.isfinite(gap) else None, report.tag
         if not isinstance(objective, NoObjective):
@@ -110,7 +185,9 @@ def _solution(loader: Any, label: Callable[[Any], str], imported: set[str]) -> S
 
 
 def _remember(model: Any, results: Results, condition: TerminationCondition) -> None:
-    """``pyomo solve`` writes the solution that ``model.solutions`` holds to its results file."""
+    """Store the solutions in ``model.solutions``, from where ``pyomo solve`` writes its results
+    file.
+    """
     if not hasattr(model, "solutions"):
         return
     model.solutions.clear(clear_symbol_maps=False)
