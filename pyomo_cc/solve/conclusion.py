@@ -86,7 +86,9 @@ def conclude(state: SolveState) -> Solution:
         agreement=state.agreement,
         history=history,
         runaway=runaway,
-        diverged=_fastest(presolved, best.x) if best and is_far else None,
+        diverged=_fastest(presolved, best.x)
+        if best and is_far and bound.value == -np.inf
+        else None,
     )
     return _with_runners_up(run, solution) if run.incumbent.pool else solution
 
