@@ -43,10 +43,15 @@ class StoredPoint:
         return type(self._converted), tuple(vars(self._converted).values())
 
 
-_VIOLATION = "CardinalityConstraint_needs_solver_cc_salm_or_a_transformation_such_as_cc_bigm"
+def lost_rule() -> None:
+    """Return None, which formats 2 and 3 stored in this way for a rule that did not pickle."""
+
+
 _STORED, _POINT = "renamed.StoredAttributes", "renamed.StoredPoint"
 _SOLVERS = {"Salm": ".SalmSolver", "LegacySalm": ".LegacySalmSolver"}
-# For each former module: the module that has its names now, and the names that went elsewhere.
+_MIP, _NLP = "modeling.transformations.mip", "modeling.transformations.nlp"
+# For each former module: the module that has its names now ("" if it is the same one), and the
+# names that changed or went elsewhere. A new name that starts with a dot is in that first module.
 _MOVED: dict[str, tuple[str, dict[str, str]]] = {
     "interface.answer": ("", {"Point": _POINT}),
     "interface.classify": ("interface.diagnostics.classify", {}),
@@ -74,14 +79,20 @@ _MOVED: dict[str, tuple[str, dict[str, str]]] = {
         f"problem.{name}": (f"functions.{name}", {})
         for name in ("functions", "outer", "sparse_derivatives", "tape")
     },
-    "modeling.guard": ("", {_VIOLATION: "modeling.violation.Violation"}),
-    "modeling.transformations.relaxation": ("", {"Relaxation": ".RelaxationTransformation"}),
-    "modeling.transformations.tnlp": ("", {"Tnlp": ".TnlpTransformation"}),
+    "modeling.replacement": ("modeling.component", {}),
+    "modeling.rules": ("modeling.specification", {"_no_rule": "renamed.lost_rule"}),
+    "modeling.transformations.bigm": (_MIP, {}),
+    "modeling.transformations.relaxation": (_NLP, {"Relaxation": ".RelaxationTransformation"}),
+    "modeling.transformations.sos1": (_MIP, {"_Lookup": _STORED}),
+    "modeling.transformations.tnlp": (_NLP, {"Tnlp": ".TnlpTransformation"}),
+    "modeling.violation": ("modeling.guard", {}),
+    "translate.lifting": ("translate.model", {}),
+    "translate.screening": ("translate.components", {}),
 }
 
 
 def keep_former_names() -> None:
-    """Make the former names importable. Nothing more is loaded until one is asked for.
+    """Make the names of earlier releases importable, without loading the modules that have them.
 
     A former module that still exists must have been imported before this is called.
     """
@@ -92,8 +103,10 @@ def keep_former_names() -> None:
 
 
 def _lookup(module: ModuleType, present: str, renamed: dict[str, str]) -> Callable[[str], Any]:
+    """Build the `__getattr__` of a former module, which imports each name from where it is now."""
+
     def lookup(name: str) -> Any:
-        if not name.startswith("_"):
+        if name in renamed or not name.startswith("_"):
             home, _, attribute = renamed.get(name, f".{name}").rpartition(".")
             names = vars(importlib.import_module(f"pyomo_cc.{home or present}"))
             if attribute in names:

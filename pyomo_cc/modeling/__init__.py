@@ -1,4 +1,4 @@
-"""The component and its transformations: Pyomo, no numerics."""
+"""The CardinalityConstraint component and its transformations. Nothing here solves a problem."""
 
 from pyomo_cc.modeling import transformations
 from pyomo_cc.modeling.component import CardinalityConstraint

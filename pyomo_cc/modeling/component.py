@@ -1,40 +1,73 @@
-"""The CardinalityConstraint component."""
+"""The CardinalityConstraint component, and the block that replaces it when it is transformed."""
 
 import inspect
 import itertools
 import sys
 from typing import Any
 
-from pyomo.core.base.block import Block, BlockData
+from pyomo.core.base.block import Block, BlockData, ScalarBlock
 from pyomo.core.base.component import ModelComponentFactory
+from pyomo.core.base.constraint import Constraint
 from pyomo.core.base.global_set import UnindexedComponent_index
 from pyomo.core.base.PyomoModel import Model
+from pyomo.core.base.var import Var
 from pyomo.dae.contset import ContinuousSet
 
-from pyomo_cc.modeling.counts import is_variable
 from pyomo_cc.modeling.entries import NO_KERNEL, describe, subject_of
-from pyomo_cc.modeling.guard import Guard
-from pyomo_cc.modeling.nesting import enclosing_disjunct
+from pyomo_cc.modeling.guard import Guard, Violation
 from pyomo_cc.modeling.operands import Operands
-from pyomo_cc.modeling.ownership import check_variables, scalings_of
-from pyomo_cc.modeling.quantities import awaits_value, is_mutable, live, nonnegative_number
-from pyomo_cc.modeling.replacement import Replacement
-from pyomo_cc.modeling.rules import KEYWORDS, USAGE, Rule
-from pyomo_cc.modeling.specification import Specification
-from pyomo_cc.modeling.violation import Violation
+from pyomo_cc.modeling.placement import check_variables, enclosing_disjunct, scalings_of
+from pyomo_cc.modeling.quantities import (
+    as_operand,
+    is_mutable,
+    is_unset,
+    is_variable,
+    nonnegative_number,
+)
+from pyomo_cc.modeling.specification import KEYWORDS, USAGE, Rule, Specification
 from pyomo_cc.modeling.zeros import current_value, nonzero_flags, require_values
 
 _SHOWN_IN_TABLES = 4
 
 
+class Replacement(ScalarBlock):
+    """The block of variables and constraints that a transformation generates for one limit.
+
+    The limit is its parent block, so the two are deactivated, cloned and deleted together.
+    """
+
+    def __init__(self) -> None:
+        super().__init__(concrete=True)
+        self._held_at_zero: list[Any] = []  # the variables to free when cc.tnlp is reversed
+
+    def add_variables(self, name: str, starts: dict[Any, Any], **attributes: Any) -> Any:
+        """Add and return a Var that has the keys of `starts` and their initial values."""
+        self.add_component(name, Var(list(starts), initialize=starts, **attributes))
+        return self.component(name)
+
+    def variables(self, name: str) -> Any:
+        """Return the Var that was added as `name`, even if core.scale_model has renamed it."""
+        found = self.component_map(Var).items()
+        return next(var for present, var in found if present.rpartition("scaled_")[2] == name)
+
+    def add_constraints(self, name: str, relations: dict[Any, Any]) -> None:
+        """Add a Constraint with the keys and expressions of `relations`, unless that is empty."""
+        if relations:
+            self.add_component(name, Constraint(list(relations), rule=relations))
+
+
 class CardinalityConstraintData(BlockData):
-    """One limit on a count of nonzero entries."""
+    """One cardinality constraint: a scalar one, or one member of an indexed one.
+
+    It is a block that holds a `Guard` and, once it is transformed, a `Replacement`. The other
+    modules of `modeling` use its underscored methods, which are hidden only from users.
+    """
 
     _declared: Specification | None = None
-    _earlier_scalings: list[Any] | None = None  # those that the declaration already allows for
+    _earlier_scalings: list[Any] | None = None  # `scalings_of` its variables when it was declared
 
     def support(self, *, zero_tol: float | None = None) -> list[Any]:
-        """The entries that are nonzero now, each as it was given: variable, expression or group.
+        """Return the entries that are nonzero now, as given: variables, expressions or groups.
 
         A value is zero if it is within `zero_tol` of zero. The default is 1e-9, scaled down when
         all the values and the variable's bounds are below one. An expression is also zero when
@@ -45,9 +78,10 @@ class CardinalityConstraintData(BlockData):
             zero_tol = nonnegative_number(zero_tol, f"{subject_of(self)}: zero_tol")
         require_values(operands.members, subject_of(self))
         flags = nonzero_flags(operands.members, operands.current_magnitudes(self), zero_tol)
-        return list(itertools.compress(self._specification().entries, flags))
+        return list(itertools.compress(self._updated_specification().entries, flags))
 
     def _declare(self, arguments: dict[str, Any]) -> None:
+        """Check the constructor's keywords, store them, and add the guard."""
         subject = subject_of(self)
         unknown = [keyword for keyword in arguments if keyword not in KEYWORDS]
         if unknown:
@@ -60,24 +94,24 @@ class CardinalityConstraintData(BlockData):
             )
         specification = Specification(arguments, subject)
         operands = specification.operands(subject)
-        if not operands.awaits_values():
+        if not operands.has_unset_values():
             operands.current_numbers(self)
-        # A block that is built on its own may yet join the model that has its variables.
+        # A block that is not on a model yet may later be added to the one that has its variables.
         roots = [self.model(), *(variable.model() for variable in operands.variables())]
         if all(isinstance(root, Model) for root in roots):
             check_variables(self, operands)
         self._declared, self._earlier_scalings = specification, scalings_of(operands)
         self.guard = Guard(self, operands)
 
-    def _specification(self) -> Specification:
-        """Brings it, and the guard, up to date with what `vars` holds now."""
+    def _updated_specification(self) -> Specification:
+        """Return the specification, after updating it and the guard to what `vars` holds now."""
         if self._declared is None:
             raise ValueError(
                 f"{subject_of(self)} is empty: its rule skipped it, or its model is abstract. "
                 "On an abstract model, use the instance that create_instance() returns."
             )
         guard = self._guard()
-        if not guard.violation.args:  # unpickled from format 1
+        if not guard.violation.args:  # it comes from pickle format 1
             guard.renew(Violation.of(self, self._declared.operands(subject_of(self))))
         if self._declared.is_outdated() and self._replacement() is None:
             grown = Specification(self._declared.arguments, subject_of(self))
@@ -89,22 +123,24 @@ class CardinalityConstraintData(BlockData):
         return self._declared
 
     def _operands(self) -> tuple[Operands, dict[tuple[int, int], float]]:
-        """What the limit counts now, as `Operands.without_factors` returns it."""
-        declared = self._specification().members
+        """Return the current operands and their scale factors, by `Operands.without_factors`."""
+        declared = self._updated_specification().members
         if self._has_outgrown_replacement():
-            raise ValueError(self._refusal())
+            raise ValueError(self._refusal_message())
         return self._guard().violation.operands().without_factors(declared)
 
     def _shown_kappa(self) -> str:
-        specification = self._specification()
+        """Format kappa for display, with its current value if it is a Param or a variable."""
+        specification = self._updated_specification()
         given = specification.arguments.get("kappa", len(specification.entries))
         if not is_variable(given):
-            return _shown(given)
+            return _quantity_text(given)
         kappa = self._guard().violation.operands().kappa  # in its own units, even after scaling
         number = current_value(kappa)
         return describe(kappa) if number is None else f"{describe(kappa)}={number:.12g}"
 
     def _guard(self) -> Guard:
+        """Return the Constraint that holds the entries."""
         # Found by type, since core.scale_model renames it.
         for constraint in vars(self).values():
             if isinstance(constraint, Guard):
@@ -114,15 +150,17 @@ class CardinalityConstraintData(BlockData):
         )
 
     def _replacement(self) -> Replacement | None:
+        """Return the block that a transformation has generated for this limit, or None."""
         blocks = self.component_map(Block).values()
         return next((block for block in blocks if isinstance(block, Replacement)), None)
 
     def _has_outgrown_replacement(self) -> bool:
+        """Return whether the limit was transformed, and its entries have changed since."""
         is_outdated = self._declared is not None and self._declared.is_outdated()
         return is_outdated and self._replacement() is not None
 
-    def _refusal(self) -> str:
-        """Why a solver or a tool cannot take the limit as it is, and what to do."""
+    def _refusal_message(self) -> str:
+        """Return the message that says why a solver or tool cannot take the limit as it is."""
         if self._has_outgrown_replacement():
             return (
                 f"{subject_of(self)} has other entries than when '{self._replacement()}' was made. "
@@ -160,7 +198,8 @@ class CardinalityConstraint(Block):
         nonzero.
     kappa
         A whole number or a Param; a mutable Param is read at each use, here and below. Or a Var
-        or an expression, which the objective can price. With `min_magnitude` it may be left out.
+        or an expression, which may also appear in the objective. With `min_magnitude` it may be
+        left out.
     min_magnitude
         A nonzero entry is at least this far from zero; of a group, its largest member is. A
         number, a sequence in the order of `vars`, or a mapping, Param or Series keyed like it.
@@ -205,7 +244,7 @@ class CardinalityConstraint(Block):
 
     def __setstate__(self, state: list[Any]) -> None:
         super().__setstate__(state)
-        if "_pending" in vars(self):  # format 1
+        if "_pending" in vars(self):  # pickle format 1
             function, defaults = self.__dict__.pop("_pending")
             if not self._constructed:
                 # The defaults may be only partly unpickled, so they are not copied again.
@@ -213,11 +252,11 @@ class CardinalityConstraint(Block):
                 self._member_rule.defaults = defaults
 
     def _update_parent_and_storage_key(self, *placement: Any) -> None:
-        """What a pyomo.kernel block calls on an object that has no `parent` yet."""
+        """Refuse to join a pyomo.kernel block, which calls this on an object with no `parent`."""
         raise TypeError(f"A CardinalityConstraint cannot go on a kernel block: {NO_KERNEL}")
 
     def construct(self, data: Any = None) -> None:
-        """Declares every member. If one fails, the component takes itself off its block."""
+        """Declare every member. If one fails, remove the whole component from its block."""
         if self._constructed:
             return
         self._constructed = True
@@ -234,7 +273,7 @@ class CardinalityConstraint(Block):
             self._member_rule = None  # it is not needed again, and may not pickle
 
     def update_after_discretization(self) -> None:
-        """Declares the members for the points that pyomo.dae has added."""
+        """Declare the members for the points that pyomo.dae has added."""
         self.__dict__.pop("_dae_missing_idx", None)
         if self._member_rule is None:
             raise ValueError(
@@ -261,11 +300,11 @@ class CardinalityConstraint(Block):
 
     def _pprint(self) -> tuple[Any, ...]:
         def row(index: Any, data: CardinalityConstraintData) -> list[Any]:
-            specification = data._specification()
-            magnitudes = [_shown(magnitude) for magnitude in specification.magnitudes]
+            specification = data._updated_specification()
+            magnitudes = [_quantity_text(magnitude) for magnitude in specification.magnitudes]
             return [
                 _abridged(specification.entries),
-                _shown(specification.arguments.get("at_least", 0)),
+                _quantity_text(specification.arguments.get("at_least", 0)),
                 data._shown_kappa(),
                 magnitudes[0] if len(set(magnitudes)) == 1 else _abridged(magnitudes),
                 data.active,
@@ -281,7 +320,7 @@ class CardinalityConstraint(Block):
         return super()._pprint()[0], self.items, header, (row, generated)
 
     def display(self, filename: str | None = None, ostream: Any = None, prefix: str = "") -> None:
-        """Prints the nonzero entries of each active member."""
+        """Print the nonzero entries of each active member."""
         if filename is not None:
             with open(filename, "w") as file:
                 return self.display(ostream=file, prefix=prefix)
@@ -298,6 +337,8 @@ class CardinalityConstraint(Block):
 
 
 class ScalarCardinalityConstraint(CardinalityConstraintData, CardinalityConstraint):
+    """A cardinality constraint that was declared without index sets."""
+
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         BlockData.__init__(self, component=self)
         CardinalityConstraint.__init__(self, *args, **kwargs)
@@ -308,16 +349,18 @@ class ScalarCardinalityConstraint(CardinalityConstraintData, CardinalityConstrai
 
 
 class IndexedCardinalityConstraint(CardinalityConstraint):
-    pass
+    """A family of cardinality constraints, one for each index."""
 
 
-def _shown(quantity: Any) -> str:
-    if awaits_value(quantity):
+def _quantity_text(quantity: Any) -> str:
+    """Format a number, or a mutable Param as its name and value."""
+    if is_unset(quantity):
         return str(quantity)
-    return f"{quantity}={quantity()}" if is_mutable(quantity) else f"{live(quantity):.12g}"
+    return f"{quantity}={quantity()}" if is_mutable(quantity) else f"{as_operand(quantity):.12g}"
 
 
 def _abridged(items: Any) -> str:
+    """Join the names of the items, leaving out the middle of a long list."""
     if len(items) <= _SHOWN_IN_TABLES:
         return ", ".join(map(describe, items)) or "None"
     return f"{describe(items[0])}, {describe(items[1])}, ..., {describe(items[-1])} ({len(items)})"

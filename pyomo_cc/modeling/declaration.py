@@ -1,4 +1,4 @@
-"""How the rest of the package reads cardinality constraints from a model."""
+"""The functions by which the rest of the package reads cardinality constraints from a model."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -10,53 +10,40 @@ from pyomo.core.base.enums import SortComponents
 from pyomo.core.base.var import VarData
 from pyomo.gdp.disjunct import Disjunct
 
-from pyomo_cc.modeling.component import CardinalityConstraintData
-from pyomo_cc.modeling.counts import is_free
-from pyomo_cc.modeling.entries import describe
+from pyomo_cc.modeling.component import CardinalityConstraintData, Replacement
+from pyomo_cc.modeling.entries import Groups, describe
 from pyomo_cc.modeling.guard import Guard
-from pyomo_cc.modeling.ownership import check_variables
-from pyomo_cc.modeling.quantities import whole_number
-from pyomo_cc.modeling.replacement import Replacement
-
-__all__ = [
-    "Declaration",
-    "active_limits",
-    "fixed_by_tnlp",
-    "guards",
-    "is_generated",
-    "own_constraints",
-    "read_declaration",
-    "read_declarations",
-    "whole_number",
-]
+from pyomo_cc.modeling.placement import check_variables
+from pyomo_cc.modeling.quantities import is_free
 
 
 # Comparing Pyomo variables builds expressions, so declarations compare by identity.
 @dataclass(frozen=True, eq=False)
 class Declaration:
-    """One cardinality constraint, checked, with its Params evaluated when it was read."""
+    """A checked snapshot of one cardinality constraint, with its Params replaced by numbers."""
 
     component: CardinalityConstraintData
     entries: tuple[Any, ...]  # as support() returns them
-    members: tuple[tuple[Any, ...], ...]  # per entry; a 1-tuple unless it is a group
+    members: Groups
     kappa: int  # the number of entries if it was left out, or if there is a `count`
     at_least: int  # 0 if none
-    magnitudes: tuple[float, ...]  # 0.0 if none
-    y: tuple[VarData, ...] | None  # those of cc.relaxation, while it is applied
+    magnitudes: tuple[float, ...]  # the minimum magnitude of each entry; 0.0 if none
+    y: tuple[VarData, ...] | None  # the variables y of cc.relaxation, while it is applied
     count: Any = None  # kappa as a Var or an expression, while it holds a variable that is free
 
     def label(self, position: int) -> str:
-        """The name of an entry, for messages."""
+        """Return the name of the entry at this position, for use in a message."""
         return describe(self.entries[position])
 
 
 def read_declaration(constraint: CardinalityConstraintData) -> Declaration:
+    """Check one cardinality constraint, and return its entries and current numbers."""
     operands, _ = constraint._operands()
     check_variables(constraint, operands)
     kappa, at_least, magnitudes = operands.current_numbers(constraint)
     relaxation = constraint.component("relaxation")
     y = None if relaxation is None else tuple(relaxation.variables("y").values())
-    entries = constraint._specification().entries
+    entries = constraint._updated_specification().entries
     count = operands.kappa if is_free(operands.kappa) else None
     return Declaration(constraint, entries, operands.members, kappa, at_least, magnitudes, y, count)
 
@@ -64,9 +51,10 @@ def read_declaration(constraint: CardinalityConstraintData) -> Declaration:
 def active_limits(
     block: BlockData, *, in_disjuncts: bool = False
 ) -> list[CardinalityConstraintData]:
-    """The active cardinality constraints of `block`, transformed or not, in a fixed order.
+    """Return the active cardinality constraints in `block`, transformed or not, in a fixed order.
 
-    A block that refers to the guard of one, as those of create_subsystem_block do, has it too.
+    This includes each limit whose guard the block holds by a Reference, as the blocks of
+    `create_subsystem_block` do.
     """
     limits = {}
     for data in block.block_data_objects(
@@ -84,14 +72,15 @@ def active_limits(
 
 
 def _is_in_force(guard: Guard) -> bool:
-    """A transformation switches the guard off, and not the limit."""
+    """Return whether the guard's limit applies. A transformation deactivates only the guard."""
     return guard.active or (guard.limit.active and guard.limit._replacement() is not None)
 
 
 def read_declarations(block: BlockData, *, transformed: bool = False) -> list[Declaration]:
-    """The active constraints of `block`; those a transformation replaces only on request.
+    """Return a `Declaration` for each active cardinality constraint in `block`.
 
-    A block that only refers to a limit does not hold its replacement, and so keeps the limit.
+    One that a transformation has replaced is included only with `transformed`, or if `block` merely
+    refers to it and so does not hold its replacement.
     """
     held = {id(data) for data in block.block_data_objects(active=True)}
     return [
@@ -99,12 +88,15 @@ def read_declarations(block: BlockData, *, transformed: bool = False) -> list[De
         for constraint in active_limits(block)
         if (replacement := constraint._replacement()) is None
         or (replacement.active and (transformed or id(replacement) not in held))
-        or constraint._has_outgrown_replacement()  # which reading refuses
+        or constraint._has_outgrown_replacement()  # then reading it raises an error
     ]
 
 
 def own_constraints(block: BlockData, *, transformed: bool = False) -> Iterator[ConstraintData]:
-    """The active constraints, less the guards; with `transformed`, less the generated ones too."""
+    """Yield the active Constraints in `block`, without the guards of cardinality constraints.
+
+    With `transformed`, those that this package's transformations generated are left out too.
+    """
     for constraint in block.component_data_objects(
         Constraint, active=True, sort=SortComponents.deterministic
     ):
@@ -115,17 +107,17 @@ def own_constraints(block: BlockData, *, transformed: bool = False) -> Iterator[
 
 
 def guards(block: BlockData) -> list[Guard]:
-    """The Constraints that hold the limits of `block`, active or not."""
+    """Return the `Guard` of each cardinality constraint in `block`, active or not."""
     return [c for c in block.component_data_objects(Constraint) if isinstance(c, Guard)]
 
 
 def is_generated(component: Any) -> bool:
-    """Whether a transformation of a cardinality constraint made `component`."""
+    """Return whether a transformation of a cardinality constraint made `component`."""
     return isinstance(component, Replacement) or isinstance(component.parent_block(), Replacement)
 
 
 def fixed_by_tnlp(block: BlockData) -> list[VarData]:
-    """The variables that cc.tnlp holds at zero and that were free before."""
+    """Return the variables that cc.tnlp has fixed at zero, and that were free before."""
     fixed = {
         id(variable): variable
         for data in block.component_data_objects(Block, sort=SortComponents.deterministic)

@@ -1,4 +1,7 @@
-"""The numbers that a user gives: checks on counts, magnitudes and tolerances, and their units."""
+"""Checks the numbers that a user gives, such as kappa and magnitudes, and converts their units.
+
+Each may be a number or a Param. Kappa may also be a variable or an expression of variables.
+"""
 
 import math
 import sys
@@ -7,14 +10,20 @@ from typing import Any
 from pyomo.core.base.indexed_component import IndexedComponent
 from pyomo.core.base.param import ParamData
 from pyomo.core.base.units_container import UnitsError, _PyomoUnit, units
+from pyomo.core.base.var import VarData
 from pyomo.core.expr.numvalue import NumericValue, value
 from pyomo.core.expr.visitor import identify_mutable_parameters
 
-from pyomo_cc.modeling.entries import label_of, leaves_of, variables_of
+from pyomo_cc.modeling.entries import label_of, nodes_of, variables_of
+
+_INTEGRALITY = 1e-6  # a solver may return an integer variable this far below a whole number
 
 
 def whole_number(value: Any, what: str) -> int:
-    """The current value of a count such as kappa. An error's text starts with `what`."""
+    """Return the current value of a number or Param, which must be an integer of 0 or more.
+
+    Otherwise raise an error whose text starts with `what`.
+    """
     number = _real_number(value, what)
     if number < 0 or not number.is_integer():
         raise ValueError(f"{what} must be a whole number, 0 or more, but is {number!r}.")
@@ -22,7 +31,10 @@ def whole_number(value: Any, what: str) -> int:
 
 
 def nonnegative_number(value: Any, what: str) -> float:
-    """The current value of a magnitude or tolerance. An error's text starts with `what`."""
+    """Return the current value of a number or Param, which must be finite and not negative.
+
+    Otherwise raise an error whose text starts with `what`.
+    """
     number = _real_number(value, what)
     if not 0 <= number < math.inf:
         raise ValueError(f"{what} must be a finite number, 0 or more, but is {number!r}.")
@@ -30,7 +42,10 @@ def nonnegative_number(value: Any, what: str) -> float:
 
 
 def finite_number(value: Any, what: str) -> float:
-    """The current value of a coordinate. An error's text starts with `what`."""
+    """Return the current value of a number or Param, which must be finite.
+
+    Otherwise raise an error whose text starts with `what`.
+    """
     number = _real_number(value, what)
     if not math.isfinite(number):
         raise ValueError(f"{what} must be a finite number, but is {number!r}.")
@@ -38,24 +53,28 @@ def finite_number(value: Any, what: str) -> float:
 
 
 def is_mutable(quantity: Any) -> bool:
-    """Whether `quantity` is a mutable Param, or an expression of some."""
+    """Return whether `quantity` is a Pyomo value that can change, such as a mutable Param."""
     return isinstance(quantity, NumericValue) and not quantity.is_constant()
 
 
-def awaits_value(quantity: Any) -> bool:
-    """Whether `quantity` depends on a mutable Param that has not been set yet."""
+def is_unset(quantity: Any) -> bool:
+    """Return whether `quantity` depends on a mutable Param that has not been set yet."""
     return is_mutable(quantity) and any(
         isinstance(param, ParamData) and param(exception=False) is None
         for param in identify_mutable_parameters(quantity)
     )
 
 
-def live(quantity: Any, what: str = "A constant") -> Any:
-    """`quantity` for use in an expression: itself if it is mutable, else a float."""
+def as_operand(quantity: Any, what: str = "A constant") -> Any:
+    """Return `quantity` itself if it is mutable, and otherwise its value as a float.
+
+    An expression that is built from the result follows later changes of a mutable Param.
+    """
     return quantity if is_mutable(quantity) else _real_number(quantity, what)
 
 
 def _real_number(quantity: Any, what: str) -> float:
+    """Convert a number or Param to a float, or raise an error that starts with `what`."""
     if isinstance(quantity, NumericValue):
         if quantity.is_potentially_variable():
             raise TypeError(
@@ -74,7 +93,7 @@ def _real_number(quantity: Any, what: str) -> float:
     if not (is_truth_value or is_array or isinstance(quantity, str | bytes)):
         try:
             return float(quantity)
-        except OverflowError:  # a whole number beyond every float
+        except OverflowError:  # an int that is too large for a float
             return sys.float_info.max if quantity > 0 else -math.inf
         except (TypeError, ValueError):
             pass
@@ -84,9 +103,10 @@ def _real_number(quantity: Any, what: str) -> float:
 def in_common_units(
     group: tuple[Any, ...], magnitude: Any, subject: str
 ) -> tuple[tuple[Any, ...], Any]:
-    """The members of an entry and its magnitude, all in the units of the first member.
+    """Return the members of an entry and its minimum magnitude, converted to the same units.
 
-    A magnitude without units is in those of its entry, and an entry without any takes it as it is.
+    These are the units of the first member that has any. If the magnitude or the entry has no
+    units, nothing is converted.
     """
     if not _has_units(magnitude) or not any(map(_has_units, group)):
         return group, magnitude
@@ -109,15 +129,16 @@ def in_common_units(
 
 
 def _has_units(quantity: Any) -> bool:
-    """Decided without pint, which only a model with units needs."""
+    """Return whether anything in `quantity` has units, without pint, which may be missing."""
     return any(
-        isinstance(leaf, _PyomoUnit)
-        or (hasattr(leaf, "get_units") and leaf.get_units() is not None)
-        for leaf in leaves_of(quantity)
+        isinstance(node, _PyomoUnit)
+        or (isinstance(node, VarData | ParamData) and node.get_units() is not None)
+        for node in nodes_of(quantity)
     )
 
 
 def _units_of(member: Any, given: Any) -> Any:
+    """Return the units of a member. `given` are those of its minimum magnitude."""
     try:
         return units.get_units(member)
     except UnitsError:
@@ -125,3 +146,28 @@ def _units_of(member: Any, given: Any) -> Any:
         if all(units.get_units(variable) == given for variable in variables_of(member)):
             return given
         raise
+
+
+def is_variable(kappa: Any) -> bool:
+    """Return whether `kappa` is a variable, fixed or not, or an expression that can hold one."""
+    return isinstance(kappa, NumericValue) and kappa.is_potentially_variable()
+
+
+def is_free(kappa: Any) -> bool:
+    """Return whether `kappa` holds a variable that is not fixed, so that a solver chooses it."""
+    return is_variable(kappa) and not all(variable.fixed for variable in variables_of(kappa))
+
+
+def kappa_as_operand(kappa: Any, subject: str) -> Any:
+    """Return `kappa` itself if it is a variable or is mutable, and otherwise as a float."""
+    if isinstance(kappa, IndexedComponent) and kappa.is_indexed():
+        raise TypeError(
+            f"{subject}: kappa must be one number or variable, but '{kappa}' is indexed. Pick a "
+            "member, or declare one limit per index with rule=."
+        )
+    return kappa if is_variable(kappa) else as_operand(kappa, f"{subject}: kappa")
+
+
+def allowed_count(number: float) -> int:
+    """Return how many nonzero entries a variable kappa allows when it has this value."""
+    return math.floor(number + _INTEGRALITY)

@@ -1,4 +1,4 @@
-"""Decides which entries are zero at the values a model holds."""
+"""Decides which entries are zero at the values that a model holds now."""
 
 import math
 from collections.abc import Sequence
@@ -19,25 +19,29 @@ from pyomo.core.expr import (
 )
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 
-from pyomo_cc.modeling.entries import describe
+from pyomo_cc.modeling.entries import Groups, describe
 
-NOISE = 1e-9  # what a solver may leave in place of a zero, on a scale of one
-ROUNDING = 1e-12  # what cancellation may leave of an expression, relative to its terms
-_VANISHING = ("log", "log10", "sin", "cos", "tan")  # each is zero at some nonzero argument
+NOISE = 1e-9  # a solver may return this much for a zero, where values are of size one
+ROUNDING = 1e-12  # the rounding error of an expression, relative to the size of its terms
+_WITH_NONZERO_ROOT = ("log", "log10", "sin", "cos", "tan")  # each is zero at some nonzero argument
 
 
 def current_value(member: Any) -> float | None:
-    """The value of a variable or expression, or None if it has no finite one."""
+    """Return the value of a variable or expression, or None if it has no finite value."""
     measured = _measure(member)
     return None if measured is None else measured[0]
 
 
 def term_size(expression: Any) -> float:
-    """The size that its value would have if none of its terms cancelled."""
+    """Return the size that the expression would have now if none of its terms cancelled.
+
+    It is zero if the expression has no finite value.
+    """
     return (_measure(expression) or (0.0, 0.0))[1]
 
 
-def require_values(members: Sequence[Sequence[Any]], subject: str) -> None:
+def require_values(members: Groups, subject: str) -> None:
+    """Raise `ValueError`, starting with `subject`, if some member has no finite value."""
     for group in members:
         for member in group:
             if current_value(member) is None:
@@ -48,12 +52,13 @@ def require_values(members: Sequence[Sequence[Any]], subject: str) -> None:
 
 
 def nonzero_flags(
-    members: Sequence[Sequence[Any]], magnitudes: Sequence[float], zero_tol: float | None = None
+    members: Groups, magnitudes: Sequence[float], zero_tol: float | None = None
 ) -> list[bool]:
-    """Whether each entry is nonzero. A member with no value counts as zero.
+    """Return for each entry whether any of its members is nonzero at the current values.
 
-    Without `zero_tol`, the tolerance is NOISE, scaled down where the values and the bounds show
-    that the units are tiny, and raised to the rounding error of an expression with large terms.
+    A member with no value counts as zero. Without `zero_tol`, the tolerance is `NOISE`. It is
+    scaled down where the values and bounds are all below one, and raised to the rounding error of
+    an expression with large terms. It never exceeds half of the entry's minimum magnitude.
     """
     measured = [[_measure(member) or (0.0, 0.0) for member in group] for group in members]
     if zero_tol is not None:
@@ -76,14 +81,14 @@ def nonzero_flags(
 
 
 def largest_member(group: Sequence[Any]) -> tuple[int, int]:
-    """The position in `group` of the member farthest from zero, and its sign (+1 for zero)."""
+    """Return the position of the member that is farthest from zero, and its sign (+1 for zero)."""
     numbers = [current_value(member) or 0.0 for member in group]
     position = max(range(len(group)), key=lambda j: abs(numbers[j]))
     return position, -1 if numbers[position] < 0 else 1
 
 
 def _measure(member: Any) -> tuple[float, float] | None:
-    """The value of `member`, and the size it would have if none of its terms cancelled."""
+    """Return the value of `member` and its `term_size`, or None if it has no finite value."""
     if isinstance(member, VarData):
         number = member.value
         terms = None if number is None else abs(number)
@@ -101,6 +106,7 @@ def _measure(member: Any) -> tuple[float, float] | None:
 
 
 def _measure_leaf(node: Any, child: Any, position: int) -> tuple[bool, Any]:
+    """Tell Pyomo's walker to descend into an operator, or give it the value and size of a leaf."""
     if hasattr(child, "is_expression_type") and child.is_expression_type():
         return True, None
     number = value(child, exception=False)
@@ -108,6 +114,7 @@ def _measure_leaf(node: Any, child: Any, position: int) -> tuple[bool, Any]:
 
 
 def _measure_node(node: Any, children: list[tuple[float, float]]) -> tuple[float, float]:
+    """Compute the value and the term size of an operator from those of its arguments."""
     if node.is_named_expression_type():
         return children[0]
     numbers, terms = zip(*children, strict=True)
@@ -116,12 +123,12 @@ def _measure_node(node: Any, children: list[tuple[float, float]]) -> tuple[float
         return number, sum(terms)
     if isinstance(node, Expr_ifExpression | MaxExpression | MinExpression):
         branches = children[1:] if isinstance(node, Expr_ifExpression) else children
-        # A part that is cut off at zero still shows the scale of the entries beside it.
+        # Where max(e, 0) is zero, the size of e still tells the scale of the other entries.
         return number, max(size for branch, size in branches if number in (0, branch))
     if isinstance(node, ProductExpression):
         return number, math.prod(terms)
     if isinstance(node, DivisionExpression):
         return number, terms[0] / abs(numbers[1])
-    if isinstance(node, UnaryFunctionExpression) and node.getname() in _VANISHING:
+    if isinstance(node, UnaryFunctionExpression) and node.getname() in _WITH_NONZERO_ROOT:
         return number, max(abs(number), min(terms[0], 1.0))
     return number, abs(number)

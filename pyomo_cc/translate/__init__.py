@@ -1,1 +1,1 @@
-"""Pyomo model to numeric problem: the only reader of expression trees."""
+"""Translates a Pyomo model into a numeric problem. The entry point is `model.translate`."""

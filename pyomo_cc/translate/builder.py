@@ -1,5 +1,14 @@
-"""Arithmetic on Terms that sorts each operation into the right layer of Functions."""
+"""Arithmetic on `Terms`, and the assembly of the results into `Functions`.
 
+Quotients, powers and logarithms are simplified by these identities, which reveal that a likelihood
+is convex and keep it from overflowing::
+
+    a / exp(t) = a exp(-t)                 log(exp(t)) = t
+    log(1 + exp(t)) = softplus(t)          log(exp(t) / (1 + exp(t))) = -softplus(-t)
+    log(c + a / b) = log(c b + a) - log(b)        if c b + a is one exponential, or a number
+"""
+
+import math
 from array import array
 from collections.abc import Sequence
 from typing import Any
@@ -14,80 +23,54 @@ from pyomo_cc.numerics.matrices import (
     Matrix,
     Vector,
     add,
-    assemble,
     compact,
-    is_dense,
     product,
     stack,
     totals,
 )
-from pyomo_cc.numerics.tolerances import without_rounding
+from pyomo_cc.numerics.tolerances import ROUNDING, sum_without_rounding, without_rounding
 from pyomo_cc.numerics.work import require_memory
-from pyomo_cc.translate.recording import Recording
-from pyomo_cc.translate.terms import Terms
-
-Value = Terms | float
+from pyomo_cc.translate.terms import (
+    PolynomialTable,
+    Recording,
+    Terms,
+    Value,
+    as_terms,
+    difference,
+    ratio,
+)
 
 # A sum of more nonlinear terms than this, inside another function, becomes an inner row.
-# Left on the tape, it would make the Hessian of phi dense.
+# Left on the tape, it would make the tape's Hessian dense.
 _LONG_SUM = 24
-_BYTES_PER_OPERATION = 500
+_BYTES_PER_OPERATION = 500  # in the graph of a tape's Hessian
 _TOO_COUPLED = (
     "The second derivatives of the model's nested nonlinear expressions",
     "Give intermediate results a Var and a Constraint of their own",
 )
 
 
-class _Table:
-    """Polynomials, one a row, as flat arrays."""
-
-    def __init__(self) -> None:
-        self.constants: list[float] = []
-        self._parts: list[tuple[int, float, int, int]] = []
-        self.terms = Terms()
-
-    def append(self, constant: float, parts: Sequence[tuple[float, Terms]]) -> int:
-        row, terms = len(self.constants), self.terms
-        self.constants.append(constant)
-        for scale, part in parts:
-            self._parts.append((row, scale, len(part.columns), len(part.weights)))
-            terms.columns += part.columns
-            terms.coefficients += part.coefficients
-            terms.lefts += part.lefts
-            terms.rights += part.rights
-            terms.weights += part.weights
-        return row
-
-    def _spread(self, length_at: int, values: Sequence[float]) -> tuple[Indices, Vector]:
-        parts = np.array(self._parts, dtype=float).reshape(-1, 4)
-        lengths = parts[:, length_at].astype(np.intp)
-        rows = np.repeat(parts[:, 0].astype(np.intp), lengths)
-        return rows, np.repeat(parts[:, 1], lengths) * np.asarray(values)
-
-    def matrix(self, position: Indices, width: int) -> Matrix:
-        rows, values = self._spread(2, self.terms.coefficients)
-        columns = position[np.asarray(self.terms.columns)]
-        shape = (len(self.constants), width)
-        matrix = assemble(rows, columns, values, shape)
-        if (np.count_nonzero(matrix) if is_dense(matrix) else matrix.nnz) == len(values):
-            return matrix  # no two terms met, so none cancelled
-        return without_rounding(matrix, assemble(rows, columns, np.abs(values), shape))
-
-    def products(self) -> Products:
-        rows, weights = self._spread(3, self.terms.weights)
-        return Products(rows, np.asarray(self.terms.lefts), np.asarray(self.terms.rights), weights)
-
-
 class Builder:
+    """Does arithmetic on `Terms`, collects the rows of a model, and turns them into `Functions`.
+
+    Linear and quadratic terms are kept in tables, and every other operation is recorded on a tape.
+    An *inner row* is a sum that is no constraint, but is an input of the tape.
+    """
+
     def __init__(self, variable_count: int) -> None:
         self._variable_count = variable_count
-        self._forms, self._rows, self._inner = _Table(), _Table(), _Table()
+        self._forms, self._rows, self._inner = (
+            PolynomialTable(),
+            PolynomialTable(),
+            PolynomialTable(),
+        )
         self._short_forms: dict[int, Terms] = {}
         self._shifted_columns: dict[tuple[int, float], int] = {}
         self._tape = Recording()
         self._operands: dict[int, tuple[Value, ...]] = {}
 
     def multiply(self, first: Value, second: Value) -> Value:
+        """Return the product of two values. That of two affine values is a quadratic term."""
         if not isinstance(first, Terms):
             return _multiple(first, second) if isinstance(second, Terms) else first * second
         if not isinstance(second, Terms):
@@ -102,7 +85,7 @@ class Builder:
         return self.apply("mul", first, second)
 
     def _multiply_logarithms(self, factor: Terms, other: Terms) -> Terms:
-        """Distribute over the logarithms, so that ``x * (c + log(x))`` has a value at zero."""
+        """Multiply out over the logarithms, so that ``x * (c + log(x))`` has a value at zero."""
         result, rest = Terms(), Terms(other.constant)
         for scale, part in other.parts():
             rest.absorb(scale, part, steps=False)
@@ -119,14 +102,19 @@ class Builder:
         return result.add(rest.constant, factor) if rest.constant else result
 
     def apply(self, operation: str, *operands: Value, data: tuple[Any, ...] = ()) -> Terms:
+        """Record a nonlinear operation (see `Step`) on the operands, and return its result."""
         step = self._tape.record(operation, tuple(map(self._step, operands)), data)
         if operation in ("exp", "div"):
             self._operands[step] = operands
         return Terms().add_step(1.0, step)
 
     def applications(self, value: Value, operation: str) -> list[tuple[float, Any]] | None:
-        """If it is a constant plus a few exponentials, or quotients: their weights and operands."""
-        terms = value if isinstance(value, Terms) else Terms(value)
+        """Return the weight and the operands of each term of a sum of exponentials or quotients.
+
+        `operation` is "exp" or "div". The result is None unless `value` is a constant plus a few
+        multiples of that operation.
+        """
+        terms = as_terms(value)
         if not terms.is_short or terms.columns or terms.weights:
             return None
         if any(self._tape.steps[step].operation != operation for _, step in terms.steps):
@@ -134,13 +122,14 @@ class Builder:
         return [(weight, self._operands[step]) for weight, step in terms.steps]
 
     def add_row(self, value: Value) -> None:
-        terms = value if isinstance(value, Terms) else Terms(value)
+        """Append `value` as the next function: first the objective, and then each constraint."""
+        terms = as_terms(value)
         parts = terms.parts()
         row = self._rows.append(terms.constant, parts)
         self._tape.add_output(False, row, _steps_of(parts))
 
     def _factor(self, terms: Terms) -> tuple[float, int]:
-        """The affine part of the terms as a multiple of a column or of a form."""
+        """Return (c, f) such that the affine part of the terms is c times factor f."""
         scale, terms = terms.source or (1.0, terms)
         if terms.factor is None:
             lone = len(terms.columns) == 1 and not terms.links
@@ -152,13 +141,17 @@ class Builder:
         return scale * terms.factor[0], terms.factor[1]
 
     def _form(self, terms: Terms) -> int:
+        """Store the affine part of the terms as a new form, and return its number as a factor."""
         factor = -1 - self._forms.append(terms.constant, terms.parts())
         if terms.is_short:
             self._short_forms[factor] = terms
         return factor
 
     def shifted(self, column: int, shift: float) -> int:
-        """The factor ``column + shift``: shared, as a tracking error holds each one n times."""
+        """Return the factor that stands for ``column + shift``.
+
+        Equal factors are stored once, because a tracking error holds each of them n times.
+        """
         if not shift:
             return column
         if (column, shift) not in self._shifted_columns:
@@ -166,12 +159,14 @@ class Builder:
         return self._shifted_columns[column, shift]
 
     def add_shifted(self, terms: Terms, weight: float, factor: int) -> None:
+        """Add `weight` times a factor that `shifted` has returned to `terms`, as linear terms."""
         if factor < 0:
             terms.add(weight, self._short_forms[factor])
         else:
             terms.add_linear(weight, factor)
 
     def _step(self, value: Value) -> int:
+        """Return the step of the tape that computes the value, and record it if it is new."""
         if not isinstance(value, Terms):
             return self._tape.sum(value, [])
         if value.step is None:
@@ -179,6 +174,7 @@ class Builder:
         return value.step
 
     def _summands(self, terms: Terms) -> tuple[float, list[tuple[float, int]]]:
+        """Express the terms as a constant plus weighted steps of the tape."""
         parts, tape = terms.parts(), self._tape
         steps = _steps_of(parts)
         if len(steps) > _LONG_SUM and tape.can_nest(steps):
@@ -188,29 +184,35 @@ class Builder:
             polynomial = Terms()
             for scale, part in parts:
                 polynomial.absorb(scale, part, steps=False)
-            if self._should_spell_out(polynomial):
-                return terms.constant, steps + self._spelled_out(polynomial)
+            if self._should_expand(polynomial):
+                return terms.constant, steps + self._expanded(polynomial)
         if any(part.weights for _, part in parts):
             return 0.0, [*steps, (1.0, tape.input(True, self._inner.append(terms.constant, parts)))]
         scale, factor = self._factor(terms)
         return 0.0, [*steps, (scale, tape.input(False, factor))]
 
-    def _should_spell_out(self, polynomial: Terms) -> bool:
-        """More inputs than there are variables would only enlarge the Hessian of phi."""
+    def _should_expand(self, polynomial: Terms) -> bool:
+        """Return whether to compute a short polynomial on the tape, and not as a new input of it.
+
+        More inputs than there are variables would only enlarge the tape's Hessian.
+        """
         factors = polynomial.lefts + polynomial.rights
         if not (factors or polynomial.columns):
             return True
-        crowded = len(self._tape.inputs) > self._variable_count + 8
-        return crowded and all(factor >= 0 or factor in self._short_forms for factor in factors)
+        has_many_inputs = len(self._tape.inputs) > self._variable_count + 8
+        return has_many_inputs and all(
+            factor >= 0 or factor in self._short_forms for factor in factors
+        )
 
-    def _spelled_out(self, polynomial: Terms) -> list[tuple[float, int]]:
+    def _expanded(self, polynomial: Terms) -> list[tuple[float, int]]:
+        """Record each term of the polynomial on the tape, and return the weighted steps."""
         tape = self._tape
 
         def step_of(factor: int) -> int:
             if factor >= 0:
                 return tape.input(False, factor)
             form = self._short_forms[factor]
-            return tape.sum(form.constant, self._spelled_out(form))
+            return tape.sum(form.constant, self._expanded(form))
 
         steps = list(zip(polynomial.coefficients, map(step_of, polynomial.columns), strict=True))
         products = zip(polynomial.weights, polynomial.lefts, polynomial.rights, strict=True)
@@ -222,6 +224,7 @@ class Builder:
         return steps
 
     def used_columns(self) -> Indices:
+        """Return the columns that occur in some row, in increasing order."""
         factors = array("q", [number for is_inner, number in self._tape.inputs if not is_inner])
         for table in (self._forms, self._rows, self._inner):
             factors += table.terms.columns + table.terms.lefts + table.terms.rights
@@ -229,7 +232,10 @@ class Builder:
         return np.flatnonzero(np.bincount(numbers[numbers >= 0]))
 
     def finish(self, position: Indices, width: int, memory_limit: float) -> Functions:
-        """The rows as functions of ``width`` variables; column ``j`` becomes ``position[j]``."""
+        """Return the rows as functions of `width` variables. Column ``j`` becomes ``position[j]``.
+
+        Raise an error if their second derivatives would need more memory than `memory_limit`.
+        """
         count = len(self._rows.constants)
         inner = self._inner.products()
         inner = inner._replace(row=inner.row + count)
@@ -258,6 +264,7 @@ class Builder:
 
 
 def _multiple(scale: float, terms: Terms) -> Terms:
+    """Return ``scale * terms``. An affine result notes its source, so that both share one form."""
     result = Terms().add(scale, terms)
     if terms.degree == 1:
         earlier, source = terms.source or (1.0, terms)
@@ -270,7 +277,7 @@ def _steps_of(parts: Sequence[tuple[float, Terms]]) -> list[tuple[float, int]]:
 
 
 def _merged(squares: Products, total: int) -> Products:
-    """Each square once in a row, and not at all if its weights cancel."""
+    """Add up the weights of equal squares in each row, and drop those that cancel."""
     keys, group = np.unique(squares.row * total + squares.left, return_inverse=True)
     sums, sizes = (totals(group, w, len(keys)) for w in (squares.weight, np.abs(squares.weight)))
     merged = Products(keys // total, keys % total, keys % total, without_rounding(sums, sizes))
@@ -280,9 +287,10 @@ def _merged(squares: Products, total: int) -> Products:
 def _gather(
     forms: Matrix, offsets: Vector, products: Products, inputs: Indices
 ) -> tuple[Matrix, Vector, Products, Indices]:
-    """Collect ``sum_j w_ij z_i z_j`` into one product per ``i``, and keep the forms in use.
+    """Collect ``sum_j w_ij z_i z_j`` into one product per ``i``, and drop the unused forms.
 
-    The products and inputs given index the forms followed by the variables.
+    The given products and inputs index the forms followed by the variables. Return the new forms,
+    their offsets, and the products and inputs as indices of the new forms.
     """
     form_count, width = forms.shape
     total = form_count + width
@@ -308,3 +316,91 @@ def _gather(
         np.r_[squares.weight, np.ones(len(groups))],
     )
     return compact(matrix), of_forms @ offsets, gathered, input_at
+
+
+def quotient(builder: Builder, numerator: Value, denominator: Terms) -> Value:
+    """Return the quotient, written as a product if the denominator is an exponential."""
+    if (exponent := _exponent(builder, denominator)) is None:
+        return builder.apply("div", numerator, denominator)
+    if (other := _exponent(builder, numerator)) is not None:
+        return builder.apply("exp", difference(other, exponent))
+    return builder.multiply(numerator, builder.apply("exp", difference(0.0, exponent)))
+
+
+def constant_power(builder: Builder, base: Terms, power: float) -> Value:
+    """Return ``base ** power``, with the power moved into the exponent of an exponential base."""
+    if (exponent := _exponent(builder, base)) is not None:
+        return builder.apply("exp", builder.multiply(power, exponent))
+    if power == -1:
+        return quotient(builder, 1.0, base)
+    return builder.apply("power", base, data=(power,))
+
+
+def logarithm(builder: Builder, argument: Terms) -> Value:
+    """Return ``log(argument)``, simplified by the identities at the top of this module."""
+    constant = argument.constant
+    match builder.applications(argument, "exp"):
+        case [(weight, (exponent,))] if weight > 0 and constant == 0:
+            if exponent.degree == 2 and not exponent.is_short:  # or nesting would copy it often
+                exponent = Terms().add_step(1.0, exponent.step)
+            return _plus(math.log(weight), exponent)
+        case [(weight, (exponent,))] if weight > 0 and constant > 0:
+            shifted = _plus(math.log(weight / constant), exponent)
+            return _plus(math.log(constant), builder.apply("softplus", shifted))
+    match builder.applications(argument, "div"):
+        case [(weight, (numerator, denominator))]:
+            parts = [(weight, numerator), *[(constant, denominator)] * bool(constant)]
+            if (single := _single_term(builder, parts)) is not None:
+                return _log_of_quotient(builder, *single, denominator)
+    return builder.apply("log", argument)
+
+
+def _log_of_quotient(
+    builder: Builder, weight: float, exponent: Terms | None, denominator: Terms
+) -> Value:
+    """Return ``log(weight * exp(exponent) / denominator)``. No exponent means zero."""
+    match builder.applications(denominator, "exp"):
+        case [(other, (same,))] if exponent and _is_same(exponent, same) and other > 0:
+            mirrored = builder.apply("exp", difference(0.0, exponent))
+            denominator, exponent = Terms(other).add(denominator.constant, mirrored), None
+    return difference(_plus(math.log(weight), exponent or 0.0), logarithm(builder, denominator))
+
+
+def _single_term(
+    builder: Builder, parts: list[tuple[float, Value]]
+) -> tuple[float, Terms | None] | None:
+    """Return (w, t) if the weighted parts add up to ``w * exp(t)`` with ``w > 0``, else None.
+
+    If they add up to the constant ``w``, then ``t`` is None.
+    """
+    exponents: list[Terms | None] = [None]
+    weights = [0.0]
+    for scale, value in parts:
+        if (terms := builder.applications(value, "exp")) is None:
+            return None
+        weights[0] = sum_without_rounding(weights[0], scale * as_terms(value).constant)
+        for weight, (exponent,) in terms:
+            known = (k for k, other in enumerate(exponents) if other and _is_same(exponent, other))
+            if (at := next(known, len(weights))) == len(weights):
+                exponents, weights = [*exponents, exponent], [*weights, 0.0]
+            weights[at] = sum_without_rounding(weights[at], scale * weight)
+    left = [pair for pair in zip(weights, exponents, strict=True) if pair[0]]
+    return left[0] if len(left) == 1 and left[0][0] > 0 else None
+
+
+def _exponent(builder: Builder, value: Value) -> Value | None:
+    """Return ``t`` such that the value is ``exp(t)``, if it is a multiple of one exponential."""
+    match builder.applications(value, "exp"):
+        case [(weight, (exponent,))] if isinstance(value, Terms) and weight > 0 == value.constant:
+            return _plus(math.log(weight), exponent)
+    return None
+
+
+def _is_same(first: Terms, second: Terms) -> bool:
+    return first is second or abs(ratio(first, second) - 1) <= ROUNDING
+
+
+def _plus(constant: float, value: Value) -> Value:
+    if not isinstance(value, Terms):
+        return constant + value
+    return Terms(constant).add(1.0, value) if constant else value

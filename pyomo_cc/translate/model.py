@@ -1,4 +1,4 @@
-"""Turns a Pyomo model into a Problem, and keeps the way back."""
+"""Turns a Pyomo model into a numeric `Problem`, and keeps the way back to its components."""
 
 import contextlib
 import gc
@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
+from pyomo.core.expr import AbsExpression
 
 from pyomo_cc.modeling.declaration import (
     Declaration,
@@ -19,15 +20,23 @@ from pyomo_cc.modeling.declaration import (
     own_constraints,
     read_declarations,
 )
-from pyomo_cc.modeling.zeros import term_size
+from pyomo_cc.modeling.guard import violations_in
 from pyomo_cc.numerics.matrices import Indices, Vector
 from pyomo_cc.numerics.process import undone_by
 from pyomo_cc.numerics.tolerances import FEASIBILITY
 from pyomo_cc.numerics.work import DEFAULT_MEMORY_LIMIT
 from pyomo_cc.problem.limits import Limit
 from pyomo_cc.problem.problem import Problem
-from pyomo_cc.translate import screening
-from pyomo_cc.translate.discrete import choices_of, in_order, ordered_sets
+from pyomo_cc.translate.components import (
+    check_components,
+    check_variable,
+    discrete_variables,
+    members_by_weight,
+    only_objective,
+    ordered_sets,
+    read_constraint,
+    variable_bounds,
+)
 from pyomo_cc.translate.external import ExternalCall
 from pyomo_cc.translate.kinks import (
     Treatment,
@@ -35,11 +44,10 @@ from pyomo_cc.translate.kinks import (
     add_pieces,
     choose_treatments,
     column_bounds,
-    placed,
+    kinks_as_arrays,
 )
-from pyomo_cc.translate.lifting import Lifted, Lifting
-from pyomo_cc.translate.reader import NOT_COMPUTABLE, Reader, UnreadableError
-from pyomo_cc.translate.terms import Terms
+from pyomo_cc.translate.reader import Reader, UnreadableError, unwrapped
+from pyomo_cc.translate.terms import Terms, Value, identity
 
 logger = logging.getLogger("pyomo_cc")
 
@@ -47,23 +55,42 @@ _NOT_SMOOTH = (
     "%s '%s' uses %s, which may not be smooth and cannot be rewritten there. The solver takes "
     "one-sided derivatives, and may stall where the answer lies on a kink or a jump. %s"
 )
-_REMEDIES = {
-    True: "If it does, write the condition with abs, max or min, a Piecewise or a binary.",
-    False: "If it does, smooth the kink, as sqrt(x**2 + 1e-8) does abs(x).",
-}
+_CONDITION_REMEDY = "If it does, write the condition with abs, max or min, a Piecewise or a binary."
+_KINK_REMEDY = "If it does, smooth the kink, as sqrt(x**2 + 1e-8) does abs(x)."
+
+
+@dataclass(frozen=True)
+class Lifted:
+    """An auxiliary column that stands for an expression or a fixed variable."""
+
+    column: int
+    row: int | None
+    """The constraint ``expression - column == 0``; None if the expression is constant."""
+    declaration: Declaration | None
+    entry: int
+    source: Any = None
+    """The expression itself, unless it is an entry."""
+
+    @property
+    def name(self) -> str:
+        """Return the name of what the column stands for, for use in a message."""
+        if self.declaration is None:
+            return str(self.source)
+        return f"{self.declaration.label(self.entry)} in {self.declaration.component.name}"
 
 
 @dataclass(frozen=True, eq=False)
 class Translation:
-    """``problem.limits`` follow ``declarations``, and the problem's first sets follow ``sets``.
+    """A `Problem`, with the Pyomo components that its columns, rows and limits come from.
 
-    The columns are ``variables``, the lifted ones, and those of the kinks. The rows are
-    ``constraints``, the lifted ones, and the pieces of the kinks.
+    The problem's columns are `variables`, then the `lifted` ones, then those of the kinks. Its rows
+    are `constraints`, then the lifted ones, then the pieces of the kinks. Its limits are in the
+    order of `declarations`, and its first special ordered sets are in that of `sets`.
     """
 
     problem: Problem
     objective: Any
-    """The active Objective, or a ``screening.NoObjective``."""
+    """The active Objective, or a `NoObjective`."""
     sign: float
     """The model's objective is ``sign`` times the problem's."""
     variables: list[Any]
@@ -72,10 +99,11 @@ class Translation:
     lifted: list[Lifted]
     sets: Sequence[Any] = ()
     kink_holders: Sequence[Any] = ()
-    """Per kink, the component in which it was first met."""
+    """For each kink, the component in which it was first met."""
     external_calls: Sequence[ExternalCall] = ()
 
     def variable_name(self, column: int) -> str:
+        """Return the name of a column of the problem in the model's terms, for use in a message."""
         if column < len(self.variables):
             return self.variables[column].name
         if column < len(self.variables) + len(self.lifted):
@@ -88,6 +116,7 @@ class Translation:
         return self._kink_name(owners[0])
 
     def constraint_name(self, row: int) -> str:
+        """Return the name of a constraint row of the problem in the model's terms."""
         if row < len(self.constraints):
             return self.constraints[row].name
         if (kinks := self.problem.kinks) and row >= kinks.rows[0]:
@@ -95,6 +124,7 @@ class Translation:
         return next(item.name for item in self.lifted if item.row == row)
 
     def choice_name(self, choice: int) -> str:
+        """Return the name of a discrete condition. The integers come first, and then the sets."""
         discrete = self.problem.discrete
         if choice < len(discrete.integers):
             return f"integrality of {self.variable_name(discrete.integers[choice])}"
@@ -106,11 +136,14 @@ class Translation:
         return f"an abs, max or min in {self.kink_holders[kink].name}"
 
     def current_values(self) -> Vector:
-        """The values of ``variables``; NaN where there is none."""
+        """Return the values that `variables` have in the model now, with NaN where one has none."""
         return np.array([variable.value for variable in self.variables], dtype=float)
 
     def lift(self, values: Vector) -> Vector:
-        """The point of the problem at which ``variables`` take these values."""
+        """Return the full point of the problem at which `variables` have these values.
+
+        The columns of the kinks and of the lifted expressions are computed from them.
+        """
         problem = self.problem
         x = np.r_[values, np.zeros(problem.size - len(values))]
         with np.errstate(all="ignore"):
@@ -131,31 +164,36 @@ def translate(
     tolerance: float = FEASIBILITY,
     checkpoint: Callable[[], None] = lambda: None,
 ) -> Translation:
-    """Read the model as it is now, without changing it.
+    """Return the model as it is now as a numeric `Problem`, with the way back to its components.
 
-    With ``transformed``, read it as it was before this package's transformations. With
-    ``keep_kinks``, no abs, max or min is rewritten. ``tolerance`` is that of the feasibility
-    check. ``checkpoint`` is called now and then, and may raise to give up.
+    The model is not changed. With `transformed`, it is read as it was before this package's
+    transformations. With `keep_kinks`, no abs, max or min is rewritten. `tolerance` is that of the
+    feasibility check. `checkpoint` is called now and then, and may raise an error to give up.
     """
-    screening.check_components(model)
-    treatments: Treatments = defaultdict(lambda: Treatment.KEPT) if keep_kinks else {}
-    with _no_garbage_collection():
+    check_components(model)
+    treatments: Treatments = defaultdict(
+        lambda: Treatment.KEPT if keep_kinks else Treatment.EPIGRAPH
+    )
+    # Each garbage collection would walk the whole model, and reading makes no cycles.
+    with undone_by(gc.enable) if gc.isenabled() else contextlib.nullcontext():
+        gc.disable()
         reading = _Reading(model, transformed, tolerance, checkpoint, treatments)
         translation = reading.finish(memory_limit)
-        # Only the whole problem shows on which side a kink lies.
+        # Only the whole problem shows where an epigraph is not exact. Then it is read again.
         with np.errstate(all="ignore"):
-            treatments = choose_treatments(translation.problem, reading.kinks)
-        if treatments:
+            inexact = choose_treatments(translation.problem, reading.kinks)
+        if inexact:
+            treatments.update(inexact)
             reading = _Reading(model, transformed, tolerance, checkpoint, treatments)
             translation = reading.finish(memory_limit)
     for kind, component, functions in () if keep_kinks else reading.nonsmooth:
-        names = " and ".join(sorted(functions))
-        logger.warning(_NOT_SMOOTH, kind, component.name, names, _REMEDIES["Expr_if" in functions])
+        remedy = _CONDITION_REMEDY if "Expr_if" in functions else _KINK_REMEDY
+        logger.warning(_NOT_SMOOTH, kind, component.name, " and ".join(sorted(functions)), remedy)
     return translation
 
 
 class _Reading:
-    """One pass over the model. Its columns are the reader's until it is finished."""
+    """One pass over the model. Its columns are numbered by the reader until `finish`."""
 
     def __init__(
         self,
@@ -165,7 +203,7 @@ class _Reading:
         checkpoint: Callable[[], None],
         treatments: Treatments,
     ) -> None:
-        self._model, self._objective = model, screening.only_objective(model)
+        self._model, self._objective = model, only_objective(model)
         self._sign = 1.0 if self._objective.is_minimizing() else -1.0
         self._declarations = read_declarations(model, transformed=transformed)
         self._constraints = list(own_constraints(model, transformed=transformed))
@@ -174,33 +212,38 @@ class _Reading:
         self._reader = reader = Reader(self._declared, freed, checkpoint, treatments)
         self.nonsmooth: list[tuple[str, Any, set[str]]] = []
 
-        with self._blaming("Objective", self._objective):
+        with self._attributed_to("Objective", self._objective):
             value = reader.read(self._objective.expr)
             reader.builder.add_row(reader.builder.multiply(self._sign, value))
         self._sides = []
         for constraint in self._constraints:
-            with self._blaming("Constraint", constraint):
-                self._sides.append(_read_constraint(reader, constraint, tolerance))
-        self._lifting = lifting = Lifting(reader, len(self._constraints))
+            with self._attributed_to("Constraint", constraint):
+                self._sides.append(read_constraint(reader, constraint, tolerance))
+        self._lifting = lifting = _Lifting(reader, len(self._constraints))
         self._members, self._counts = [], []
         for declaration in self._declarations:
-            with self._blaming("CardinalityConstraint", declaration.component):
+            with self._attributed_to("CardinalityConstraint", declaration.component):
                 self._members.append(lifting.member_columns(declaration))
                 count = declaration.count
                 self._counts.append(None if count is None else lifting.column_of(count))
         self._sets, self._ordered = ordered_sets(model, transformed=transformed), []
         for sos in self._sets:
-            with self._blaming("SOSConstraint", sos):
-                self._ordered.append([lifting.column_of(member) for member in in_order(sos)])
+            with self._attributed_to("SOSConstraint", sos):
+                self._ordered.append(
+                    [lifting.column_of(member) for member in members_by_weight(sos)]
+                )
         self._sides += [(0.0, 0.0)] * (lifting.next_row - len(self._constraints))
         self.kinks = list(reader.kinks.by_column.values())
         self._sides += add_pieces(reader.builder, self.kinks)
 
     def finish(self, memory_limit: float) -> Translation:
+        """Drop the unused columns, put the others in their final order, and build the problem."""
         reader, lifting, kinks = self._reader, self._lifting, self.kinks
         counts = [column for column in self._counts if column is not None]
-        held = np.array([*counts, *itertools.chain(*self._ordered)], dtype=np.intp)
-        used = np.unique(np.concatenate([reader.builder.used_columns(), held, *self._members]))
+        other_columns = np.array([*counts, *itertools.chain(*self._ordered)], dtype=np.intp)
+        used = np.unique(
+            np.concatenate([reader.builder.used_columns(), other_columns, *self._members])
+        )
         own = [column for column in used if reader.variables[column] is not None]
         of_kinks = column_bounds(kinks)
         order = np.array([*own, *(i.column for i in lifting.lifted), *of_kinks], dtype=np.intp)
@@ -211,8 +254,8 @@ class _Reading:
         variables = [reader.variables[column] for column in own]
         root, referenced = self._model.model() or self._model, set(map(id, self._declared))
         for variable in variables:
-            screening.check_variable(variable, root, referenced)
-        bounds = [*map(_variable_bounds, variables), *lifting.bounds, *of_kinks.values()]
+            check_variable(variable, root, referenced)
+        bounds = [*map(variable_bounds, variables), *lifting.bounds, *of_kinks.values()]
         lower, upper = np.array(bounds, dtype=float).reshape(-1, 2).T.copy()
         row_lower, row_upper = np.array(self._sides, dtype=float).reshape(-1, 2).T.copy()
         limits = tuple(
@@ -227,8 +270,8 @@ class _Reading:
         sets += [(kink.sides, 1) for kink in kinks if kink.sides]
         problem = Problem(
             *(functions, lower, upper, row_lower, row_upper, limits),
-            choices_of(variables, [(position[members], width) for members, width in sets]),
-            placed(kinks, functions, position, lifting.next_row),
+            discrete_variables(variables, [(position[members], width) for members, width in sets]),
+            kinks_as_arrays(kinks, functions, position, lifting.next_row),
         )
         lifted = [replace(item, column=int(position[item.column])) for item in lifting.lifted]
         return Translation(
@@ -238,20 +281,23 @@ class _Reading:
         )
 
     @contextlib.contextmanager
-    def _blaming(self, kind: str, component: Any) -> Iterator[None]:
-        """Put the component's name to what the reader finds."""
+    def _attributed_to(self, kind: str, component: Any) -> Iterator[None]:
+        """Attach the component's name to the errors and nonsmooth operations found in the block."""
         reader = self._reader
         reader.kinks.component, earlier = component, set(reader.nonsmooth)
         try:
             yield
         except UnreadableError as error:
-            screening.refuse_copied_limits(getattr(component, "expr", None))
+            # A tool may have copied a limit's guard into a constraint or objective of its own.
+            for violation in violations_in(getattr(component, "expr", None)):
+                raise ValueError(violation._constraint._refusal_message()) from None
             raise ValueError(f"{kind} '{component.name}' {error}") from None
         if found := reader.nonsmooth - earlier:
             self.nonsmooth.append((kind, component, found))
 
 
 def _limit(declaration: Declaration, members: Indices, count: int | None) -> Limit:
+    """Build the numeric form of a declaration from the columns of its members and its kappa."""
     lengths = np.array([len(group) for group in declaration.members], dtype=np.intp)
     owners = np.repeat(np.arange(len(lengths)), lengths)
     magnitudes = np.array(declaration.magnitudes, dtype=float)
@@ -259,60 +305,67 @@ def _limit(declaration: Declaration, members: Indices, count: int | None) -> Lim
     return Limit(kappa, declaration.at_least, members, owners, magnitudes, count)
 
 
-def _read_constraint(reader: Reader, constraint: Any, tolerance: float) -> tuple[float, float]:
-    if hasattr(constraint, "template_expr"):
-        constraint.expr  # noqa: B018 (reading it makes Pyomo expand the template)
-    lower, body, upper = constraint.to_bounded_expression()
-    value = reader.read(body)
-    try:
-        low, high = _interval(_side(lower), _side(upper))
-    except UnreadableError:
-        raise
-    except NOT_COMPUTABLE as error:
-        for side in (lower, upper):
-            if side is not None:
-                reader.read(side)  # it names the Param, if one is at fault
-        raise UnreadableError(
-            f"has a side that cannot be computed ({error}). Check its data."
-        ) from None
-    if not isinstance(value, Terms):
-        # Where all variables are fixed, the terms are known only here, and nothing can mend them.
-        nearest = min(max(value, low), high)
-        if value != nearest and abs(value - nearest) <= tolerance * term_size(body):
-            value = nearest
-    reader.builder.add_row(value)
-    return low, high
+class _Lifting:
+    """Adds a column for each expression in a limit or a set, so that these hold only variables."""
 
+    def __init__(self, reader: Reader, first_row: int) -> None:
+        self._reader = reader
+        self._columns: dict[Any, int] = {}
+        self.next_row = first_row
+        self.lifted: list[Lifted] = []
+        self.bounds: list[tuple[float, float]] = []
+        """The lower and upper bound of each lifted column."""
 
-def _side(side: Any) -> Any:
-    """Evaluate one side of a constraint. `pyo.value` would also log any error."""
-    return side() if callable(side) else side
+    def member_columns(self, declaration: Declaration) -> Indices:
+        """Return the column of each member of a limit, entry by entry, adding any it lacks."""
+        reader = self._reader
+        columns: list[int] = []
+        alone: set[int] = set()
+        for entry, members in enumerate(declaration.members):
+            for member in members:
+                # An entry is as far from zero as its absolute value is.
+                inner = unwrapped(member)
+                if isinstance(inner, AbsExpression) and not reader.kinks.keeps(inner):
+                    member = inner.arg(0)
+                if reader.is_free(member):
+                    column = reader.column(member)
+                else:
+                    value = reader.kinks.as_part(member, reader.read(member))
+                    column = self._lift(value, declaration, entry)
+                if len(members) == 1:
+                    # After aggregation two entries can be one variable. Each needs its own column.
+                    if column in alone:
+                        column = self._add(reader.read(member), declaration, entry)
+                    alone.add(column)
+                columns.append(column)
+        return np.array(columns, dtype=np.intp)
 
+    def column_of(self, source: Any) -> int:
+        """Return the column of a variable kappa or of a member of a set, adding one if needed."""
+        if self._reader.is_free(source):
+            return self._reader.column(source)
+        return self._add(self._reader.read(source), None, 0, source)
 
-def _variable_bounds(variable: Any) -> tuple[float, float]:
-    try:
-        return _interval(*variable.bounds)
-    except NOT_COMPUTABLE as error:
-        raise ValueError(
-            f"Variable '{variable.name}' has a bound that is NaN or has no value, or cannot be "
-            "computed. "
-            "Give it a number, or None for no bound."
-        ) from error
+    def _lift(self, value: Value, declaration: Declaration, entry: int) -> int:
+        """Return a column that is as large as the value, shared by equal values if possible."""
+        key = identity(value)
+        match key:
+            case (0.0, (column, 1.0 | -1.0)) if column in self._reader.kinks.by_column:
+                return column
+        if key not in self._columns or not isinstance(value, Terms):
+            self._columns[key] = self._add(value, declaration, entry)
+        return self._columns[key]
 
-
-def _interval(lower: float | None, upper: float | None) -> tuple[float, float]:
-    low = -math.inf if lower is None else float(lower + 0)  # the sum refuses text
-    high = math.inf if upper is None else float(upper + 0)
-    if not (low < math.inf and high > -math.inf):
-        raise UnreadableError(
-            f"has the bounds [{low}, {high}]. Give each a finite number, or None for no bound."
-        )
-    return low, high
-
-
-@contextlib.contextmanager
-def _no_garbage_collection() -> Iterator[None]:
-    # Each collection would walk the whole model, and reading makes no cycles.
-    with undone_by(gc.enable) if gc.isenabled() else contextlib.nullcontext():
-        gc.disable()
-        yield
+    def _add(
+        self, value: Value, declaration: Declaration | None, entry: int, source: Any = None
+    ) -> int:
+        """Add and return a column that a new row, or its own bounds, makes equal to the value."""
+        column, row = self._reader.new_column(), None
+        if isinstance(value, Terms):
+            self._reader.builder.add_row(Terms().add(1.0, value).add_linear(-1.0, column))
+            row, self.next_row = self.next_row, self.next_row + 1
+            self.bounds.append((-math.inf, math.inf))
+        else:
+            self.bounds.append((value, value))
+        self.lifted.append(Lifted(column, row, declaration, entry, source))
+        return column

@@ -1,4 +1,4 @@
-"""Reads Pyomo expression trees, without recursion and each shared node once."""
+"""Reads Pyomo expression trees into `Terms`, without recursion and each shared node once."""
 
 import contextlib
 import functools
@@ -13,26 +13,31 @@ from pyomo.core import value
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 
 from pyomo_cc.functions.tape import ELEMENTARY
-from pyomo_cc.translate.builder import Builder, Value
-from pyomo_cc.translate.exponentials import divided, logarithm, raised
+from pyomo_cc.translate.builder import Builder, constant_power, logarithm, quotient
 from pyomo_cc.translate.external import ExternalCall, constant_call
-from pyomo_cc.translate.kinks import KinkTable, Treatments, difference, ratio
+from pyomo_cc.translate.kinks import KinkTable, Treatments
 from pyomo_cc.translate.pieces import read_pieces
-from pyomo_cc.translate.terms import Terms
+from pyomo_cc.translate.terms import Terms, Value, difference, ratio
 
 _MONOMIAL, _PRODUCT = nodes.MonomialTermExpression, nodes.ProductExpression
 _SMOOTH_IT = "Replace it with a smooth algebraic expression."
 
 
 NOT_COMPUTABLE = (ArithmeticError, AttributeError, TypeError, ValueError)
-"""What Pyomo raises as it evaluates data that are missing, textual or outside a domain."""
+"""The errors that Pyomo raises when it evaluates data that are missing, text or out of range."""
 
 
 class UnreadableError(ValueError):
-    """What is wrong with an expression, worded to follow the name of its component."""
+    """Says what is wrong with an expression, in words that follow the name of its component."""
 
 
 class Reader:
+    """Reads Pyomo expressions into values, and gives each variable that is not fixed a column.
+
+    `variables` get the first columns, in order. Those in `freed` count as not fixed. `checkpoint`
+    is called at each sum, and may raise an error to give up.
+    """
+
     def __init__(
         self,
         variables: Iterable[Any],
@@ -40,15 +45,16 @@ class Reader:
         checkpoint: Callable[[], None],
         treatments: Treatments,
     ) -> None:
-        """Variables in ``freed`` count as unfixed. ``checkpoint`` is called now and then."""
         self.variables: list[Any] = []
+        """The Pyomo variable of each column, or None if the translation has added the column."""
         self.nonsmooth: set[str] = set()
+        """The names of the nonsmooth operations that were met and could not be rewritten."""
         self.kinks = KinkTable(self.new_column, treatments)
         self._checkpoint = checkpoint
         self._columns: dict[int, int] = {}
         self.external_calls: dict[Any, ExternalCall] = {}
         self._known: dict[int, Value] = {}
-        # Results are remembered by id, so what was read must stay alive.
+        # Results are cached by id, so the expressions that were read must be kept alive.
         self._roots: list[Any] = []
         freed_ids = {id(variable) for variable in freed}
         for variable in variables:
@@ -57,20 +63,27 @@ class Reader:
         self.builder = Builder(len(self.variables))
 
     def is_free(self, item: Any) -> bool:
+        """Return whether `item` is a variable that is not fixed, or that counts as not fixed."""
         if id(item) in self._columns:
             return True
         return item.__class__ not in native_types and item.is_variable_type() and not item.fixed
 
     def column(self, variable: Any) -> int:
+        """Return the column of a free variable, and give it one if it has none yet."""
         if id(variable) not in self._columns:
             self._columns[id(variable)] = self.new_column(variable)
         return self._columns[id(variable)]
 
     def new_column(self, variable: Any = None) -> int:
+        """Add and return a column, for a Pyomo variable or, by default, for an auxiliary one."""
         self.variables.append(variable)
         return len(self.variables) - 1
 
     def read(self, root: Any) -> Value:
+        """Return a Pyomo expression as `Terms`, or as a number if it is constant.
+
+        Raise `UnreadableError` if it holds an unsupported operation or bad data.
+        """
         self._roots.append(root)
         known = self._known
         pending: list[tuple[Any, Any]] = [(root, None)]
@@ -103,7 +116,10 @@ class Reader:
         return _value_of(node)
 
     def _open(self, node: Any) -> tuple[Sequence[Any], Terms | None]:
-        """The children still to be read, and for a sum the terms that need no reading."""
+        """Return the children of a node that must be read, and any terms that are known already.
+
+        These terms are the simple summands of a sum, or the whole of a node that needs no children.
+        """
         if isinstance(node, nodes.SumExpression):
             self._checkpoint()
             terms = Terms()
@@ -133,6 +149,7 @@ class Reader:
         return node.args, None
 
     def _in_pieces(self, node: Any) -> Terms | None:
+        """Read an Expr_if as a convex or concave piecewise function, or return None."""
         if (found := read_pieces(node, self.read, self.builder)) is None:
             return None
         form, (sign, breaks, pieces, jumps) = found
@@ -146,7 +163,10 @@ class Reader:
         return result
 
     def _take_monomials(self, summands: Sequence[Any], terms: Terms) -> Sequence[Any]:
-        """Take all ``number * variable`` terms at the speed of C, or none of them."""
+        """Move all the ``number * variable`` summands into `terms` at once, and return the rest.
+
+        This is a fast path, which moves nothing if any of them needs a closer look.
+        """
         pairs = [term.args for term in summands if term.__class__ is _MONOMIAL]
         try:
             columns = array("q", [self._columns[id(pair[1])] for pair in pairs])
@@ -159,13 +179,13 @@ class Reader:
         return [term for term in summands if term.__class__ is not _MONOMIAL]
 
     def _take_products(self, summands: Sequence[Any], terms: Terms) -> list[Any]:
-        """Take each summand that multiplies constants and at most two variables."""
+        """Move each product of constants and up to two variables into `terms`. Return the rest."""
         column_of, numbers, rest = self._columns.get, native_numeric_types, []
         add_left, add_right = terms.lefts.append, terms.rights.append
         add_weight = terms.weights.append
         for summand in summands:
             if summand.__class__ is _PRODUCT:
-                # Q[i, j] * x[i] * x[j] is the bulk of large models, and worth a path of its own.
+                # Q[i, j] * x[i] * x[j] is the bulk of large models, so it has a fast path.
                 first, second = summand.args
                 if first.__class__ is _MONOMIAL:
                     weight, variable = first.args
@@ -209,7 +229,7 @@ class Reader:
         return rest
 
     def _shifted(self, node: Any) -> int | None:
-        """The factor that the node is, if it reads ``variable + number``."""
+        """Return the builder's factor for a node of the form ``variable + number``, or None."""
         if node.__class__ is nodes.LinearExpression and node.nargs() == 2:
             variable, shift = node.args
             if shift.__class__ in native_numeric_types and id(variable) in self._columns:
@@ -217,12 +237,10 @@ class Reader:
         return None
 
     def _close(self, node: Any, operands: list[Value], start: Terms | None) -> Value:
+        """Compute a node's value from those of the children and the terms that `_open` gave."""
         if start is not None:
             for operand in operands:
-                if isinstance(operand, Terms):
-                    start.add(1.0, operand)
-                else:
-                    start.add_constant(operand)
+                start.add(1.0, operand)
             return start if start.degree else start.constant
         if isinstance(node, nodes.ExternalFunctionExpression):
             return self._external(node, operands)
@@ -253,10 +271,11 @@ class Reader:
             ) from None
 
     def _operation(self, node: Any, operands: list[Any]) -> Value:
+        """Apply the node's operator to operands of which at least one is not constant."""
         builder, first = self.builder, operands[0]
         if isinstance(node, nodes.DivisionExpression):
             if isinstance(operands[1], Terms):
-                return divided(builder, *operands)
+                return quotient(builder, *operands)
             return builder.multiply(1 / operands[1], first)
         if isinstance(node, nodes.PowExpression):
             return self._power(*operands)
@@ -284,11 +303,14 @@ class Reader:
     def _comparison(
         self, node: Any, left: Value, right: Value, then: Value, otherwise: Value
     ) -> Value:
-        """An Expr_if whose branches differ as the sides of its condition do is a min or a max."""
-        share = ratio(difference(then, otherwise), difference(left, right))
+        """Read ``then if left <= right else otherwise``, as a min or max if it is one.
+
+        It is one if ``then - otherwise`` is a multiple of ``left - right``.
+        """
+        factor = ratio(difference(then, otherwise), difference(left, right))
         varies = isinstance(then, Terms) or isinstance(otherwise, Terms)
-        if share and varies and not self.kinks.keeps(node):
-            return self.kinks.extreme(node, [then, otherwise], -math.copysign(1.0, share))
+        if factor and varies and not self.kinks.keeps(node):
+            return self.kinks.extreme(node, [then, otherwise], -math.copysign(1.0, factor))
         self.nonsmooth.add("Expr_if")
         condition = self.builder.apply("lt" if node.arg(0).strict else "le", left, right)
         return self.builder.apply("if", condition, then, otherwise)
@@ -316,10 +338,10 @@ class Reader:
             return builder.multiply(base, base)
         if exponent == 0.5:
             return builder.apply("sqrt", base)
-        return raised(builder, cast(Terms, base), exponent)
+        return constant_power(builder, cast(Terms, base), exponent)
 
     def _sign_by_bounds(self, terms: Terms) -> float:
-        """Of ``a * variable + b``, if the variable's bounds leave it only one; else zero."""
+        """Return the sign of ``a * variable + b`` if the variable's bounds decide it, else zero."""
         if terms.degree > 1 or terms.links or len(terms.columns) != 1:
             return 0.0
         variable, slope = self.variables[terms.columns[0]], terms.coefficients[0]
@@ -348,13 +370,18 @@ class Reader:
         return self.builder.apply(name, argument)
 
 
+def unwrapped(node: Any) -> Any:
+    """Return the expression inside a named Expression, at any depth, or else the node itself."""
+    while getattr(node, "is_named_expression_type", bool)():
+        node = node.expr
+    return node
+
+
 def _under_smooth_abs(node: Any) -> Any:
-    """The ``t`` of ``abs(t)**p`` with a constant ``p`` above one, which has no kink."""
+    """Return ``t`` if the node is ``abs(t)**p`` with a constant ``p > 1``, which has no kink."""
     if not isinstance(node, nodes.PowExpression):
         return None
-    base, exponent = node.args
-    while getattr(base, "is_named_expression_type", bool)():
-        base = base.expr
+    base, exponent = unwrapped(node.arg(0)), node.arg(1)
     if not isinstance(base, nodes.AbsExpression) or (
         exponent.__class__ not in native_types and exponent.is_potentially_variable()
     ):
@@ -367,11 +394,12 @@ def _varies(argument: Any) -> bool:
 
 
 def _value_of(constant: Any) -> float:
+    """Return the finite value of a Param or a fixed variable, or raise an error that names it."""
     number = value(constant, exception=False)
     with contextlib.suppress(TypeError):  # text, or a marker of missing data
         if math.isfinite(number):
             return float(number)
-    number = float(number) if isinstance(number, float) else number  # for its plain repr
+    number = float(number) if isinstance(number, float) else number  # NumPy has a longer repr
     state = "has no value" if number is None else f"is {number!r}"
     raise UnreadableError(f"holds '{constant.name}', which {state}. Give it a finite value.")
 

@@ -1,5 +1,3 @@
-"""Formulations of a cardinality constraint for other solvers. Importing registers them."""
+"""Formulations of a cardinality constraint for other solvers. The import registers them."""
 
-from pyomo_cc.modeling.transformations import bigm, relaxation, sos1, tnlp
-
-__all__ = ["bigm", "relaxation", "sos1", "tnlp"]
+from pyomo_cc.modeling.transformations import mip, nlp  # noqa: F401

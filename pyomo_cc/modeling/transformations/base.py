@@ -1,4 +1,4 @@
-"""What the transformations share: targets, all-or-nothing application, and reversal."""
+"""What all the transformations share: targets, all-or-nothing application, and reversal."""
 
 from typing import Any, ClassVar
 
@@ -7,16 +7,19 @@ from pyomo.core.base.transformation import ReverseTransformationToken, Transform
 from pyomo.core.kernel.base import ICategorizedObject
 from pyomo.core.util import target_list
 
+from pyomo_cc.modeling.component import Replacement
 from pyomo_cc.modeling.declaration import Declaration, active_limits, read_declaration
 from pyomo_cc.modeling.entries import NO_KERNEL, subject_of
-from pyomo_cc.modeling.nesting import is_within, lineage, relaxed_disjunct
+from pyomo_cc.modeling.placement import blocks_up_from, is_within, relaxed_disjunct
 from pyomo_cc.modeling.quantities import is_mutable
-from pyomo_cc.modeling.replacement import Replacement
-from pyomo_cc.modeling.transformations.parts import Counted, without_kink
+from pyomo_cc.modeling.transformations.members import CountedMember, without_kink
 
 
 class CardinalityTransformation(Transformation):
-    """Gives each targeted constraint a `Replacement`, and switches its guard off."""
+    """The base class that adds a `Replacement` to each targeted limit and deactivates its guard.
+
+    A subclass sets `block_name` and implements `_replace`.
+    """
 
     block_name: ClassVar[str]  # the transformation is "cc.<block_name>"
     option_names: ClassVar[tuple[str, ...]] = ()
@@ -25,15 +28,19 @@ class CardinalityTransformation(Transformation):
     def _replace(
         self, model: BlockData, declarations: list[Declaration], options: dict[str, Any]
     ) -> list[Replacement]:
-        """One detached block per declaration. If this raises, the model is as it was."""
+        """Return a new, unattached block for each declaration.
+
+        If this raises an error, it must leave the model as it was.
+        """
         raise NotImplementedError
 
     def _release(self, model: BlockData, removed: list[Replacement]) -> None:
-        """Undoes what `_replace` did outside the blocks it returned."""
+        """Undo what `_replace` did to the model outside the `removed` blocks."""
 
     def _apply_to(
         self, model: BlockData, targets: Any = None, reverse: Any = None, **options: Any
     ) -> ReverseTransformationToken | None:
+        """Transform all the targeted limits or none, and return the token that reverses this."""
         name = f"cc.{self.block_name}"
         for option in options:
             if option not in self.option_names:
@@ -66,6 +73,7 @@ class CardinalityTransformation(Transformation):
         return ReverseTransformationToken(type(self), model, pending, {"blocks": replacements})
 
     def _reverse(self, model: BlockData, blocks: list[BlockData], token: Any, name: str) -> None:
+        """Remove the token's replacements that lie within `blocks`, and reactivate their guards."""
         if not isinstance(token, ReverseTransformationToken):
             raise TypeError(f"{name}: reverse= takes the token that apply_to returned: {token!r}.")
         token.check_token_valid(type(self), model, None)
@@ -75,7 +83,10 @@ class CardinalityTransformation(Transformation):
             replacement
             for replacement in made
             if replacement.parent_block() is not None
-            and (id(model) in targeted or not targeted.isdisjoint(map(id, lineage(replacement))))
+            and (
+                id(model) in targeted
+                or not targeted.isdisjoint(map(id, blocks_up_from(replacement)))
+            )
         ]
         if made and not removed:
             raise ValueError(
@@ -96,8 +107,11 @@ class CardinalityTransformation(Transformation):
         self._release(model, removed)
 
 
-def live_magnitudes(declaration: Declaration) -> dict[int, Any]:
-    """The magnitudes that are positive or mutable, by position, with their Params in place."""
+def symbolic_magnitudes(declaration: Declaration) -> dict[int, Any]:
+    """Return the minimum magnitudes that are positive or mutable, by the position of the entry.
+
+    A mutable one is returned as its Param or expression, so that constraints follow its changes.
+    """
     operands, _ = declaration.component._operands()
     return {
         i: size if is_mutable(size) else number
@@ -108,8 +122,11 @@ def live_magnitudes(declaration: Declaration) -> dict[int, Any]:
     }
 
 
-def live_counts(declaration: Declaration) -> tuple[Any, Any]:
-    """kappa, and at_least or None, with their variables and mutable Params in place."""
+def symbolic_counts(declaration: Declaration) -> tuple[Any, Any]:
+    """Return kappa and at_least, with their variables and mutable Params left in place.
+
+    The second result is None if the limit has no at_least.
+    """
     (kappa, at_least, members, _), _ = declaration.component._operands()
     has_minimum = is_mutable(at_least) or declaration.at_least > 0
     # Solvers take a huge right-hand side for infinity, or refuse it.
@@ -118,7 +135,7 @@ def live_counts(declaration: Declaration) -> tuple[Any, Any]:
 
 
 def indexed_members(declaration: Declaration) -> dict[tuple[int, int], Any]:
-    """Each member by the position of its entry and its own position in that entry."""
+    """Return every member, keyed by (position of its entry, position within that entry)."""
     return {
         (i, j): member
         for i, group in enumerate(declaration.members)
@@ -126,12 +143,13 @@ def indexed_members(declaration: Declaration) -> dict[tuple[int, int], Any]:
     }
 
 
-def counted_members(declaration: Declaration) -> dict[tuple[int, int], Counted]:
-    """As `indexed_members`, with parts and absolute values in linear terms."""
+def counted_members(declaration: Declaration) -> dict[tuple[int, int], CountedMember]:
+    """Return every member, keyed as by `indexed_members` and rewritten by `without_kink`."""
     return {key: without_kink(member) for key, member in indexed_members(declaration).items()}
 
 
 def _target_blocks(model: BlockData, targets: Any, name: str) -> list[BlockData]:
+    """Check the `targets` option of the transformation `name`, and return its blocks."""
     if isinstance(model, ICategorizedObject):
         raise TypeError(f"{name}: {NO_KERNEL}")
     if not model.parent_component().is_constructed():

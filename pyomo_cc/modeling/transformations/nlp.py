@@ -1,25 +1,31 @@
-"""cc.tnlp: the tightened nonlinear program at a point."""
+"""The transformations for continuous nonlinear solvers: cc.relaxation and cc.tnlp."""
 
 from typing import Any
 
+from pyomo.core import Constraint, quicksum
 from pyomo.core.base.block import BlockData
-from pyomo.core.base.constraint import Constraint
 from pyomo.core.base.transformation import TransformationFactory
 from pyomo.core.base.var import Var, VarData
 
-from pyomo_cc.modeling.counts import is_variable
+from pyomo_cc.modeling.component import Replacement
 from pyomo_cc.modeling.declaration import Declaration, fixed_by_tnlp
 from pyomo_cc.modeling.entries import describe, is_collection, subject_of
-from pyomo_cc.modeling.nesting import enclosing_disjunct
-from pyomo_cc.modeling.quantities import finite_number, nonnegative_number
-from pyomo_cc.modeling.replacement import Replacement
+from pyomo_cc.modeling.placement import enclosing_disjunct
+from pyomo_cc.modeling.quantities import (
+    as_operand,
+    finite_number,
+    is_mutable,
+    is_variable,
+    nonnegative_number,
+)
 from pyomo_cc.modeling.transformations.base import (
     CardinalityTransformation,
     counted_members,
-    live_counts,
-    live_magnitudes,
+    indexed_members,
+    symbolic_counts,
+    symbolic_magnitudes,
 )
-from pyomo_cc.modeling.transformations.bounds import declared_interval
+from pyomo_cc.modeling.transformations.members import declared_interval
 from pyomo_cc.modeling.zeros import largest_member, nonzero_flags, require_values
 
 _POINT_USAGE = (
@@ -29,10 +35,91 @@ _POINT_USAGE = (
 
 
 @TransformationFactory.register(
+    "cc.relaxation", doc="Cardinality constraints as smooth complementarity constraints."
+)
+class RelaxationTransformation(CardinalityTransformation):
+    """Replaces each limit by smooth complementarity constraints on one new variable per entry.
+
+    With e[i,j] member j of entry i, for n entries::
+
+        e[i,j] * y[i] == 0,   y[i] <= 1,   sum_i y[i] >= n - kappa
+
+    which is problem (3) of Pang, Xue and Xu. `t=`, a number or a mutable Param, loosens the
+    first to -t <= e[i,j] * y[i] <= t. A magnitude L[i] and at_least add::
+
+        sum_j weight[i,j] * e[i,j]**2 >= L[i]**2 * (1 - y[i]),   sum_i y[i] <= n - at_least
+
+    The first makes y[i] one for a zero entry, so the second counts exactly. The weights of a group
+    are nonnegative and sum to one, so the left side can rise to the largest square and no further;
+    a lone member has weight one. Where bounds give each member one sign s[j], the left side is
+    sum_j weight[i,j] * s[j] * e[i,j], and L[i] is not squared.
+    """
+
+    block_name = "relaxation"
+    option_names = ("t",)
+
+    def _replace(
+        self, model: BlockData, declarations: list[Declaration], options: dict[str, Any]
+    ) -> list[Replacement]:
+        t = options.get("t")
+        is_loose = t is not None and (nonnegative_number(t, "cc.relaxation: t") or is_mutable(t))
+        return [_relaxation_block(d, as_operand(t) if is_loose else None) for d in declarations]
+
+
+def _relaxation_block(declaration: Declaration, t: Any) -> Replacement:
+    """Build the complementarity formulation of one limit, loosened by `t` unless that is None."""
+    block = Replacement()
+    flags = nonzero_flags(declaration.members, declaration.magnitudes)
+    starts = {i: 0.0 if flag else 1.0 for i, flag in enumerate(flags)}
+    y = block.add_variables("y", starts, bounds=(None, 1))
+    products = {(i, j): member * y[i] for (i, j), member in indexed_members(declaration).items()}
+    block.add_constraints(
+        "complementarity",
+        {key: product == 0 if t is None else (-t, product, t) for key, product in products.items()},
+    )
+    kappa, at_least = symbolic_counts(declaration)
+    if flags or is_variable(kappa):
+        block.at_most = Constraint(expr=quicksum(y.values()) >= len(y) - kappa)
+    if flags and at_least is not None:
+        block.at_least = Constraint(expr=quicksum(y.values()) <= len(y) - at_least)
+    _add_magnitudes(block, declaration)
+    return block
+
+
+def _add_magnitudes(block: Replacement, declaration: Declaration) -> None:
+    """Add the constraints, and the weights of groups, that enforce the minimum magnitudes."""
+    magnitudes = symbolic_magnitudes(declaration)
+    groups = {i: declaration.members[i] for i in magnitudes if len(declaration.members[i]) > 1}
+    starts = {}
+    for i, group in groups.items():
+        largest, _ = largest_member(group)
+        starts.update({(i, j): float(j == largest) for j in range(len(group))})
+    if starts:
+        block.add_variables("weight", starts, bounds=(0, 1))
+    weights = {i: [block.weight[i, j] for j in range(len(group))] for i, group in groups.items()}
+    block.add_constraints("total_weight", {i: quicksum(row) == 1 for i, row in weights.items()})
+
+    minimums = {}
+    for i, magnitude in magnitudes.items():
+        group = declaration.members[i]
+        signs = [declared_interval(member).signs() for member in group]
+        if all(len(options) == 1 for options in signs):
+            sizes = [sign * member for (sign,), member in zip(signs, group, strict=True)]
+            least = magnitude
+        else:
+            sizes, least = [member**2 for member in group], magnitude**2
+        size = quicksum(w * s for w, s in zip(weights.get(i, [1]), sizes, strict=True))
+        minimums[i] = size >= least * (1 - block.y[i])
+    block.add_constraints("magnitude", minimums)
+
+
+@TransformationFactory.register(
     "cc.tnlp", doc="Cardinality constraints as the zeros of the current point."
 )
 class TnlpTransformation(CardinalityTransformation):
-    """With e[i,j] member j of entry i, and L[i] its magnitude::
+    """Replaces each limit by the support of a point, which gives the tightened nonlinear program.
+
+    With e[i,j] member j of entry i, and L[i] its magnitude::
 
         e[i,j] == 0            for every member of each entry that is zero at the point
         s * e[i,j] >= L[i]     for the largest member of each other entry, whose sign is s
@@ -60,7 +147,7 @@ class TnlpTransformation(CardinalityTransformation):
             for variable, number in point:
                 variable.set_value(number, skip_validation=True)
             blocks = [
-                _formulate(declaration, zero_tol, already_fixed) for declaration in declarations
+                _tnlp_block(declaration, zero_tol, already_fixed) for declaration in declarations
             ]
         except BaseException:
             for variable, number, stale in previous:
@@ -80,10 +167,13 @@ class TnlpTransformation(CardinalityTransformation):
                     variable.unfix()
 
 
-def _formulate(
+def _tnlp_block(
     declaration: Declaration, zero_tol: float | None, already_fixed: set[int]
 ) -> Replacement:
-    """`already_fixed` has the ids of the variables that earlier calls fixed."""
+    """Build the block that holds one limit to its current support, and list the variables to fix.
+
+    `already_fixed` has the ids of the variables that earlier calls of cc.tnlp have fixed.
+    """
     flags = _support_flags(declaration, zero_tol)
     block = Replacement()
     # A fixed variable would be zero whichever Disjunct is chosen.
@@ -99,12 +189,12 @@ def _formulate(
         elif not member.fixed or id(member) in already_fixed:
             block._held_at_zero.append(member)
     block.add_constraints("zero", zeros)
-    kappa, _ = live_counts(declaration)
+    kappa, _ = symbolic_counts(declaration)
     if is_variable(kappa):
         block.at_most = Constraint(expr=kappa >= sum(flags))
 
     minimums = {}
-    for i, magnitude in live_magnitudes(declaration).items():
+    for i, magnitude in symbolic_magnitudes(declaration).items():
         if flags[i]:
             j, _ = largest_member(declaration.members[i])
             member, is_part = members[i, j]
@@ -116,6 +206,7 @@ def _formulate(
 
 
 def _support_flags(declaration: Declaration, zero_tol: float | None) -> list[bool]:
+    """Return for each entry whether it is nonzero or cannot be zero, and check their number."""
     subject = subject_of(declaration.component)
     require_values(declaration.members, subject)
     at_point = nonzero_flags(declaration.members, declaration.magnitudes, zero_tol)
@@ -144,7 +235,7 @@ def _cannot_be_zero(member: Any) -> bool:
 
 
 def _read_point(model: BlockData, point: Any) -> list[tuple[VarData, float]]:
-    """The free variables in `point`, with their values."""
+    """Check the `point` option, and return its free variables with their values."""
     if point is None:
         return []
     values = []
@@ -163,6 +254,7 @@ def _read_point(model: BlockData, point: Any) -> list[tuple[VarData, float]]:
 
 
 def _scalar_pairs(var: Any, given: Any) -> list[tuple[VarData, Any]]:
+    """Expand one item of the `point` option into pairs of a scalar variable and its value."""
     if isinstance(var, VarData):
         return [(var, given)]
     if not isinstance(var, Var):
