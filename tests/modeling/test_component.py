@@ -223,7 +223,7 @@ def test_support_of_variables(point, bounds, zero_tol, expected):
     assert [x.index() for x in m.limit.support(zero_tol=zero_tol)] == expected
 
 
-def test_support_returns_entries_as_given_and_forgives_rounding():
+def test_support_returns_entries_as_given_and_ignores_rounding():
     m = pyo.ConcreteModel()
     m.x = pyo.Var(range(4), initialize={0: 1e9 * (0.1 + 0.2), 1: 3e8 + 1, 2: 0, 3: 2})
     m.untraded = pyo.Expression(expr=2 * (m.x[0] - 3e8) / 3)

@@ -49,7 +49,7 @@ def test_starts_are_feasible_exactly_where_the_point_is(case):
             transformation.apply_to(m, reverse=token)
 
 
-def test_no_y_rescues_an_infeasible_point(case):
+def test_no_y_makes_an_infeasible_point_feasible(case):
     """With x fixed the relaxation is linear in y and the weights, so an LP solver decides."""
     m = case.model(next(x for x in case.grid_points(500) if not case.holds(x)))
     pyo.TransformationFactory("cc.relaxation").apply_to(m)

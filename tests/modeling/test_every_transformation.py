@@ -187,7 +187,7 @@ def aggregable():
 
 
 @pytest.mark.parametrize("name", ["cc.bigm", "cc.sos1"])
-def test_aggregating_keeps_a_replacement_and_spoils_the_way_back(name):
+def test_aggregating_keeps_a_replacement_but_the_restored_limit_is_refused(name):
     m = aggregable()
     token = transform(name, m)
     transform("contrib.aggregate_vars", m)
@@ -201,7 +201,7 @@ def test_aggregating_keeps_a_replacement_and_spoils_the_way_back(name):
 @pytest.mark.parametrize(("kappa", "cost"), [(1, 9 + 1 + 0.25 + 4 - 1), (2, 0.5 + 1.25)])
 def test_two_entries_that_are_aggregated_still_count_twice(kappa, cost):
     m = nearest_model()
-    m.twins = pyo.Constraint(expr=m.x[0] == m.x[2])
+    m.equal = pyo.Constraint(expr=m.x[0] == m.x[2])
     m.limit = CardinalityConstraint(m.x, kappa)
     transform("contrib.aggregate_vars", m)
     by_salm(m)

@@ -62,7 +62,7 @@ def test_a_group_reaches_its_magnitude_in_the_original_units(factors):
     assert values(m.x) == pytest.approx([0.5, 2, 0, 0])
 
 
-def test_a_magnitude_at_the_bound_stays_within_reach():
+def test_a_magnitude_at_the_bound_can_still_be_attained():
     rng = random.Random(0)
     m = with_factors(nearest_model([2] * 12), [rng.uniform(0.01, 90) for _ in range(12)])
     m.x.setub(1.7)

@@ -123,7 +123,7 @@ def test_empty_vars_constrain_nothing(m, name):
 
 
 @each_mip_form
-def test_params_stay_live_in_the_generated_constraints(limited, name):
+def test_generated_constraints_follow_mutable_params(limited, name):
     m = limited
     m.least, m.size = (pyo.Param(mutable=True, initialize=0) for _ in range(2))
     m.floor = CardinalityConstraint(m.x, 4, at_least=m.least, min_magnitude=m.size)

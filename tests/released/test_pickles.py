@@ -10,7 +10,7 @@ import pytest
 from pyomo.version import version_info
 
 from tests.modeling.separable import by_salm, transform, values
-from tests.released.write_pickles import results
+from tests.released.write_pickles import models, results
 
 PYOMO = "6.10" if version_info[:2] < (6, 11) else "6.11"
 
@@ -75,8 +75,8 @@ def test_results_and_reports(stored):
     assert report.tag in str(report)
 
 
-def opened(format_number):
-    file = Path(__file__).with_name(f"format-{format_number}-pyomo-{PYOMO}.pickle.gz")
+def opened(name):
+    file = Path(__file__).with_name(f"format-{name}-pyomo-{PYOMO}.pickle.gz")
     if not file.exists():
         pytest.skip("These were written under Pyomo 6.11.")
     return pickle.loads(gzip.decompress(file.read_bytes()))
@@ -109,6 +109,19 @@ def test_conflicts_and_lists():
     assert len(stored["list"].solution) == 2
 
 
+def test_rules_replacements_and_transformations():
+    stored = opened("3-models")
+    assert len(stored["abstract"].create_instance({None: {"I": {None: [0, 1]}}}).limit) == 1
+    with pytest.raises(ValueError, match="its rule was lost in pickling"):
+        transform("dae.finite_difference", stored["lambda"], nfe=2)
+    stored["results"].solution_loader.load_solution()
+    for name in ("cc.bigm", "cc.sos1", "cc.relaxation", "cc.tnlp"):
+        transformation, m = stored[name]
+        assert type(transformation) is type(pyo.TransformationFactory(name))
+        with pytest.raises(ValueError, match="is already replaced"):
+            transformation.apply_to(pickle.loads(pickle.dumps(m.clone())))
+
+
 # A class that joins this list can never again move without an entry in pyomo_cc/renamed.py.
 STORED_CLASSES = {
     "results.points": {
@@ -125,13 +138,13 @@ STORED_CLASSES = {
         "ScalarCardinalityConstraint",
         "IndexedCardinalityConstraint",
         "CardinalityConstraintData",
+        "Replacement",
     },
-    "modeling.guard": {"Guard"},
-    "modeling.replacement": {"Replacement"},
-    "modeling.specification": {"Specification"},
-    "modeling.violation": {
-        "CardinalityConstraint_needs_solver_cc_salm_or_a_transformation_such_as_cc_bigm"
+    "modeling.guard": {
+        "Guard",
+        "CardinalityConstraint_needs_solver_cc_salm_or_a_transformation_such_as_cc_bigm",
     },
+    "modeling.specification": {"Specification", "Rule"},
 }
 STORED_CLASSES = {
     f"pyomo_cc.{module}.{name}" for module, names in STORED_CLASSES.items() for name in names
@@ -155,4 +168,11 @@ def classes_in(stored):
 def test_new_pickles_name_only_the_components_and_the_types_of_results():
     found = classes_in(results(3))
     assert "pyomo_cc.results.points.ModelPoint" in found
+    assert found <= STORED_CLASSES
+
+
+def test_new_pickles_of_rules_and_transformed_models_name_no_other_class():
+    stored = [item[1] if isinstance(item, tuple) else item for item in models().values()]
+    found = classes_in(stored)
+    assert "pyomo_cc.modeling.specification.Rule" in found
     assert found <= STORED_CLASSES

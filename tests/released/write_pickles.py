@@ -1,7 +1,8 @@
 """Writes the pickles of this folder. Run it with a released pyomo_cc first on the path.
 
 Pyomo's own classes differ between its versions, so there is a file for each. With the number of
-a format from 2 on as its argument, it writes the results of a richer model instead.
+a format from 2 on as its argument, it writes the results of a richer model instead. With "models"
+as a second argument, it writes what `models` returns.
 """
 
 import gzip
@@ -81,12 +82,27 @@ def results(format_number):
     return stored
 
 
+def models():
+    """Return models that hold a rule, a lost rule or a replacement, and the transformations."""
+    stored = {"abstract": abstract(), "lambda": dynamic(), "no objective": nearest()}
+    m = stored["lambda"]
+    m.each = CardinalityConstraint(m.t, rule=lambda m, t: ([m.u[t]], 1))
+    stored["no objective"].cost.deactivate()
+    stored["results"] = SolverFactory("cc_salm").solve(stored["no objective"])
+    for name in ("cc.bigm", "cc.sos1", "cc.relaxation", "cc.tnlp"):
+        transformation = pyo.TransformationFactory(name)
+        stored[name] = transformation, transformation.create_using(stored["no objective"])
+    return stored
+
+
 def write(name, stored):
     name = f"{name}-pyomo-{version_info[0]}.{version_info[1]}.pickle.gz"
     Path(__file__).with_name(name).write_bytes(gzip.compress(pickle.dumps(stored, 4), mtime=0))
 
 
-if __name__ == "__main__" and len(sys.argv) > 1:
+if __name__ == "__main__" and sys.argv[2:] == ["models"]:
+    write(f"format-{sys.argv[1]}-models", models())
+elif __name__ == "__main__" and len(sys.argv) > 1:
     write(f"format-{sys.argv[1]}", results(int(sys.argv[1])))
 elif __name__ == "__main__":
     solved = nearest()
