@@ -8,6 +8,7 @@ import pytest
 from pyomo.util.check_units import assert_units_consistent
 
 from pyomo_cc import CardinalityConstraint, classify
+from pyomo_cc.modeling.declaration import read_declarations
 from tests.modeling.separable import (
     by_salm,
     by_scip,
@@ -63,11 +64,15 @@ def test_a_group_reaches_its_magnitude_in_the_original_units(factors):
 
 
 def test_a_magnitude_at_the_bound_can_still_be_attained():
-    rng = random.Random(0)
-    m = with_factors(nearest_model([2] * 12), [rng.uniform(0.01, 90) for _ in range(12)])
+    # With these factors, rounding puts the scaled magnitude above the scaled bound.
+    factors = [f for f in range(1, 400) if 1.7 / (1 / f) > 1.7 * f][:12]
+    m = with_factors(nearest_model([2] * 12), factors)
     m.x.setub(1.7)
     m.limit = CardinalityConstraint(m.x, 12, min_magnitude=1.7)
     transform("core.scale_model", m)
+    (declaration,) = read_declarations(m)
+    pairs = zip(declaration.magnitudes, m.scaled_x.values(), strict=True)
+    assert all(magnitude <= x.ub for magnitude, x in pairs)
     by_salm(m)
     assert m.scaled_cost() == pytest.approx(12 * 0.3**2)
 
