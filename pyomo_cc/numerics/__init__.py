@@ -1,1 +1,1 @@
-"""Matrices, native code, memory, the clock, tolerances and the count of work."""
+"""Basic tools that know no model: matrices, tolerances, the clock, work counts and native code."""

@@ -1,8 +1,6 @@
-"""Least squares, rank and null spaces, alike for dense and sparse matrices.
+"""Least squares, null spaces, definiteness and KKT systems, for dense and sparse matrices."""
 
-Definiteness and linear systems of symmetric matrices, alike for dense and sparse ones.
-"""
-
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -26,20 +24,25 @@ from pyomo_cc.numerics.tolerances import ACCURACY, ROUNDING, UNDERFLOW
 
 # Up to these sizes, a dense SVD takes a fraction of a second.
 _DENSE_SIDE, _WIDEST_NULL_SPACE = 250, 600
-# With entries of order one, smaller singular values are noise: in a fit, and in a null space.
+# If the entries are of order one, smaller singular values are noise. The first cutoff is for a fit,
+# and the second for a null space.
 _FIT_CUTOFF, _RANK_CUTOFF = 1e-9, 1e-7
-# What is left of a random probe above this is not an error of the fit.
+# If a fit misses a random vector by more than this, the cause is a lack of rank and not rounding.
 _PROBE_ERROR = 1e-4
 _REFINEMENTS, _SPARE_PROBES = 3, 20
 
 
+# This many bisections find an eigenvalue between ACCURACY and one to a few thousandths of itself.
+_BISECTIONS = 13
+
+
 def row_peaks(matrix: Matrix, weights: Vector) -> Vector:
-    """The largest absolute value in each row, once the columns are weighted."""
+    """Return the largest absolute value in each row, with the columns scaled by ``weights``."""
     return row_maxima(scaled(matrix, columns=weights))
 
 
 def with_unit_rows(matrix: Matrix) -> tuple[Matrix, Vector]:
-    """The matrix with a largest entry of one in each row that has any, and the factors."""
+    """Scale each nonzero row to a largest entry of one. Return the matrix and the row factors."""
     largest = row_maxima(matrix)
     factors = quotient(np.ones(len(largest)), largest * (largest > UNDERFLOW))
     return scaled(matrix, factors), factors
@@ -56,8 +59,11 @@ def _svd(matrix: Vector) -> Any:
 
 
 class LeastSquares:
-    """Minimises ``|matrix @ v - b|`` by the shortest ``v``, ignoring singular values below
-    ``cutoff``. The entries should be of order one."""
+    """A factorisation for finding the shortest ``v`` that minimises ``|matrix @ v - b|``.
+
+    Singular values below ``cutoff`` are ignored, so the entries should be of order one. A dense or
+    small matrix gets an SVD, and a large sparse one an LU of the regularised augmented system.
+    """
 
     def __init__(self, matrix: Matrix, cutoff: float = _FIT_CUTOFF) -> None:
         self._matrix, self._factors = compact(matrix), None
@@ -74,6 +80,7 @@ class LeastSquares:
         self._factors = sparse_lu(sp.bmat([[upper, matrix], [matrix.T, lower]]))
 
     def solve(self, b: Vector, *, transposed: bool = False) -> Vector:
+        """Return the least-squares solution for ``b``, of the matrix or of its transpose."""
         if self._factors is None:
             return (b @ self._right) @ self._left if transposed else self._right @ (self._left @ b)
         matrix, order = (self._matrix.T, -1) if transposed else (self._matrix, 1)
@@ -84,7 +91,10 @@ class LeastSquares:
         return v
 
     def gain(self) -> float:
-        """The most by which it enlarges a vector. Without an SVD, by the power method."""
+        """Return the norm of the pseudo-inverse: the most by which `solve` can lengthen a vector.
+
+        Without an SVD, this is an estimate by the power method.
+        """
         if self._factors is None:
             return float(np.linalg.norm(self._right, axis=0).max(initial=0.0))
         v = self.solve(np.cos(np.arange(self._matrix.shape[0]) ** 2))
@@ -92,6 +102,7 @@ class LeastSquares:
 
 
 def has_independent_rows(matrix: Matrix, margin: float) -> bool:
+    """Return whether the rows are linearly independent, with singular values above ``margin``."""
     height, width = matrix.shape
     if height > width:
         return False
@@ -101,7 +112,7 @@ def has_independent_rows(matrix: Matrix, margin: float) -> bool:
 
 
 def null_space(matrix: Matrix) -> Vector | None:
-    """An orthonormal basis, in columns; None if it is too large to form."""
+    """Return an orthonormal basis of the null space, in columns, or None if it is too large."""
     height, width = matrix.shape
     if height == 0:
         return np.eye(width) if width <= _WIDEST_NULL_SPACE else None
@@ -118,23 +129,26 @@ def null_space(matrix: Matrix) -> Vector | None:
     return left[:, :rank] if rank < count else None
 
 
-# These leave a least eigenvalue between ACCURACY and one known to a few thousandths of itself.
-_BISECTIONS = 13
-
-
 def unit_diagonal(matrix: Matrix) -> tuple[Matrix, Vector]:
-    """With ones for the positive entries of the diagonal, and the roots that it was divided by."""
+    """Scale a symmetric matrix so that its positive diagonal entries become one.
+
+    Return the scaled matrix, and the square roots by which its rows and columns were divided.
+    """
     roots = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), 1.0))
     return compact(scaled(matrix, 1 / roots, 1 / roots)), roots
 
 
 def shifted(matrix: Matrix, amounts: Vector | float) -> Matrix:
+    """Return the matrix with these amounts added to its diagonal."""
     amounts = np.broadcast_to(amounts, matrix.shape[0])
     return matrix + np.diag(amounts) if is_dense(matrix) else matrix + sp.diags(amounts)
 
 
 def is_definite(matrix: Matrix) -> bool:
-    """Elimination down the diagonal, which is stable if so, meets only positive pivots."""
+    """Return whether a symmetric matrix is positive definite.
+
+    It is if elimination along the diagonal, which is stable in that case, has only positive pivots.
+    """
     if is_dense(matrix):
         return not len(matrix) or scipy.linalg.lapack.dpotrf(matrix)[1] == 0
     try:
@@ -150,7 +164,10 @@ def is_definite(matrix: Matrix) -> bool:
 
 
 def is_semidefinite(matrix: Matrix) -> bool:
-    """To the rounding of its longest row."""
+    """Return whether a symmetric matrix is positive semidefinite, up to rounding.
+
+    The allowance grows with the number of nonzeros in the longest row.
+    """
     lengths = row_counts(matrix)
     if lengths[~(matrix.diagonal() > 0)].any():
         return False
@@ -158,30 +175,42 @@ def is_semidefinite(matrix: Matrix) -> bool:
 
 
 def least_eigenvalue(matrix: Matrix) -> float:
-    """Which is at most one. If it is sparse, a little less, or zero if unknown."""
+    """Return the least eigenvalue of a symmetric matrix, for which it must be at most one.
+
+    For a sparse matrix the result is a little too low, and it is zero if the matrix is not clearly
+    positive definite.
+    """
     if is_dense(matrix):
         return scipy.linalg.eigvalsh(matrix, subset_by_index=[0, 0], check_finite=False)[0]
-    low, high = ACCURACY, 1.0
-    if not is_definite(shifted(matrix, -low)):
+    if not is_definite(shifted(matrix, -ACCURACY)):
         return 0.0
-    for _ in range(_BISECTIONS):
-        middle = np.sqrt(low * high)
-        low, high = (middle, high) if is_definite(shifted(matrix, -middle)) else (low, middle)
-    return low
+    return _bisect(lambda value: is_definite(shifted(matrix, -value)), ACCURACY, 1.0, _BISECTIONS)
 
 
 def least_shift(matrix: Matrix, low: float, high: float, bisections: int) -> float:
-    """A little more than its diagonal needs to make it definite; infinite if above ``high``."""
+    """Return a little more than must be added to the diagonal to make the matrix positive definite.
+
+    The amount is found by bisection between ``low`` and ``high``. It is infinite if ``high`` is not
+    enough.
+    """
     if not is_definite(shifted(matrix, high)):
         return np.inf
-    for _ in range(bisections):
-        middle = np.sqrt(low * high)
-        low, high = (low, middle) if is_definite(shifted(matrix, middle)) else (middle, high)
-    return high
+    return _bisect(lambda value: is_definite(shifted(matrix, value)), high, low, bisections)
+
+
+def _bisect(holds: Callable[[float], bool], good: float, bad: float, steps: int) -> float:
+    """Bisect geometrically from ``good`` towards ``bad``, and return the last value that holds."""
+    for _ in range(steps):
+        middle = np.sqrt(good * bad)
+        good, bad = (middle, bad) if holds(middle) else (good, middle)
+    return good
 
 
 def solve_kkt(hessian: Matrix, rows: Matrix, shift: Vector, right: Vector) -> Vector | None:
-    """With the matrix ``[[hessian, rows.T], [rows, 0]] + diag(shift)``; None if it is singular."""
+    """Return the solution of a KKT system for the right-hand side ``right``, or None if singular.
+
+    The matrix is ``[[hessian, rows.T], [rows, 0]] + diag(shift)``.
+    """
     size, free = len(shift), hessian.shape[0]
     if is_full(size * size, sum(row_counts(part).sum() for part in (hessian, rows, rows))):
         matrix = np.zeros((size, size))

@@ -1,7 +1,4 @@
-"""Matrices that are dense or sparse, whichever is faster at their size.
-
-Rows of a square matrix, formed when they are first needed.
-"""
+"""Operations on matrices that are stored dense or sparse, whichever is faster at their size."""
 
 import math
 from collections.abc import Callable
@@ -12,34 +9,44 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 from scipy.sparse.linalg import splu
 
+# Below this many cells, SciPy's overhead per call outweighs the arithmetic that it saves.
+_SMALL = 40_000
+_LARGE = 25 * _SMALL
+# Dense arithmetic is faster if at least one in this many cells is nonzero.
+_FULL = 6
+
+
+STORED_CELLS = 2_000_000
+"""A `RowCache` keeps at most this many cells (16 MB), unless one request needs more."""
+
+
 Vector: TypeAlias = NDArray[np.float64]
 Indices: TypeAlias = NDArray[np.intp]
 Mask: TypeAlias = NDArray[np.bool_]
 Matrix: TypeAlias = Any
 """A NumPy array or a SciPy sparse array."""
 
-# Below this many cells, SciPy's overhead per call outweighs the arithmetic that it saves.
-_SMALL = 40_000
-_LARGE = 25 * _SMALL
-# With one nonzero in this many cells, dense arithmetic is the faster.
-_FULL = 6
-
 
 def is_dense(matrix: Matrix) -> bool:
+    """Return whether the matrix is a NumPy array, and not a sparse one."""
     return isinstance(matrix, np.ndarray)
 
 
 def dense(matrix: Matrix) -> Vector:
+    """Return the matrix as a NumPy array, without a copy if it is one already."""
     return matrix if is_dense(matrix) else matrix.toarray()
 
 
 def is_full(cells: int, nonzeros: Any, small: int = _SMALL) -> bool:
-    """Whether such a matrix is faster dense."""
+    """Return whether a matrix with this many cells and nonzeros is faster if stored dense."""
     return cells <= max(small, _FULL * nonzeros)
 
 
 def compact(matrix: Matrix) -> Matrix:
-    """The matrix as an array if it is small or full, and by columns otherwise."""
+    """Return a sparse matrix as dense if it is small or full, and otherwise in CSC format.
+
+    A dense matrix is returned as it is.
+    """
     if is_dense(matrix):
         return matrix
     return (
@@ -48,19 +55,19 @@ def compact(matrix: Matrix) -> Matrix:
 
 
 def by_rows(matrix: Matrix) -> sp.csr_array:
-    """A copy that stores each nonzero once, and nothing else."""
+    """Return a copy in CSR format, without duplicate entries or stored zeros."""
     result = sp.csr_array(matrix, dtype=float, copy=True)
     result.sum_duplicates()
     result.eliminate_zeros()
     return result
 
 
-def read_only(matrix: Matrix) -> Matrix:
-    """The same numbers, which cannot be changed through the result."""
+def _read_only(matrix: Matrix) -> Matrix:
+    """Return a read-only view of a dense array. A sparse matrix is made read-only in place."""
     if not is_dense(matrix):
         matrix.sum_duplicates()  # SciPy would otherwise do that later, and in place
         for name in ("data", "indices", "indptr"):
-            setattr(matrix, name, read_only(getattr(matrix, name)))
+            setattr(matrix, name, _read_only(getattr(matrix, name)))
     elif matrix.flags.writeable:
         matrix = matrix.view()
         matrix.setflags(write=False)
@@ -71,11 +78,11 @@ def freeze(instance: object, *names: str) -> None:
     """Make these arrays of a frozen dataclass read-only, as its copies will share them."""
     fields = vars(instance)
     for name in names:
-        fields[name] = read_only(fields[name])
+        fields[name] = _read_only(fields[name])
 
 
 def assemble(rows: Indices, columns: Indices, values: Vector, shape: tuple[int, int]) -> Matrix:
-    """The matrix with these entries; repeated ones add up."""
+    """Return the dense or sparse matrix with these entries. Repeated entries add up."""
     cells = shape[0] * shape[1]
     if is_full(cells, len(values)):
         return totals(rows * shape[1] + columns, values, cells).reshape(shape)
@@ -83,18 +90,19 @@ def assemble(rows: Indices, columns: Indices, values: Vector, shape: tuple[int, 
 
 
 def totals(bins: Indices, values: Vector | Mask, count: int) -> Vector:
-    """The sum of the values in each bin."""
+    """Return the sum of the values in each of ``count`` bins. ``bins`` gives each value's bin."""
     return np.bincount(bins, values, count).astype(float, copy=False)
 
 
 def add(first: Matrix, second: Matrix) -> Matrix:
+    """Return the sum of two matrices, which is dense if either is."""
     if is_dense(first) or is_dense(second):
         return dense(first) + dense(second)
     return first + second
 
 
 def product(left: Matrix, right: Matrix) -> Matrix:
-    """Sparse if most rows of a large product are empty, and would be stored all the same."""
+    """Return ``left @ right``, as a sparse matrix if it is large and most of its rows are zero."""
     is_large = left.shape[0] * right.shape[1] > _LARGE
     if is_large and is_dense(right) and _FULL * np.count_nonzero(row_counts(left)) < left.shape[0]:
         return sp.csr_array(left) @ sp.csr_array(right)
@@ -102,17 +110,20 @@ def product(left: Matrix, right: Matrix) -> Matrix:
 
 
 def stack(upper: Matrix, lower: Matrix) -> Matrix:
+    """Return one matrix on top of the other. The result is dense only if both are."""
     if is_dense(upper) and is_dense(lower):
         return np.concatenate([upper, lower])
     return sp.vstack([sp.csr_array(upper), sp.csr_array(lower)], format="csr")
 
 
 def diagonal(values: Vector) -> Matrix:
+    """Return the sparse matrix with these values on its diagonal."""
     positions = np.arange(len(values))
     return sp.csr_array((values, (positions, positions)), shape=(len(values), len(values)))
 
 
 def scaled(matrix: Matrix, rows: Vector | None = None, columns: Vector | None = None) -> Matrix:
+    """Return the matrix with its rows and its columns multiplied by the given factors."""
     if rows is not None:
         matrix = matrix * rows[:, None] if is_dense(matrix) else diagonal(rows) @ matrix
     if columns is not None:
@@ -121,6 +132,7 @@ def scaled(matrix: Matrix, rows: Vector | None = None, columns: Vector | None = 
 
 
 def with_more_columns(matrix: Matrix, count: int) -> Matrix:
+    """Return the matrix with ``count`` columns of zeros appended."""
     shape = (matrix.shape[0], count)
     if is_dense(matrix) and (count <= matrix.shape[1] or shape[0] * count <= _SMALL):
         return np.hstack([matrix, np.zeros(shape)])
@@ -128,7 +140,7 @@ def with_more_columns(matrix: Matrix, count: int) -> Matrix:
 
 
 def finite_part(matrix: Matrix) -> Matrix:
-    """With zero in place of what is not finite."""
+    """Return a copy with zero in place of each infinite or NaN entry."""
     if is_dense(matrix):
         return np.where(np.isfinite(matrix), matrix, 0.0)
     result = matrix.copy()
@@ -137,31 +149,32 @@ def finite_part(matrix: Matrix) -> Matrix:
 
 
 def quotient(above: Vector, below: Vector) -> Vector:
-    """Zero where the denominator is."""
+    """Return ``above / below`` element by element, with zero where ``below`` is zero."""
     return np.divide(above, below, out=np.zeros(np.shape(below)), where=below != 0)
 
 
 def pattern(matrix: Matrix) -> Matrix:
-    """A one for each nonzero."""
+    """Return a matrix with a one in place of each nonzero."""
     if is_dense(matrix) and matrix.size <= _SMALL:
         return (matrix != 0).astype(float)
     return sp.csr_array(matrix != 0, dtype=float)
 
 
 def triplets(matrix: Matrix) -> tuple[Indices, Indices, Vector]:
+    """Return the rows, the columns and the values of the matrix's stored entries."""
     entries = sp.coo_array(matrix)
     return entries.row.astype(np.intp), entries.col.astype(np.intp), entries.data
 
 
 def pick(matrix: Matrix, rows: Indices, columns: Indices) -> Vector:
-    """The entries at these pairs of row and column."""
+    """Return the entries ``matrix[rows[k], columns[k]]`` as a vector."""
     if is_dense(matrix):
         return matrix[rows, columns]
     return np.ravel(sp.csr_array(matrix)[rows, columns]) if len(rows) else np.zeros(0)
 
 
 def row_maxima(matrix: Matrix) -> Vector:
-    """The largest absolute value in each row."""
+    """Return the largest absolute value in each row."""
     if is_dense(matrix):
         return np.abs(matrix).max(axis=1, initial=0.0)
     if 0 in matrix.shape:
@@ -170,11 +183,12 @@ def row_maxima(matrix: Matrix) -> Vector:
 
 
 def row_counts(matrix: Matrix) -> Indices:
-    """The number of nonzeros in each row."""
+    """Return the number of nonzeros in each row."""
     return np.ravel((matrix != 0).sum(axis=1))
 
 
 def all_finite(matrix: Matrix) -> bool:
+    """Return whether no entry is infinite or NaN."""
     return bool(np.isfinite(matrix if is_dense(matrix) else matrix.data).all())
 
 
@@ -193,42 +207,45 @@ def sparse_lu(matrix: Matrix, **options: Any) -> Any:
         raise np.linalg.LinAlgError(str(error)) from error
 
 
-STORED_CELLS = 2_000_000
-"""The most that are kept, unless one request needs more: 16 MB."""
-
-
 class RowCache:
-    """The rounding of a row depends on those that it was formed with, and so on the past."""
+    """The rows of a square matrix, each computed by ``form(indices)`` when it is first needed.
+
+    When the cache is full, it forgets all rows. The rounding of a row depends on which rows were
+    computed with it, and so on earlier requests.
+    """
 
     def __init__(self, size: int, form: Callable[[Indices], Vector]) -> None:
         self._size, self._form = size, form
         self._forget(0)
 
     def rows(self, indices: Indices) -> Vector:
+        """Return a copy of these rows."""
         slots = self._load(indices)
         return self._table[slots]
 
     def row(self, index: int) -> Vector:
-        """Valid until the next request."""
+        """Return a view of one row, which is valid until the next request."""
         if (slot := self._slots[index]) < 0:
             slot = self._load(np.array([index]))[0]
         return self._table[slot]
 
     def block(self, rows: Indices, columns: Indices) -> Vector:
+        """Return the submatrix with these rows and columns."""
         slots = self._load(rows)
         return self._table.take(slots[:, None] * self._size + columns)
 
     def complete(self) -> None:
-        """Form all rows, after which nothing changes any more."""
+        """Compute all rows now, so that no later request changes the cache."""
         self._slots = np.arange(self._size)
         self._table = np.ascontiguousarray(self._form(self._slots))
 
     def _forget(self, capacity: int) -> None:
+        """Empty the cache, and make room for this many rows."""
         self._table, self._used = np.empty((capacity, self._size)), 0
         self._slots = np.full(self._size, -1, dtype=np.intp)
 
     def _load(self, indices: Indices) -> Indices:
-        """Make these rows available, and say where they are."""
+        """Compute those of these rows that are missing, and return their places in the table."""
         slots = self._slots[indices]
         if slots.min(initial=0) >= 0:
             return slots

@@ -1,4 +1,4 @@
-"""Calls into native code: CasADi without copying, BLAS on one thread."""
+"""Prepares calls into native code: CasADi without copying, and BLAS on one thread."""
 
 import contextlib
 import functools
@@ -16,7 +16,7 @@ from pyomo_cc.numerics.process import ForkSafeLock, at_fork, side_thread, undone
 
 CASADI_LOCK = ForkSafeLock()
 """Held while CasADi builds a graph or runs Ipopt, as neither that nor MUMPS is thread-safe."""
-# A fork waits for the end of such a step, which would leave the child's libraries half changed.
+# A fork waits for the lock, or the child would inherit libraries in a half-changed state.
 at_fork(before=CASADI_LOCK.__enter__, after_in_parent=CASADI_LOCK.__exit__)
 
 
@@ -57,6 +57,7 @@ class _BlasThreads:
             yield
 
     def _limit(self, *, per_thread: bool) -> list[tuple[Any, int]]:
+        """Set the libraries of one kind to one thread, and return their earlier thread counts."""
         counts = [
             (library, count)
             for library in self._libraries
@@ -66,6 +67,7 @@ class _BlasThreads:
         return counts
 
     def _release(self, own: list[tuple[Any, int]]) -> None:
+        """Restore this thread's counts, and the shared ones if no other solve is running."""
         with self._lock:
             self._solves -= 1
             if not self._solves:
@@ -97,16 +99,20 @@ def load_ipopt() -> None:
 
 @contextlib.contextmanager
 def numerical_context() -> Iterator[None]:
-    """Set up the numerics of a solve, here or on a worker. Leaving it undoes its settings."""
+    """Return the context in which a solve runs, in this process or on a worker.
+
+    Within it, BLAS uses one thread, NumPy ignores floating-point errors, and calls of HiGHS share
+    one side thread. Leaving it restores the earlier settings.
+    """
     with undone_by(partial(np.seterr, **np.geterr())), _BLAS_THREADS.limited(), side_thread():
         np.seterr(all="ignore")
         yield
 
 
 class BufferedCall:
-    """A CasADi function bound to NumPy arrays, which costs a microsecond to call.
+    """A CasADi function bound to NumPy arrays, so that a call costs only a microsecond.
 
-    Write into ``inputs``, call ``run`` and read ``outputs``. One thread may use it.
+    Write into ``inputs``, call ``run`` and read ``outputs``. Only one thread may use it.
     """
 
     def __init__(self, function: Any) -> None:
@@ -121,11 +127,8 @@ class BufferedCall:
         for position, array in enumerate(self.outputs):
             self._buffer.set_res(position, array.data)
 
-    def stats(self) -> dict[str, Any]:
-        return self._buffer.stats()
-
     def __call__(self, *arguments: Vector) -> Vector:
-        """The nonzeros of the first output."""
+        """Evaluate the function, and return a copy of the nonzeros of its first output."""
         for array, argument in zip(self.inputs, arguments, strict=True):
             array[:] = argument
         self.run()

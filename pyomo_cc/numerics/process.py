@@ -1,11 +1,4 @@
-"""Keeps a solve from disturbing the user's process: its forks, its signals and its output.
-
-A thread of our own for HiGHS, which lasts no longer than a solve.
-
-HiGHS gives each thread that calls it a scheduler, whose size the first call fixes for good. On the
-caller's thread that would bind the user's own HiGHS, and leave helpers that a forked child waits
-for in vain. A new thread costs as much as several small LPs, so the calls of a solve share one.
-"""
+"""Keeps a solve from disturbing the user's process: its forks, signals, output and threads."""
 
 from __future__ import annotations
 
@@ -24,7 +17,7 @@ from typing import Any
 from pyomo_cc.numerics.clock import POLL_SECONDS
 
 _Undo = Callable[[], object]
-# How to restore each setting that some solve has changed, the oldest first.
+# These functions undo the settings that running solves have changed, the oldest first.
 _changes: list[_Undo] = []
 _locks: list[ForkSafeLock] = []
 _thread = threading.local()
@@ -70,6 +63,7 @@ class ForkSafeLock:
 
 
 def _reset_in_child() -> None:
+    """Free all locks and undo all changed settings, in a child that was just forked."""
     for lock in _locks:
         lock.renew()
     while _changes:
@@ -80,7 +74,10 @@ at_fork(after_in_child=_reset_in_child)
 
 
 def defer_error(error: BaseException | None) -> None:
-    """Keep an exception that must not cross native code. This thread's first one is kept."""
+    """Store an exception that must not pass through native code, to be raised later.
+
+    Each thread keeps only its first one.
+    """
     _thread.error = deferred_error() or error
 
 
@@ -96,7 +93,10 @@ def raise_deferred_error() -> None:
 
 
 def call_user_function(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Return ``function(*arguments)``, which is free to catch what a signal handler raises."""
+    """Return ``function(*arguments)``, letting the function catch what a signal handler raises.
+
+    If the function returns normally, an exception that was deferred during the call is dropped.
+    """
     earlier = vars(_thread).pop("error", None)
     try:
         result = function(*arguments)
@@ -142,7 +142,7 @@ def guarded_signals(interrupt: threading.Event | None = None) -> Iterator[None]:
 
 
 class _DivertedOutput:
-    """Stands in for `sys.stdout`, and keeps what one thread prints."""
+    """A replacement for `sys.stdout` that collects what one thread prints."""
 
     def __init__(self, stream: Any) -> None:
         self.stream, self.kept, self._thread = stream, io.StringIO(), threading.get_ident()
@@ -168,10 +168,15 @@ def captured_output() -> Iterator[io.StringIO]:
         yield diverted.kept
 
 
-_local = threading.local()
-
-
 class SideThread:
+    """A thread on which HiGHS runs, and which lasts no longer than a solve.
+
+    HiGHS gives each thread that calls it a scheduler, whose size the first call fixes for good. On
+    the caller's thread, that would constrain the user's own HiGHS, and leave worker threads for
+    which a forked child would wait for ever. A new thread costs as much as several small LPs, so
+    the calls of one solve share it.
+    """
+
     def __init__(self) -> None:
         self.process = os.getpid()
         self._thread: threading.Thread | None = None
@@ -179,7 +184,11 @@ class SideThread:
     def call(
         self, function: Callable[[], Any], keep_waiting: Callable[[], bool] | None = None
     ) -> Any:
-        """Its result, or None if it is left to end by itself."""
+        """Run the function on this thread, and return its result or raise its exception.
+
+        If ``keep_waiting`` returns false first, return None and leave the function to end by
+        itself.
+        """
         if self._thread is None:
             self._tasks: SimpleQueue[Any] = SimpleQueue()
             self._outcomes: SimpleQueue[Any] = SimpleQueue()
@@ -205,6 +214,7 @@ class SideThread:
         return result
 
     def close(self, *, wait: bool = True) -> None:
+        """Tell the thread to end after its current task, and wait for that if asked to."""
         thread, self._thread = self._thread, None
         if thread and self.process == os.getpid():
             self._tasks.put(None)
@@ -212,6 +222,7 @@ class SideThread:
 
 
 def _serve(tasks: SimpleQueue[Any], outcomes: SimpleQueue[Any]) -> None:
+    """Run tasks until None arrives, and report the result or the exception of each."""
     while function := tasks.get():
         try:
             outcomes.put((function(), None))
@@ -221,14 +232,17 @@ def _serve(tasks: SimpleQueue[Any], outcomes: SimpleQueue[Any]) -> None:
 
 @contextlib.contextmanager
 def side_thread() -> Iterator[SideThread]:
-    """That of the enclosing context, if there is one. It starts with its first call."""
-    enclosing = getattr(_local, "side", None)
+    """Provide the `SideThread` of the enclosing context, or else a new one for this context.
+
+    The thread starts with its first call.
+    """
+    enclosing = getattr(_thread, "side", None)
     if enclosing and enclosing.process == os.getpid():
         yield enclosing
         return
-    _local.side = side = SideThread()
+    _thread.side = side = SideThread()
     try:
         yield side
     finally:
-        _local.side = None
+        _thread.side = None
         side.close()

@@ -1,4 +1,4 @@
-"""The tolerances that more than one module needs. None of them depends on the user's units."""
+"""The tolerances that several modules share. None of them depends on the user's units."""
 
 import numpy as np
 
@@ -7,46 +7,53 @@ from pyomo_cc.numerics.matrices import Matrix, Vector, is_dense
 EPSILON = float(np.finfo(float).eps)
 
 ROUNDING = 64 * EPSILON
-"""Beside the terms that produced it, a number this small is zero: a long sum errs by this much."""
+"""The relative error of a long sum. A result this small, relative to its terms, counts as zero."""
 
 ERROR = ROUNDING / 16
-"""What a bound gives up, beside its terms. They add as if every rounding erred the same way."""
+"""The allowance for rounding in a proven bound, relative to the sum of its terms' sizes.
+
+Summing the sizes assumes that every rounding errs in the same direction.
+"""
 
 MAGNITUDE_SLACK = 1e-12
-"""The share by which an entry may miss its magnitude, as a counted difference is rounded."""
+"""The share by which an entry may miss its minimum magnitude, since a difference is rounded."""
 
 FEASIBILITY = 1e-8
-"""The default violation of a row, beside its terms: two digits short of what Newton reaches."""
+"""The default tolerance on a row, relative to its terms. Newton's method gets two digits more."""
 
 ACCURACY = 1e-10
-"""What the subsolvers aim at, so a scaled value this small may be their way of writing zero."""
+"""The accuracy that the subsolvers aim at. A scaled value this small may be their inexact zero."""
 
 RESOLUTION = 1e-6
-"""A relative step this short ends Newton's method, as the error that it leaves is its square."""
+"""A relative step this short ends Newton's method, as the remaining error is about its square."""
 
 UNDERFLOW = 1e-290
 """Below this, a number has too few digits left to be measured against its own size."""
 
 HUGE = 1e12
-"""Past this, in a scaled problem, rounding decides what looks like convergence."""
+"""In a scaled problem, values beyond this are so rounded that convergence cannot be judged."""
 
 
-# A sum this many times smaller than its terms has lost more digits than a certificate gives up.
+# A sum this many times smaller than its terms has lost more digits than ERROR allows for.
 _CANCELLATION = 8.0
 
 
 def without_rounding(values: Matrix, terms: Matrix) -> Matrix:
-    """With zero for each value that is only what rounding left of its ``terms``, which are >= 0."""
+    """Return the values, with zero for each that is no more than a rounding error.
+
+    ``terms`` holds, for each value, the nonnegative size of the terms that were summed to give it.
+    """
     if is_dense(values):
         return np.where(np.abs(values) < ROUNDING * terms, 0.0, values)
     return values.multiply(abs(values) > ROUNDING * terms).asformat(values.format)
 
 
 def rounded_outwards(values: Vector, terms: Vector, sign: float) -> Vector:
-    """Derived upper bounds, or with a negative sign lower ones, that allow for lost digits.
+    """Return computed upper bounds (lower ones if ``sign`` is -1), loosened to cover cancellation.
 
-    A value keeps the rounding of the ``terms`` that produced it. Where they cancelled, that is more
-    than later steps allow for. None moves across zero, as that would cost a variable its sign.
+    A value carries the rounding error of the ``terms`` that produced it. Where they cancelled, that
+    error is more than later steps allow for. No bound moves across zero, because the variable's
+    sign would then be unknown.
     """
     sizes, terms = np.abs(values), np.where(np.isfinite(terms), terms, 0.0)
     moved = np.where(terms > _CANCELLATION * sizes, values + sign * EPSILON / 2 * terms, values)
@@ -54,5 +61,6 @@ def rounded_outwards(values: Vector, terms: Vector, sign: float) -> Vector:
 
 
 def sum_without_rounding(first: float, second: float) -> float:
+    """Return the sum of two numbers, or zero if they cancel up to rounding."""
     total = first + second
     return 0.0 if abs(total) < ROUNDING * abs(second) else total

@@ -1,4 +1,4 @@
-"""What the stationarity tests return, and its forms as text, HTML and plain data."""
+"""The results of the stationarity tests, and their forms as text, HTML and plain data."""
 
 from __future__ import annotations
 
@@ -89,7 +89,7 @@ class StationarityReport:
     _model: Any = None  # components lose their names when their model is collected
 
     def to_dict(self) -> dict[str, Any]:
-        """Every field as plain data that JSON takes, with components by name."""
+        """Return every field as plain data that JSON accepts, with components given by name."""
         return _plain({name: item for name, item in vars(self).items() if name != "_model"})
 
     def __repr__(self) -> str:
@@ -113,10 +113,12 @@ class StationarityReport:
         )
 
     def _sentences(self) -> tuple[str, ...]:
+        """Return the notes, after an explanation of CC-S and CC-M if both may apply."""
         has_two_tags = self.verdicts.get("CC-M") and self.verdicts.get("CC-S") is not False
         return (_SAME_FINDING, *self.notes) if has_two_tags else self.notes
 
     def _table(self) -> list[tuple[str, ...]]:
+        """Return the table of verdicts, or of violations if there are any, with its header."""
         if self.violations:
             return [("Violated", "By"), *((name, f"{by:.3g}") for name, by in self.violations)]
         table: list[tuple[str, ...]] = [("Condition", "Holds", "Residual", "Meaning")]
@@ -133,17 +135,23 @@ class StationarityReport:
 
 @dataclass(frozen=True)
 class SequenceFailure:
+    """A condition of Definition 3.1 that a sequence fails, and the component at fault."""
+
     condition: str
     """One of "a" to "e"."""
     index: int
-    """The term from which it fails; for (a), which is a limit, the last."""
+    """The index of the term from which it fails. For (a), which is a limit, this is the last."""
     name: str
     reason: str
 
 
 @dataclass(frozen=True, repr=False)
 class SequenceCheck:
-    """The outcome of `check_sequence`. `distances` and `residuals` are per term, and relative."""
+    """The result of `check_sequence`: the conditions that fail, and how the terms converge.
+
+    For each term, `distances` holds its relative distance from the point, and `residuals` its
+    relative error in the gradient of the Lagrangian.
+    """
 
     failures: tuple[SequenceFailure, ...]
     distances: tuple[float, ...]
@@ -183,26 +191,30 @@ class SequenceCheck:
 
 
 def printable(text: str) -> str:
-    """With control characters spelt out, so that a name cannot steer a terminal."""
+    """Return the text with control characters escaped, so that a name cannot steer a terminal."""
     return "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
 
 
 def _aligned(table: list[tuple[str, ...]]) -> list[str]:
+    """Return the rows of a table as indented lines with aligned columns."""
     cells = [[printable(cell) for cell in row] for row in table]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in cells]
 
 
 def _html_text(text: str) -> str:
+    """Escape text for HTML."""
     return html.escape(printable(text))
 
 
 def _html_row(cells: tuple[str, ...], tag: str) -> str:
+    """Return a row of an HTML table, whose cells have this tag."""
     items = (f'<{tag} style="text-align: left">{_html_text(cell)}</{tag}>' for cell in cells)
     return f"<tr>{''.join(items)}</tr>"
 
 
 def _plain(thing: Any) -> Any:
+    """Convert a value to what JSON accepts. A number that is not finite becomes None."""
     if isinstance(thing, SequenceTerm):
         return _plain(vars(thing))
     if isinstance(thing, Mapping):

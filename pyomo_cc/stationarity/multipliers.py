@@ -1,4 +1,10 @@
-"""Definition 2.1: the multipliers that come closest to making the gradient vanish."""
+"""Finds the multipliers that come closest to making a point stationary (Definition 2.1).
+
+    min |grad f + J' rows + columns|  over multipliers with the right signs
+
+J is the Jacobian of the active rows, and each component is divided by its scale. ``columns`` is
+free for a fixed variable, has one sign at a bound, and is zero otherwise.
+"""
 
 from __future__ import annotations
 
@@ -12,64 +18,76 @@ from scipy.optimize import nnls
 from pyomo_cc.numerics import work
 from pyomo_cc.numerics.clock import Clock
 from pyomo_cc.numerics.linear_algebra import LeastSquares, with_unit_rows
-from pyomo_cc.numerics.matrices import Matrix, Vector, dense, finite_part, scaled
+from pyomo_cc.numerics.matrices import Matrix, Vector, compact, dense, finite_part, scaled
+from pyomo_cc.numerics.tolerances import ROUNDING
 from pyomo_cc.problem.discrete import Box
-from pyomo_cc.stationarity.displacement import unexplained_slopes
 from pyomo_cc.stationarity.point import CLEARLY
-from pyomo_cc.stationarity.tnlp import Tnlp
+from pyomo_cc.stationarity.tnlp import MOST_HESSIAN_ENTRIES, Tnlp
 from pyomo_cc.subsolvers.base import Status
 from pyomo_cc.subsolvers.highs import linear_program, solve_lp
 
 # Beyond this size an LP is faster than dense nonnegative least squares.
 _NNLS_CELLS = 60_000
 _NNLS_ITERATIONS_PER_COLUMN = 50
-# An LP that needs more leaves the verdict open.
+# An LP that needs more work than this is abandoned, which leaves the verdict open.
 _LP_WORK = 5 * work.WORK_PER_SECOND
-# Keeps rounding errors in dependent rows from passing for directions.
+# This ridge keeps the fit from exploiting rounding errors in dependent rows.
 _RIDGE = 1e-9
-# A fit that leaves less than this may pass in its own scale; no scale mends a worse one.
+# A fit with a smaller residual is repeated in the scale that its multipliers give. No change of
+# scale would make a worse fit pass.
 _NEAR = 0.1
+
+# The small step is fitted up to this many times, as it may push more variables off their bounds.
+_ROUNDS = 5
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class MultiplierFit:
+    """Multipliers for a tightened problem, and what they leave of the Lagrangian's gradient."""
+
     rows: Vector
-    """Of the active rows."""
+    """The multipliers of the active rows."""
     columns: Vector
-    """Bound multipliers, and gamma where the variable is fixed."""
+    """The multiplier of each variable's bound, or its gamma if the variable is fixed."""
     errors: Vector
     """What is left of each derivative, relative to ``scale``."""
     scale: Vector
     descent: Vector | None = None
     """A direction that lowers the objective and keeps the linearised constraints."""
     is_best: bool = True
-    """Off if the search for multipliers broke down, so that the residual refutes nothing."""
+    """False if the search for multipliers broke down, so that a large residual proves nothing."""
 
     @property
     def residual(self) -> float:
+        """The largest relative error in a derivative of the Lagrangian."""
         return float(np.abs(self.errors).max(initial=0.0))
 
 
-def fit_multipliers(tnlp: Tnlp, known: Vector | None = None, *, quickly: bool = False) -> Fit:
-    """``known`` are a solver's, for all rows. ``quickly`` gives up before a large LP."""
+def fit_multipliers(
+    tnlp: Tnlp, known: Vector | None = None, *, quickly: bool = False
+) -> MultiplierFit:
+    """Return multipliers that meet the stationarity tolerance, or else the closest ones found.
+
+    ``known`` are a solver's multipliers for all rows, which are tried too. With ``quickly``, the
+    search gives up where it would need a large LP.
+    """
     fit = _closest_fit(tnlp, known, quickly)
     if fit.residual > tnlp.point.tolerances.stationarity:
         return fit
-    if (left := unexplained_slopes(tnlp, fit.rows, fit.scale)) is None:
-        return fit
-    return replace(fit, errors=left.errors, descent=left.descent, is_best=left.descent is not None)
+    return _checked_by_small_step(tnlp, fit)
 
 
-def _closest_fit(tnlp: Tnlp, known: Vector | None, quickly: bool) -> Fit:
+def _closest_fit(tnlp: Tnlp, known: Vector | None, quickly: bool) -> MultiplierFit:
+    """Try least squares, the known multipliers and then a fit with signs, until one passes."""
     tolerance = tnlp.point.tolerances.stationarity
-    fits: list[Fit] = []
-    # A variable's true scale depends on the multipliers, and lies between these two.
+    fits: list[MultiplierFit] = []
+    # The true scale depends on the multipliers, and lies between `largest_scale` and `scale`.
     for method in (_plain_fit, partial(_signed_fit, quickly=quickly)):
         if fits and known is not None:
             given = _measure(tnlp, finite_part(known[tnlp.rows]) * ~tnlp.is_flat)
             if given.residual <= tolerance:
                 return given
-        for scale in (tnlp.ceiling, tnlp.scale) if len(tnlp.rows) else (tnlp.scale,):
+        for scale in (tnlp.largest_scale, tnlp.scale) if len(tnlp.rows) else (tnlp.scale,):
             fit = method(tnlp, scale)
             if fit is not None and tolerance < fit.residual < _NEAR and len(tnlp.rows):
                 fits.append(fit)
@@ -84,27 +102,29 @@ def _closest_fit(tnlp: Tnlp, known: Vector | None, quickly: bool) -> Fit:
     return min((fit for fit in fits if fit.descent is not None), key=lambda fit: fit.residual)
 
 
-def _measure(tnlp: Tnlp, rows: Vector, descent: Vector | None = None) -> Fit:
+def _measure(tnlp: Tnlp, rows: Vector, descent: Vector | None = None) -> MultiplierFit:
+    """Complete these row multipliers with those of the bounds, and measure the errors."""
     rows = np.where(rows * tnlp.row_signs < 0, 0.0, rows)
-    slopes = tnlp.point.combination(tnlp.spread(rows))
+    slopes = tnlp.point.lagrangian_gradient(tnlp.for_all_rows(rows))
     absorbed = tnlp.fixed | tnlp.undefined | (slopes * tnlp.bound_signs < 0)
     columns = np.where(absorbed, -slopes, 0.0)
     scale = tnlp.scale_with(rows)
-    errors = (slopes + columns) / scale * tnlp.room_to_descend(slopes)
-    return Fit(rows, columns, errors, scale, descent)
+    errors = (slopes + columns) / scale * tnlp.complementarity_weights(slopes)
+    return MultiplierFit(rows, columns, errors, scale, descent)
 
 
-def _plain_fit(tnlp: Tnlp, scale: Vector) -> Fit:
-    """Least squares on the variables that are off their bounds, which is usually enough."""
+def _plain_fit(tnlp: Tnlp, scale: Vector) -> MultiplierFit:
+    """Fit by least squares on the variables that are off their bounds, which usually suffices."""
     free = np.flatnonzero(tnlp.interior & ~tnlp.undefined)
-    room = np.minimum(tnlp.room_to_descend(scale), tnlp.room_to_descend(-scale))
+    room = np.minimum(tnlp.complementarity_weights(scale), tnlp.complementarity_weights(-scale))
     weights = room[free] / scale[free]
     matrix, factors = with_unit_rows(scaled(tnlp.gradients[:, free], columns=weights))
     rows = LeastSquares(matrix.T).solve(-tnlp.point.gradient[free] * weights)
     return _measure(tnlp, factors * rows)
 
 
-def _signed_fit(tnlp: Tnlp, scale: Vector, quickly: bool) -> Fit | None:
+def _signed_fit(tnlp: Tnlp, scale: Vector, quickly: bool) -> MultiplierFit | None:
+    """Fit under the sign conditions, with a descent direction. Return None on failure."""
     moving = np.flatnonzero(~tnlp.fixed & ~tnlp.undefined)
     weights = 1 / scale[moving]
     matrix, factors = with_unit_rows(scaled(tnlp.gradients[:, moving], columns=weights))
@@ -128,9 +148,10 @@ def _signed_fit(tnlp: Tnlp, scale: Vector, quickly: bool) -> Fit | None:
 def signed_least_squares(
     matrix: Matrix, target: Vector, signs: Vector, slack_signs: Vector
 ) -> tuple[Vector, Vector] | None:
-    """The ``v`` that brings ``matrix @ v + slack`` closest to the target, and what is left.
+    """Minimise ``|matrix @ v + slack - target|``, where ``v`` and the slack have the given signs.
 
-    A sign of zero leaves an entry of ``v`` free, and holds an entry of the slack at zero.
+    A sign of zero leaves an entry of ``v`` free, but fixes an entry of the slack at zero. Return
+    ``v`` and the residual vector, or None if the solver fails.
     """
     identity = np.eye(len(signs))
     generators = np.hstack([identity * np.where(signs, signs, 1.0), -identity[:, signs == 0]])
@@ -154,7 +175,10 @@ def signed_least_squares(
 def _least_deviations(
     matrix: Matrix, target: Vector, signs: Vector, slack_signs: Vector
 ) -> tuple[Vector, Vector] | None:
-    """The same in the 1-norm, as a sparse LP whose duals are the direction."""
+    """Solve the problem of `signed_least_squares` in the 1-norm, as a sparse LP.
+
+    The LP's duals are returned in place of the residual, as they give the descent direction.
+    """
     identity = sp.identity(len(target))
     free_slacks = np.r_[slack_signs > 0, slack_signs < 0]
     costs = np.r_[np.zeros(len(signs)), 1.0 * ~free_slacks]
@@ -165,5 +189,59 @@ def _least_deviations(
 
 
 def sign_bounds(signs: Vector, limit: float = np.inf) -> Box:
-    """A sign of zero allows both."""
+    """Return the lower and upper bounds of numbers with these signs and sizes up to ``limit``.
+
+    A sign of zero allows both signs.
+    """
     return np.where(signs > 0, 0.0, -limit), np.where(signs < 0, 0.0, limit)
+
+
+def _checked_by_small_step(tnlp: Tnlp, fit: MultiplierFit) -> MultiplierFit:
+    """Return the fit if a small error in the point explains its residual, or else a failing fit.
+
+    The scale of a fit includes each variable's curvature. A gradient can look tiny beside that, and
+    yet point along a direction that has no curvature. So one small step must cancel the residual in
+    all variables at once. What it cannot cancel becomes the errors of the returned fit, relative to
+    the first-order terms. If the Hessian is too large for this test, the verdict is left open.
+    """
+    point, tolerance = tnlp.point, tnlp.point.tolerances.stationarity
+    rows, scale = fit.rows, fit.scale
+    multipliers = tnlp.for_all_rows(rows)
+    slopes, moving = point.lagrangian_gradient(multipliers), ~tnlp.fixed & ~tnlp.undefined
+    weights = np.r_[1.0, multipliers]
+    terms = abs(point.jacobian).T @ np.abs(weights) + CLEARLY * ROUNDING / tolerance * scale
+    sizes = np.where(point.curvature(weights) > 0, np.minimum(terms, scale), scale)
+
+    def errors_of(left: Vector) -> Vector:
+        errors = left / sizes * tnlp.complementarity_weights(left)
+        return np.where(moving & (left * tnlp.bound_signs >= 0), errors, 0.0)
+
+    errors = errors_of(slopes)
+    if np.abs(errors).max(initial=0.0) <= tolerance:
+        return fit
+    columns = np.flatnonzero(moving)
+    if point.problem.functions.hessian_entries(len(columns)) > MOST_HESSIAN_ENTRIES:
+        return replace(fit, errors=errors, descent=None, is_best=False)
+    hessian = finite_part(point.evaluation.hessian(weights).block(None, columns))
+    by_step = sp.csr_array(scaled(hessian, 1 / sizes, CLEARLY * point.error_scale[columns]))
+    adjustable = np.flatnonzero((tnlp.row_signs == 0) | (rows != 0))
+    by_rows = with_unit_rows(scaled(tnlp.gradients[adjustable], columns=moving / sizes))[0].T
+    effects = sp.csr_array(sp.hstack([by_step, sp.csr_array(by_rows)]))
+    step_penalty = sp.eye(len(columns), effects.shape[1])
+    fitted = moving & tnlp.interior
+    for _ in range(_ROUNDS):
+        fitted |= errors != 0
+        chosen = np.flatnonzero(fitted)
+        target = np.r_[-(slopes / sizes)[chosen], np.zeros(len(columns))]
+        amounts = LeastSquares(compact(sp.vstack([effects[chosen], step_penalty]))).solve(target)
+        left = slopes + sizes * (effects @ amounts)
+        errors = errors_of(left)
+        if (np.abs(errors[~fitted]) <= tolerance).all():
+            break
+    # A step that is too long counts as an error too.
+    steps = np.abs(amounts[: len(columns)])
+    if max(np.abs(errors).max(), steps.max()) <= tolerance:
+        return fit
+    descent = -errors / sizes
+    errors[columns] = np.copysign(np.maximum(np.abs(errors[columns]), steps), slopes[columns])
+    return replace(fit, errors=errors, descent=descent, is_best=True)

@@ -1,8 +1,12 @@
-"""Problem (2) at a point: what is fixed, what is active, and the scale of each derivative."""
+"""The tightened nonlinear program (TNLP) at a point x*, which is problem (2) of the paper:
+
+    min f(x)  subject to  the rows and bounds,  and x_i = 0 for the counted zeros of x*.
+
+This module finds which variables are fixed, which constraints are active, and the scale against
+which each derivative of the Lagrangian is measured.
+"""
 
 from __future__ import annotations
-
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -23,22 +27,27 @@ from pyomo_cc.numerics.tolerances import UNDERFLOW
 from pyomo_cc.stationarity.point import NEGLIGIBLE, Point
 
 MOST_HESSIAN_ENTRIES = 4e6
-"""A test that needs more is not made."""
+"""A test that needs a Hessian with more entries than this is skipped."""
 
-# The relative step at which derivatives are compared: just past the default tolerance.
+# Derivatives are compared over this relative step, which is just above the default tolerance.
 _PROBE = 2e-6
-# A smooth change grows this many times over a step as many times longer; a jump does not.
+# A second step is this many times longer. A smooth change grows with it, and a jump does not.
 _FARTHER = 8
-# Below this share of its size, a change over a probe is rounding.
+# A relative change below this, over such a step, is rounding.
 _UNCHANGED = 1e-9
-# A scale passes along chains of rows up to this long.
-_SPREADING_PASSES = 30
-# What a variable's neighbours lend to its scale, as a share of theirs, and at most of its own.
-_LENT, _MOST_LENT = 1e-2, 10.0
+# Scales are propagated along chains of up to this many rows.
+_PROPAGATION_PASSES = 30
+# A variable's scale grows by this share of its neighbours' scale, and at most by this multiple of
+# its own.
+_NEIGHBOUR_SHARE, _MOST_GROWTH = 1e-2, 10.0
 
 
 def zero_columns(point: Point, chosen: Mask | None = None) -> Mask:
-    """The members of these entries, numbered over all limits; by default, of the zero ones."""
+    """Return a mask of the variables that belong to the ``chosen`` entries.
+
+    The entries of all limits are numbered consecutively. By default, those that are zero at the
+    point are chosen.
+    """
     entries = point.problem.entries
     chosen = entries.sizes(point.x) == 0 if chosen is None else chosen
     zeros = np.zeros(len(point.x), dtype=bool)
@@ -46,87 +55,126 @@ def zero_columns(point: Point, chosen: Mask | None = None) -> Mask:
     return zeros
 
 
-class Tnlp:
-    """The variables in ``zeros`` are fixed at zero, and magnitudes become bounds.
+def _bounds_with_magnitudes(point: Point, released: Mask | None) -> tuple[Vector, Vector, Mask]:
+    """Return the bounds with the minimum magnitudes added, and the tied variables (see `Tnlp`)."""
+    problem, x = point.problem, point.x
+    entries, tolerance = problem.entries, point.tolerances.feasibility
+    members, owners = entries.members, entries.owners
+    least = entries.magnitudes[owners]
+    reached = (least > 0) & (np.abs(x[members]) >= least * (1 - tolerance))
+    shared = reached & (np.bincount(owners, reached)[owners] > 1)
+    tied = shared & (entries.sizes(x)[owners] <= least * (1 + tolerance))
+    bounded = (reached & ~shared) | (tied if released is None else tied & ~released[members])
+    columns, least = members[bounded], least[bounded]
+    lower, upper, positive = problem.lower.copy(), problem.upper.copy(), x[columns] > 0
+    np.maximum.at(lower, columns[positive], least[positive])
+    np.minimum.at(upper, columns[~positive], -least[~positive])
+    return lower, upper, np.isin(np.arange(len(x)), members[tied])
 
-    Where several members of a group sit on its magnitude, any one of them may leave it. They
-    are ``tied``, and all are bounded except those that are ``released``.
+
+class Tnlp:
+    """The problem with the variables in ``zeros`` fixed at zero, and its active set at the point.
+
+    The minimum magnitude of a nonzero entry becomes a bound. If several members of a group are
+    exactly at that magnitude, any one of them may fall below it. These members are ``tied``, and
+    each gets the bound unless it is ``released``.
+
+    For each variable, ``scale`` is a positive size for the derivative of the Lagrangian, and
+    ``largest_scale`` is the most that the rows add to it if the multipliers are of ordinary size.
+    The constructor evaluates derivatives at a few nearby points to find these.
     """
 
     def __init__(self, point: Point, zeros: Mask, released: Mask | None = None) -> None:
         self.point, self.zeros = point, zeros
         problem, x = point.problem, point.x
-        self.lower, self.upper = problem.lower.copy(), problem.upper.copy()
-        self.tied = np.zeros(len(x), dtype=bool)
-        entries, tolerance = problem.entries, point.tolerances.feasibility
-        members, owners = entries.members, entries.owners
-        least = entries.magnitudes[owners]
-        reached = (least > 0) & (np.abs(x[members]) >= least * (1 - tolerance))
-        shared = reached & (np.bincount(owners, reached)[owners] > 1)
-        tied = shared & (entries.sizes(x)[owners] <= least * (1 + tolerance))
-        self.tied[members[tied]] = True
-        if released is not None:
-            tied &= ~released[members]
-        bound = (reached & ~shared) | tied
-        columns, least = members[bound], least[bound]
-        positive = x[columns] > 0
-        np.maximum.at(self.lower, columns[positive], least[positive])
-        np.minimum.at(self.upper, columns[~positive], -least[~positive])
+        self.lower, self.upper, self.tied = _bounds_with_magnitudes(point, released)
         self.at_lower: Mask = x - self.lower <= point.bound_allowance
         self.at_upper: Mask = self.upper - x <= point.bound_allowance
         self.fixed: Mask = zeros | (self.at_lower & self.at_upper)
         self.interior: Mask = ~(self.fixed | self.at_lower | self.at_upper)
         self.bound_signs: Vector = (1.0 * self.at_upper - self.at_lower) * ~self.fixed
-        """The sign that a bound's multiplier may have."""
+        """The sign that the multiplier of each variable's active bound must have, or zero."""
         self.rows = np.flatnonzero(point.row_at_lower | point.row_at_upper)
         self.row_signs: Vector = (1.0 * point.row_at_upper - point.row_at_lower)[self.rows]
-        """The same for the active rows; zero for an equality."""
-        self.is_curved: Mask = ~problem.functions.is_affine[self.rows + 1]
+        """The sign that the multiplier of each active row must have. It is zero for an equality."""
+        self.is_nonlinear: Mask = ~problem.functions.is_affine[self.rows + 1]
         self.function_rows = np.r_[0, self.rows + 1]
+        """The numbers of the objective and of the active rows, among all functions."""
+        self.undefined: Mask = np.isnan(
+            np.ravel((0 * point.raw_jacobian[self.function_rows]).sum(axis=0))
+        )
+        """The variables in which the objective or an active row has no derivative."""
+        is_at_kink = self._is_at_kink()
+        self.is_differentiable = not ((self.undefined & ~self.fixed).any() or is_at_kink)
+
+        variation = self._jacobian_variation(is_at_kink)
+        slopes = point.jacobian[self.rows + 1]
+        self.terms = add(abs(slopes), variation[1:])
+        """The size that each entry of ``gradients`` would have if nothing in it cancelled."""
+        self.is_flat: Mask = self.is_nonlinear
+        """The active rows that are nonlinear and whose gradient is zero to the tolerance."""
+        if self.is_nonlinear.any():
+            excess = add(abs(slopes), -point.tolerances.stationarity * variation[1:])
+            self.is_flat = self.is_nonlinear & ((excess > 0) @ (1.0 * ~self.fixed) == 0)
+        is_kept = (~self.is_flat).astype(float)
+        self.gradients = scaled(slopes, is_kept) if self.is_flat.any() else slopes
+        """The gradients of the active rows, with zero for a flat row."""
+        self.scale, self.largest_scale = self._derivative_scales(
+            np.ravel(variation[:1].sum(axis=0))
+        )
 
     def jacobian_at(self, x: Vector) -> Matrix:
-        """Of the objective and the active rows."""
+        """Return the Jacobian of the objective (first) and the active rows at ``x``."""
         jacobian = self.point.problem.functions.at(x).jacobian
         return (jacobian if is_dense(jacobian) else sp.csr_array(jacobian))[self.function_rows]
 
-    def spread(self, multipliers: Vector) -> Vector:
-        """Multipliers of the active rows as those of all rows."""
+    def for_all_rows(self, multipliers: Vector) -> Vector:
+        """Return a multiplier for every row, given those of the active rows. The rest are zero."""
         result = np.zeros(self.point.problem.row_count)
         result[self.rows] = multipliers
         return result
 
-    def room_to_descend(self, slopes: Vector) -> Vector:
-        """One, and less right beside a bound, where the test becomes one of complementarity.
+    def complementarity_weights(self, slopes: Vector) -> Vector:
+        """Return a weight for each slope: one, or less if descent would soon meet a bound.
 
-        An interior method leaves slope times distance small. Among thousands of bounds, some will
-        have neither below the tolerance.
+        Very near a bound, the weighted slope measures complementarity. An interior-point method
+        makes the product of slope and distance small, and among thousands of bounds some will have
+        neither factor below the tolerance.
         """
         point = self.point
         room = np.where(slopes > 0, point.x - self.lower, self.upper - point.x)
-        return np.clip(room / (np.sqrt(point.tolerances.stationarity) * point.reach), 0.0, 1.0)
+        return np.clip(
+            room / (np.sqrt(point.tolerances.stationarity) * point.error_scale), 0.0, 1.0
+        )
 
     def probe(self, seed: int, sign: float = 1.0) -> Vector:
-        """A step of the size of the variables, which leaves no bound and moves no zero."""
+        """Return a random step of the size of the variables, for comparing derivatives.
+
+        It points inwards at active bounds and moves no fixed variable.
+        """
         generator, count = np.random.default_rng(seed), len(self.fixed)
         sides = sign * generator.choice([-1.0, 1.0], count) * self.interior - self.bound_signs
-        return sides * generator.uniform(0.5, 1.0, count) * self.point.reach
+        return sides * generator.uniform(0.5, 1.0, count) * self.point.error_scale
 
-    @cached_property
-    def undefined(self) -> Mask:
-        """Per variable: the objective or an active row has no derivative in it."""
-        raw = self.point.raw_jacobian[self.function_rows]
-        return np.isnan(np.ravel((0 * raw).sum(axis=0)))
+    def signed_gaps(self, values: Vector) -> Vector:
+        """Return each active row's value minus its active bound, given all functions' values."""
+        problem, rows = self.point.problem, self.rows
+        bounds = np.where(self.row_signs < 0, problem.row_lower[rows], problem.row_upper[rows])
+        return values[rows + 1] - bounds
 
-    @cached_property
-    def is_at_kink(self) -> bool:
-        """Whether a value or a slope jumps nearby, as some variable that is not fixed moves."""
+    def objective_unit(self) -> float:
+        """Return a typical change of the objective over a step of the variables' lengths."""
+        return float((self.scale * self.point.lengths).max(initial=0.0)) or 1.0
+
+    def _is_at_kink(self) -> bool:
+        """Return whether a value or a derivative jumps nearby, as the unfixed variables move."""
         point = self.point
         if point.problem.functions.is_smooth:
             return False
         here = point.jacobian[self.function_rows]
         values, sizes = point.values[self.function_rows], point.sizes[self.function_rows]
-        # A variable at zero has no size of its own to say what is near.
-        widening = np.maximum(1.0, point.lengths / point.reach / 10)
+        # A variable at zero has no size that says what is near, so its length is used.
+        widening = np.maximum(1.0, point.lengths / point.error_scale / 10)
         for seed, sign in ((0, 1), (0, -1), (1, 1), (1, -1)):
             step = _PROBE * widening * self.probe(seed, sign)
             near, far = point.x + step, point.x + _FARTHER * step
@@ -141,19 +189,14 @@ class Tnlp:
                 return True
         return False
 
-    @cached_property
-    def is_differentiable(self) -> bool:
-        return not ((self.undefined & ~self.fixed).any() or self.is_at_kink)
-
-    @cached_property
-    def _sway(self) -> Matrix:
-        """How much each derivative changes when the variables change by their own size."""
+    def _jacobian_variation(self, is_at_kink: bool) -> Matrix:
+        """Estimate how much each derivative changes as the variables change by their own size."""
         here = self.point.jacobian[self.function_rows]
         is_objective_measured = (
             self.point.problem.functions.is_affine[0]
             or (self.fixed | (self.point.objective_curvature > 0)).all()
         )
-        if (is_objective_measured and not self.is_curved.any()) or self.is_at_kink:
+        if (is_objective_measured and not self.is_nonlinear.any()) or is_at_kink:
             return 0 * here
         first, second = (
             abs(finite_part(self.jacobian_at(self.point.x + _PROBE * self.probe(seed)) - here))
@@ -161,39 +204,26 @@ class Tnlp:
         )
         return add(first, second) / (2 * _PROBE)
 
-    @cached_property
-    def is_flat(self) -> Mask:
-        """Per active row: it is curved, and its gradient vanishes to the tolerance."""
-        if not self.is_curved.any():
-            return self.is_curved
-        slopes = abs(self.point.jacobian[self.rows + 1])
-        excess = add(slopes, -self.point.tolerances.stationarity * self._sway[1:])
-        return self.is_curved & ((excess > 0) @ (1.0 * ~self.fixed) == 0)
-
-    @cached_property
-    def gradients(self) -> Matrix:
-        """Of the active rows, with zero for a flat one."""
-        gradients = self.point.jacobian[self.rows + 1]
-        return scaled(gradients, (~self.is_flat).astype(float)) if self.is_flat.any() else gradients
-
-    @cached_property
-    def terms(self) -> Matrix:
-        """The size that each entry of ``gradients`` would have if nothing in it cancelled."""
-        return add(abs(self.point.jacobian[self.rows + 1]), self._sway[1:])
-
-    @cached_property
-    def own_scale(self) -> Vector:
-        """The same for the gradient of the objective."""
+    def _derivative_scales(self, objective_variation: Vector) -> tuple[Vector, Vector]:
+        """Return ``scale`` and ``largest_scale``, which the class describes."""
         point = self.point
-        coupled = np.ravel(self._sway[:1].sum(axis=0))
-        return np.abs(point.gradient) + point.objective_curvature * point.reach + _LENT * coupled
+        of_curvature = point.objective_curvature * point.error_scale
+        own = np.abs(point.gradient) + of_curvature + _NEIGHBOUR_SHARE * objective_variation
+        propagated = self._propagated_scale(own)
+        scale = own + np.minimum(_NEIGHBOUR_SHARE * propagated, _MOST_GROWTH * own)
+        scale = np.where(own > 0, scale, propagated)
+        unit = (scale * point.lengths).max(initial=0.0) or 1.0
+        scale = np.where(scale > 0, scale, NEGLIGIBLE * unit / point.lengths)
+        # A state variable that has decayed to almost nothing must not cause an overflow.
+        scale = np.clip(scale, np.sqrt(UNDERFLOW), 1 / np.sqrt(UNDERFLOW))
+        by_length = point.sizes[0] / np.maximum(point.lengths, np.sqrt(UNDERFLOW))
+        return scale, np.maximum.reduce([scale, propagated, by_length])
 
-    @cached_property
-    def passed_scale(self) -> Vector:
-        """The size of derivative that the rows pass to each variable from its neighbours.
+    def _propagated_scale(self, own: Vector) -> Vector:
+        """Return the scale that each variable gets from the others in its active rows.
 
-        It is what measures a variable that the objective does not hold. Geometric means make
-        it independent of units.
+        ``own`` is the scale of the objective's derivatives, which says nothing of a variable that
+        is not in the objective. Geometric means make the result independent of units.
         """
         if not len(self.rows):
             return np.zeros(len(self.fixed))
@@ -201,20 +231,23 @@ class Tnlp:
         links.eliminate_zeros()
         ones, logs = pattern(links), links.copy()
         logs.data = np.log(logs.data)
-        priced = self.own_scale > 0
-        levels = np.log(np.where(priced, self.own_scale, 1.0))
-        # A cost that a bound absorbs, such as a slack's penalty, says little about the rows.
-        known, last_resort = priced & self.interior, np.zeros(len(self.rows))
-        counts_all = ones @ (1.0 * priced)
-        rates_all = quotient(ones @ (levels * priced) - logs @ (1.0 * priced), counts_all)
-        for _ in range(_SPREADING_PASSES):
+        in_objective = own > 0
+        levels = np.log(np.where(in_objective, own, 1.0))
+        # A cost that a bound's multiplier cancels, such as the penalty of a slack, says little
+        # about the rows. It is used only as a last resort.
+        known, last_resort = in_objective & self.interior, np.zeros(len(self.rows))
+        counts_all = ones @ (1.0 * in_objective)
+        rates_all = quotient(
+            ones @ (levels * in_objective) - logs @ (1.0 * in_objective), counts_all
+        )
+        for _ in range(_PROPAGATION_PASSES):
             counts = ones @ (1.0 * known)
             rates = quotient(ones @ (levels * known) - logs @ (1.0 * known), counts)
             rated = np.where(counts > 0, 1.0, last_resort)
             rates = np.where(counts > 0, rates, rates_all) * rated
             sources = ones.T @ rated
             passed = quotient(ones.T @ rates + logs.T @ rated, sources)
-            fresh = (sources > 0) & ~known & ~priced
+            fresh = (sources > 0) & ~known & ~in_objective
             levels[fresh] = passed[fresh]
             known = known | fresh
             if not fresh.any():
@@ -223,33 +256,27 @@ class Tnlp:
                 last_resort = 1.0 * (counts_all > 0)
         return np.exp(passed) * (sources > 0)
 
-    @cached_property
-    def scale(self) -> Vector:
-        """Per variable, a positive size for the derivative of the Lagrangian."""
-        point = self.point
-        scale = self.own_scale + np.minimum(_LENT * self.passed_scale, _MOST_LENT * self.own_scale)
-        scale = np.where(self.own_scale > 0, scale, self.passed_scale)
-        stake = (scale * point.lengths).max(initial=0.0) or 1.0
-        scale = np.where(scale > 0, scale, NEGLIGIBLE * stake / point.lengths)
-        # A state that has decayed to almost nothing must make nothing overflow.
-        return np.clip(scale, np.sqrt(UNDERFLOW), 1 / np.sqrt(UNDERFLOW))
-
-    @cached_property
-    def ceiling(self) -> Vector:
-        """Per variable, the most that the rows' terms come to if the multipliers are ordinary."""
-        by_length = self.point.sizes[0] / np.maximum(self.point.lengths, np.sqrt(UNDERFLOW))
-        return np.maximum.reduce([self.scale, self.passed_scale, by_length])
-
     def scale_with(self, multipliers: Vector) -> Vector:
-        """``scale``, with the terms of the rows. Huge ones that cancel buy little tolerance."""
-        pull = self.terms.T @ np.abs(multipliers)
-        return self.scale + np.minimum(pull, _MOST_LENT * self.ceiling) + NEGLIGIBLE * pull
+        """Return ``scale`` plus the size of the rows' terms under these multipliers.
+
+        The addition is damped, so that huge terms which cancel widen the tolerance only a little.
+        """
+        of_rows = self.terms.T @ np.abs(multipliers)
+        return (
+            self.scale
+            + np.minimum(of_rows, _MOST_GROWTH * self.largest_scale)
+            + NEGLIGIBLE * of_rows
+        )
 
     def amplification(self, multipliers: Vector) -> float:
-        """By what factor some row's term exceeds the objective's, in every variable it holds."""
+        """Return a measure of how large these multipliers of the active rows are.
+
+        It is the largest factor by which a row's term in the gradient of the Lagrangian exceeds
+        ``largest_scale`` in all the variables of that row.
+        """
         if not len(self.rows):
             return 0.0
-        links = sp.csr_array(scaled(self.terms, columns=~self.fixed / self.ceiling))
+        links = sp.csr_array(scaled(self.terms, columns=~self.fixed / self.largest_scale))
         links.eliminate_zeros()
         links.data = 1 / links.data
         return float(quotient(np.abs(multipliers), row_maxima(links)).max())

@@ -1,9 +1,4 @@
-"""What all subsolvers share: their result, and the view of a problem they take.
-
-Counts the calls of DAQP, HiGHS, Clarabel, Ipopt and the user's solver, for each thread.
-
-A Problem, without its limits, as a Program.
-"""
+"""What all subsolvers share: their result, their view of a problem, and the count of calls."""
 
 from __future__ import annotations
 
@@ -24,57 +19,71 @@ from pyomo_cc.problem.problem import Problem
 
 
 class Status(Enum):
+    """How a subsolver ended."""
+
     SOLVED = auto()
     INFEASIBLE = auto()
-    """By the subsolver's word, which proves nothing."""
+    """The subsolver reports infeasibility, which is not a proof."""
     UNBOUNDED = auto()
     CUT_OFF = auto()
-    """Given up, because it would not beat the cutoff."""
+    """The solve was abandoned because its objective would not get below the cutoff."""
     FAILED = auto()
 
 
 class Result(NamedTuple):
+    """A subsolver's answer, with the work that it took."""
+
     status: Status
     x: Vector
     objective: float
     multipliers: Vector
-    """Of the rows."""
+    """The multipliers of the rows: positive at an upper bound, and negative at a lower one."""
     work: float = 0.0
     ray: Vector | None = None
-    """If unbounded: the direction from ``x`` along which the objective falls without limit."""
+    """If unbounded, the direction from ``x`` along which the objective falls without limit."""
 
 
 class Tolerance(NamedTuple):
+    """The stopping rule of an NLP solver: two tolerances and a limit on iterations."""
+
     error: float
     complementarity: float
     iterations: int = 500
 
 
 class Program(Protocol):
-    """A smooth problem as an NLP solver wants it. Function zero is the objective."""
+    """A smooth problem in the form that an NLP solver needs. Function zero is the objective."""
 
     lower: Vector
     upper: Vector
     row_lower: Vector
     row_upper: Vector
     jacobian_positions: tuple[Indices, Indices]
-    """Of all functions, the objective included. Positions may repeat, and then add up."""
+    """The rows and columns of the Jacobian's entries, with the objective as row zero.
+
+    Entries at a repeated position add up.
+    """
     hessian_positions: tuple[Indices, Indices]
-    """In the upper triangle, likewise."""
+    """The same for the upper triangle of the Hessian."""
     layout: object | None
-    """Programs that share this have the same positions, so one solver serves them all."""
+    """Programs with the same layout have the same positions, so they can share a built solver."""
 
-    def values(self, x: Vector) -> Vector: ...
+    def values(self, x: Vector) -> Vector:
+        """Return the values of the objective and the rows."""
 
-    def jacobian(self, x: Vector) -> Vector: ...
+    def jacobian(self, x: Vector) -> Vector:
+        """Return the Jacobian's entries, in the order of ``jacobian_positions``."""
 
-    def hessian(self, x: Vector, weights: Vector) -> Vector: ...
+    def hessian(self, x: Vector, weights: Vector) -> Vector:
+        """Return the Hessian of the weighted sum of functions, at ``hessian_positions``."""
 
     def expressions(self, variables: Sequence[Any], algebra: Algebra) -> list[Any]:
-        """The functions in terms of someone else's variables."""
+        """Return the functions as expressions in these variables, built by ``algebra``."""
 
 
 class NlpSolver(Protocol):
+    """A local solver of smooth problems: the bundled Ipopt, or a solver that the user names."""
+
     def solve(
         self,
         program: Program,
@@ -83,13 +92,15 @@ class NlpSolver(Protocol):
         clock: Clock,
         multipliers: Vector | None = None,
     ) -> Result:
-        """Without a tolerance, the solver keeps all its defaults.
+        """Solve the program locally from ``start``, and return the last point with its status.
 
-        ``multipliers`` say that the start is the answer of a similar program.
+        Without a tolerance, the solver keeps all its defaults. Pass ``multipliers`` for a warm
+        start, when ``start`` is the answer to a similar program.
         """
 
 
 def lagrangian_slopes(program: Program, x: Vector, multipliers: Vector) -> Vector:
+    """Return the gradient of the Lagrangian at ``x``, given the multipliers of the rows."""
     rows, columns = program.jacobian_positions
     return totals(columns, np.r_[1.0, multipliers][rows] * program.jacobian(x), len(x))
 
@@ -103,9 +114,12 @@ class _Calls(threading.local):
 
 
 CALLS = _Calls()
+"""The number of calls of DAQP, HiGHS, Clarabel, Ipopt and the user's solver on this thread."""
 
 
 def counted(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Decorate a subsolver so that each call of it adds one to `CALLS`."""
+
     @functools.wraps(function)
     def call(*arguments: _Arguments.args, **keywords: _Arguments.kwargs) -> _Result:
         CALLS.count += 1
@@ -115,6 +129,8 @@ def counted(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Re
 
 
 class ProblemProgram:
+    """A `Problem` without its cardinality limits, as a `Program`. See there for the methods."""
+
     def __init__(self, problem: Problem) -> None:
         self.functions = functions = problem.functions
         self.lower, self.upper = problem.lower, problem.upper
@@ -129,8 +145,8 @@ class ProblemProgram:
             self.hessian_positions = triplets(sp.triu(functions.hessian_pattern))[:2]
         # A variable that is fixed at zero may have no derivative there, and needs none.
         fixed = problem.lower == problem.upper
-        self._moves = ~fixed[self.jacobian_positions[1]]
-        self._bends = ~(fixed[self.hessian_positions[0]] | fixed[self.hessian_positions[1]])
+        self._in_free_column = ~fixed[self.jacobian_positions[1]]
+        self._in_free_pair = ~(fixed[self.hessian_positions[0]] | fixed[self.hessian_positions[1]])
         self._last: Evaluation | None = None
         self._constant_hessian: Vector | None = None
         if problem.is_quadratic_program:
@@ -138,6 +154,7 @@ class ProblemProgram:
             self._constant_hessian = self.hessian(np.zeros(problem.size), only_objective)
 
     def _at(self, x: Vector) -> Evaluation:
+        """Return the evaluation at ``x``, reusing the last one if the point is the same."""
         last = self._last
         if last is None or not (last.x == x).all():
             last = self._last = self.functions.at(x.copy())
@@ -148,8 +165,10 @@ class ProblemProgram:
 
     def jacobian(self, x: Vector) -> Vector:
         if self._sparse:
-            return np.where(self._moves, self._sparse.jacobian(self._at(x)), 0.0)
-        return np.where(self._moves, pick(self._at(x).jacobian, *self.jacobian_positions), 0.0)
+            return np.where(self._in_free_column, self._sparse.jacobian(self._at(x)), 0.0)
+        return np.where(
+            self._in_free_column, pick(self._at(x).jacobian, *self.jacobian_positions), 0.0
+        )
 
     def hessian(self, x: Vector, weights: Vector) -> Vector:
         if self._constant_hessian is not None:
@@ -158,7 +177,7 @@ class ProblemProgram:
             entries = self._sparse.hessian(self._at(x), weights)
         else:
             entries = pick(self._at(x).hessian(weights).block(), *self.hessian_positions)
-        return np.where(self._bends, entries, 0.0)
+        return np.where(self._in_free_pair, entries, 0.0)
 
     def expressions(self, variables: Sequence[Any], algebra: Algebra) -> list[Any]:
         functions = self.functions
@@ -180,6 +199,7 @@ class ProblemProgram:
 def _affine(
     matrix: Matrix, constants: Vector, variables: Sequence[Any], algebra: Algebra
 ) -> list[Any]:
+    """Return each row of ``matrix @ variables + constants`` as an expression."""
     rows = sp.csr_array(matrix)
     spans = map(slice, rows.indptr[:-1], rows.indptr[1:])
     return [

@@ -1,4 +1,4 @@
-"""Sparse convex QPs with second-order cones, by the interior-point solver Clarabel."""
+"""Solves sparse convex QPs with second-order cones, by the interior-point solver Clarabel."""
 
 import clarabel
 import numpy as np
@@ -31,14 +31,15 @@ CONE_SIZE = 3
 def solve_conic(
     hessian: Matrix, gradient: Vector, rows: Matrix, sides: Box, offsets: Vector, clock: Clock
 ) -> Result:
-    """``min x'Hx/2 + g'x``. The first rows lie within ``sides``, and the others in cones.
+    """Minimise ``x'Hx/2 + g'x`` subject to linear rows and second-order cones.
 
-    Those come in threes ``(a, b, c)``, each plus its offset, with ``a >= hypot(b, c)``. A point
-    that the solver could not finish still comes back, as FAILED.
+    The first rows lie within ``sides``. The others come in threes which, with ``offsets`` added,
+    give ``(a, b, c)`` with ``a >= hypot(b, c)``. The result has multipliers for the first rows
+    only. If the solver cannot finish, its last point is returned with the status FAILED.
     """
     (lower, upper), rows = sides, sp.csr_array(rows)
     is_equal, count = lower == upper, len(lower)
-    # A far side would only cost an interior method its digits.
+    # A very distant bound is dropped, as it would only make an interior-point method less accurate.
     above, below = (np.flatnonzero((s < 1 / RESOLUTION) & ~is_equal) for s in (upper, -lower))
     order = np.r_[np.flatnonzero(is_equal), above, below, count + np.arange(len(offsets))]
     equal, linear = int(is_equal.sum()), len(order) - len(offsets)
@@ -57,7 +58,8 @@ def solve_conic(
     answer = solver.solve()
     raise_deferred_error()
     duals, slacks = np.array(answer.z[:linear]), np.array(answer.s[:linear])
-    duals[equal:] *= duals[equal:] > slacks[equal:]  # one of the two is only the barrier's
+    # Of a dual and its slack, the smaller is nonzero only because of the barrier.
+    duals[equal:] *= duals[equal:] > slacks[equal:]
     cost = work.cone_program(sum(matrix.shape), solver.get_info().linsolver.nnzL, answer.iterations)
     return Result(
         _STATUSES.get(str(answer.status), Status.FAILED),

@@ -1,8 +1,7 @@
-"""Runs HiGHS as a guest in the user's process, and stops it when the clock says so.
+"""Solves linear and mixed-integer linear programs by HiGHS.
 
-Linear programs, by the simplex method of HiGHS.
-
-Mixed-integer linear programs, by HiGHS.
+HiGHS runs on a side thread, so that it does not affect the user's own HiGHS and can be stopped when
+the clock expires.
 """
 
 import threading
@@ -33,27 +32,57 @@ from pyomo_cc.problem.discrete import Box
 from pyomo_cc.problem.problem import Problem
 from pyomo_cc.subsolvers.base import Result, Status, counted
 
-BY_COLUMNS, MINIMISE = 1, 1
+_BY_COLUMNS, _MINIMISE = 1, 1
 _OPTIONS = {"output_flag": False, "threads": 1, "parallel": "off", "small_matrix_value": 1 / HUGE}
-# Once it is told to stop. Wherever it listens at all, it does so more often than this.
+# How long to wait for HiGHS after telling it to stop. Where it checks for that at all, it checks
+# more often than this.
 _PATIENCE_SECONDS = 0.05
 
 
-def new_highs(options: Mapping[str, Any]) -> highspy.Highs:
+_STATUSES = {
+    highspy.HighsModelStatus.kOptimal: Status.SOLVED,
+    highspy.HighsModelStatus.kInfeasible: Status.INFEASIBLE,
+    highspy.HighsModelStatus.kUnbounded: Status.UNBOUNDED,
+}
+_OPTIONS_LP = {
+    "solver": "simplex",
+    "presolve": "off",  # it cannot always tell infeasible from unbounded
+    "primal_feasibility_tolerance": ACCURACY,
+    "dual_feasibility_tolerance": ACCURACY,
+    "infinite_bound": HUGE,
+}
+# Each thread keeps an instance for LPs, because making one costs as much as several small solves.
+_local = threading.local()
+
+
+TOLERANCE = 1e-6
+"""HiGHS's default tolerance on rows, integers and the cutoff. A smaller one makes it slower."""
+# The tolerance for a gap no wider than TOLERANCE. With a still smaller one, HiGHS is unreliable.
+_TIGHT = 1e-7
+_WITH_A_BOUND = (
+    highspy.HighsModelStatus.kOptimal,
+    highspy.HighsModelStatus.kTimeLimit,
+    highspy.HighsModelStatus.kInterrupt,
+)
+
+
+def _new_highs(options: Mapping[str, Any]) -> highspy.Highs:
+    """Return a silent, single-threaded instance of HiGHS with these further options."""
     highs = highspy.Highs()
     for name, value in {**_OPTIONS, **options}.items():
         highs.setOptionValue(name, value)
     return highs
 
 
-def run_highs(highs: highspy.Highs, clock: Clock, least_seconds: float = 0.0) -> bool:
-    """False if it is still running, and must not be touched again.
+def _run_highs(highs: highspy.Highs, clock: Clock, least_seconds: float = 0.0) -> bool:
+    """Run HiGHS until it ends or the clock expires, but allow it at least ``least_seconds``.
 
-    A MIP hands each of its LPs a copy of the time limit, and calls nothing back during one. After
-    an interrupt, such an LP is left to end by itself.
+    Return False if it is still running, in which case it must not be touched again. A MIP gives
+    each of its LPs a copy of the time limit and makes no callbacks during one, so after an
+    interrupt such an LP is left to end by itself.
     """
     began = time.time()
-    # Its own clock is never reset.
+    # The run time of an instance is never reset, so the limit must include earlier runs.
     highs.setOptionValue("time_limit", highs.getRunTime() + max(clock.remaining, least_seconds))
     stopped: list[float] = []
 
@@ -76,23 +105,11 @@ def run_highs(highs: highspy.Highs, clock: Clock, least_seconds: float = 0.0) ->
     return has_ended
 
 
-_STATUSES = {
-    highspy.HighsModelStatus.kOptimal: Status.SOLVED,
-    highspy.HighsModelStatus.kInfeasible: Status.INFEASIBLE,
-    highspy.HighsModelStatus.kUnbounded: Status.UNBOUNDED,
-}
-_OPTIONS_LP = {
-    "solver": "simplex",
-    "presolve": "off",  # it cannot always tell infeasible from unbounded
-    "primal_feasibility_tolerance": ACCURACY,
-    "dual_feasibility_tolerance": ACCURACY,
-    "infinite_bound": HUGE,
-}
-# Making an instance costs as much as several small solves.
-_local = threading.local()
-
-
 def linear_program(costs: Vector, rows: Matrix, bounds: Box, sides: Box) -> Problem:
+    """Return the LP that minimises ``costs @ x``, as a `Problem`.
+
+    ``bounds`` are the lower and upper bounds of ``x``, and ``sides`` those of ``rows @ x``.
+    """
     linear, none = compact(stack(costs[None], rows)), np.zeros(0, dtype=np.intp)
     forms, products = np.zeros((0, len(costs))), Products(none, none, none, np.zeros(0))
     count = linear.shape[0]
@@ -103,23 +120,28 @@ def linear_program(costs: Vector, rows: Matrix, bounds: Box, sides: Box) -> Prob
 
 @counted
 def solve_lp(problem: Problem, clock: Clock, most_work: float = np.inf) -> Result:
+    """Solve a linear problem by the simplex method, ignoring its cardinality limits.
+
+    The objective is infinite unless the status is SOLVED. The solve fails if it needs more than
+    ``most_work``, or if the clock expires.
+    """
     functions, size = problem.functions, problem.size
     costs, constants = dense(functions.linear[:1])[0], functions.constants[1 : functions.count]
     starts, rows, slopes = _by_columns(functions.linear[1 : functions.count])
     # The tolerances of HiGHS are absolute. In this unit a penalty does not hide the small costs.
     sizes = np.abs(costs[costs != 0])
     unit = max(np.sqrt(sizes.min() * sizes.max()), sizes.max() * RESOLUTION) if len(sizes) else 1.0
-    highs = vars(_local).pop("highs", None) or new_highs(_OPTIONS_LP)
+    highs = vars(_local).pop("highs", None) or _new_highs(_OPTIONS_LP)
     iterations = min(most_work / work.simplex_iteration(len(slopes)), np.iinfo(np.int32).max)
     highs.setOptionValue("simplex_iteration_limit", int(iterations))
     highs.passModel(
-        *(size, problem.row_count, len(slopes), BY_COLUMNS, MINIMISE, 0.0, costs / unit),
+        *(size, problem.row_count, len(slopes), _BY_COLUMNS, _MINIMISE, 0.0, costs / unit),
         *(problem.lower, problem.upper),
         *(problem.row_lower - constants, problem.row_upper - constants),
         *(starts, rows, slopes, np.zeros(size, dtype=np.int32)),
     )
     x, objective, multipliers = problem.clip(np.zeros(size)), np.inf, np.zeros(problem.row_count)
-    if not run_highs(highs, clock, least_seconds=GRACE_SECONDS / 10):
+    if not _run_highs(highs, clock, least_seconds=GRACE_SECONDS / 10):
         return Result(Status.FAILED, x, objective, multipliers)
     status = _STATUSES.get(highs.getModelStatus(), Status.FAILED)
     cost = work.simplex(len(slopes), max(highs.getInfoValue("simplex_iteration_count")[1], 0))
@@ -133,6 +155,7 @@ def solve_lp(problem: Problem, clock: Clock, most_work: float = np.inf) -> Resul
 
 
 def _by_columns(matrix: Matrix) -> tuple[Indices, Indices, Vector]:
+    """Return the column starts, the row indices and the values of the matrix in CSC format."""
     if not is_dense(matrix):
         matrix = matrix.tocsc()
         return matrix.indptr, matrix.indices, matrix.data
@@ -140,18 +163,12 @@ def _by_columns(matrix: Matrix) -> tuple[Indices, Indices, Vector]:
     return np.searchsorted(columns, np.arange(matrix.shape[1] + 1)), rows, matrix[rows, columns]
 
 
-TOLERANCE = 1e-6
-"""HiGHS's own on rows, integers and the cutoff. It is slower with less."""
-# For a gap that is no wider than that tolerance. With less still, HiGHS grows unreliable.
-_TIGHT = 1e-7
-_WITH_A_BOUND = (
-    highspy.HighsModelStatus.kOptimal,
-    highspy.HighsModelStatus.kTimeLimit,
-    highspy.HighsModelStatus.kInterrupt,
-)
-
-
 class MixedIntegerProgram(NamedTuple):
+    """The problem of minimising ``costs @ x + constant`` within bounds on ``x`` and ``rows @ x``.
+
+    The variables that ``integer`` marks must be whole numbers.
+    """
+
     costs: Vector
     constant: float
     rows: sp.csc_array
@@ -163,6 +180,8 @@ class MixedIntegerProgram(NamedTuple):
 
 
 class Progress(NamedTuple):
+    """The state of a MIP solve: its best objective, its lower bound and its number of nodes."""
+
     objective: float
     bound: float
     nodes: int
@@ -176,21 +195,26 @@ def solve_mip(
     clock: Clock,
     should_stop: Callable[[Progress], bool],
 ) -> tuple[Vector | None, Progress]:
-    """To a relative or an absolute gap. A report of infeasibility comes back as no bound."""
+    """Solve a MIP until its relative or its absolute gap is within ``gaps``, in that order.
+
+    Return the best point, or None, and the final progress. The bound allows for HiGHS's tolerance,
+    and is minus infinity if HiGHS reports infeasibility. The solve ends early if the clock expires
+    or ``should_stop`` returns true.
+    """
     rows, tolerance = program.rows, TOLERANCE if gaps[0] > TOLERANCE else _TIGHT
-    highs = new_highs(
+    highs = _new_highs(
         {"mip_feasibility_tolerance": tolerance, "mip_rel_gap": gaps[0], "mip_abs_gap": gaps[1]}
     )
     highs.passModel(
-        *(*rows.shape[::-1], rows.nnz, BY_COLUMNS, MINIMISE, program.constant, program.costs),
+        *(*rows.shape[::-1], rows.nnz, _BY_COLUMNS, _MINIMISE, program.constant, program.costs),
         *(program.lower, program.upper, program.row_lower, program.row_upper),
         *(rows.indptr, rows.indices, rows.data, program.integer.astype(np.int32)),
     )
     if start is not None:
         highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
 
-    # What it has reported, in case it must be left running or loses its point when it is stopped.
-    best, latest, is_heard = None, Progress(np.inf, -np.inf, 0), True
+    # Keep what HiGHS reports, as it may have to be left running or may lose its point when stopped.
+    best, latest, is_waiting = None, Progress(np.inf, -np.inf, 0), True
 
     def keep(event: Any) -> None:
         nonlocal best
@@ -200,15 +224,15 @@ def solve_mip(
         nonlocal latest
         now = event.data_out
         latest = Progress(now.mip_primal_bound, now.mip_dual_bound, now.mip_node_count)
-        if not is_heard or clock.expired() or should_stop(latest):
+        if not is_waiting or clock.expired() or should_stop(latest):
             event.interrupt()
 
     highs.cbMipImprovingSolution.subscribe(keep)
     highs.cbMipInterrupt.subscribe(check)
     try:
-        has_ended = run_highs(highs, clock)
+        has_ended = _run_highs(highs, clock)
     finally:
-        is_heard = False
+        is_waiting = False
     if has_ended:
         info, answer = highs.getInfo(), highs.getSolution()
         bound = info.mip_dual_bound if highs.getModelStatus() in _WITH_A_BOUND else -np.inf

@@ -1,7 +1,4 @@
-"""Ipopt in this process, through the CasADi wheel, with the Program's own derivatives.
-
-Tries nlp_options on the Ipopt that runs in this process, before a solve depends on them.
-"""
+"""Runs the Ipopt of CasADi's wheel in this process, with a `Program`'s own derivatives."""
 
 from __future__ import annotations
 
@@ -33,11 +30,11 @@ _STATUSES = {
     "Infeasible_Problem_Detected": Status.INFEASIBLE,
     "Diverging_Iterates": Status.UNBOUNDED,
 }
-# How far a start is pushed from its bounds: no more than Ipopt's default, and never very little.
+# The range of how far a start is pushed from its bounds. The upper end is Ipopt's default.
 _LEAST_PUSH, _MOST_PUSH = 1e-4, 1e-2
 _QAMD = 6
 
-BUNDLED_OPTIONS = {
+_BUNDLED_OPTIONS = {
     "print_level": 0,
     "sb": "yes",
     "option_file_name": "",  # an ipopt.opt in the working folder is meant for another Ipopt
@@ -54,7 +51,10 @@ _WARM_START = {
 
 
 def ipopt_options(tolerance: Tolerance | None) -> dict[str, Any]:
-    """For a scaled problem and a start near the answer."""
+    """Return Ipopt's options for this tolerance, or no options if it is None.
+
+    They suit a scaled problem with a start near the answer.
+    """
     if tolerance is None:
         return {}
     push = min(_MOST_PUSH, max(tolerance.error, _LEAST_PUSH))
@@ -71,7 +71,10 @@ def ipopt_options(tolerance: Tolerance | None) -> dict[str, Any]:
 
 
 class _Callback(ca.Callback):
-    """Hands raw buffers to a Python function. Its errors must not cross native code."""
+    """A CasADi function that passes raw buffers to a Python function.
+
+    An exception is deferred, because it must not pass through native code.
+    """
 
     def __init__(
         self,
@@ -117,7 +120,7 @@ class _Callback(ca.Callback):
 
 
 def _compress(rows: Indices, columns: Indices, shape: tuple[int, int]) -> tuple[Any, Indices]:
-    """The CasADi sparsity of these positions, and the nonzero that each adds to."""
+    """Return the CasADi sparsity of these positions, and the index of each among its nonzeros."""
     height = max(shape[0], 1)
     cells, slots = np.unique(columns * height + rows, return_inverse=True)
     starts = np.searchsorted(cells, np.arange(shape[1] + 1) * height)
@@ -125,7 +128,7 @@ def _compress(rows: Indices, columns: Indices, shape: tuple[int, int]) -> tuple[
 
 
 class _Instance:
-    """Ipopt, built for the positions of a program. It works for whichever call is ``current``."""
+    """An Ipopt solver built for one sparsity pattern, which works for the call in ``current``."""
 
     def __init__(self, program: Program, options: dict[str, Any]) -> None:
         self.current: list[_Call] = []
@@ -163,6 +166,7 @@ def _instance_for(program: Program, options: dict[str, Any]) -> Iterator[_Instan
 
 
 def _callbacks(program: Program, current: list[_Call]) -> dict[str, Any]:
+    """Return the CasADi callbacks for values, derivatives and iterations, by their option names."""
     size, count = len(program.lower), len(program.row_lower)
     rows, columns = program.jacobian_positions
     top, rest = np.flatnonzero(rows == 0), np.flatnonzero(rows)
@@ -198,8 +202,10 @@ def _callbacks(program: Program, current: list[_Call]) -> dict[str, Any]:
 
 @dataclass(frozen=True)
 class Ipopt:
+    """The bundled Ipopt, as an `NlpSolver`."""
+
     options: Mapping[str, Any] = field(default_factory=dict)
-    """The user's, which override ours."""
+    """The user's options, which override ours."""
 
     @counted
     def solve(
@@ -210,58 +216,61 @@ class Ipopt:
         clock: Clock,
         multipliers: Vector | None = None,
     ) -> Result:
+        """Solve the program locally from ``start``, with a warm start if ``multipliers`` are given.
+
+        If the clock has already expired, return the start with the status FAILED.
+        """
         entries = len(program.jacobian_positions[0]) + len(program.hessian_positions[0])
         per_iteration = work.ipopt_iteration(len(start), len(program.row_lower), entries)
-        run = _Call(program, start, multipliers, clock)
         warm = {} if multipliers is None else _WARM_START
-        options = {**BUNDLED_OPTIONS, **ipopt_options(tolerance), **warm, **self.options}
+        options = {**_BUNDLED_OPTIONS, **ipopt_options(tolerance), **warm, **self.options}
+        call, status, x = _Call(program, clock), Status.FAILED, start
+        duals = np.zeros(len(program.row_lower)) if multipliers is None else multipliers
         if not clock.expired():
-            run.execute(options)
-        x = np.clip(run.x, program.lower, program.upper)
+            status, x, duals = call.execute(start, multipliers, options)
+        x = np.clip(x, program.lower, program.upper)
         objective = float(program.values(x)[0])  # Ipopt's own is wrong after a NaN
-        cost = work.ipopt(per_iteration, run.iterations)
-        return Result(run.status, x, objective, run.multipliers, cost)
+        return Result(status, x, objective, duals, work.ipopt(per_iteration, call.iterations))
 
 
+@dataclass
 class _Call:
-    """One call of Ipopt. Its attributes always hold the latest iterate."""
+    """One call of Ipopt, as its callbacks see it."""
 
-    def __init__(
-        self, program: Program, start: Vector, multipliers: Vector | None, clock: Clock
-    ) -> None:
-        self.program, self._clock, self.x = program, clock, start
-        self._is_warm = multipliers is not None
-        self.multipliers = np.zeros(len(program.row_lower)) if multipliers is None else multipliers
-        self.status, self.iterations = Status.FAILED, 0
+    program: Program
+    clock: Clock
+    iterations: int = 0
 
-    def after_iteration(
-        self, x: Vector, _f: Vector, _g: Vector, _of_bounds: Vector, of_rows: Vector, _p: Vector
-    ) -> list[bool]:
-        self.x, self.multipliers = x.copy(), of_rows.copy()
+    def after_iteration(self, *_iterate: Vector) -> list[bool]:
+        """Count the iteration, and return whether Ipopt must stop."""
         self.iterations += 1
-        return [bool(deferred_error()) or self._clock.expired()]
+        return [bool(deferred_error()) or self.clock.expired()]
 
-    def execute(self, options: dict[str, Any]) -> None:
+    def execute(
+        self, start: Vector, multipliers: Vector | None, options: dict[str, Any]
+    ) -> tuple[Status, Vector, Vector]:
+        """Run Ipopt, and return its status, its point and the multipliers of the rows."""
         program = self.program
-        given = {"x0": self.x, "lbx": program.lower, "ubx": program.upper}
+        given = {"x0": start, "lbx": program.lower, "ubx": program.upper}
         given.update(lbg=program.row_lower, ubg=program.row_upper)
-        if self._is_warm:
-            slopes = lagrangian_slopes(program, self.x, self.multipliers)
-            given.update(lam_g0=self.multipliers, lam_x0=-finite_part(slopes))
+        if multipliers is not None:
+            slopes = lagrangian_slopes(program, start, multipliers)
+            given.update(lam_g0=multipliers, lam_x0=-finite_part(slopes))
         with _instance_for(program, options) as instance, CASADI_LOCK:
             instance.current.append(self)
             try:
                 answer = instance.solver(**given)
             finally:
                 raise_deferred_error()
-            self.status = _STATUSES.get(instance.solver.stats()["return_status"], Status.FAILED)
-        self.x, self.multipliers = (answer[name].full().ravel() for name in ("x", "lam_g"))
+            status = _STATUSES.get(instance.solver.stats()["return_status"], Status.FAILED)
+        return status, answer["x"].full().ravel(), answer["lam_g"].full().ravel()
 
 
 def check_nlp_options(options: Mapping[str, Any]) -> None:
+    """Raise ValueError if the bundled Ipopt refuses these options, naming the one at fault."""
     if not options or _refusal(options) is None:
         return
-    # One option may be what makes another valid, so they are tried alone only to find the culprit.
+    # One option may make another valid, so they are tried singly only to find the one at fault.
     alone = ({name: value} for name, value in options.items())
     refused = next((single for single in alone if _refusal(single) is not None), options)
     spelt = ", ".join(f"{name}={value!r}" for name, value in refused.items())
@@ -272,10 +281,13 @@ def check_nlp_options(options: Mapping[str, Any]) -> None:
 
 
 def _refusal(options: Mapping[str, Any]) -> str | None:
-    """What Ipopt prints as it refuses. Only a solve shows that a linear solver is missing."""
+    """Return Ipopt's message if it refuses these options, and None if it accepts them.
+
+    A tiny problem is solved, because only a solve reveals that a linear solver is missing.
+    """
     load_ipopt()
     x = ca.SX.sym("x")
-    settings = {"ipopt": {**BUNDLED_OPTIONS, **options}, "print_time": False}
+    settings = {"ipopt": {**_BUNDLED_OPTIONS, **options}, "print_time": False}
     with CASADI_LOCK, captured_output() as printed:
         try:
             solver = ca.nlpsol("check", "ipopt", {"x": x, "f": x * x}, settings)

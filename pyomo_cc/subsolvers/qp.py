@@ -1,4 +1,7 @@
-"""Small dense convex QPs, by the active-set solver DAQP."""
+"""Solves small, dense, strictly convex QPs by the active-set solver DAQP.
+
+min x'Hx/2 + g'x  subject to  lower <= x <= upper,  row_lower <= rows @ x <= row_upper
+"""
 
 from typing import NamedTuple
 
@@ -13,14 +16,14 @@ from pyomo_cc.subsolvers.base import Result, Status, counted
 
 _OPTIMAL, _INFEASIBLE, _CONFLICTING_EQUALITIES = 1, -1, -6
 _SETTINGS = {"primal_tol": ACCURACY / 100, "eps_prox": 0, "eq_reduction": daqp.EQ_REDUCTION_OFF}
-# A smaller pivot, beside its column, leaves fewer than five digits.
+# A pivot smaller than this, relative to its column, leaves fewer than five correct digits.
 _LEAST_PIVOT = 1e-11
 # With pivots and slopes within this factor, DAQP does not mistake a QP for an infeasible one.
 _WELL_CONDITIONED = 100.0
 
 
 class QuadraticProgram(NamedTuple):
-    """``min x'Hx/2 + g'x`` within bounds on ``x`` and on ``rows @ x``."""
+    """The problem of minimising ``x'Hx/2 + g'x`` within bounds on ``x`` and on ``rows @ x``."""
 
     hessian: Vector
     gradient: Vector
@@ -31,25 +34,26 @@ class QuadraticProgram(NamedTuple):
     upper: Vector
 
     def with_rows(self, kept: Mask) -> "QuadraticProgram":
+        """Return the QP with only the rows that ``kept`` marks."""
         rows, lower, upper = self.rows[kept], self.row_lower[kept], self.row_upper[kept]
         return self._replace(rows=rows, row_lower=lower, row_upper=upper)
 
 
 def needed_rows(qp: QuadraticProgram) -> Mask:
-    """The others have no variable, and hold."""
+    """Return a mask of the rows to keep: all but those that have no variable and are satisfied."""
     return qp.rows.any(axis=1) | (qp.row_lower > ACCURACY) | (qp.row_upper < -ACCURACY)
 
 
-class _Raw(NamedTuple):
+class _DaqpAnswer(NamedTuple):
     flag: int
     x: Vector
     multipliers: Vector
-    """Of the bounds, and then of the rows."""
+    """The multipliers of the bounds, followed by those of the rows."""
     iterations: int
 
 
 def cholesky(hessian: Vector) -> Vector | None:
-    """The factor, if the matrix is safely positive definite."""
+    """Return the upper Cholesky factor, or None unless the matrix is safely positive definite."""
     factor, failed = dpotrf(hessian)
     if failed or not (factor.diagonal() ** 2 > _LEAST_PIVOT * hessian.diagonal()).all():
         return None
@@ -57,7 +61,10 @@ def cholesky(hessian: Vector) -> Vector | None:
 
 
 def factor_of_squares(matrix: Vector) -> Vector | None:
-    """The same for ``matrix.T @ matrix`` by QR, as the product would square the condition."""
+    """Return a triangular factor of ``matrix.T @ matrix``, or None if that is nearly singular.
+
+    It uses QR, because forming the product would square the condition number.
+    """
     if matrix.shape[0] < matrix.shape[1]:
         return None
     factor = np.triu(dgeqrf(matrix)[0][: matrix.shape[1]])
@@ -67,9 +74,11 @@ def factor_of_squares(matrix: Vector) -> Vector | None:
 
 @counted
 def solve_qp(qp: QuadraticProgram, factor: Vector, *, on_factor: bool = False) -> Result:
-    """The Hessian is ``factor.T @ factor``; with ``on_factor``, only the factor is accurate.
+    """Solve the QP, whose Hessian is ``factor.T @ factor``.
 
-    Active bounds hold exactly.
+    Active bounds hold exactly in the result.
+
+    Set ``on_factor`` if the Hessian is so ill-conditioned that only its factor is accurate.
     """
     if not len(qp.rows):
         return _solve(qp, factor, on_factor)
@@ -85,9 +94,9 @@ def solve_qp(qp: QuadraticProgram, factor: Vector, *, on_factor: bool = False) -
 
 
 def _without_fixed_terms(qp: QuadraticProgram, fixed: Mask) -> tuple[QuadraticProgram, Vector]:
-    """Move the fixed variables' terms into the sides. Returns the QP, and what divided each row.
+    """Move the fixed variables' terms into the row bounds. Return the QP and each row's divisor.
 
-    Beside the big M of a fixed binary, DAQP would take the other coefficients of a row for zero.
+    Next to the big M of a fixed binary, DAQP would take a row's other coefficients for zero.
     """
     rows, values = qp.rows * ~fixed, qp.lower[fixed]
     shift, terms = qp.rows[:, fixed] @ values, np.abs(qp.rows[:, fixed]) @ np.abs(values)
@@ -100,6 +109,7 @@ def _without_fixed_terms(qp: QuadraticProgram, fixed: Mask) -> tuple[QuadraticPr
 
 
 def _solve(qp: QuadraticProgram, factor: Vector, on_factor: bool) -> Result:
+    """Solve the QP, without DAQP if it has no rows and no bound is active, and clean the answer."""
     _, gradient, rows, _, _, lower, upper = qp
     count, size = rows.shape
     cost = work.dense_qp(size, count)
@@ -120,47 +130,52 @@ def _solve(qp: QuadraticProgram, factor: Vector, on_factor: bool) -> Result:
     x, status = np.minimum(np.maximum(x, lower), upper), Status.SOLVED
     if count:
         x, status = _onto_rows(qp, x, of_rows)
-    bent = factor @ x
-    objective = float(0.5 * (bent @ bent) + gradient @ x)
+    transformed = factor @ x
+    objective = float(0.5 * (transformed @ transformed) + gradient @ x)
     return Result(status if objective < np.inf else Status.FAILED, x, objective, of_rows, cost)
 
 
-def _daqp(hessian: Vector, gradient: Vector, rows: Vector, lower: Vector, upper: Vector) -> _Raw:
-    """Any sides beyond those of the rows come first, and bound the variables."""
+def _daqp(
+    hessian: Vector, gradient: Vector, rows: Vector, lower: Vector, upper: Vector
+) -> _DaqpAnswer:
+    """Call DAQP. If there are more bounds than rows, the first ones are those of the variables."""
     arrays = map(np.ascontiguousarray, (hessian, gradient, rows, upper, lower))
     x, _, flag, details = daqp.solve(*arrays, **_SETTINGS)
-    return _Raw(flag, x, details["lam"], details["iterations"])
+    return _DaqpAnswer(flag, x, details["lam"], details["iterations"])
 
 
-def _on_hessian(qp: QuadraticProgram) -> _Raw:
-    """DAQP's tolerances are absolute, and suit a Hessian with a diagonal of ones."""
+def _on_hessian(qp: QuadraticProgram) -> _DaqpAnswer:
+    """Solve with the Hessian scaled to a unit diagonal, which suits DAQP's absolute tolerances."""
     roots = np.sqrt(qp.hessian.diagonal())
     middle = np.sqrt(roots.min() * roots.max())
     units = middle / roots
-    raw = _daqp(
+    answer = _daqp(
         qp.hessian / (roots * roots[:, None]),
         qp.gradient / (roots * middle),
         qp.rows * units,
         np.concatenate([qp.lower / units, qp.row_lower]),
         np.concatenate([qp.upper / units, qp.row_upper]),
     )
-    return raw._replace(x=raw.x * units, multipliers=raw.multipliers * middle**2)
+    return answer._replace(x=answer.x * units, multipliers=answer.multipliers * middle**2)
 
 
-def _on_factor(qp: QuadraticProgram, factor: Vector) -> _Raw:
-    """In the variables ``factor @ x``, whose Hessian is the identity."""
+def _on_factor(qp: QuadraticProgram, factor: Vector) -> _DaqpAnswer:
+    """Solve in the variables ``factor @ x``, in which the Hessian is the identity."""
     inverse = dtrtri(factor)[0]
     rows = np.concatenate([inverse, qp.rows @ inverse])
     norms = np.linalg.norm(rows, axis=1)
     norms[norms == 0] = 1.0
     sides = np.array([np.r_[qp.lower, qp.row_lower], np.r_[qp.upper, qp.row_upper]]) / norms
     identity = np.eye(len(factor))
-    raw = _daqp(identity, qp.gradient @ inverse, rows / norms[:, None], *sides)
-    return raw._replace(x=inverse @ raw.x, multipliers=raw.multipliers / norms)
+    answer = _daqp(identity, qp.gradient @ inverse, rows / norms[:, None], *sides)
+    return answer._replace(x=inverse @ answer.x, multipliers=answer.multipliers / norms)
 
 
 def _is_infeasible(qp: QuadraticProgram, factor: Vector) -> bool:
-    """A badly conditioned QP can look infeasible; the projection on its constraints cannot."""
+    """Confirm DAQP's report of infeasibility.
+
+    An ill-conditioned QP can look infeasible, but the projection onto its constraints cannot.
+    """
     pivots = np.abs(factor.diagonal())
     largest = pivots.max()
     if max(largest / pivots.min(), np.abs(qp.gradient).max() / largest**2) <= _WELL_CONDITIONED:
@@ -170,7 +185,10 @@ def _is_infeasible(qp: QuadraticProgram, factor: Vector) -> bool:
 
 
 def _onto_rows(qp: QuadraticProgram, x: Vector, multipliers: Vector) -> tuple[Vector, Status]:
-    """Mend the rounding that a nearly singular Hessian leaves in the active rows."""
+    """Correct the errors that a nearly singular Hessian leaves in the active rows.
+
+    Return the point, with the status FAILED if the rows are still missed.
+    """
     activity = qp.rows @ x
     target = np.minimum(np.maximum(activity, qp.row_lower), qp.row_upper)
     target = np.where(

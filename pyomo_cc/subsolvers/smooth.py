@@ -1,9 +1,9 @@
-"""Solves a problem without limits by the fastest route that suits it, and checks the answer.
+"""Solves a problem without cardinality limits by a suitable method, and checks the answer.
 
-Follows a solve that seems to run off, through ever larger boxes.
+    min f(x)  subject to  row_lower <= c(x) <= row_upper,  lower <= x <= upper
 
-A subsolver's word is no evidence: it also runs off where no point is feasible, and far out
-rounding hides both the slope and the violation.
+An LP goes to HiGHS, a small problem to our SQP, a large convex QP to Clarabel, and any other to the
+NLP solver, which also takes over where SQP or Clarabel fails.
 """
 
 from collections.abc import Callable
@@ -36,26 +36,33 @@ from pyomo_cc.subsolvers.ipopt import Ipopt
 from pyomo_cc.subsolvers.sqp import solve_sqp
 
 NO_VIOLATION = 1e-13
-"""Half a squared violation below this is worth a try at the constraints themselves."""
+"""If `least_violation` gets below this, it is worth trying to solve with the rows as constraints.
+"""
 
 _FULL_PRECISION = Tolerance(ACCURACY, complementarity=1e-13)
-# From a nearby answer, each takes about this many. Dense steps count twice, for their factoring.
+# The usual numbers of iterations from a nearby start. SQP's count twice, for their factorisations.
 _SQP_STEPS, _IPOPT_STEPS = 2 * 5, 12
-# For a warm start, or a second opinion on a feasible point. On a kink no number is enough.
+# The iteration limit for a warm start, or for a second try from a feasible point. It also applies
+# to nonsmooth functions, since no number of iterations is enough at a kink.
 _FEW_ITERATIONS = 80
-# How far from a point without derivatives to look for one with them, and how often.
-_REACHES = (1e-3, 0.1, 0.9, 1e-6, 5.0, 100.0)
+# The distances and directions in which to look for a point with derivatives. None is a random one.
+_DISTANCES = (1e-3, 0.1, 0.9, 1e-6, 5.0, 100.0)
 _DIRECTIONS = (1.0, -1.0, None, None, None, None, None)
 # A step of this size leaves a point at which a constraint's gradient vanishes.
-_NUDGE = 1e-2
-# A solve that moves this far, and is about feasible there, may be running off.
+_PERTURBATION = 1e-2
+# A solve that moves this far, and is about feasible there, may be diverging.
 _FAR, _ABOUT_FEASIBLE = 1e6, 1e-3
 # An interior point that is this near to a bound may belong on it.
 _BOUND_DISTANCES = (1e-7, 1e-9, 1e-11)
 
 
+# The boxes grow slowly enough for an exponential to give several points before it overflows.
+_GROWTH = 4.0
+_ORIGIN_SPACING, _SLOW_SHARES = 4, (0.0, 1e-9, 1e-3)
+
+
 def suits_sqp(problem: Problem) -> bool:
-    """Whether a few dense Newton steps cost less than Ipopt's usual number of sparse ones."""
+    """Return whether a few dense SQP steps cost less than Ipopt's usual number of sparse ones."""
     size, rows = problem.size, problem.row_count
     dense = _SQP_STEPS * work.dense_qp(size, rows)
 
@@ -66,7 +73,11 @@ def suits_sqp(problem: Problem) -> bool:
 
 
 def least_violation(problem: Problem, objective_weight: float = 0.0) -> Problem:
-    """Minimise half the squared violation, plus some of the objective. Slacks come last."""
+    """Return the problem of minimising half the squared violation of the rows.
+
+    The original objective is added with this weight. Each row gets a free slack variable, and the
+    slacks come after the original variables.
+    """
     count = problem.functions.count
     weights = np.r_[objective_weight, np.ones(count - 1)]
     weighted = problem.functions.combine(np.arange(count), weights)
@@ -80,7 +91,10 @@ def least_violation(problem: Problem, objective_weight: float = 0.0) -> Problem:
 
 
 def regular_start(problem: Problem, start: Vector) -> Vector:
-    """The start, or failing that a point near it at which all derivatives exist."""
+    """Return the start within the bounds, or a point near it if derivatives are missing there.
+
+    If no point with derivatives is found, the start is returned all the same.
+    """
     start = problem.clip(start)
     if not problem.functions.stages or problem.functions.at(start).is_regular:
         return start
@@ -88,9 +102,11 @@ def regular_start(problem: Problem, start: Vector) -> Vector:
     width = np.minimum(problem.upper - problem.lower, 1.0)
     inward = np.where(start < problem.upper, width, -width)
     for direction in _DIRECTIONS:
-        for reach in _REACHES:
+        for distance in _DISTANCES:
             signs = direction or rng.choice([-1.0, 1.0], problem.size)
-            moved = problem.clip(start + reach * signs * inward * rng.uniform(0.5, 1, problem.size))
+            moved = problem.clip(
+                start + distance * signs * inward * rng.uniform(0.5, 1, problem.size)
+            )
             if problem.functions.at(moved).is_regular:
                 return moved
     return start
@@ -98,10 +114,12 @@ def regular_start(problem: Problem, start: Vector) -> Vector:
 
 @dataclass(frozen=True)
 class SmoothSolver:
+    """Finds a local minimum of a problem, ignoring its limits and any integrality."""
+
     nlp: NlpSolver
     clock: Clock
     tolerance: float = RESOLUTION
-    """On the last Newton step; the error that it leaves is about its square."""
+    """The relative length of the last Newton step. The remaining error is about its square."""
     feasibility: float = FEASIBILITY
 
     def solve(
@@ -112,15 +130,17 @@ class SmoothSolver:
         *,
         cutoff: float = np.inf,
     ) -> Result:
-        """The objective is finite only at a point that passes the feasibility check.
+        """Solve the problem locally from ``start``, and return the checked result.
 
-        With a finite cutoff, a hard case is given up early rather than passed to Ipopt.
+        The objective is finite only at a point that passes the feasibility check, and UNBOUNDED
+        comes with a ray. With a finite cutoff, a hard case that is unlikely to get below it is
+        abandoned and not passed on to the NLP solver.
         """
         try:
             result = self._locally(problem, start, multipliers, cutoff)
             if result.status is not Status.UNBOUNDED:
                 return result
-            followed = follow_outwards(problem, result.x, self._locally, self.feasibility)
+            followed = _follow_outwards(problem, result.x, self._locally, self.feasibility)
         except np.linalg.LinAlgError:
             return Result(Status.FAILED, start, np.inf, np.zeros(problem.row_count))
         return followed._replace(work=result.work + followed.work)
@@ -132,7 +152,7 @@ class SmoothSolver:
         multipliers: Vector | None = None,
         cutoff: float = np.inf,
     ) -> Result:
-        """Here UNBOUNDED is only a suspicion."""
+        """Choose a method and run it. Here UNBOUNDED only means that it seems to diverge."""
         if not problem.size:
             objective, none = problem.functions.at(start).values[0], np.zeros(problem.row_count)
             if is_feasible(problem, start, self.feasibility):
@@ -152,7 +172,7 @@ class SmoothSolver:
             first = self.by_nlp(problem, start, multipliers, briefly=True)
         else:
             return self.by_nlp(problem, start, briefly=cutoff < np.inf)
-        if first.status is Status.FAILED and _runs_off(problem, start, first):
+        if first.status is Status.FAILED and _seems_to_diverge(problem, start, first):
             return first._replace(status=Status.UNBOUNDED)
         first = self._checked(problem, first)
         is_hopeless = cutoff < np.inf and not first.objective < cutoff
@@ -164,6 +184,7 @@ class SmoothSolver:
         return best._replace(work=first.work + second.work)
 
     def _checked(self, problem: Problem, result: Result) -> Result:
+        """Check the point and clean it if need be. If it fails, make the objective infinite."""
         if result.status not in (Status.SOLVED, Status.FAILED):
             return result._replace(objective=np.inf)
         if is_feasible(problem, result.x, self.feasibility):
@@ -185,13 +206,14 @@ class SmoothSolver:
     def _newton(
         self, problem: Problem, start: Vector, multipliers: Vector | None, cutoff: float
     ) -> Result:
+        """Run SQP. If a linearisation is infeasible, minimise the violation and start again."""
         first = self._sqp(problem, start, multipliers, cutoff)
         is_final = cutoff < np.inf or problem.functions.is_affine[1:].all()
         if first.status is not Status.INFEASIBLE or is_final:
             return first
         # A linearisation can be infeasible where the constraints are not.
         none = np.zeros(problem.row_count)
-        moved = regular_start(problem, start + _NUDGE * np.cos(np.arange(problem.size)))
+        moved = regular_start(problem, start + _PERTURBATION * np.cos(np.arange(problem.size)))
         nearest = self._sqp(least_violation(problem), np.r_[moved, none], none)
         cost = first.work + nearest.work
         if nearest.objective > NO_VIOLATION:
@@ -209,15 +231,19 @@ class SmoothSolver:
         *,
         briefly: bool = False,
     ) -> Result:
-        """By the NLP solver, whose interior answer is then put on its active bounds."""
+        """Solve by the NLP solver, and return its answer moved exactly onto the active bounds.
+
+        ``briefly`` allows only a few iterations. UNBOUNDED means only that the iterates seem to
+        diverge.
+        """
         tolerance = _FULL_PRECISION
         if briefly or not problem.functions.is_smooth:
             tolerance = tolerance._replace(iterations=_FEW_ITERATIONS)
         result = self._call_nlp(problem, start, tolerance, multipliers)
-        is_adrift = result.status is not Status.SOLVED or np.abs(result.x).max() > HUGE
-        if is_adrift and _runs_off(problem, start, result):
+        has_failed = result.status is not Status.SOLVED or np.abs(result.x).max() > HUGE
+        if has_failed and _seems_to_diverge(problem, start, result):
             return result._replace(status=Status.UNBOUNDED)
-        if is_adrift:
+        if has_failed:
             status = Status.INFEASIBLE if result.status is Status.INFEASIBLE else Status.FAILED
             return self._checked(problem, result._replace(status=status))
         if suits_sqp(problem):
@@ -228,7 +254,11 @@ class SmoothSolver:
         return self._on_bounds(problem, result)
 
     def _convex_qp(self, problem: Problem) -> Result:
-        """FAILED for any other problem, for the user's solver, and for the last digits."""
+        """Solve a convex QP by Clarabel.
+
+        Return FAILED for any other problem, if the user has chosen the NLP solver, or if the
+        tolerance is tighter than usual.
+        """
         failed = Result(Status.FAILED, problem.lower, np.inf, problem.row_lower)
         is_wanted = isinstance(self.nlp, Ipopt) and self.tolerance >= RESOLUTION
         if not (is_wanted and problem.is_quadratic_program):
@@ -247,6 +277,7 @@ class SmoothSolver:
         return self._on_bounds(problem, result) if result.status is not Status.UNBOUNDED else failed
 
     def _on_bounds(self, problem: Problem, result: Result) -> Result:
+        """Move variables that are very near a bound onto it, as far as the point stays feasible."""
         for distance in _BOUND_DISTANCES:
             x = np.where(result.x - problem.lower < distance, problem.lower, result.x)
             x = np.where(problem.upper - x < distance, problem.upper, x)
@@ -257,9 +288,10 @@ class SmoothSolver:
     def _call_nlp(
         self, problem: Problem, start: Vector, tolerance: Tolerance, multipliers: Vector | None
     ) -> Result:
-        """Ipopt refuses more equalities than variables, and ignores the objective at as many.
+        """Call the NLP solver, widening the equalities to narrow ranges if there are too many.
 
-        Narrow ranges get round both, but a square system that is regular solves better as it is.
+        Ipopt refuses more equalities than variables, and ignores the objective if there are equally
+        many. A regular square system solves better unchanged, so that is tried first.
         """
         equal = problem.row_lower == problem.row_upper
         freedom, cost = (problem.lower < problem.upper).sum() - equal.sum(), 0.0
@@ -280,22 +312,22 @@ class SmoothSolver:
         return result._replace(work=cost + result.work)
 
 
-def _runs_off(problem: Problem, start: Vector, result: Result) -> bool:
+def _seems_to_diverge(problem: Problem, start: Vector, result: Result) -> bool:
+    """Return whether a solve ended nearly feasible, and either very far away or very low."""
     is_far = (np.abs(result.x) > _FAR * (1 + np.abs(start))).any() or result.objective < -HUGE
     return bool(is_far) and is_feasible(problem, result.x, _ABOUT_FEASIBLE)
 
 
-# Slow enough for an exponential to give several points before it overflows.
-_GROWTH = 4.0
-_ORIGIN_SPACING, _SLOW_SHARES = 4, (0.0, 1e-9, 1e-3)
-
-
-def follow_outwards(
+def _follow_outwards(
     problem: Problem, far: Vector, solve: Callable[[Problem, Vector], Result], tolerance: float
 ) -> Result:
-    """Return UNBOUNDED with a ray that shows it, or else the best point that was met.
+    """Solve in ever larger boxes. Return UNBOUNDED with a ray, or else the best point found.
 
-    ``far`` is where the solve ran off to. ``solve`` gives an infeasible point no finite objective.
+    A subsolver's divergence is no evidence of unboundedness. It also diverges where no point is
+    feasible, and far out, rounding hides both the slope and the violation.
+
+    ``far`` is the point to which it diverged. ``solve`` must not give an infeasible point a finite
+    objective.
     """
     centre, none = problem.clip(np.zeros(problem.size)), np.zeros(problem.row_count)
     best, cost = Result(Status.FAILED, centre, np.inf, none), 0.0
@@ -307,7 +339,8 @@ def follow_outwards(
         share = radius / max(np.abs(far - centre).max(), radius)
         guess = path[-1].x if path else centre + share * (far - centre)
         if len(path) > 1:
-            # Only what grows is carried on, or the noise in the other variables would grow too.
+            # Only the variables that grow are extrapolated, or the noise in the others would grow
+            # too.
             step = guess - path[-2].x
             guess = guess + _GROWTH * step * (np.abs(step) * _GROWTH > np.abs(guess))
         guess = box.clip(guess)
@@ -346,6 +379,7 @@ def _ray(problem: Problem, path: list[Vector], tolerance: float) -> tuple[Vector
 
 
 def _keeps_falling(path: list[Result], found: Result) -> bool:
+    """Return whether the objective fell at least as much in this step as in the one before."""
     if len(path) < 2:
         return False
     before, last = path[-2].objective, path[-1].objective

@@ -1,6 +1,10 @@
-"""Newton's method with constraints (SQP), for small problems that start near their answer.
+"""Sequential quadratic programming (SQP), for small problems that start near their answer.
 
-The step of SQP: the answer of a QP, made strictly convex where the Lagrangian is not.
+Each step d solves a QP in the Hessian H of the Lagrangian, made strictly convex if need be:
+
+    min d'Hd/2 + grad f' d  subject to  the linearised rows,  lower <= x + d <= upper
+
+A nonmonotone line search on the L1 penalty function then chooses the length of the step.
 """
 
 from typing import NamedTuple
@@ -22,12 +26,24 @@ _ITERATIONS = 60
 # The damping falls tenfold after a full step, and rises with a short or a failed one.
 _LEAST_DAMPING, _FIRST_DAMPING, _MOST_DAMPING = 1e-9, 1e-6, 100.0
 _AFTER_FAILURE = 1e3
-# A scaled number below this has no size of its own to be measured by.
+# A scaled number below this is measured absolutely, and not relative to its own size.
 _SMALL = 1e-3
-# The line search: Armijo's share of the slope, its cut, and its step back from a bound.
+# The line search's Armijo constant, its backtracking factor, and its factor for backing off a
+# bound.
 _ARMIJO, _BACKTRACK, _OFF_THE_BOUND = 1e-4, 0.4, 0.99
-# It measures against the worst of this many iterates, so full steps can follow a curved row.
+# The line search compares with the worst of this many iterates, so that full steps can follow a
+# curved row.
 _MEMORY = 3
+
+
+# This replaces an infinite curvature, such as that of x**1.5 at zero.
+_STEEP = 1e4
+# The largest ratio between the dampings of two variables that DAQP handles well.
+_SPREAD = 1e4
+# Negative curvature below this share of the damping is rounding.
+_FAINT = 1e-3
+# Across the active constraints, this multiple of the largest curvature outweighs the rest.
+_STIFFNESS = 10.0
 
 
 def solve_sqp(
@@ -39,7 +55,11 @@ def solve_sqp(
     tolerance: float,
     cutoff: float = np.inf,
 ) -> Result:
-    """Stops at a relative step below ``tolerance``. INFEASIBLE means that a linearisation was."""
+    """Solve the problem locally by SQP, until a relative step is shorter than ``tolerance``.
+
+    Return the last iterate. INFEASIBLE means only that a linearisation was infeasible. CUT_OFF
+    means that the quadratic model predicts an objective above ``cutoff``.
+    """
     functions = problem.functions
     tapes = [len(stage.outer.tape.steps) for stage in functions.stages]
     cells = functions.forms.size + functions.linear.size
@@ -54,7 +74,7 @@ def solve_sqp(
     for _ in range(_ITERATIONS if point.is_regular else 0):
         if clock.expired() or not np.abs(np.concatenate([point.x, multipliers])).max() < HUGE:
             break
-        if (model := step_model(problem, point, multipliers, damping)) is None:
+        if (model := _step_model(problem, point, multipliers, damping)) is None:
             break
         step = model.solve(has_curved_rows=has_curved_rows)
         cost += per_iteration + step.work
@@ -67,7 +87,7 @@ def solve_sqp(
         multipliers, direction, qp = step.multipliers, step.x, model.qp
         objective, violation = point.values[0], problem.violations(point.values).sum()
         curvature = 0.5 * float(np.sum((model.factor @ direction) ** 2))
-        # The model errs in the third order, which the second-order term bounds in practice.
+        # The model's error is of third order, and in practice the second-order term bounds it.
         if recent and objective + step.objective - 2 * curvature > cutoff:
             status = Status.CUT_OFF
             break
@@ -76,11 +96,13 @@ def solve_sqp(
         worst = max(f + penalty * v for f, v in recent)
         slope = min(qp.gradient @ direction - penalty * violation, 0.0)
         is_held_back = model.is_damped and damping > _FIRST_DAMPING
-        settled = _has_settled(point, direction, curvature, last_step, tolerance, is_held_back)
+        has_converged = _has_converged(
+            point, direction, curvature, last_step, tolerance, is_held_back
+        )
         last_step = np.abs(direction).max()
         trial, length = _line_search(problem, point, qp, direction, penalty, worst, slope)
         point = trial or point
-        if settled and _meets_rows(problem, point):
+        if has_converged and _meets_rows(problem, point):
             status = Status.SOLVED
             break
         if trial is None:
@@ -90,7 +112,7 @@ def solve_sqp(
     return Result(status, point.x, float(point.values[0]), multipliers, cost)
 
 
-def _has_settled(
+def _has_converged(
     point: Evaluation,
     direction: Vector,
     gain: float,
@@ -98,9 +120,9 @@ def _has_settled(
     tolerance: float,
     is_held_back: bool,
 ) -> bool:
-    """Little is left to gain, and the step is short in each variable, or is only rounding.
+    """Return whether little is left to gain, and the step is short or is only rounding.
 
-    A short step alone says nothing: beside a pole it is short, and the gain is large.
+    A short step alone is not enough: near a pole the step is short but the gain is large.
     """
     if gain > tolerance * (_SMALL + abs(point.values[0])):
         return False
@@ -112,6 +134,7 @@ def _has_settled(
 
 
 def _meets_rows(problem: Problem, point: Evaluation) -> bool:
+    """Return whether the point satisfies every row to the subsolvers' accuracy."""
     violations = problem.violations(point.values)
     if (violations <= ACCURACY * _SMALL).all():
         return True
@@ -119,7 +142,10 @@ def _meets_rows(problem: Problem, point: Evaluation) -> bool:
 
 
 def _first_multipliers(problem: Problem, point: Evaluation) -> Vector:
-    """Of the right sign and size: a linear objective gets all its curvature through them."""
+    """Guess multipliers of the right sign and size if the objective is linear, and else zeros.
+
+    With a linear objective, all curvature of the Lagrangian comes from the multipliers.
+    """
     sides = 1.0 * np.isfinite(problem.row_upper) - np.isfinite(problem.row_lower)
     sides *= ~problem.functions.is_affine[1:]
     if not (problem.functions.is_affine[0] and sides.any()):
@@ -137,6 +163,10 @@ def _line_search(
     reference: float,
     slope: float,
 ) -> tuple[Evaluation | None, float]:
+    """Backtrack until the penalty function is enough below ``reference``.
+
+    Return the new point, or None on failure, and the length of the step.
+    """
     target = np.where(direction <= qp.lower, problem.lower, point.x + direction)
     target = np.where(direction >= qp.upper, problem.upper, target)
     rounding = 10 * ROUNDING * (_SMALL + abs(reference) + penalty)
@@ -154,26 +184,20 @@ def _line_search(
     return None, length
 
 
-# The curvature that stands in for one that is infinite, as that of x**1.5 at zero.
-_STEEP = 1e4
-# The widest ratio between the dampings of two variables that DAQP takes well.
-_SPREAD = 1e4
-# Negative curvature below this share of the damping is rounding.
-_FAINT = 1e-3
-# Across the active constraints, this multiple of the largest curvature outweighs the rest.
-_STIFFNESS = 10.0
+class _StepModel(NamedTuple):
+    """The strictly convex QP of one step, with the triangular factor of its Hessian."""
 
-
-class StepModel(NamedTuple):
     qp: QuadraticProgram
     factor: Vector
     is_damped: bool = False
     on_factor: bool = False
 
     def solve(self, *, has_curved_rows: bool) -> Result:
+        """Return the step and its multipliers."""
         if not has_curved_rows:
             return solve_qp(self.qp, self.factor, on_factor=self.on_factor)
-        # With rows of size one: where a gradient vanishes, DAQP would lose sight of its row.
+        # The rows are scaled to size one, or DAQP would overlook a row whose gradient nearly
+        # vanishes.
         qp, sizes = self.qp, row_maxima(self.qp.rows)
         sizes = np.where(sizes > 0, np.maximum(sizes, 10 * RESOLUTION), 1.0)
         lower, upper = qp.row_lower / sizes, qp.row_upper / sizes
@@ -182,10 +206,13 @@ class StepModel(NamedTuple):
         return step._replace(multipliers=step.multipliers / sizes)
 
 
-def step_model(
+def _step_model(
     problem: Problem, point: Evaluation, multipliers: Vector, damping: float
-) -> StepModel | None:
-    """Without curvature, a variable moves about ``1 / damping`` times its size in one step."""
+) -> _StepModel | None:
+    """Build the QP of the step from this point, or return None if it cannot be made convex.
+
+    A variable without curvature moves about ``1 / damping`` times its size in one step.
+    """
     jacobian, rows = dense(point.jacobian), point.values[1:]
     weights = np.concatenate([[1.0], multipliers])
     factored = point.hessian(weights)
@@ -205,52 +232,52 @@ def step_model(
     slopes = np.abs(weights) @ np.abs(jacobian) / (1 + np.abs(point.x))
     if (hessian.diagonal() * HUGE > slopes).all():
         if (factor := cholesky(hessian)) is not None:
-            return StepModel(qp, factor)
+            return _StepModel(qp, factor)
         root = factored.square_root()
         if root is not None and (factor := factor_of_squares(root)) is not None:
-            return StepModel(qp, factor, on_factor=True)
+            return _StepModel(qp, factor, on_factor=True)
 
     shift = np.abs(hessian).max(axis=0) + slopes
     if not shift.max() < HUGE**4:
         return None
     shift = damping * np.maximum(shift, (shift.max() or 1.0) / _SPREAD)
-    if (
-        cholesky(hessian + np.diag(np.maximum(_FAINT * shift, ACCURACY * hessian.diagonal())))
-        is None
-    ):
+    rounding = np.maximum(_FAINT * shift, ACCURACY * hessian.diagonal())
+    if cholesky(hessian + np.diag(rounding)) is None:
         qp = _stiffened(qp, multipliers, _STIFFNESS * np.abs(hessian).max())
         shift = np.maximum(shift, ACCURACY * np.abs(qp.hessian).max(axis=0))
         if cholesky(qp.hessian + np.diag(shift)) is None:
             eigenvalues, vectors = np.linalg.eigh(qp.hessian)
-            shift = shift + _restraint(qp, point.x, multipliers)
+            shift = shift + _trust_curvature(qp, point.x, multipliers)
             qp = qp._replace(hessian=(vectors * np.abs(eigenvalues)) @ vectors.T)
     qp = qp._replace(hessian=qp.hessian + np.diag(shift))
     factor = cholesky(qp.hessian)
-    return None if factor is None else StepModel(qp, factor, is_damped=True)
+    return None if factor is None else _StepModel(qp, factor, is_damped=True)
 
 
-def _restraint(qp: QuadraticProgram, x: Vector, multipliers: Vector) -> Vector:
-    """Curvature that keeps a step within the size of ``x``, and vanishes with the slope.
+def _trust_curvature(qp: QuadraticProgram, x: Vector, multipliers: Vector) -> Vector:
+    """Return extra curvature that keeps a step within the size of ``x``.
 
-    Without it, a ratio that does not depend on that size would be halved at each step.
+    It vanishes with the gradient. Without it, ``x`` would be halved at each step if the objective
+    is a ratio that does not depend on the size of ``x``.
     """
     slope = qp.gradient + multipliers @ qp.rows
     sizes = np.abs(x) + (min(np.abs(x).max(), 1.0) or 1.0)
-    return np.abs(slope * sizes)[~_is_pressed(qp, slope)].max(initial=0.0) / sizes**2
+    return np.abs(slope * sizes)[~_is_held_by_bound(qp, slope)].max(initial=0.0) / sizes**2
 
 
-def _is_pressed(qp: QuadraticProgram, slope: Vector) -> Mask:
+def _is_held_by_bound(qp: QuadraticProgram, slope: Vector) -> Mask:
+    """Mark the variables that are on a bound against which the slope pushes them."""
     return ((qp.lower == 0) & (slope > 0)) | ((qp.upper == 0) & (slope < 0))
 
 
 def _stiffened(qp: QuadraticProgram, multipliers: Vector, stiffness: float) -> QuadraticProgram:
     """Add curvature across the active constraints, which leaves the step along them alone."""
-    pressed = _is_pressed(qp, qp.gradient + multipliers @ qp.rows)
+    held = _is_held_by_bound(qp, qp.gradient + multipliers @ qp.rows)
     active = (multipliers != 0) | (qp.row_lower == qp.row_upper)
     rows = qp.rows[active]
     targets = finite_part(np.where(multipliers > 0, qp.row_upper, qp.row_lower)[active])
     weights = stiffness / np.maximum((rows * rows).sum(axis=1), 1 / HUGE)
     return qp._replace(
-        hessian=qp.hessian + (rows.T * weights) @ rows + np.diag(stiffness * pressed),
+        hessian=qp.hessian + (rows.T * weights) @ rows + np.diag(stiffness * held),
         gradient=qp.gradient - (weights * targets) @ rows,
     )

@@ -1,4 +1,4 @@
-"""Seeded problems, judged against enumeration and against optima that are planted in them."""
+"""Seeded problems, checked against enumeration and against optima known by construction."""
 
 from itertools import combinations
 
@@ -43,7 +43,7 @@ def test_the_optimum_of_each_support_of_a_portfolio(seed):
     for support in (list(s) for count in (1, 2, 3) for s in combinations(range(5), count)):
         ones = np.ones((len(support), 1))
         system = np.block([[matrix[np.ix_(support, support)], ones], [ones.T, 0]])
-        *weights, price = np.linalg.solve(system, np.r_[-linear[support], 1])
+        *weights, multiplier = np.linalg.solve(system, np.r_[-linear[support], 1])
         if min(weights) <= 0:
             continue
         x = np.zeros(5)
@@ -51,16 +51,16 @@ def test_the_optimum_of_each_support_of_a_portfolio(seed):
         report = classify(load(m, x))
         assert_chain(report)
         assert report.tag == "CC-M"
-        assert report.multipliers[m.g[0]] == pytest.approx(price * size / row)
-        is_tempted = (matrix @ x + linear + price).min() < -1e-9
-        assert report.local_minimizer is (len(support) == 3 or not is_tempted)
+        assert report.multipliers[m.g[0]] == pytest.approx(multiplier * size / row)
+        can_improve = (matrix @ x + linear + multiplier).min() < -1e-9
+        assert report.local_minimizer is (len(support) == 3 or not can_improve)
         if len(support) > 1:
             x[support[:2]] += 1e-3 * max(weights) * np.array([1, -1]) * min(1, 100 * min(weights))
             assert classify(load(m, x)).tag == "not stationary"
 
 
 @pytest.mark.parametrize("seed", range(25))
-def test_planted_multipliers_of_degenerate_nonlinear_problems(seed):
+def test_known_multipliers_of_degenerate_nonlinear_problems(seed):
     """More rows are active than there are free variables, and all allow one direction."""
     rng = np.random.default_rng(seed)
     point = rng.permutation(np.r_[rng.uniform(0.5, 2, 3), 0, 0])
@@ -183,7 +183,7 @@ def test_a_large_penalty_on_idle_slacks_hides_nothing(penalty):
     m.slack = pyo.Var(range(10), bounds=(0, None), initialize=0)
     m.cost = pyo.Var(initialize=2.001)
     m.demand = pyo.Constraint(expr=m.x[0] + m.x[1] + sum(m.slack.values()) == 2)
-    m.price = pyo.Constraint(expr=m.cost == m.x[0] + 1.001 * m.x[1])
+    m.total_cost = pyo.Constraint(expr=m.cost == m.x[0] + 1.001 * m.x[1])
     for cost in (m.cost, m.x[0] + 1.001 * m.x[1]):
         m.f.set_value(cost + penalty * sum(m.slack.values()) * 2)
         m.cost.value = 2.001

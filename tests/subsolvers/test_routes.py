@@ -91,7 +91,7 @@ def test_a_soft_restriction_is_the_least_squares_fit_of_its_equalities():
     m.x = pyo.Var(range(9))
     m.fit = pyo.Constraint(range(6), rule=lambda m, i: rows[i] @ list(m.x.values()) == sides[i])
     m.cap = pyo.Constraint(expr=m.x[0] + m.x[1] >= 5)
-    m.objective = pyo.Objective(expr=abs(m.x[8]))  # it rests, and its rows have no slacks
+    m.objective = pyo.Objective(expr=abs(m.x[8]))  # its rows get no slacks
     m.few = CardinalityConstraint(m.x, 3)
     problem = translate(m).problem
     hard = SupportSolver(problem, IndicatorClasses(problem), SmoothSolver(Ipopt(), Clock()))

@@ -1,1 +1,1 @@
-"""classify and the other stationarity tests, in the user's terms."""
+"""Connects the stationarity tests to Pyomo models: reads their input and writes their reports."""

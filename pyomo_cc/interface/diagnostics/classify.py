@@ -1,4 +1,4 @@
-"""The public stationarity tests. Each imports the numerics when it is called."""
+"""The public stationarity tests. Each imports SciPy and CasADi only when it is called."""
 
 from __future__ import annotations
 
@@ -15,10 +15,11 @@ def classify(
     feasibility_tol: float = 1e-6,
     zero_tol: float | None = None,
 ) -> StationarityReport:
-    """Test the point that the model holds, before or after a transformation. Nothing changes.
+    """Return a report on the stationarity and local optimality of the point that the model holds.
 
-    Print the report for a table of what holds. A point that cc_salm tags CC-S is CC-M here unless
-    the model holds the y of cc.relaxation; the two are the same finding.
+    The model may have been transformed, and is not changed. Print the report for a table of what
+    holds. A point that cc_salm tags CC-S is CC-M here unless the model holds the y of
+    cc.relaxation; the two are the same finding.
 
     Parameters
     ----------
@@ -27,10 +28,10 @@ def classify(
     feasibility_tol
         Within this distance, relative to its terms, a constraint is met and is active.
     zero_tol
-        An entry this close to zero is zero. The default is that of `support()`, widened for
-        what an interior-point solver leaves of a zero.
+        An entry this close to zero is zero. The default is that of `support()`, widened to
+        cover the small values that an interior-point solver returns in place of zero.
     """
-    from pyomo_cc.interface.diagnostics.current_point import classify_current_point
+    from pyomo_cc.interface.diagnostics.user_input import classify_current_point
 
     return classify_current_point(model, stationarity_tol, feasibility_tol, zero_tol)
 
@@ -38,7 +39,10 @@ def classify(
 def check_sequence(
     model: Any, sequence: Iterable[Any], *, tol: float = 1e-4, zero_tol: float | None = None
 ) -> SequenceCheck:
-    """Check (a) to (e) of Definition 3.1 on a sequence that tends to the point the model holds.
+    """Return which of the conditions (a) to (e) of Definition 3.1 a sequence meets.
+
+    The sequence should tend to the point that the model holds. It shows that this point is CC-AM
+    if it meets (a) and (b), and CC-PAM if it meets all five.
 
     Each term has `x`, `multipliers` and `gamma`, as attributes or keys. These give numbers to
     variables, constraints and counted members, as a ComponentMap or a list of pairs; an indexed
@@ -46,7 +50,7 @@ def check_sequence(
     of variable bounds are fitted. A quantity tends to zero if it ends below the relative `tol`,
     or if its trend extrapolates to zero.
     """
-    from pyomo_cc.interface.diagnostics.sequence_input import check_given_sequence
+    from pyomo_cc.interface.diagnostics.user_input import check_given_sequence
 
     return check_given_sequence(model, sequence, tol, zero_tol)
 
@@ -60,11 +64,11 @@ def in_theta(
     beta: float = 0.0,
     zero_tol: float | None = None,
 ) -> bool | None:
-    """Whether `vector` lies in Theta(x, alpha, beta), for the point x* that the model holds.
+    """Return whether `vector` lies in Theta(x, alpha, beta), for the point x* that the model holds.
 
-    `vector` and `x` give numbers to variables as in `check_sequence`, and `x` defaults to x*.
-    The answer is None if the search over the multipliers is too long to finish.
+    `vector` and `x` give numbers to variables as in `check_sequence`, and `x` defaults to x*. The
+    answer is None if the search over the multipliers is too long to finish.
     """
-    from pyomo_cc.interface.diagnostics.sequence_input import check_theta
+    from pyomo_cc.interface.diagnostics.user_input import check_theta
 
     return check_theta(model, vector, x, alpha, beta, zero_tol)

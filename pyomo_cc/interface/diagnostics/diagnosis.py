@@ -1,4 +1,4 @@
-"""Tests a point of a translated model, and words the result in the model's components."""
+"""Tests the stationarity of a solver's point, and reports it in terms of the model's components."""
 
 from __future__ import annotations
 
@@ -13,24 +13,27 @@ from pyomo_cc.numerics.matrices import Mask, Vector, finite_part
 from pyomo_cc.numerics.tolerances import FEASIBILITY
 from pyomo_cc.problem.problem import Problem
 from pyomo_cc.results.report import SequenceTerm, StationarityReport
-from pyomo_cc.stationarity.assessment import CLASSES, Assessment
-from pyomo_cc.stationarity.choices import assess_as_chosen
+from pyomo_cc.stationarity.assessment import CLASSES, Assessment, assess_as_chosen
 from pyomo_cc.stationarity.point import Point, Tolerances, Violation
 from pyomo_cc.translate.model import Translation
 
 _SHOWN_VIOLATIONS = 5
-# Within this many tolerances, a more accurate solve would probably pass.
+# If the residual is within this many tolerances, a more accurate solve would probably pass.
 _NEAR_MISS = 1e3
 
 
 @dataclass(frozen=True, eq=False)
 class Diagnosis:
-    """``gradient + jacobian' row_multipliers + column_multipliers`` is as small as it can be."""
+    """The stationarity report of a point, with its multipliers and a better point as arrays.
+
+    The multipliers make ``gradient + jacobian' row_multipliers + column_multipliers`` as small as
+    it can be. Pickles of earlier releases name this class and its attributes.
+    """
 
     report: StationarityReport
     row_multipliers: Vector
     column_multipliers: Vector
-    """Bound multiplier plus gamma. A derivative that does not exist counts as zero."""
+    """Each variable's bound multiplier plus its gamma. A missing derivative counts as zero."""
     better_point: Vector | None
 
 
@@ -41,20 +44,22 @@ def diagnose(
     feasibility: float = FEASIBILITY,
     should_stop: Callable[[], bool] = lambda: False,
 ) -> Diagnosis:
-    """Of a solver's point, whose zeros are exact and whose y is the z of Proposition 2.2."""
+    """Test the stationarity of a solver's point ``x``, and return its report and multipliers.
+
+    The zeros of ``x`` must be exact. For CC-S, y is one at each zero entry (Proposition 2.2).
+    ``multipliers`` are the solver's, for all rows. If time or memory runs out, or a factorisation
+    fails, the report is "undetermined".
+    """
     problem = translation.problem
     tolerances = Tolerances(max(feasibility, Tolerances.feasibility))
     with np.errstate(all="ignore"):
         try:
             point = Point(problem, x, tolerances)
-            result = assess_as_chosen(
-                point, problem.entries.sizes(x) == 0, should_stop, multipliers
-            )
+            nonzero_y = problem.entries.sizes(x) == 0
+            result = assess_as_chosen(point, nonzero_y, should_stop, multipliers)
             if not any(call.record.was_skipped for call in translation.external_calls):
-                report, rows = (
-                    write_report(translation, result),
-                    result.tnlp.spread(result.fit.rows),
-                )
+                report = write_report(translation, result)
+                rows = result.tnlp.for_all_rows(result.fit.rows)
                 return Diagnosis(report, rows, result.fit.columns, result.better_point)
             cause = "Time ran out"
         except MemoryError:
@@ -65,7 +70,7 @@ def diagnose(
 
 
 def untested(problem: Problem, x: Vector, multipliers: Vector | None, cause: str) -> Diagnosis:
-    """Return the diagnosis of a feasible point that could not be tested, for this cause."""
+    """Return an "undetermined" diagnosis of a feasible point, with a note that gives the cause."""
     rows = np.full(problem.row_count, np.nan) if multipliers is None else multipliers
     columns = -(np.r_[1.0, rows] @ finite_part(problem.functions.at(x).jacobian))
     note = f"The point is feasible. {cause} before its stationarity could be tested."
@@ -73,20 +78,8 @@ def untested(problem: Problem, x: Vector, multipliers: Vector | None, cause: str
     return Diagnosis(report, rows, columns, None)
 
 
-def require_finite(translation: Translation, values: Vector, where: str) -> None:
-    for position in np.flatnonzero(~np.isfinite(values))[:1]:
-        if position == 0:
-            subject = f"Objective '{translation.objective.name}'"
-        else:
-            kind = "Constraint" if position <= len(translation.constraints) else "Entry"
-            subject = f"{kind} '{translation.constraint_name(position - 1)}'"
-        raise ValueError(
-            f"{subject} is not finite {where}. Give its variables values inside its domain."
-        )
-
-
 def counted_members(translation: Translation) -> Iterator[tuple[Any, int]]:
-    """Each member of each entry, with its column."""
+    """Yield each variable or expression that a limit counts, with its column in the problem."""
     limits = translation.problem.limits
     for declaration, limit in zip(translation.declarations, limits, strict=True):
         members = (member for group in declaration.members for member in group)
@@ -96,9 +89,10 @@ def counted_members(translation: Translation) -> Iterator[tuple[Any, int]]:
 def write_report(
     translation: Translation, result: Assessment, notes: Sequence[str] = ()
 ) -> StationarityReport:
+    """Return the assessment as a report on the model's components, with ``notes`` appended."""
     if result.violations:
         worst = result.violations[:_SHOWN_VIOLATIONS]
-        named = tuple((_name(translation, item), float(item.amount)) for item in worst)
+        named = tuple((violation_name(translation, item), float(item.amount)) for item in worst)
         summary = "Only a feasible point can be stationary."
         if len(result.violations) > len(worst):
             summary += f" These are the worst of {len(result.violations)} violations."
@@ -120,7 +114,7 @@ def write_report(
         result.verdicts,
         result.local_minimizer,
         result.residuals,
-        multipliers=_mapped(translation.constraints, tnlp.spread(fit.rows)),
+        multipliers=_mapped(translation.constraints, tnlp.for_all_rows(fit.rows)),
         bound_multipliers=bounds,
         gamma=_by_member(translation, np.where(tnlp.undefined, np.nan, fit.columns), zeros),
         large_multipliers=result.has_large_multipliers,
@@ -136,32 +130,36 @@ def write_report(
                 _mapped(translation.constraints, term.rows),
                 _by_member(translation, term.gamma, zeros),
             )
-            for term in (result.witness.terms if result.witness else ())
+            for term in (result.sequence.terms if result.sequence else ())
         ),
         better_point=None if better is None else _mapped(variables, better),
-        notes=(*_implications(translation, result), *notes),
+        notes=(*_notes(translation, result), *notes),
         _model=translation.objective.model(),
     )
 
 
 def _mapped(components: Sequence[Any], values: Vector) -> ComponentMap:
-    """Lifted rows and columns, which come last, are left out."""
+    """Map each component to its value. Auxiliary rows and columns come last, and are left out."""
     return ComponentMap(zip(components, values.tolist(), strict=False))
 
 
 def _by_member(translation: Translation, values: Vector, chosen: Mask) -> ComponentMap:
-    """A column that stands for several members is reported once, so that the values add up."""
+    """Map the counted members in the ``chosen`` columns to their values.
+
+    A column that stands for several members is reported once, so that the values add up.
+    """
     members = {j: member for member, j in reversed(list(counted_members(translation)))}
     columns = (j for j in np.flatnonzero(chosen).tolist() if j in members)
     return ComponentMap((members[j], float(values[j])) for j in columns)
 
 
-def _name(translation: Translation, violation: Violation) -> str:
+def violation_name(translation: Translation, violation: Violation) -> str:
+    """Return the name, in the user's model, of the requirement that is violated."""
     if violation.kind == "row":
         return translation.constraint_name(violation.position)
     if violation.kind == "bound":
         return f"bounds of {translation.variable_name(violation.position)}"
-    if violation.kind == "choice":
+    if violation.kind == "discrete":
         return translation.choice_name(violation.position)
     declaration = translation.declarations[violation.position]
     if violation.kind == "count":
@@ -169,7 +167,8 @@ def _name(translation: Translation, violation: Violation) -> str:
     return f"min_magnitude of {declaration.label(violation.entry)} in {declaration.component.name}"
 
 
-def _implications(translation: Translation, result: Assessment) -> Iterator[str]:
+def _notes(translation: Translation, result: Assessment) -> Iterator[str]:
+    """Yield the sentences that explain what the verdicts on a feasible point imply."""
     tnlp, fit, verdicts = result.tnlp, result.fit, result.verdicts
     if not tnlp.is_differentiable:
         columns = np.flatnonzero(tnlp.undefined & ~tnlp.fixed)
@@ -191,9 +190,9 @@ def _implications(translation: Translation, result: Assessment) -> Iterator[str]
         if fit.residual < _NEAR_MISS * tnlp.point.tolerances.stationarity:
             note += " It is a near miss: solve more accurately, or raise stationarity_tol."
         yield note
-    if result.witness:
+    if result.sequence:
         yield (
-            f"{result.tag} rests on a sequence that comes within {result.witness.distance:.0e} of "
+            f"{result.tag} rests on a sequence that comes within {result.sequence.distance:.0e} of "
             "the point. That is numerical evidence, not a proof."
         )
     if result.local_minimizer is False:
