@@ -1,1 +1,1 @@
-"""The objective and the constraints as matrices and a tape, with their derivatives."""
+"""The objective and the constraints as matrices and tapes, with their values and derivatives."""

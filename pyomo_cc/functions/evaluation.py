@@ -1,47 +1,231 @@
-"""Values and exact derivatives of Functions at one point."""
+"""How a vector of functions is stored, and its values and exact derivatives at a point.
+
+The ``count`` functions of ``x`` are computed in three layers::
+
+    z = forms @ x + offsets
+    p = linear @ x + constants + products of two z
+    p += phi(z, p[count:])        for each tape in turn; the functions are p[:count]
+
+The entries of ``z`` are the *forms*. ``x'Qx`` is the sum of ``x[i] * (Qx)[i]``, and a sum of
+squares is never multiplied out, so all data lives in ``forms`` and ``linear``. The rows of ``p``
+past ``count`` are the *inner rows*: quadratics and long sums that stand under a root, in a ratio
+and so on. The forms followed by the inner rows are the *basis*, from which the tapes read their
+inputs.
+"""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
+from pyomo_cc.functions.outer import Outer
 from pyomo_cc.numerics.matrices import (
     Indices,
+    Mask,
     Matrix,
     Vector,
     add,
     all_finite,
     assemble,
+    compact,
     dense,
     finite_part,
+    freeze,
     is_dense,
     is_full,
+    pattern,
     product,
+    row_counts,
     stack,
     totals,
 )
 
-if TYPE_CHECKING:
-    from pyomo_cc.functions.functions import Functions
-
-
 # Up to this many cells, a few rows of a Hessian are formed faster densely than sparsely.
 _DENSE_BLOCK = 1_000_000
-# Up to this many, picking out the pairs is faster than forming the matrix between them.
+# Up to this many cells, indexing the basis by pairs is faster than forming the middle matrix.
 _FEW_PAIR_CELLS = 20_000
 
 
-class Evaluation:
-    """Values at once, derivatives on demand.
+class Products(NamedTuple):
+    """The quadratic terms: row ``row[k]`` holds ``weight[k] * z[left[k]] * z[right[k]]``."""
 
-    A derivative that does not exist, such as that of ``sqrt(x)`` at zero, is NaN for the
-    variables concerned and leaves the others right. A Hessian shows it on its diagonal.
+    row: Indices
+    left: Indices
+    right: Indices
+    weight: Vector
+
+    def select(self, chosen: Mask) -> Products:
+        """Return the products for which the mask is true."""
+        return Products._make(part[chosen] for part in self)
+
+    def of_row(self, row: int) -> Products:
+        """Return the products that this row holds."""
+        return self.select(self.row == row)
+
+    def joined(self, other: Products) -> Products:
+        """Return these products followed by the others."""
+        return Products._make(map(np.concatenate, zip(self, other, strict=True)))
+
+
+class TapeStage(NamedTuple):
+    """A tape and its connections: row ``row[k]`` holds ``weight[k]`` times output ``k`` of
+    ``outer``.
+
+    ``inputs`` are positions in the basis, which is the forms followed by the inner rows.
     """
 
-    def __init__(self, functions: Functions, x: Vector) -> None:
+    outer: Outer
+    inputs: Indices
+    row: Indices
+    weight: Vector
+
+
+@dataclass(frozen=True, eq=False)
+class Layers:
+    """The read-only data of the formula above, and the structure that follows from it.
+
+    Every instance is a `Functions`, which adds evaluation and changes of variables and rows.
+    """
+
+    count: int
+    forms: Matrix
+    offsets: Vector
+    linear: Matrix
+    constants: Vector
+    products: Products
+    stages: tuple[TapeStage, ...] = ()
+
+    def __post_init__(self) -> None:
+        freeze(self, "forms", "offsets", "linear", "constants")
+        for part in (*self.products, *(array for stage in self.stages for array in stage[1:])):
+            part.setflags(write=False)
+
+    @property
+    def size(self) -> int:
+        """The number of variables."""
+        return self.linear.shape[1]
+
+    @property
+    def inner_count(self) -> int:
+        """The number of inner rows."""
+        return len(self.constants) - self.count
+
+    def inner_row(self, source: int | None) -> int | None:
+        """Return the row that has this position in the basis, or None for a form or for None."""
+        forms = len(self.offsets)
+        return None if source is None or source < forms else source - forms + self.count
+
+    @cached_property
+    def forms_per_variable(self) -> Indices:
+        """For each variable, the number of forms in which it occurs."""
+        return row_counts(self.forms.T)
+
+    @cached_property
+    def is_quadratic(self) -> Mask:
+        """For each function, whether it is a polynomial of degree two at most."""
+        mask = np.ones(len(self.constants), dtype=bool)
+        for stage in self.stages:
+            mask[stage.row[stage.weight != 0]] = False
+        return mask[: self.count]
+
+    @cached_property
+    def is_affine(self) -> Mask:
+        """For each function, whether it is linear but for a constant."""
+        mask = self.is_quadratic.copy()
+        mask[self.products.row[self.products.row < self.count]] = False
+        return mask
+
+    @cached_property
+    def is_smooth(self) -> bool:
+        """Whether no tape holds an abs, a min, a max or a condition."""
+        return all(stage.outer.tape.is_smooth for stage in self.stages)
+
+    @cached_property
+    def is_in_nonpolynomial(self) -> Mask:
+        """For each variable, whether an input of some tape depends on it."""
+        mask = np.zeros(self.size, dtype=bool)
+        for stage in self.stages:
+            mask |= np.ravel(self.basis_pattern[stage.inputs].sum(axis=0)) > 0
+        return mask
+
+    @cached_property
+    def row_pattern(self) -> Matrix:
+        """A matrix that is positive where a function, or an inner row, depends on a variable."""
+        row, left, right, _ = self.products
+        height, forms = len(self.constants), pattern(self.forms)
+        factors = ones_at(np.r_[row, row], np.r_[left, right], height, len(self.offsets))
+        result = add(pattern(self.linear), product(factors, forms))
+        for outer, inputs, row, weight in self.stages:
+            outputs, arguments = outer.jacobian_positions
+            used = weight[outputs] != 0
+            basis = stack(forms, result[self.count :])
+            uses = ones_at(row[outputs[used]], inputs[arguments[used]], height, basis.shape[0])
+            result = add(result, product(uses, basis))
+        return result
+
+    @cached_property
+    def basis_pattern(self) -> Matrix:
+        """A matrix that is positive where a form, or an inner row, depends on a variable."""
+        return stack(pattern(self.forms), self.row_pattern[self.count :])
+
+    @cached_property
+    def jacobian_pattern(self) -> Matrix:
+        """A sparse matrix that is positive where a function depends on a variable."""
+        return sp.csr_array(self.row_pattern[: self.count])
+
+    @cached_property
+    def slope_positions(self) -> list[tuple[Indices, Indices]]:
+        """The row and the position in the basis of each partial derivative in the chain rule.
+
+        The list has one pair of arrays for the products, and then one for each tape.
+        """
+        row, left, right, _ = self.products
+        positions = [(np.concatenate([row, row]), np.concatenate([left, right]))]
+        for outer, inputs, row, _ in self.stages:
+            outputs, arguments = outer.jacobian_positions
+            positions.append((row[outputs], inputs[arguments]))
+        return positions
+
+    @cached_property
+    def curvature_pairs(self) -> tuple[Indices, Indices]:
+        """The pairs of basis positions whose gradients' outer products make up the Hessian."""
+        _, left, right, _ = self.products
+        firsts, seconds = [left, right], [right, left]
+        for stage in self.stages:
+            first, second = stage.outer.hessian_positions
+            firsts.append(stage.inputs[first])
+            seconds.append(stage.inputs[second])
+        return np.concatenate(firsts), np.concatenate(seconds)
+
+    @cached_property
+    def hessian_pattern(self) -> Matrix:
+        """A matrix that is positive where the Hessian of some row can be nonzero."""
+        basis = compact(self.basis_pattern)
+        pairs = ones_at(*self.curvature_pairs, basis.shape[0], basis.shape[0])
+        return pattern(basis.T @ (pairs @ basis))
+
+    def hessian_entries(self, variables: int) -> float:
+        """Return an upper bound on the Hessian's nonzeros when this many variables are free."""
+        lengths = np.minimum(row_counts(self.forms), variables).astype(float)
+        if self.inner_count:
+            inner = row_counts(self.row_pattern[self.count :])
+            lengths = np.r_[lengths, np.minimum(inner, variables)]
+        first, second = self.curvature_pairs
+        return min(float(lengths[first] @ lengths[second]), float(variables) ** 2)
+
+
+class Evaluation:
+    """The functions at the point ``x``. ``values`` are computed at once, and derivatives on demand.
+
+    A derivative that does not exist, such as that of ``sqrt(x)`` at zero, is NaN for the variables
+    concerned and leaves the others right. A Hessian has that NaN on its diagonal.
+    """
+
+    def __init__(self, functions: Layers, x: Vector) -> None:
         self.functions = functions
         self.x = x
         self._z = z = functions.forms @ x + functions.offsets
@@ -56,10 +240,11 @@ class Evaluation:
         self.values: Vector = rows[: functions.count]
         self._jacobian: Matrix = None
         self.sparse_slopes: Vector | None = None
+        """`SparseDerivatives` keeps its Jacobian at this point here."""
 
     @cached_property
     def term_sizes(self) -> Vector:
-        """Per function, the size that its value would have if none of its terms cancelled."""
+        """For each function, the size that its value would have if none of its terms cancelled."""
         functions, magnitudes = self.functions, np.abs(self.x)
         sizes = abs(functions.linear) @ magnitudes + np.abs(functions.constants)
         if not len(self._z) and not functions.stages:
@@ -75,7 +260,7 @@ class Evaluation:
 
     @cached_property
     def slopes(self) -> list[Vector]:
-        """Of the rows in the basis, at ``functions.slope_positions``."""
+        """The rows' derivatives with respect to the basis, at ``functions.slope_positions``."""
         functions, z = self.functions, self._z
         _, left, right, weight = functions.products
         slopes = [np.concatenate([weight * z[right], weight * z[left]])]
@@ -84,41 +269,42 @@ class Evaluation:
         return slopes
 
     def slope_sizes(self, weights: Vector) -> Vector:
-        """Per variable, the size of the terms in the gradient of this sum of the functions."""
+        """Return the size that the gradient of ``weights @ functions`` would have if nothing
+        cancelled.
+        """
         functions, forms = self.functions, len(self._z)
-        inner = len(functions.constants) - functions.count
-        weights, pulls = np.r_[np.abs(weights), np.zeros(inner)], np.zeros(forms)
+        inner = functions.inner_count
+        weights, adjoints = np.r_[np.abs(weights), np.zeros(inner)], np.zeros(forms)
         for (rows, inputs), slopes in zip(
             reversed(functions.slope_positions), reversed(self.slopes), strict=True
         ):
             added = totals(inputs, weights[rows] * np.abs(finite_part(slopes)), forms + inner)
-            pulls += added[:forms]
+            adjoints += added[:forms]
             weights[functions.count :] += added[forms:]
-        return weights @ abs(functions.linear) + pulls @ abs(functions.forms)
+        return weights @ abs(functions.linear) + adjoints @ abs(functions.forms)
 
     @property
     def jacobian(self) -> Matrix:
-        """One row per function."""
+        """The Jacobian, with one row for each function. It is computed on first use."""
         if self._jacobian is None:
             self._differentiate()
         return self._jacobian
 
     @property
     def is_regular(self) -> bool:
-        """All values and first derivatives exist."""
+        """Whether all values and first derivatives are finite."""
         return all_finite(self.values) and all_finite(self.jacobian)
 
     def _differentiate(self) -> None:
+        """Compute the Jacobians of the functions and of the basis, layer by layer."""
         functions = self.functions
-        (of_products, *of_stages), (by_products, *by_stages) = (
-            functions.slope_positions,
-            self.slopes,
-        )
+        of_products, *of_stages = functions.slope_positions
+        by_products, *by_stages = self.slopes
         rows = functions.linear
         if len(by_products):
             shape = (len(functions.constants), len(self._z))
             rows = add(rows, product(assemble(*of_products, by_products, shape), functions.forms))
-        has_inner = len(functions.constants) > functions.count
+        has_inner = functions.inner_count > 0
         self._basis = functions.forms
         for positions, slopes in zip(of_stages, by_stages, strict=True):
             if has_inner:
@@ -127,6 +313,9 @@ class Evaluation:
         self._jacobian = rows[: functions.count] if has_inner else rows
 
     def _chain(self, rows: Indices, inputs: Indices, slopes: Vector) -> Matrix:
+        """Multiply a tape's slopes by the Jacobian of the basis. NaN reaches only the variables
+        concerned.
+        """
         shape = (len(self.functions.constants), self._basis.shape[0])
         finite = np.isfinite(slopes)
         if finite.all():
@@ -138,9 +327,12 @@ class Evaluation:
         return add(usable, assemble(lost_rows, lost_columns, undefined, usable.shape))
 
     def curvatures(self, weights: Vector) -> Vector:
-        """Of the weighted sum of the functions in the basis, at ``functions.curvature_pairs``."""
+        """Return the second derivatives of ``weights @ functions`` with respect to the basis.
+
+        They are in the order of ``functions.curvature_pairs``.
+        """
         functions, forms = self.functions, len(self._z)
-        inner = len(functions.constants) - functions.count
+        inner = functions.inner_count
         weights = np.concatenate([weights, np.zeros(inner)])
         curvatures: list[Vector] = []
         # Backwards, as an inner row gets its weight from the stages that read it.
@@ -149,13 +341,13 @@ class Evaluation:
             curvatures.insert(0, stage.outer.hessian(self._inputs[position], output_weights))
             if inner:
                 rows, inputs = functions.slope_positions[position + 1]
-                pulls = _scaled(weights[rows], self.slopes[position + 1])
-                weights[functions.count :] += totals(inputs, pulls, forms + inner)[forms:]
+                adjoints = _scaled(weights[rows], self.slopes[position + 1])
+                weights[functions.count :] += totals(inputs, adjoints, forms + inner)[forms:]
         products = functions.products.weight * weights[functions.products.row]
         return np.concatenate([products, products, *curvatures])
 
     def hessian(self, weights: Vector) -> Hessian:
-        """Of the sum of the functions, each times its weight."""
+        """Return the Hessian of ``weights @ functions``, in factored form."""
         functions = self.functions
         if functions.stages and self._jacobian is None:
             self._differentiate()
@@ -164,9 +356,13 @@ class Evaluation:
 
 
 class Hessian:
-    """``B' D B``, kept as its factors so that only the blocks asked for are ever formed."""
+    """The matrix ``B' D B``, kept as its factors so that only the blocks asked for are ever formed.
 
-    def __init__(self, functions: Functions, basis: Matrix, middle: Vector) -> None:
+    ``B`` is the Jacobian of the basis, and ``D`` holds the second derivatives with respect to the
+    basis.
+    """
+
+    def __init__(self, functions: Layers, basis: Matrix, middle: Vector) -> None:
         first, second = functions.curvature_pairs
         self._basis = basis
         self._undefined: Indices | None = None
@@ -181,7 +377,8 @@ class Hessian:
         self._pairs = first, second, middle
         self._middle: Matrix = None
 
-    def _bent(self, basis: Matrix) -> Matrix:
+    def _middle_times(self, basis: Matrix) -> Matrix:
+        """Return ``D @ basis``."""
         first, second, middle = self._pairs
         if is_dense(basis) and (first == second).all():  # a separable loss, or a sum of squares
             return totals(first, middle, len(basis))[:, None] * basis
@@ -190,26 +387,25 @@ class Hessian:
         return (self._middle if is_dense(basis) else sp.csr_array(self._middle)) @ basis
 
     def block(self, rows: Indices | None = None, columns: Indices | None = None) -> Matrix:
-        """These rows and columns; all of them where None is given."""
+        """Return the submatrix with these rows and columns. None stands for all of them."""
         left = self._basis if rows is None else self._basis[:, rows]
         right = self._basis if columns is None else self._basis[:, columns]
         first, second, middle = self._pairs
         if is_dense(left) and left.shape[1] * right.shape[1] > _DENSE_BLOCK:
-            # A few short forms are stored densely, however many variables there are.
+            # A few short forms are stored densely even if they are mostly zero, so convert them.
             left, right = (
                 part if is_full(part.size, np.count_nonzero(part), small=0) else sp.csc_array(part)
                 for part in (left, right)
             )
+        has_few_pairs = len(middle) * right.shape[1] <= _FEW_PAIR_CELLS
         if not len(middle) and left.shape[1] * right.shape[1] > _DENSE_BLOCK:
             result = sp.csr_array((left.shape[1], right.shape[1]))
-        elif (
-            is_dense(right) and len(middle) * right.shape[1] <= _FEW_PAIR_CELLS and rows is columns
-        ):
+        elif is_dense(right) and has_few_pairs and rows is columns:
             result = (left[first] * middle[:, None]).T @ right[second]
         elif rows is not None and len(rows) * max(right.shape) <= _DENSE_BLOCK:
-            result = dense(self._bent(left)).T @ right
+            result = dense(self._middle_times(left)).T @ right
         else:
-            result = self._bent(left).T @ right
+            result = self._middle_times(left).T @ right
         if self._undefined is None:
             return result
         everything = np.arange(self._basis.shape[1])
@@ -223,12 +419,14 @@ class Hessian:
         return add(result, assemble(at_row[lost], at_column[lost], undefined, result.shape))
 
     def times(self, x: Vector) -> Vector:
-        """Without the entries that do not exist."""
+        """Return the product with the vector ``x``. Entries that do not exist count as zero."""
         first, second, middle = self._pairs
         return totals(first, middle * (self._basis @ x)[second], self._basis.shape[0]) @ self._basis
 
     def square_root(self) -> Vector | None:
-        """The dense ``A`` for which this is ``A'A``, if it is a sum of squares by its form."""
+        """Return a dense ``A`` for which this is ``A'A``, or None unless ``D`` is diagonal and
+        nonnegative.
+        """
         first, second, middle = self._pairs
         if self._undefined is not None or (first != second).any():
             return None
@@ -236,16 +434,22 @@ class Hessian:
         return np.sqrt(weights)[:, None] * dense(self._basis) if (weights >= 0).all() else None
 
     def diagonal(self) -> Vector:
-        bent = self._bent(self._basis)
+        """Return the diagonal, with NaN where a second derivative does not exist."""
+        right = self._middle_times(self._basis)
         if is_dense(self._basis):
-            result = np.einsum("ij,ij->j", self._basis, dense(bent))
+            result = np.einsum("ij,ij->j", self._basis, dense(right))
         else:
-            result = np.ravel(self._basis.multiply(bent).sum(axis=0)).astype(float)
+            result = np.ravel(self._basis.multiply(right).sum(axis=0)).astype(float)
         if self._undefined is not None:
             result[self._undefined] = np.nan
         return result
 
 
 def _scaled(weights: Vector, values: Vector) -> Vector:
-    """The product, in which a weight of zero also cancels a value that is not finite."""
+    """Multiply elementwise, so that a weight of zero also cancels a value that is not finite."""
     return weights * np.where(weights == 0, 0.0, values)
+
+
+def ones_at(rows: Indices, columns: Indices, height: int, width: int) -> Matrix:
+    """Return the matrix that has a one at each of these positions. Repeated positions add up."""
+    return assemble(rows, columns, np.ones(len(rows)), (height, width))

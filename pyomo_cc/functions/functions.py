@@ -1,30 +1,32 @@
-"""A vector of functions that keeps its matrices, and changes of its variables and rows."""
+"""The objective and the constraints as one vector of functions, and the ways to change them.
+
+`Functions` changes variables and rows. `Summand` and its functions list and edit the nonpolynomial
+terms. See evaluation.py for the stored form, and for the words form, inner row and basis.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_cc.functions.evaluation import Evaluation
+from pyomo_cc.functions.evaluation import Evaluation, Layers, Products, TapeStage, ones_at
 from pyomo_cc.functions.outer import Outer
 from pyomo_cc.functions.sparse_derivatives import SparseDerivatives
+from pyomo_cc.functions.tape import Step
 from pyomo_cc.numerics.matrices import (
     Indices,
-    Mask,
     Matrix,
     Vector,
     add,
     assemble,
     compact,
-    freeze,
     is_dense,
-    pattern,
     product,
-    row_counts,
     scaled,
     stack,
     totals,
@@ -32,159 +34,32 @@ from pyomo_cc.numerics.matrices import (
 )
 from pyomo_cc.numerics.tolerances import without_rounding
 
-
-class Products(NamedTuple):
-    """Row ``row`` holds ``weight * z[left] * z[right]``."""
-
-    row: Indices
-    left: Indices
-    right: Indices
-    weight: Vector
-
-    def select(self, chosen: Mask) -> Products:
-        return Products(
-            self.row[chosen], self.left[chosen], self.right[chosen], self.weight[chosen]
-        )
-
-    def joined(self, other: Products) -> Products:
-        return Products._make(map(np.concatenate, zip(self, other, strict=True)))
+Stage = TapeStage  # Pickles of format 3 use this name.
 
 
-class TapeStage(NamedTuple):
-    """Row ``row[k]`` holds ``weight[k]`` times output ``k`` of ``outer``.
-
-    ``inputs`` index the basis: the forms followed by the inner rows.
-    """
-
-    outer: Outer
-    inputs: Indices
-    row: Indices
-    weight: Vector
-
-
-Stage = TapeStage  # the name in pickles of format 3
-
-
-@dataclass(frozen=True, eq=False)
-class Functions:
-    """``count`` functions of ``x``, in three layers::
-
-        z = forms @ x + offsets
-        p = linear @ x + constants + products of two z
-        p += phi(z, p[count:])        for each stage in turn; the functions are p[:count]
-
-    ``x'Qx`` is the sum of ``x[i] * (Qx)[i]``, and a sum of squares is never multiplied out, so
-    all data lives in ``forms`` and ``linear``. The rows past ``count`` are the inner ones:
-    quadratics and long sums that stand under a root, in a ratio and so on.
-    """
-
-    count: int
-    forms: Matrix
-    offsets: Vector
-    linear: Matrix
-    constants: Vector
-    products: Products
-    stages: tuple[TapeStage, ...] = ()
-
-    def __post_init__(self) -> None:
-        freeze(self, "forms", "offsets", "linear", "constants")
-        for part in (*self.products, *(array for stage in self.stages for array in stage[1:])):
-            part.setflags(write=False)
-
-    @property
-    def size(self) -> int:
-        """The number of variables."""
-        return self.linear.shape[1]
+class Functions(Layers):
+    """An immutable vector of ``count`` functions that keeps its matrices. Changes return a copy."""
 
     def at(self, x: Vector) -> Evaluation:
+        """Return the values at ``x``, as an object that also gives derivatives."""
         return Evaluation(self, x)
 
     @cached_property
-    def is_quadratic(self) -> Mask:
-        """Per row: it has degree two at most."""
-        mask = np.ones(len(self.constants), dtype=bool)
-        for stage in self.stages:
-            mask[stage.row[stage.weight != 0]] = False
-        return mask[: self.count]
-
-    @cached_property
-    def is_affine(self) -> Mask:
-        mask = self.is_quadratic.copy()
-        mask[self.products.row[self.products.row < self.count]] = False
-        return mask
-
-    @cached_property
-    def is_smooth(self) -> bool:
-        """No abs, min, max or condition occurs."""
-        return all(stage.outer.tape.is_smooth for stage in self.stages)
-
-    @cached_property
-    def is_in_nonpolynomial(self) -> Mask:
-        """Per variable: it occurs in ``phi``."""
-        mask = np.zeros(self.size, dtype=bool)
-        for stage in self.stages:
-            mask |= np.ravel(self.basis_pattern[stage.inputs].sum(axis=0)) > 0
-        return mask
-
-    @cached_property
-    def row_pattern(self) -> Matrix:
-        """Positive where a function, or after those an inner row, holds a variable."""
-        row, left, right, _ = self.products
-        height, forms = len(self.constants), pattern(self.forms)
-        factors = _ones(np.r_[row, row], np.r_[left, right], height, len(self.offsets))
-        result = add(pattern(self.linear), product(factors, forms))
-        for outer, inputs, row, weight in self.stages:
-            outputs, arguments = outer.jacobian_positions
-            used = weight[outputs] != 0
-            basis = stack(forms, result[self.count :])
-            uses = _ones(row[outputs[used]], inputs[arguments[used]], height, basis.shape[0])
-            result = add(result, product(uses, basis))
-        return result
-
-    @cached_property
-    def basis_pattern(self) -> Matrix:
-        """Positive where a form, or after those an inner row, holds a variable."""
-        return stack(pattern(self.forms), self.row_pattern[self.count :])
-
-    @cached_property
-    def jacobian_pattern(self) -> Matrix:
-        """Positive where a function holds a variable."""
-        return sp.csr_array(self.row_pattern[: self.count])
-
-    @cached_property
-    def slope_positions(self) -> list[tuple[Indices, Indices]]:
-        """For the products and then each stage: the rows, and the basis rows that they read."""
-        row, left, right, _ = self.products
-        positions = [(np.concatenate([row, row]), np.concatenate([left, right]))]
-        for outer, inputs, row, _ in self.stages:
-            outputs, arguments = outer.jacobian_positions
-            positions.append((row[outputs], inputs[arguments]))
-        return positions
-
-    @cached_property
     def sparse_derivatives(self) -> SparseDerivatives | None:
+        """An evaluator for sparse derivatives, or None if matrix products would be faster."""
         return SparseDerivatives(self) if SparseDerivatives.suits(self) else None
 
-    @cached_property
-    def curvature_pairs(self) -> tuple[Indices, Indices]:
-        """The pairs of basis rows whose outer products make up the Hessian."""
-        _, left, right, _ = self.products
-        firsts, seconds = [left, right], [right, left]
-        for stage in self.stages:
-            first, second = stage.outer.hessian_positions
-            firsts.append(stage.inputs[first])
-            seconds.append(stage.inputs[second])
-        return np.concatenate(firsts), np.concatenate(seconds)
+    def polynomial(self, row: int) -> Functions:
+        """Return a copy without tapes, and with only the products and forms that this row uses.
 
-    @cached_property
-    def hessian_pattern(self) -> Matrix:
-        """Positive where the Hessian of some row can be nonzero."""
-        basis = compact(self.basis_pattern)
-        pairs = _ones(*self.curvature_pairs, basis.shape[0], basis.shape[0])
-        return pattern(basis.T @ (pairs @ basis))
+        The row may be an inner one, so all inner rows become functions.
+        """
+        products = self.products.of_row(row)
+        count = len(self.constants)
+        return replace(self, count=count, products=products, stages=()).without_unused_forms()
 
     def restrict(self, columns: Indices) -> Functions:
-        """The functions of these variables alone, with zero substituted for the others."""
+        """Return the functions of these variables alone, with zero substituted for the others."""
         forms = self.forms[:, columns]
         if is_dense(forms):
             live = forms.any(axis=1)
@@ -205,8 +80,9 @@ class Functions:
         ).without_unused_forms()
 
     def without_unused_forms(self) -> Functions:
+        """Return the same functions without the forms that no product and no tape reads."""
         row, left, right, weight = self.products
-        used = np.zeros(len(self.offsets) + len(self.constants) - self.count, dtype=bool)
+        used = np.zeros(len(self.offsets) + self.inner_count, dtype=bool)
         used[left] = used[right] = used[len(self.offsets) :] = True
         for stage in self.stages:
             used[stage.inputs] = True
@@ -223,23 +99,24 @@ class Functions:
         )
 
     def substitute(self, matrix: Matrix, shift: Vector) -> Functions:
-        """The functions of ``v``, where ``x = matrix @ v + shift``."""
+        """Return the functions of ``v``, where ``x = matrix @ v + shift``."""
         forms, offsets = _substituted(self.forms, self.offsets, matrix, shift)
         linear, constants = _substituted(self.linear, self.constants, matrix, shift)
         return replace(self, forms=forms, offsets=offsets, linear=linear, constants=constants)
 
     def in_units(self, units: Vector) -> Functions:
-        """The functions of ``v``, where ``x = units * v``."""
+        """Return the functions of ``v``, where ``x = units * v``."""
         forms, linear = (compact(scaled(part, columns=units)) for part in (self.forms, self.linear))
         return replace(self, forms=forms, linear=linear)
 
     def combine(self, target: Indices, factor: Vector) -> Functions:
-        """New rows: row ``i``, times ``factor[i]``, is added to row ``target[i]``.
+        """Return new functions, in which ``factor[i]`` times function ``i`` is added to
+        ``target[i]``.
 
-        A factor of zero drops the row.
+        A factor of zero drops the function.
         """
         count = int(target.max()) + 1
-        inner = len(self.constants) - self.count
+        inner = self.inner_count
         target = np.r_[target, count + np.arange(inner)]
         factor = np.r_[factor, np.ones(inner)]
         mixing = sp.csr_array(
@@ -260,7 +137,7 @@ class Functions:
         )
 
     def with_forms(self, forms: Matrix, offsets: Vector) -> Functions:
-        """After those that it has. Nothing uses them yet."""
+        """Return the same functions with these forms appended, for later use in products."""
         first, added = len(self.offsets), len(offsets)
         return replace(
             self,
@@ -273,32 +150,28 @@ class Functions:
         )
 
     def with_squared_slacks(self) -> Functions:
-        """A new variable is subtracted from each later row; half its square joins row zero."""
+        """Return the functions with a new slack variable subtracted from each constraint.
+
+        Half the sum of the slacks' squares is added to the objective.
+        """
         added, size, form_count = self.count - 1, self.size, len(self.offsets)
         slacks = np.arange(added)
         forms, linear = (with_more_columns(part, added) for part in (self.forms, self.linear))
-        in_rows = _ones(slacks + 1, size + slacks, len(self.constants), size + added)
-        squares = Products(
-            0 * slacks, form_count + slacks, form_count + slacks, np.full(added, 0.5)
-        )
+        in_rows = ones_at(slacks + 1, size + slacks, len(self.constants), size + added)
+        new_forms = form_count + slacks
+        squares = Products(0 * slacks, new_forms, new_forms, np.full(added, 0.5))
         wider = replace(self, forms=forms, linear=compact(add(linear, -in_rows)))
         wider = wider.with_forms(in_rows[1 : self.count], np.zeros(added))
         return replace(wider, products=self.products.joined(squares))
-
-    def hessian_entries(self, variables: int) -> float:
-        """An upper bound on the Hessian's nonzeros when this many variables are free."""
-        lengths = np.minimum(row_counts(self.forms), variables).astype(float)
-        if len(self.constants) > self.count:
-            inner = row_counts(self.row_pattern[self.count :])
-            lengths = np.r_[lengths, np.minimum(inner, variables)]
-        first, second = self.curvature_pairs
-        return min(float(lengths[first] @ lengths[second]), float(variables) ** 2)
 
 
 def _substituted(
     slopes: Matrix, constants: Vector, matrix: Matrix, shift: Vector
 ) -> tuple[Matrix, Vector]:
-    """What rounding leaves of terms that cancel is dropped, or scaling would enlarge it."""
+    """Return the slopes and the constants of affine functions after ``x = matrix @ v + shift``.
+
+    What rounding leaves of terms that cancel is dropped, or scaling would enlarge it.
+    """
     sizes = abs(slopes)
     return (
         compact(without_rounding(slopes @ matrix, sizes @ abs(matrix))),
@@ -306,5 +179,101 @@ def _substituted(
     )
 
 
-def _ones(rows: Indices, columns: Indices, height: int, width: int) -> Matrix:
-    return assemble(rows, columns, np.ones(len(rows)), (height, width))
+class Summand(NamedTuple):
+    """A nonpolynomial term: row ``row`` holds ``weight`` times step ``step`` of tape ``stage``."""
+
+    row: int
+    stage: int
+    step: int
+    weight: float
+
+    def operation(self, functions: Functions) -> Step:
+        """Return the step of the tape that this term refers to."""
+        return functions.stages[self.stage].outer.tape.steps[self.step]
+
+    def source(self, functions: Functions) -> int | None:
+        """Return the position in the basis that the step reads if it is an input, and otherwise
+        None.
+        """
+        name, _, data = self.operation(functions)
+        return int(functions.stages[self.stage].inputs[data[0]]) if name == "input" else None
+
+
+def summands_of(functions: Functions) -> list[Summand]:
+    """Return the tapes' outputs that have a nonzero weight, as terms of their rows."""
+    return [
+        Summand(row, number, step, weight)
+        for number, (outer, _, rows, weights) in enumerate(functions.stages)
+        for row, step, weight in zip(rows.tolist(), outer.tape.outputs, weights, strict=True)
+        if weight
+    ]
+
+
+def flattened(functions: Functions, summand: Summand) -> tuple[list[Summand], float]:
+    """Expand nested sums in a term. Return terms that are not sums, and the remaining constant."""
+    pending, found, constant = [summand], [], 0.0
+    while pending:
+        name, operands, data = (last := pending.pop()).operation(functions)
+        if name != "sum":
+            found.append(last)
+            continue
+        constant += last.weight * data[0]
+        pairs = zip(operands, data[1:], strict=True)
+        pending += [last._replace(step=step, weight=last.weight * w) for step, w in pairs if w]
+    return found, constant
+
+
+def with_summands(functions: Functions, summands: Iterable[Summand]) -> Functions:
+    """Return the functions with these terms in place of all their nonpolynomial terms.
+
+    A term that is just an input of its tape becomes part of its row's polynomial.
+    """
+    pending, kept = list(summands), []
+    height = len(functions.constants)
+    given, copies = pending.copy(), list[tuple[int, int, float]]()
+    while pending:
+        if (source := (last := pending.pop()).source(functions)) is None:
+            kept.append(last)
+            continue
+        copies.append((last.row, source, last.weight))
+        if (inner_row := functions.inner_row(source)) is not None:
+            of_inner = (s for s in given if s.row == inner_row)
+            pending += [s._replace(row=last.row, weight=s.weight * last.weight) for s in of_inner]
+    products, linear, constants = functions.products, functions.linear, functions.constants
+    for row, source, weight in copies:
+        if (inner_row := functions.inner_row(source)) is not None:
+            _, left, right, factors = products.of_row(inner_row)
+            products = products.joined(Products(0 * left + row, left, right, weight * factors))
+    if copies:
+        rows, sources, weights = map(np.array, zip(*copies, strict=True))
+        basis = stack(functions.forms, linear[functions.count :])
+        picks = assemble(rows, sources, weights, (height, basis.shape[0]))
+        offsets = np.r_[functions.offsets, constants[functions.count :]][sources]
+        linear = add(linear, product(picks, basis))
+        constants = constants + totals(rows, weights * offsets, height)
+    changed = replace(functions, linear=linear, constants=constants, products=products)
+    return _pruned(changed, kept[::-1])
+
+
+def _pruned(functions: Functions, summands: list[Summand]) -> Functions:
+    """Rebuild the tapes for these terms, and drop the steps and inner rows that nothing reads."""
+    forms, count, stages = len(functions.offsets), functions.count, list[TapeStage]()
+    is_read = np.arange(len(functions.constants)) < count
+    for number, (outer, inputs, _, _) in reversed(list(enumerate(functions.stages))):
+        if own := [s for s in summands if s.stage == number and is_read[s.row]]:
+            rows, _, steps, weights = zip(*own, strict=True)
+            if steps != outer.tape.outputs:
+                tape, read = outer.tape.pruned(steps)
+                outer, inputs = Outer(tape), inputs[read]
+            is_read[inputs[inputs >= forms] - forms + count] = True
+            stages.insert(0, TapeStage(outer, inputs, np.array(rows), np.array(weights, float)))
+    position = np.cumsum(is_read) - 1
+    in_basis = np.r_[np.arange(forms), forms + position[count:] - count]
+    products = functions.products.select(is_read[functions.products.row])
+    return replace(
+        functions,
+        linear=compact(functions.linear[np.flatnonzero(is_read)]),
+        constants=functions.constants[is_read],
+        products=products._replace(row=position[products.row]),
+        stages=tuple(s._replace(inputs=in_basis[s.inputs], row=position[s.row]) for s in stages),
+    ).without_unused_forms()

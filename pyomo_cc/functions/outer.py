@@ -1,39 +1,45 @@
-"""A function that is known only by calling it, as a node of a CasADi graph.
+"""Compiles a tape with CasADi, which gives its values and its exact first and second derivatives.
 
-Values and exact derivatives of the outer function phi, by CasADi.
+An external function of the model enters the graph as a callback.
 """
 
 from __future__ import annotations
 
-import operator
+import itertools
 import threading
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, Protocol
 
 import casadi as ca
 import numpy as np
 
-from pyomo_cc.functions.tape import ELEMENTARY, Algebra, Tape, TapeSizes
+from pyomo_cc.functions.atoms import ATOMS
+from pyomo_cc.functions.tape import Algebra, Tape, TapeSizes
 from pyomo_cc.numerics.matrices import Indices, Vector
 from pyomo_cc.numerics.native import CASADI_LOCK, BufferedCall
 from pyomo_cc.numerics.process import defer_error, raise_deferred_error
 
+CASADI_ALGEBRA: Algebra = {name: atom.symbolic for name, atom in ATOMS.items() if atom.symbolic}
+_VALUES, _JACOBIAN, _HESSIAN, _STEPS = range(4)
+
 
 class BlackBox(Protocol):
+    """A function of several numbers that is known only by calling it."""
+
     def derivative(self, order: int, arguments: Vector) -> Any:
-        """The value, the gradient or the Hessian. NaN where there is none."""
+        """Return the value, gradient or Hessian for order 0, 1 or 2, with NaN where none exists."""
 
     def called_on(self, operands: Sequence[Any]) -> Any:
-        """The same call, in the terms of the model that it came from."""
+        """Return the Pyomo expression that calls this function on the operands."""
 
 
 class Derivative(ca.Callback):
-    """One derivative of a black box. It must outlive every graph that calls it.
+    """A CasADi callback for a black box, or for the derivative of the callback ``below``.
 
-    CasADi hands a derivative the inputs and the outputs of the function beneath it, and wants
-    its derivative in each of those. Only the first input, the arguments, ever matters.
+    It must outlive every graph that calls it. CasADi passes a derivative both the inputs and the
+    outputs of the function below, and expects a derivative in each of them. Only the first input,
+    the black box's arguments, ever matters. The methods are those that CasADi requires.
     """
 
     def __init__(
@@ -47,9 +53,8 @@ class Derivative(ca.Callback):
         self._outs: list[Any] = [ca.Sparsity.dense(1, 1)]
         if below:
             self._ins = below._ins + [ca.Sparsity(*out.shape) for out in below._outs]
-            self._outs = [
-                ca.Sparsity(o.numel(), i.numel()) for o in below._outs for i in below._ins
-            ]
+            pairs = itertools.product(below._outs, below._ins)
+            self._outs = [ca.Sparsity(out.numel(), by.numel()) for out, by in pairs]
             self._outs[0] = ca.Sparsity.dense(*self._outs[0].shape)
         self.construct(name, {})
 
@@ -86,62 +91,18 @@ class Derivative(ca.Callback):
         return self._above
 
 
-# Beyond this, log(1 + exp(t)) equals t in double precision.
-_SOFTPLUS_IS_LINEAR = 36.0
-# A longer sum is built faster by one product than term by term.
-_SHORT_SUM = 3
-_VALUES, _JACOBIAN, _HESSIAN, _STEPS = range(4)
-
-
-def _weighted_sum(terms: Sequence[Any], weights: Sequence[float], constant: float) -> Any:
-    if len(terms) > _SHORT_SUM:
-        return ca.dot(ca.SX(ca.DM(weights)), ca.vertcat(*terms)) + constant
-    # Each operation is a call into CasADi, so those that change nothing are left out.
-    parts = [term if w == 1 else w * term for w, term in zip(weights, terms, strict=True)]
-    if constant or not parts:
-        parts.append(ca.SX(constant))
-    return sum(parts[1:], parts[0])
-
-
-def _softplus(t: Any) -> Any:
-    capped = ca.fmin(t, _SOFTPLUS_IS_LINEAR)
-    return ca.log1p(ca.exp(capped)) + (t - capped)
-
-
-def _xlogy(x: Any, y: Any) -> Any:
-    origin = ca.logic_and(ca.eq(x, 0), ca.eq(y, 0))
-    # The root is zero at the origin, and keeps the slope there as infinite as it really is.
-    at_origin = -ca.sqrt(ca.if_else(origin, x, 1))
-    return ca.if_else(origin, at_origin, x * ca.log(ca.if_else(origin, 1, y)))
-
-
-CASADI_ALGEBRA: Algebra = {
-    **{name: getattr(ca, name) for name in ELEMENTARY},
-    "sum": _weighted_sum,
-    "mul": operator.mul,
-    "div": operator.truediv,
-    "pow": operator.pow,
-    "power": operator.pow,
-    "abs_power": lambda t, exponent: ca.fabs(t) ** exponent,
-    "softplus": _softplus,
-    "xlogy": _xlogy,
-    "abs": ca.fabs,
-    "min": ca.fmin,
-    "max": ca.fmax,
-    "if": ca.if_else,
-    "le": ca.le,
-    "lt": ca.lt,
-    "eq": ca.eq,
-}
-
-
 def _positions(matrix: Any) -> tuple[Indices, Indices]:
+    """Return the rows and the columns of the nonzeros of a CasADi matrix."""
     rows, columns = matrix.sparsity().get_triplet()
     return np.array(rows, dtype=np.intp), np.array(columns, dtype=np.intp)
 
 
 class Outer:
-    """A compiled tape. Derivatives come as the nonzeros at ``*_positions``."""
+    """A compiled tape: the outer function ``phi`` that is applied to linear forms and inner rows.
+
+    Derivatives are returned as their nonzeros, whose rows and columns are ``jacobian_positions``
+    and ``hessian_positions``. Several threads may evaluate it at once.
+    """
 
     def __init__(self, tape: Tape) -> None:
         self.tape = tape
@@ -150,11 +111,10 @@ class Outer:
         with CASADI_LOCK:
             inputs = ca.SX.sym("u", tape.input_count)
             weights = ca.SX.sym("w", len(tape.outputs))
-            every_step = replace(tape, outputs=tuple(range(len(tape.steps))))
-            steps = ca.densify(ca.vertcat(*every_step.replay(ca.vertsplit(inputs), algebra)))
+            steps = ca.densify(ca.vertcat(*tape.replay_steps(ca.vertsplit(inputs), algebra)))
             outputs = steps[list(tape.outputs)]
             # Forward mode keeps a NaN in the unused branch of a condition out of the result.
-            mode = {"allow_reverse": all(step.operation != "if" for step in tape.steps)}
+            mode = {"allow_reverse": not any(step.atom.is_conditional for step in tape.steps)}
             jacobian = ca.jacobian(outputs, inputs, mode)
             gradient = ca.densify(ca.mtimes(jacobian.T, weights))
             # As a symmetric matrix, a parameter that occurs everywhere takes one sweep, not n.
@@ -170,6 +130,7 @@ class Outer:
         self._local = threading.local()
 
     def _external(self, *operands: Any) -> Any:
+        """Return the call of a black box, which is the last operand, as a node of the graph."""
         *arguments, box = operands
         if box not in self._black_boxes:
             self._black_boxes[box] = Derivative(box, len(arguments))
@@ -179,6 +140,7 @@ class Outer:
         return Outer, (self.tape,)
 
     def _call(self, function: int, *arguments: Vector) -> Vector:
+        """Evaluate one of the compiled functions, in this thread's own buffers."""
         if not hasattr(self._local, "calls"):
             with CASADI_LOCK:
                 self._local.calls = [BufferedCall(function) for function in self._functions]
@@ -188,6 +150,7 @@ class Outer:
         return result
 
     def values(self, inputs: Vector) -> Vector:
+        """Return the outputs of the tape at these inputs."""
         return self._call(_VALUES, inputs)
 
     @cached_property
@@ -195,12 +158,13 @@ class Outer:
         return TapeSizes(self.tape)
 
     def sizes(self, inputs: Vector, input_sizes: Vector) -> Vector:
-        """Per output, the size of its terms."""
+        """Return the size that each output would have if none of its terms cancelled."""
         return self._sizes(self._call(_STEPS, inputs), input_sizes)
 
     def jacobian(self, inputs: Vector) -> Vector:
+        """Return the nonzeros of the Jacobian, in the order of ``jacobian_positions``."""
         return self._call(_JACOBIAN, inputs)
 
     def hessian(self, inputs: Vector, weights: Vector) -> Vector:
-        """Of the weighted sum of the outputs; both triangles."""
+        """Return the nonzeros, in both triangles, of the Hessian of ``weights @ outputs``."""
         return self._call(_HESSIAN, inputs, weights)

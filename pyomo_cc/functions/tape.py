@@ -1,9 +1,7 @@
-"""The outer function phi as a list of operations, which any algebra can replay.
+"""The nonpolynomial part of the functions as a tape: a list of steps that each apply one atom.
 
-The size of the terms of a tape's outputs, given the values of all its steps.
-
-A step's size is a part of its own, plus a multiple of the size of each operand. A function counts
-at its value, as its slope could be of any size near a pole or a root.
+A tape holds no code. It is replayed with an algebra, which gives a function for each operator. That
+is how it becomes a CasADi graph, a Pyomo expression or a verdict on convexity.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -13,48 +11,51 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pyomo_cc.functions.atoms import ATOMS, Atom, Rule
 from pyomo_cc.numerics.matrices import Vector
 
-ELEMENTARY = (
-    *("exp", "log", "sqrt", "sin", "cos", "tan", "asin", "acos", "atan"),
-    *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
-)
-NONSMOOTH = frozenset({"abs", "min", "max", "if"})
+ELEMENTARY = tuple(name for name, atom in ATOMS.items() if atom.is_elementary)
+_INPUT = Atom("a nested sum")
 
 
 class Step(NamedTuple):
-    """One operation on the results of earlier steps.
+    """One operation on the results of earlier steps, whose numbers are ``operands``.
 
-    Besides ``ELEMENTARY`` and ``NONSMOOTH`` there are ``mul``, ``div``, ``pow``, the
-    conditions ``le``, ``lt`` and ``eq``, and these:
-
-    - ``input``: input number ``data[0]``.
-    - ``sum``: ``data[0] + data[1] * first + data[2] * second + ...``
-    - ``power``: the operand to the constant power ``data[0]``.
-    - ``abs_power``: its absolute value to the power ``data[0]``, which is above one.
-    - ``pieces``: a convex function with a continuous slope. ``data`` is that of `in_pieces`.
-    - ``softplus``: ``log(1 + exp(operand))``, without overflow.
-    - ``external``: the black box ``data[0]``, called on the operands.
-    - ``xlogy``: ``first * log(second)``, which is zero where both are.
+    ``operation`` is a key of `ATOMS`, or ``"input"`` for input number ``data[0]`` of the tape.
     """
 
     operation: str
     operands: tuple[int, ...] = ()
     data: tuple[Any, ...] = ()
 
+    @property
+    def atom(self) -> Atom:
+        """The facts about the operation. An input has none that are known."""
+        return _INPUT if self.operation == "input" else ATOMS[self.operation]
+
+    def apply(self, rule: Rule | None, arguments: Sequence[Any]) -> Any:
+        """Return the result of one of the atom's rules, given an argument for each operand."""
+        assert rule is not None
+        if self.operation == "sum":
+            return rule(arguments, self.data[1:], self.data[0])
+        return rule(*arguments, *self.data)
+
 
 Algebra = Mapping[str, Callable[..., Any]]
-"""A function for each operation. It takes the operands, and then the data if there are any."""
+"""A function for each operator. It takes its arguments as the rules of an atom do."""
 
 
 Curve = tuple[float, str, float, float, tuple[float, ...]]
-"""``weight * operation(slope * t + shift, *data)``, in that order."""
+"""The fields of ``weight * operation(slope * t + shift, *data)``, in that order."""
 Piece = tuple[float, float, tuple[Curve, ...]]
-"""A constant, a slope and curves, which add up."""
+"""The fields of ``constant + slope * t + sum(curves)``, in that order."""
 
 
 def in_pieces(algebra: Algebra, t: Any, breaks: Sequence[float], pieces: Sequence[Piece]) -> Any:
-    """Piece ``k`` holds up to break ``k``."""
+    """Return a piecewise function of ``t``, built with the algebra's operators.
+
+    Piece ``k`` holds up to ``breaks[k]``, and the last piece holds beyond the last break.
+    """
     add, choose, result = algebra["sum"], algebra["if"], None
     for k, (constant, slope, curves) in reversed(list(enumerate(pieces))):
         # Outside its interval a curve may have no value, which would spoil the derivatives.
@@ -68,17 +69,27 @@ def in_pieces(algebra: Algebra, t: Any, breaks: Sequence[float], pieces: Sequenc
 
 @dataclass(frozen=True)
 class Tape:
+    """A vector function of ``input_count`` inputs. ``outputs`` are its result steps."""
+
     steps: tuple[Step, ...]
     outputs: tuple[int, ...]
     input_count: int
 
+    @classmethod
+    def elementwise(cls, operation: str, data: Sequence[tuple[Any, ...]]) -> "Tape":
+        """Return the tape whose output ``k`` is the operation on input ``k``, with ``data[k]``."""
+        steps = [Step("input", (), (k,)) for k in range(len(data))]
+        steps += [Step(operation, (k,), own) for k, own in enumerate(data)]
+        return cls(tuple(steps), tuple(range(len(data), len(steps))), len(data))
+
     @property
     def is_smooth(self) -> bool:
-        return not any(step.operation in NONSMOOTH for step in self.steps)
+        """Whether no step has a kink or a jump."""
+        return all(step.atom.is_smooth for step in self.steps)
 
     @property
     def derivative_size(self) -> int:
-        """Roughly how many operations the graph of the Hessian has."""
+        """An estimate of the number of operations in the graph of the Hessian."""
         # The inputs that each step reads: as a set while they are few, and then as a bound.
         reads: list[set[int] | None] = []
         counts: list[int] = []
@@ -94,7 +105,7 @@ class Tape:
         return sum(curved) + max(curved, default=0) ** 2
 
     def pruned(self, outputs: Sequence[int]) -> tuple["Tape", list[int]]:
-        """With these outputs and only the steps that they need; and the inputs that it reads."""
+        """Return a tape with only the steps that these outputs need, and the inputs it reads."""
         needed = set(outputs)
         for number in range(max(outputs), -1, -1):
             if number in needed:
@@ -110,85 +121,67 @@ class Tape:
         return Tape(tuple(steps), tuple(position[step] for step in outputs), len(read)), read
 
     def replay(self, inputs: Sequence[Any], algebra: Algebra) -> list[Any]:
-        results: list[Any] = []
-        for operation, operands, data in self.steps:
-            arguments = [results[operand] for operand in operands]
-            if operation == "input":
-                results.append(inputs[int(data[0])])
-            elif operation == "sum":
-                results.append(algebra["sum"](arguments, data[1:], data[0]))
-            elif operation == "pieces" and operation not in algebra:
-                results.append(in_pieces(algebra, *arguments, *data))
-            else:
-                results.append(algebra[operation](*arguments, *data))
+        """Return the outputs, computed from these inputs with the algebra's functions."""
+        results = self.replay_steps(inputs, algebra)
         return [results[output] for output in self.outputs]
 
-
-# Each has a zero away from the origin, where its argument of about one leaves its rounding.
-_VANISHING_AT_ONE = ("log", "acos", "acosh")
-# These pass on the size of a small argument, and level off or wrap around for a large one.
-_LEVELLING = tuple(set(ELEMENTARY) - {"exp", "sqrt", *_VANISHING_AT_ONE})
-_CHOOSING = ("min", "max", "if")
-_RULES = {
-    **dict.fromkeys(_LEVELLING, "levelling"),
-    **dict.fromkeys(_CHOOSING, "choice"),
-    **{name: name for name in ("sum", "abs", "mul", "div", "power", "xlogy")},
-    "abs_power": "power",
-}
+    def replay_steps(self, inputs: Sequence[Any], algebra: Algebra) -> list[Any]:
+        """Return the result of every step, computed from the inputs with the algebra's functions."""
+        results: list[Any] = []
+        for step in self.steps:
+            arguments = [results[operand] for operand in step.operands]
+            if step.operation == "input":
+                results.append(inputs[int(step.data[0])])
+            elif step.operation == "pieces" and "pieces" not in algebra:
+                results.append(in_pieces(algebra, *arguments, *step.data))
+            else:
+                results.append(step.apply(algebra[step.operation], arguments))
+        return results
 
 
 class TapeSizes:
+    """Computes how large each output of a tape would be if none of its terms cancelled.
+
+    Tolerances are relative to these sizes. A step's size is a part of its own plus a multiple of
+    the size of each operand, as the `SizeRule` of its atom says. Most functions count at their
+    value, because their slope could be of any size near a pole or a root.
+    """
+
     def __init__(self, tape: Tape) -> None:
-        edges: list[tuple[int, int, int, int, float, str]] = []
-        depths = [0] * len(tape.steps)
+        # An edge leads from an operand to a step. All edges of one depth are followed at once.
+        edges: list[tuple[int, int, int, int, float]] = []
+        depths, rules = [0] * len(tape.steps), [step.atom.size for step in tape.steps]
+        self._least = np.array([rule.least for rule in rules])
         for step, (operation, operands, data) in enumerate(tape.steps):
-            rule = _RULES.get(operation)
-            if rule is None or (rule == "power" and data[0] < 1):
-                continue
-            passing = operands[:1] if rule in ("div", "xlogy") else operands[operation == "if" :]
-            depths[step] = 1 + max((depths[operand] for operand in passing), default=0)
-            numbers = data[1:] if rule == "sum" else data or (1.0,) * len(passing)
-            edges += [
-                (depths[step], step, operand, operands[-1 - position], abs(number), rule)
-                for position, (operand, number) in enumerate(zip(passing, numbers, strict=True))
-            ]
+            passing = rules[step].passing(operands, data)
+            if passing or operation == "sum":
+                depths[step] = 1 + max((depths[operand] for operand in passing), default=0)
+            if operation == "sum":
+                self._least[step], data = abs(data[0]), data[1:]
+            for position, operand in enumerate(passing):
+                number = abs(data[position]) if data else 1.0
+                edges.append((depths[step], step, operand, operands[-1 - position], number))
         edges.sort()
-        depth, self._step, self._operand, self._partner = (
+        depth, self._step, self._operand, self._other = (
             np.array([edge[part] for edge in edges], dtype=np.intp) for part in range(4)
         )
-        self._numbers = np.array([edge[-2] for edge in edges])
-        rules = np.array([edge[-1] for edge in edges], dtype=str)
-        self._by_rule = {
-            rule: np.flatnonzero(rules == rule) for rule in set(rules) - {"sum", "abs"}
-        }
+        self._numbers = np.array([edge[-1] for edge in edges])
+        factors = np.array([rules[edge[1]].factor for edge in edges], dtype=object)
+        self._by_rule = {rule: np.flatnonzero(factors == rule) for rule in set(factors) - {None}}
         ends = np.searchsorted(depth, np.arange(max(depths), dtype=np.intp) + 2).tolist()
         self._levels = [slice(first, last) for first, last in pairwise([0, *ends])]
-
-        operations = np.array([step.operation for step in tape.steps])
-        self._inputs = np.flatnonzero(operations == "input")
+        self._inputs = np.flatnonzero([step.operation == "input" for step in tape.steps])
         self._read = [int(tape.steps[step].data[0]) for step in self._inputs]
-        self._is_own = (np.array(depths) == 0) | np.isin(operations, ("xlogy", *_LEVELLING))
-        self._least = 1.0 * np.isin(operations, _VANISHING_AT_ONE)
-        for step in np.flatnonzero(operations == "sum").tolist():
-            self._least[step] = abs(tape.steps[step].data[0])
+        self._adds_value = (np.array(depths) == 0) | [rule.adds_value for rule in rules]
         self._outputs = list(tape.outputs)
 
     def __call__(self, values: Vector, input_sizes: Vector) -> Vector:
+        """Return the size of each output, from all steps' values and the inputs' sizes."""
         magnitudes, factors = np.abs(values), self._numbers.copy()
         for rule, edges in self._by_rule.items():
-            operand, partner = magnitudes[self._operand[edges]], magnitudes[self._partner[edges]]
-            match rule:
-                case "mul":
-                    factors[edges] = partner / 2
-                case "div":
-                    factors[edges] = 1 / partner
-                case "power":
-                    factors[edges] = operand ** (factors[edges] - 1)
-                case "levelling":
-                    factors[edges] = 1 / np.maximum(operand, 1.0)
-                case "choice":
-                    factors[edges] = operand == magnitudes[self._step[edges]]
-        sizes = np.where(self._is_own, np.maximum(magnitudes, self._least), self._least)
+            ends = (magnitudes[steps[edges]] for steps in (self._operand, self._other, self._step))
+            factors[edges] = rule(*ends, factors[edges])
+        sizes = np.where(self._adds_value, np.maximum(magnitudes, self._least), self._least)
         sizes[self._inputs] = input_sizes[self._read]
         for level in self._levels:
             passed = np.where(factors[level] == 0, 0.0, sizes[self._operand[level]])

@@ -1,4 +1,6 @@
-"""Removes what arithmetic has left in a point: noise in place of zeros, and errors in last bits."""
+"""Removes numerical noise from a point: tiny values in place of zeros, and errors in the last
+digits.
+"""
 
 from collections import defaultdict
 from dataclasses import replace
@@ -32,18 +34,18 @@ from pyomo_cc.problem.feasibility import (
 )
 from pyomo_cc.problem.problem import Problem
 
-# Noise comes in a few sizes: of an active-set method, and of an interior one.
+# The relative noise that an active-set method leaves, and that which an interior method leaves.
 _NOISE_LEVELS = (ACCURACY, 100 * ACCURACY)
-# The second mends what the curvature of the rows has made of the first.
+# The second step corrects the error that the curvature of the rows leaves after the first.
 _NEWTON_STEPS = 2
-# In choosing a basis: the costs of a variable on its bound, and of halving a pivot.
+# The penalties, in the choice of a basis, for a variable on its bound and for halving a pivot.
 _ON_A_BOUND, _PER_BIT = 1000.0, 100.0
 # A row may be missed, and a variable moved, by this share of its size.
 _NEAR = np.sqrt(RESOLUTION)
 
 
 def cleaned(problem: Problem, x: Vector, units: Vector, tolerance: float) -> Vector | None:
-    """A feasible point that differs from ``x`` by noise, if one is found.
+    """Return a feasible point that differs from ``x`` only by noise, or None if none is found.
 
     ``units`` are the likely sizes of the variables, or zero. They only suggest what to try.
     """
@@ -63,12 +65,11 @@ def cleaned(problem: Problem, x: Vector, units: Vector, tolerance: float) -> Vec
             if (projected := _projected(problem, zeroed, RESOLUTION * row_units)) is None:
                 break
             if (np.abs(projected - x) > _NEAR * np.maximum(units, np.abs(x))).any():
-                break  # that is another point
+                break  # This is no longer the same point.
             if is_feasible(problem, zeroed := projected, tolerance):
                 return projected
-        if (
-            solved := _with_states_solved(problem, np.where(noise, 0.0, x), units, tolerance)
-        ) is not None:
+        solved = _with_states_solved(problem, np.where(noise, 0.0, x), units, tolerance)
+        if solved is not None:
             return solved
     return None
 
@@ -82,9 +83,8 @@ def _with_states_solved(
     all of its size. Substitution along the chain gets each value right to its own last digits.
     """
     point = problem.functions.at(x)
-    if not (
-        problem.violations(point.values) <= RESOLUTION * (abs(point.jacobian[1:]) @ units)
-    ).all():
+    noise = RESOLUTION * (abs(point.jacobian[1:]) @ units)
+    if not (problem.violations(point.values) <= noise).all():
         return None
     rows, basis = _stable_basis(problem, point, units)
     if not len(rows):
@@ -110,26 +110,23 @@ def _stable_basis(problem: Problem, point: Evaluation, units: Vector) -> tuple[I
     which errors decay. Among equals, the variables with the fewest correct digits are taken.
     """
     rows, x = np.flatnonzero(problem.row_lower == problem.row_upper), point.x
-    columns = np.flatnonzero(
-        ~(problem.counted | problem.is_discrete) & (problem.lower < problem.upper)
-    )
+    columns = np.flatnonzero(problem.is_plain_continuous & (problem.lower < problem.upper))
     slopes = scaled(finite_part(point.jacobian)[rows + 1][:, columns], columns=units[columns])
     if not (slopes := with_short_indices(by_rows(with_unit_rows(slopes)[0]))).nnz:
         return rows[:0], columns[:0]
     matched = np.flatnonzero(maximum_bipartite_matching(slopes, perm_type="column") >= 0)
-    costs, digits = (
-        slopes[matched],
-        np.log2(np.clip(quotient(np.abs(x), units), EPSILON, 1.0) / EPSILON),
-    )
+    costs = slopes[matched]
+    digits = np.log2(np.clip(quotient(np.abs(x), units), EPSILON, 1.0) / EPSILON)
     own = digits + _ON_A_BOUND * ((x == problem.lower) | (x == problem.upper))
     costs.data = np.round(1 + own[columns][costs.indices] - _PER_BIT * np.log2(np.abs(costs.data)))
     return rows[matched], columns[min_weight_full_bipartite_matching(costs)[1]]
 
 
 def _projected(problem: Problem, x: Vector, noise: Vector) -> Vector | None:
-    """One Newton step onto the rows that are nearly met, by the least relative change.
+    """Take one Newton step onto the active rows, by the least relative change in the variables.
 
-    A row whose terms all but vanish is nearly met if it is missed by no more than its ``noise``.
+    Return None unless some row is violated, and all are nearly met. A row whose terms all but
+    vanish is nearly met if its violation is at most its ``noise``.
     """
     point = problem.functions.at(x)
     misses = relative_violations(problem, point)
@@ -155,14 +152,19 @@ def _projected(problem: Problem, x: Vector, noise: Vector) -> Vector | None:
 
 
 def without_big_m_rounding(problem: Problem, x: Vector, tolerance: float) -> Vector:
-    """From a feasible point, which may use the room that presolve left for that rounding."""
+    """Return a feasible point near ``x`` that does not use the tolerance for the rounding of a big
+    M.
+
+    ``x`` must be feasible, and may use the room that presolve left for that rounding. It is
+    returned unchanged if no better point is found.
+    """
     if not len(problem.integer_terms[0]):
         return x
     held = with_integers_held(problem, x)
     if relative_violations(held, held.functions.at(x)).max() <= ROUNDING:
         return x
     noise = row_tolerances(problem, problem.functions.at(x)).rounding
-    # A row in integers alone is as right as it can be.
+    # A row whose nonzero terms are all integers cannot be improved, so its sides are dropped.
     is_idle = held.functions.jacobian_pattern[1:] @ (1.0 * (x != 0)) == 0
     sides = np.where(is_idle, -np.inf, held.row_lower), np.where(is_idle, np.inf, held.row_upper)
     moved = _projected(replace(held, row_lower=sides[0], row_upper=sides[1]), x, noise)
@@ -170,9 +172,10 @@ def without_big_m_rounding(problem: Problem, x: Vector, tolerance: float) -> Vec
 
 
 def with_true_kinks(problem: Problem, x: Vector, tolerance: float) -> Vector | None:
-    """From a feasible point. None if some function has no value at the kinks' true values.
+    """Return the feasible point ``x`` with each abs, max and min variable at its true value.
 
-    It stays as it is if those miss a row, as they then do so only by the rounding of the pieces.
+    The result is None if some function is undefined there. If the true values violate a row, that
+    is only the rounding of the pieces, and ``x`` is returned unchanged.
     """
     if problem.kinks is None:
         return x
@@ -183,9 +186,10 @@ def with_true_kinks(problem: Problem, x: Vector, tolerance: float) -> Vector | N
 
 
 def with_exact_zero_entries(problem: Problem, x: Vector) -> Vector:
-    """Where a zero entry is ``v - c`` or ``v - w``, the variable ``v`` is that value to the bit."""
-    functions, x = problem.functions, x.copy()
-    rows = np.flatnonzero(functions.is_affine[1:] & (problem.row_lower == problem.row_upper))
+    """Return ``x`` with ``v`` exactly equal to ``c`` or ``w`` wherever an entry ``v - c`` or ``v -
+    w`` is zero.
+    """
+    functions, rows, x = problem.functions, problem.linear_equalities, x.copy()
     if not len(rows):
         return x
     linear = by_rows(functions.linear)[rows + 1]

@@ -1,6 +1,7 @@
-"""An increasing function of one number, as a chain of elementary ones, with its inverse.
+"""The result of a presolve step: a new problem, and the maps back for points, multipliers and
+values.
 
-An equivalent problem, with the way back for its points and its multipliers.
+The functions at the end are what several steps need to build one.
 """
 
 from __future__ import annotations
@@ -8,102 +9,77 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from enum import Flag, auto
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
 
-from pyomo_cc.numerics.matrices import Indices, Mask, Vector
+from pyomo_cc.functions.tape import Step
+from pyomo_cc.numerics.matrices import Indices, Mask, Vector, finite_part
 from pyomo_cc.numerics.tolerances import rounded_outwards, without_rounding
 from pyomo_cc.problem.problem import Problem
 
 
-class _Rule(NamedTuple):
-    """Each takes the argument and then the data. Outside its range, each stays level."""
-
-    value: Callable[..., Any]
-    inverse: Callable[..., Any]
-    slope: Callable[..., Any]
-
-
-def _positive(t: float) -> np.float64:
-    return np.maximum(t, 0.0)
-
-
-def _odd(t: float, p: float) -> float:
-    return np.copysign(np.abs(t) ** p, t)
-
-
-RULES = {
-    "sum": _Rule(lambda t, b, a: a * t + b, lambda y, b, a: (y - b) / a, lambda _, __, a: a),
-    "exp": _Rule(np.exp, lambda y: np.log(_positive(y)), np.exp),
-    "log": _Rule(lambda t: np.log(_positive(t)), np.exp, lambda t: 1 / t),
-    "power": _Rule(
-        lambda t, p: _positive(t) ** p,
-        lambda y, p: _positive(y) ** (1 / p),
-        lambda t, p: p * t ** (p - 1),
-    ),
-    "odd power": _Rule(_odd, lambda y, p: _odd(y, 1 / p), lambda t, p: p * t ** (p - 1)),
-    "softplus": _Rule(
-        lambda t: np.logaddexp(0.0, t), lambda y: y + np.log(-np.expm1(-_positive(y))), expit
-    ),
-    "sinh": _Rule(np.sinh, np.arcsinh, np.cosh),
-    "asinh": _Rule(np.arcsinh, np.sinh, lambda t: 1 / np.hypot(1.0, t)),
-    "tanh": _Rule(np.tanh, lambda y: np.arctanh(np.clip(y, -1, 1)), lambda t: np.cosh(t) ** -2),
-    "atan": _Rule(
-        np.arctan, lambda y: np.tan(np.clip(y, -np.pi / 2, np.pi / 2)), lambda t: 1 / (1 + t * t)
-    ),
-}
-
-
 @dataclass(frozen=True)
 class IncreasingMap:
-    steps: tuple[tuple[str, tuple[float, ...]], ...] = ()
-    """The name of a rule and its data, the innermost first."""
+    """An increasing function of one number, as a chain of invertible atoms. Empty, it is the
+    identity.
+
+    Beyond the range in which an atom is invertible, both it and its inverse stay constant.
+    """
+
+    steps: tuple[Step, ...] = ()
+    """The atoms with their data, the innermost first. Their operands are not used."""
 
     def __bool__(self) -> bool:
         return bool(self.steps)
 
     def after(self, inner: IncreasingMap) -> IncreasingMap:
+        """Return the composition that applies ``inner`` first, and then this map."""
         return IncreasingMap(inner.steps + self.steps)
 
     @np.errstate(all="ignore")
     def __call__(self, t: float) -> float:
-        for name, data in self.steps:
-            t = RULES[name].value(np.float64(t), *data)
+        for step in self.steps:
+            least = 0.0 if step.atom.inverse_needs_sign(*step.data) else -np.inf
+            t = step.apply(step.atom.value, [np.maximum(t, least)])
         return float(t)
 
     @np.errstate(all="ignore")
     def inverse(self, y: float) -> float:
-        for name, data in reversed(self.steps):
-            y = RULES[name].inverse(np.float64(y), *data)
+        """Return the argument at which the map has the value ``y``."""
+        for step in reversed(self.steps):
+            y = step.apply(step.atom.inverse, [np.clip(np.float64(y), *step.atom.image)])
         return float(y)
 
     @np.errstate(all="ignore")
     def slope(self, t: float) -> float:
-        """Zero where it has none."""
+        """Return the derivative at ``t``, or zero where it is not finite."""
         slope = np.float64(1.0)
-        for name, data in self.steps:
-            slope *= RULES[name].slope(np.float64(t), *data)
-            t = RULES[name].value(np.float64(t), *data)
+        for step in self.steps:
+            slope *= step.apply(step.atom.slope, [np.float64(t)])
+            t = IncreasingMap((step,))(t)
         return float(slope) if np.isfinite(slope) else 0.0
 
 
 class Multipliers(NamedTuple):
-    """The Lagrangian's gradient is ``[1, *rows] @ jacobian + gamma``, and bounds take the rest."""
+    """The multipliers of the constraints, and of the variables that a support fixes at zero.
+
+    The Lagrangian's gradient is ``[1, *rows] @ jacobian + gamma``. The bounds' multipliers cancel
+    it.
+    """
 
     rows: Vector
     gamma: Vector
-    """Per variable, of its being fixed at zero."""
+    """For each variable, the multiplier of the condition that fixes it at zero."""
 
 
 class Preserves(Flag):
     """What a reduced problem has in common with the original. A claim may use it for that alone."""
 
     OPTIMUM = auto()
-    """If it has a feasible point, its least objective is that of the original."""
+    """If it has a feasible point, its optimum corresponds to that of the original."""
     SUPPORTS = auto()
-    """So is that of each support. Lists of solutions and proofs of infeasibility need this."""
+    """The same holds on each support. Lists of solutions and proofs of infeasibility need this."""
     ATTAINMENT = auto()
     """Each of its minimisers, and each of its unbounded rays, is one of the original."""
     EVERYTHING = OPTIMUM | SUPPORTS | ATTAINMENT
@@ -111,37 +87,42 @@ class Preserves(Flag):
 
 @dataclass(frozen=True, eq=False)
 class Reduction:
-    """``problem`` is over some of the original's columns and rows, or ones that stand for them.
+    """A reformulated ``problem``, what it preserves, and the maps between it and the original.
 
-    A row that stands for none has the number -1.
+    ``columns`` and ``rows`` give the original variable and constraint that each of its own stands
+    for. A constraint that stands for none has the number -1.
     """
 
     problem: Problem
     columns: Indices
     rows: Indices
     restore: Callable[[Vector], Vector]
-    """From a point of ``problem`` to the point of the original."""
+    """Return the point of the original for a point of ``problem``."""
     restore_multipliers: Callable[[Vector, Multipliers], Multipliers]
-    """Likewise, given the point of ``problem`` to which they belong."""
+    """Return the multipliers of the original, given a point of ``problem`` and its multipliers."""
     forward: Callable[[Vector], Vector] | None = None
-    """From a point of the original, unless that only picks the columns."""
+    """Return the point of ``problem`` for one of the original. By default it picks ``columns``."""
     objective_map: IncreasingMap = field(default_factory=IncreasingMap)
-    """From the objective of ``problem`` to that of the original."""
+    """The original objective as a function of the objective of ``problem``."""
     steps: tuple[str, ...] = ()
-    """What was done, in words."""
+    """What was done, in words for the log."""
     preserves: Preserves = Preserves.EVERYTHING
     is_at_infinity: Callable[[Vector], bool] = lambda _: False
     """Whether a point of ``problem`` is only the limit of points that grow without bound."""
 
     def image(self, x: Vector) -> Vector:
+        """Return the point of ``problem`` for a point of the original."""
         return self.forward(x) if self.forward else x[self.columns]
 
     @classmethod
     def identity(cls, problem: Problem) -> Reduction:
+        """Return the reduction to this problem that leaves points and multipliers as they are."""
         columns, rows = np.arange(problem.size), np.arange(problem.row_count)
         return cls(problem, columns, rows, lambda x: x, lambda _, multipliers: multipliers)
 
     def then(self, step: Reduction) -> Reduction:
+        """Return the reduction that applies this one, and then ``step`` to its result."""
+
         def restore_multipliers(x: Vector, multipliers: Multipliers) -> Multipliers:
             between = step.restore_multipliers(x, multipliers)
             return self.restore_multipliers(step.restore(x), between)
@@ -160,18 +141,32 @@ class Reduction:
         )
 
 
-def as_hints(problem: Problem, columns: Indices, rows: Indices) -> Callable[..., Multipliers]:
-    """The way back for multipliers, where those of the rows that went are fitted later."""
+def without_rows(
+    original: Problem,
+    reduced: Problem,
+    columns: Indices,
+    kept: Mask,
+    restore: Callable[..., Vector],
+) -> Reduction:
+    """Return the reduction to the ``kept`` constraints of ``reduced``, which is over ``columns``.
+
+    The constraints that go get a multiplier of zero on the way back. Their true ones are fitted
+    later.
+    """
+    rows = np.flatnonzero(kept)
 
     def restore_multipliers(_: Vector, multipliers: Multipliers) -> Multipliers:
-        of_rows = spread(multipliers.rows, rows, problem.row_count)
-        return Multipliers(of_rows, spread(multipliers.gamma, columns, problem.size))
+        of_rows = spread(multipliers.rows, rows, original.row_count)
+        return Multipliers(of_rows, spread(multipliers.gamma, columns, original.size))
 
-    return restore_multipliers
+    return Reduction(keep_rows(reduced, kept), columns, rows, restore, restore_multipliers)
 
 
 def keep_rows(problem: Problem, kept: Mask, into_objective: Vector | None = None) -> Problem:
-    """Drop the other rows, after adding the given multiples of them to the objective."""
+    """Return the problem with only the kept constraints.
+
+    The others are first added to the objective, times ``into_objective``, if that is given.
+    """
     if kept.all():
         return problem
     factor = np.where(kept, 1.0, 0.0 if into_objective is None else into_objective)
@@ -181,7 +176,11 @@ def keep_rows(problem: Problem, kept: Mask, into_objective: Vector | None = None
 
 
 def keep_columns(problem: Problem, columns: Indices) -> Problem:
-    """Renumber all but the functions."""
+    """Return the problem with its bounds, limits and discrete conditions reduced to these
+    variables.
+
+    The caller must already have reduced its functions.
+    """
     position = np.zeros(problem.size, dtype=np.intp)
     position[columns] = np.arange(len(columns))
     limits = tuple(limit.renumbered(position) for limit in problem.limits)
@@ -191,18 +190,24 @@ def keep_columns(problem: Problem, columns: Indices) -> Problem:
 
 
 def net_sides(problem: Problem, rows: Indices, *terms: Vector) -> Vector:
-    """The lower and the upper sides of these rows less some terms, rounded outwards."""
+    """Return the lower and upper sides of these constraints less the terms, rounded outwards."""
     total, size = sum(terms), sum(map(np.abs, terms))
     sides = (problem.row_lower[rows], -1.0), (problem.row_upper[rows], 1.0)
     # What rounding leaves of a zero would otherwise force an entry to be nonzero.
-    net = [
-        (without_rounding(side - total, size), size + np.abs(side), sign) for side, sign in sides
-    ]
-    return np.array([rounded_outwards(*arguments) for arguments in net])
+    net = (
+        rounded_outwards(without_rounding(side - total, size), size + np.abs(side), sign)
+        for side, sign in sides
+    )
+    return np.array(list(net))
 
 
 def spread(values: Vector, positions: Indices, length: int) -> Vector:
-    """A longer vector that has these values at these positions, and zero elsewhere."""
+    """Return a vector of this length with these values at these positions, and zero elsewhere."""
     result = np.zeros(length)
     result[positions] = values
     return result
+
+
+def lagrangian_slopes(problem: Problem, x: Vector, multipliers: Vector) -> Vector:
+    """Return the gradient of the Lagrangian at ``x``. Undefined derivatives count as zero."""
+    return np.r_[1.0, multipliers] @ finite_part(problem.functions.at(x).jacobian)

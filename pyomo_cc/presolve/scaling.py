@@ -1,11 +1,9 @@
-"""Units in which the variables, the objective and each constraint are of size one.
+"""Improves the conditioning of a problem, by scaling it and by centring the columns of a fit.
 
-They guide the search, and no claim depends on them.
-
-Chooses the units of a Scaling: a guess from the model, and a correction from an answer.
+The units make the variables, the objective and each constraint about one in size. They are guessed
+from the model, and may be corrected from a first solution. They guide the search, and no claim
+depends on them.
 """
-
-from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
@@ -19,6 +17,7 @@ from pyomo_cc.numerics.matrices import (
     Vector,
     dense,
     finite_part,
+    row_counts,
     row_maxima,
     scaled,
     totals,
@@ -30,20 +29,35 @@ from pyomo_cc.presolve.reduction import Multipliers, Reduction
 from pyomo_cc.problem.feasibility import row_sizes
 from pyomo_cc.problem.problem import Problem
 
+# A bound that is wider than this is often no more than a stand-in for infinity.
+_WIDE = 100.0
+# Guesses are rough, so two that are within this factor of each other are given the same unit.
+_ROUGHNESS = 16.0
+# A unit that is off by this factor costs the subsolvers more digits than they can spare.
+_MISFIT = 4096.0
+# Gradients are sampled at several points, as one may be special. Each sample moves about as many
+# variables as a support has.
+_SAMPLES, _MOVED = 3, 16
+# A column is centred if the intercept explains this share of it. It is then dense already.
+_EXPLAINED = 0.75
+# A free variable must occur in this many forms to count as an intercept.
+_FEWEST_FORMS = 3
+
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
-    """``x = variables * scaled x``, and ``function = functions * scaled function``.
+    """The units of a problem: ``x = variables * scaled x``, and ``f = functions * scaled f``.
 
-    The units of the variables are powers of two, so bounds, zeros and integers survive exactly,
-    and that of a variable kappa is one. A group with a magnitude has one unit. The scaled objective
-    has no constant, as that would blunt every comparison of its values.
+    The units of the variables are powers of two, so bounds, zeros and integers survive exactly.
+    That of a variable kappa is one. A group with a magnitude has one unit for all its members. The
+    scaled objective has no constant, as that would take digits from every comparison of its values.
     """
 
     variables: Vector
     functions: Vector
 
     def apply(self, problem: Problem) -> Reduction:
+        """Return the reduction that expresses the problem in these units."""
         functions = problem.functions.in_units(self.variables)
         functions = replace(functions, constants=np.r_[0.0, functions.constants[1:]])
         limits = []
@@ -73,29 +87,22 @@ class Scaling:
         return Multipliers(rows / self.functions[1:], gamma / self.variables)
 
 
-# A wider bound is often no more than a stand-in for infinity.
-_WIDE = 100.0
-# Guesses are rough, so two that are within this factor say that the units are the same.
-_ROUGHNESS = 16.0
-# A unit that is off by this factor costs the subsolvers more digits than they can spare.
-_MISFIT = 4096.0
-# Gradients are sampled at a few points, as one may be special; each moves a support's worth.
-_SAMPLES, _MOVED = 3, 16
-
-
 def guess_scaling(problem: Problem, start: Vector) -> Scaling:
-    """``start`` is the user's, with zero for each missing value."""
+    """Return units guessed from the problem's data and the user's initial point.
+
+    ``start`` has zero for each missing value.
+    """
     reference = _reference(problem, start)
     variables = _variable_units(problem, reference)
     return Scaling(variables, _function_units(problem, reference, variables))
 
 
 def corrected_scaling(problem: Problem, guess: Scaling, x: Vector) -> Scaling | None:
-    """The units that this answer shows, if the guess was far from them."""
+    """Return units that suit the unscaled solution ``x``, or None if the guess was near enough."""
     x = problem.clip(without_rounding(x, guess.variables))
     point, counted = problem.functions.at(x), problem.counted
     ratios = np.abs(x) / guess.variables
-    # One small value may be chance. The entries that are zero follow the others.
+    # One small value may be chance, so all counted variables, zero or not, share one factor.
     shown = ratios[counted & (x != 0)] if x[counted].any() else np.ones(1)
     largest, middle = shown.max(), np.median(shown)
     common = largest if largest < 1 / _MISFIT else middle if middle > _MISFIT else 1.0
@@ -122,9 +129,11 @@ def corrected_scaling(problem: Problem, guess: Scaling, x: Vector) -> Scaling | 
 
 
 def _objective_size(point: Evaluation) -> float:
-    """Of its terms that vary; zero for an exact fit, whose size is only rounding."""
+    """Return the size of the objective's terms that vary. An exact fit, which is only rounding, has
+    zero.
+    """
     functions = point.functions
-    _, left, right, weight = functions.products.select(functions.products.row == 0)
+    _, left, right, weight = functions.products.of_row(0)
     z = functions.forms @ point.x + functions.offsets
     terms = abs(functions.forms) @ np.abs(point.x) + np.abs(functions.offsets)
     z = np.where(np.abs(z) > ACCURACY * terms, z, 0.0)
@@ -135,9 +144,10 @@ def _objective_size(point: Evaluation) -> float:
 
 
 def _reference(problem: Problem, start: Vector) -> Evaluation:
-    """The user's start, with the entries of polynomials at zero, where a limit keeps most of them.
+    """Evaluate the functions at a typical point, at which derivatives exist if possible.
 
-    Failing that, a point near it at which derivatives exist.
+    That is the user's start or a point near it. Counted variables that occur only in polynomials
+    are set to zero, where a limit keeps most of them.
     """
     ignored = problem.counted & ~problem.functions.is_in_nonpolynomial
     base = problem.clip(np.where(ignored, 0.0, start))
@@ -154,16 +164,18 @@ def _reference(problem: Problem, start: Vector) -> Evaluation:
 
 
 def _objective_curvature(point: Evaluation) -> Vector:
+    """Return the absolute diagonal of the objective's Hessian, with zero where it is undefined."""
     only_objective = np.eye(1, point.functions.count)[0]
     return finite_part(np.abs(point.hessian(only_objective).diagonal()))
 
 
 def _variable_units(problem: Problem, reference: Evaluation) -> Vector:
-    """Each variable's likely size, by the first of these that says anything about it.
+    """Estimate the size of each variable, from the first of these sources that says anything about
+    it.
 
-    Linear rows that make it move; the curvature of the objective; the other linear rows;
-    the curvature of the rows; its bounds; the variables that rows link it to. A part goes by
-    its anchor. It is never less than its value at the reference.
+    They are: linear rows that force it away from zero, the curvature of the objective, the other
+    linear rows, the curvature of the rows, its bounds, and the variables that share a row with it.
+    A counted epigraph variable follows its anchor. No size is less than the value at the reference.
     """
     rows, columns, slopes = triplets(reference.jacobian)
     usable = np.isfinite(slopes) & (slopes != 0)
@@ -171,7 +183,9 @@ def _variable_units(problem: Problem, reference: Evaluation) -> Vector:
     box = _box(problem)
 
     def extents(sizes: Vector) -> Vector:
-        """The geometric mean of the values at which a variable alone would fill its rows."""
+        """Return the geometric mean of the values at which a variable alone gives its rows these
+        sizes.
+        """
         per_entry = np.r_[0.0, sizes][rows] / slopes
         # A row's size can be mere noise, as in holdings that sum to the budget.
         told = per_entry > ACCURACY * np.minimum(box[columns], 1 / _WIDE)
@@ -201,39 +215,34 @@ def _variable_units(problem: Problem, reference: Evaluation) -> Vector:
     np.maximum.at(largest_terms, rows, slopes * finite_part(units)[columns])
     units = _along_equalities(problem, _or_else(units, extents(largest_terms[1:])))
     units = _or_else(units, np.ones(problem.size))
-    units[problem.discrete.integers] = np.maximum(
-        units[problem.discrete.integers], problem.discrete.steps
-    )
+    np.maximum.at(units, problem.discrete.integers, problem.discrete.steps)
     units[problem.parts.columns] = problem.parts.of_sizes(units)
     return _tidy(problem, np.maximum(units, np.abs(reference.x)))
 
 
 def _along_equalities(problem: Problem, units: Vector) -> Vector:
     """Give each uncounted variable without a unit that of the nearest along linear equalities."""
-    rows = np.flatnonzero(
-        (problem.row_lower == problem.row_upper) & problem.functions.is_affine[1:]
-    )
-    columns = np.flatnonzero(~problem.counted)
+    rows, columns = problem.linear_equalities, np.flatnonzero(~problem.counted)
     is_known = np.isfinite(units[columns])
     if not len(rows) or is_known.all() or not is_known.any():
         return units
     holds = problem.functions.jacobian_pattern[rows + 1][:, columns]
     graph = with_short_indices(sp.bmat([[None, holds.T], [holds, None]], format="csr"))
-    nearest = dijkstra(graph, True, np.flatnonzero(is_known), True, True, min_only=True)[2][
-        : len(columns)
-    ]
+    sources = dijkstra(graph, True, np.flatnonzero(is_known), True, True, min_only=True)[2]
+    nearest = sources[: len(columns)]
     units = units.copy()
     units[columns[nearest >= 0]] = units[columns[nearest[nearest >= 0]]]
     return units
 
 
 def _box(problem: Problem) -> Vector:
+    """Return each variable's largest absolute bound, or infinity if it is fixed at zero."""
     largest = np.maximum(np.abs(problem.lower), np.abs(problem.upper))
     return np.where(largest > 0, largest, np.inf)
 
 
 def _radii(problem: Problem, reference: Evaluation) -> Vector:
-    """How far each variable can go before curvature alone takes the rows to their bounds."""
+    """Return how far each variable can move before curvature alone takes rows to their sides."""
     rows = reference.values[1:]
     gaps = np.abs(np.minimum(rows - problem.row_lower, problem.row_upper - rows))
     weights = np.where(gaps > ACCURACY * _side_sizes(problem, rows), 1 / gaps, 0.0)
@@ -242,17 +251,19 @@ def _radii(problem: Problem, reference: Evaluation) -> Vector:
 
 
 def _side_sizes(problem: Problem, rows: Vector) -> Vector:
-    """Of the nearer side, or of the other where that is zero. One too far to matter counts none."""
+    """Return the smaller nonzero absolute side of each constraint. A huge side counts as none."""
     sides = finite_part(np.abs([problem.row_lower, problem.row_upper]))
     sides[sides * ROUNDING > np.maximum(np.abs(rows), 1.0)] = 0.0
     return np.where(sides.all(axis=0), sides.min(axis=0), sides.max(axis=0))
 
 
 def _or_else(units: Vector, fallback: Vector) -> Vector:
+    """Replace the units that are not finite by the fallback."""
     return np.where(np.isfinite(units), units, fallback)
 
 
 def _tidy(problem: Problem, units: Vector) -> Vector:
+    """Give the median unit to the counted variables near it, and round to powers of two."""
     if problem.counted.any():
         middle = np.exp(np.median(np.log(units[problem.counted])))
         units = np.where(np.abs(np.log(units / middle)) <= np.log(_ROUGHNESS), middle, units)
@@ -261,21 +272,24 @@ def _tidy(problem: Problem, units: Vector) -> Vector:
 
 
 def _sharing(problem: Problem) -> Indices:
-    """The variables that must have one unit, as one magnitude applies to all members of a group."""
+    """Return the variables that must share a unit, since one magnitude applies to their whole
+    group.
+    """
     entries = problem.entries
     is_group = np.bincount(entries.owners, minlength=len(entries)) > 1
     return entries.members[(is_group & (entries.magnitudes > 0))[entries.owners]]
 
 
 def _powers_of_two(problem: Problem, units: Vector) -> Vector:
-    # The nudge keeps equal units that lie halfway between two powers from parting.
+    """Round the units to powers of two, and give each variable kappa the unit one."""
+    # The small offset rounds equal units alike, even if they lie halfway between two powers.
     powers = 2.0 ** np.round(np.log2(units) + ACCURACY)
     powers[problem.entries.count_columns] = 1.0
     return powers
 
 
 def _function_units(problem: Problem, reference: Evaluation, variables: Vector) -> Vector:
-    """The max-norm of each gradient, at the reference and around it."""
+    """Return the max-norm of each function's scaled gradient, at and around the reference."""
     rng = np.random.default_rng(0)
     reach = variables / np.sqrt(np.clip(problem.size, 1, _MOVED))
     inward = np.where(reference.x < problem.upper, reach, -reach)
@@ -299,3 +313,53 @@ def _function_units(problem: Problem, reference: Evaluation, variables: Vector) 
         return units
     fallback = finite_part(np.r_[0.0, row_sizes(problem, reference)])
     return np.where(units > 0, units, np.where(fallback > 0, fallback, 1.0))
+
+
+def centre_columns(problem: Problem, tolerance: float) -> Reduction | None:
+    """Centre the columns of a least-squares fit that has a free intercept. This is a presolve step.
+
+    If ``a`` is the column of a free variable ``c`` among the forms ``F``, then for any ``m`` ::
+
+        a c + F x = a (c + m'x) + (F - a m') x
+
+    Columns with a large mean are nearly parallel to ``a``. With ``m`` as their projections on
+    ``a``, they become orthogonal to it.
+    """
+    functions, size = problem.functions, problem.size
+    if (functions.products.left != functions.products.right).any():
+        # A fit that is multiplied out has lost its digits, and centring would leave only rounding.
+        return None
+    is_free = np.isinf(problem.upper - problem.lower) & (problem.lower == -problem.upper)
+    is_free &= problem.is_plain_continuous
+    if not (is_free := is_free & (functions.forms_per_variable >= _FEWEST_FORMS)).any():
+        return None
+    is_free &= row_counts(functions.jacobian_pattern[1:].T) == 0
+    offsets = sp.csc_array(functions.offsets[:, None])
+    forms = sp.csc_array(sp.hstack([sp.csc_array(functions.forms), offsets]))
+    own = forms[:, candidates := np.flatnonzero(is_free)]
+    lengths = np.diff(own.indptr)
+    evenness = np.ravel(abs(own).sum(axis=0)) ** 2 / np.ravel((own * own).sum(axis=0)) / lengths
+    # Intercepts that share no form, as those of several classes or groups, are taken together.
+    is_taken, chosen = np.zeros(forms.shape[0], dtype=bool), []
+    for at in np.lexsort((-lengths, -evenness.round(9))).tolist():
+        if not is_taken[rows := own.indices[own.indptr[at] : own.indptr[at + 1]]].any():
+            is_taken[rows] = True
+            chosen.append(at)
+    pivots, own = candidates[chosen], own[:, chosen]
+    inner, squares = sp.coo_array(own.T @ forms), sp.csr_array((own != 0).T @ (forms * forms))
+    if not inner.nnz:
+        return None
+    shares = inner.data / np.ravel((own * own).sum(axis=0))[inner.row]
+    moves = shares * inner.data > _EXPLAINED * np.ravel(dense(squares[inner.row, inner.col]))
+    if not (moves := moves & (inner.col != pivots[inner.row]))[inner.col < size].any():
+        return None
+    cells = pivots[inner.row[moves]], inner.col[moves]
+    means = sp.csc_array((shares[moves], cells), (size, size + 1))
+    change = sp.csc_array(sp.identity(size) - means[:, :size])
+    centred = functions.substitute(change, -dense(means[:, [size]])[:, 0])
+
+    def moved(x: Vector, sign: float) -> Vector:
+        return x + sign * (means @ np.r_[x, 1.0])
+
+    reduction = Reduction.identity(replace(problem, functions=centred))
+    return replace(reduction, restore=lambda x: moved(x, -1), forward=lambda x: moved(x, 1))

@@ -1,1 +1,1 @@
-"""The numeric problem: values, derivatives, limits, presolve and scaling."""
+"""The numeric problem and what can be said of it: feasibility, convexity, ranges and supports."""

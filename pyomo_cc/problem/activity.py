@@ -1,4 +1,4 @@
-"""How large and how small rows can be within the bounds of their variables."""
+"""Computes how large and how small functions can be within the bounds of their variables."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,24 +9,28 @@ from pyomo_cc.numerics.tolerances import rounded_outwards, without_rounding
 
 
 def largest_terms(matrix: Matrix, lower: Vector, upper: Vector) -> sp.csr_array:
-    """The most that each ``matrix[i, j] * x[j]`` can be, stored wherever the matrix is nonzero."""
+    """Return the maximum of each ``matrix[i, j] * x[j]`` within the bounds, as a sparse matrix."""
     terms = by_rows(matrix)
     terms.data *= np.where(terms.data > 0, upper[terms.indices], lower[terms.indices])
     return terms
 
 
 def largest_activity(matrix: Matrix, lower: Vector, upper: Vector) -> Vector:
+    """Return the maximum of each row of ``matrix @ x`` within the bounds."""
     return np.ravel(largest_terms(matrix, lower, upper).sum(axis=1))
 
 
 def least_activity(matrix: Matrix, lower: Vector, upper: Vector) -> Vector:
+    """Return the minimum of each row of ``matrix @ x`` within the bounds."""
     return -largest_activity(-matrix, lower, upper)
 
 
 def affine_ranges(
     matrix: Matrix, constants: Vector, lower: Vector, upper: Vector
 ) -> tuple[Vector, Vector]:
-    """The least and the most that ``matrix @ x + constants`` can be, rounded outwards."""
+    """Return the minima and maxima of ``matrix @ x + constants`` within the bounds, rounded
+    outwards.
+    """
     ends = []
     for sign in (-1.0, 1.0):
         terms = largest_terms(sign * matrix, lower, upper)
@@ -37,7 +41,10 @@ def affine_ranges(
 
 
 def function_ranges(functions: Functions, lower: Vector, upper: Vector) -> tuple[Vector, Vector]:
-    """The same for each function, by interval arithmetic. Only a quadratic gets a finite one."""
+    """Return a lower and an upper bound on each function, by interval arithmetic.
+
+    They are infinite for a function that is not affine or quadratic.
+    """
     least, most = affine_ranges(functions.linear, functions.constants, lower, upper)
     row, left, right, weight = functions.products
     if len(row):

@@ -1,22 +1,24 @@
-"""Establishes convexity by composition rules. False means "not shown", never "not convex".
+"""Proves convexity by composition rules, repairs rounded data, and explains a failure to the user.
 
-A convex relaxation of functions that only the rounding of their data keeps from being convex.
+The rules for single operators are in `ATOMS`. False means "not shown", never "not convex".
 
-Where ``H + s diag(H)`` is semidefinite, a function with that Hessian is replaced by ::
+A quadratic may be nonconvex only because its data were rounded. Where ``H + s diag(H)`` is
+semidefinite for a small ``s``, `convexified` replaces a function with the Hessian ``H`` by ::
 
     f(x) + s / 2 * sum(H[j, j] * (x[j] - l[j]) * (x[j] - u[j]))
 
 which is convex, and nowhere above ``f`` within the bounds ``l`` and ``u``.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_cc.functions.functions import Functions, Products
-from pyomo_cc.functions.tape import ELEMENTARY, NONSMOOTH, Algebra
+from pyomo_cc.functions.atoms import ATOMS, Shape, shape_of_sum
+from pyomo_cc.functions.evaluation import Products, ones_at
+from pyomo_cc.functions.functions import Functions, Summand, flattened, summands_of
 from pyomo_cc.numerics.linear_algebra import is_semidefinite, least_shift, unit_diagonal
 from pyomo_cc.numerics.matrices import (
     Indices,
@@ -27,119 +29,57 @@ from pyomo_cc.numerics.matrices import (
     compact,
     dense,
     row_counts,
+    row_maxima,
     stack,
 )
-from pyomo_cc.numerics.tolerances import HUGE, ROUNDING
+from pyomo_cc.numerics.tolerances import EPSILON, HUGE, ROUNDING
 from pyomo_cc.numerics.work import DENSE_CELLS
 from pyomo_cc.problem.activity import least_activity
 from pyomo_cc.problem.problem import Problem
 
-
-class Shape(NamedTuple):
-    convex: bool = False
-    concave: bool = False
-    nonnegative: bool = False
-    squared_norm: bool = False
-    log_convex: bool = False
-    """Its logarithm is convex, as that of a sum of exponentials is."""
-
-    @property
-    def affine(self) -> bool:
-        return self.convex and self.concave
-
-
-class _Constant(NamedTuple):
-    value: float
-
-
-def _shape(operand: Shape | _Constant) -> Shape:
-    if isinstance(operand, _Constant):
-        return Shape(True, True, operand.value >= 0, log_convex=operand.value >= 0)
-    return operand
-
-
-def _sum(terms: Sequence[Any], weights: Sequence[float], constant: float) -> Shape | _Constant:
-    if not terms:
-        return _Constant(constant)
-    pairs = [(weight, _shape(term)) for weight, term in zip(weights, terms, strict=True) if weight]
-    return Shape(
-        all(term.convex if weight > 0 else term.concave for weight, term in pairs),
-        all(term.concave if weight > 0 else term.convex for weight, term in pairs),
-        constant >= 0 and all(weight > 0 and term.nonnegative for weight, term in pairs),
-        constant >= 0 and all(weight > 0 and term.squared_norm for weight, term in pairs),
-        constant >= 0 and all(weight > 0 and term.log_convex for weight, term in pairs),
-    )
-
-
-def _power(base: Shape, exponent: float) -> Shape:
-    if exponent < 0:
-        return Shape(convex=base.concave and base.nonnegative, nonnegative=base.nonnegative)
-    if exponent < 1:
-        return Shape(base.squared_norm and exponent >= 0.5, base.concave, nonnegative=True)
-    nonnegative = base.nonnegative or exponent % 2 != 1
-    convex = (base.affine and nonnegative) or (base.convex and base.nonnegative)
-    return Shape(convex, nonnegative=nonnegative)
-
-
-def _divide(numerator: Any, denominator: Shape) -> Any:
-    if isinstance(numerator, _Constant):
-        return _sum([_power(denominator, -1.0)], [numerator.value], 0.0)
-    return Shape()
-
-
-_RULES: Algebra = {
-    **dict.fromkeys(
-        (*ELEMENTARY, *NONSMOOTH, "external", "mul", "pow", "le", "lt", "eq"),
-        lambda *operands: Shape(),
-    ),
-    "sum": _sum,
-    "power": _power,
-    "abs_power": lambda base, _: _power(base, 2.0),
-    "pieces": lambda argument, *_: Shape(argument.affine),
-    "div": _divide,
-    "sqrt": lambda argument: _power(argument, 0.5),
-    "exp": lambda argument: Shape(argument.convex, nonnegative=True, log_convex=argument.convex),
-    "softplus": lambda argument: Shape(argument.convex, nonnegative=True),
-    "log": lambda argument: Shape(argument.log_convex, argument.concave),
-    "xlogy": lambda x, y: Shape(convex=x is y and x.affine),
-}
+_SHAPE_RULES = {name: atom.shape for name, atom in ATOMS.items()}
+# Correlations with two decimals move an eigenvalue by less than _ERROR times the root of the size.
+# The relaxation holds for any shift, but one above _MOST_SHIFT gives too weak a bound for a tree.
+_ERROR, _MOST_SHIFT = 1e-2, 0.2
+# The bisections that find a shift, and those that find two digits of an eigenvalue for a message.
+_BISECTIONS, _MESSAGE_BISECTIONS = 7, 13
 
 
 class Convexity:
-    """The shapes of a problem's functions within the bounds of its variables."""
+    """Finds the `Shape` of a problem's functions within the bounds of its variables, on demand."""
 
     def __init__(self, problem: Problem) -> None:
         self._given, self._functions = problem, problem.functions
-        self._shapes: dict[int, Any] = {}
-        self._nonlinear: dict[int, list[tuple[float, Any]]] = {}
+        self._shapes: dict[int, Shape] = {}
+        self._nonlinear: dict[int, list[tuple[float, Shape]]] = {}
         self._steps: list[list[Shape]] = []
         self._is_traced = False
-        self.problem = self._without_idle_sides(problem)
-        """A relaxation, which lacks only sides that nothing should reach."""
+        self.problem = self._without_redundant_sides(problem)
+        """The problem without the redundant sides of its nonlinear rows. It is a relaxation."""
 
     def _trace(self) -> None:
-        """The shapes of the terms beyond the polynomials, which take a pass over every tape."""
+        """Compute the shape of every step of every tape."""
         functions, self._is_traced = self._functions, True
-        form_count, signs = len(functions.offsets), form_minima(self._given) >= 0
+        is_nonnegative = form_minima(self._given) >= 0
         for outer, inputs, rows, weights in functions.stages:
             shapes = [
-                Shape(True, True, bool(signs[source]))
-                if source < form_count
-                else self.shape(source - form_count + functions.count)
+                self.shape(inner)
+                if (inner := functions.inner_row(source)) is not None
+                else Shape(True, True, bool(is_nonnegative[source]))
                 for source in inputs
             ]
-            every_step = replace(tape := outer.tape, outputs=tuple(range(len(outer.tape.steps))))
-            self._steps.append(steps := list(map(_shape, every_step.replay(shapes, _RULES))))
-            for row, weight, output in zip(rows.tolist(), weights, tape.outputs, strict=True):
+            self._steps.append(steps := outer.tape.replay_steps(shapes, _SHAPE_RULES))
+            for row, weight, output in zip(rows.tolist(), weights, outer.tape.outputs, strict=True):
                 self._nonlinear.setdefault(row, []).append((weight, steps[output]))
 
     def of_step(self, stage: int, step: int) -> Shape:
+        """Return the shape of one step of the tape with the number ``stage``."""
         if not self._is_traced:
             self._trace()
         return self._steps[stage][step]
 
-    def _without_idle_sides(self, problem: Problem) -> Problem:
-        """Such as the first of ``0 <= x'Qx <= cap``, or a 1e20 that stands for no side."""
+    def _without_redundant_sides(self, problem: Problem) -> Problem:
+        """Drop sides such as the first of ``0 <= x'Qx <= cap``, or a 1e20 that means infinity."""
         lower, upper = problem.row_lower.copy(), problem.row_upper.copy()
         ranged = np.isfinite(lower) & np.isfinite(upper) & (lower < upper)
         for row in np.flatnonzero(ranged & ~problem.functions.is_affine[1:]).tolist():
@@ -150,17 +90,24 @@ class Convexity:
         return replace(problem, row_lower=lower, row_upper=upper)
 
     def shape(self, row: int) -> Shape:
-        """Its polynomial part has that shape too, and so has each of its other terms."""
+        """Return the shape of a function or an inner row.
+
+        What is shown holds separately for its polynomial part and for each of its other terms.
+        """
         if not (self._is_traced or self._functions.is_quadratic[row]):
             self._trace()
         if row not in self._shapes:
             polynomial = (1.0, polynomial_shape(self._functions, row))
             weights, terms = zip(polynomial, *self._nonlinear.get(row, ()), strict=True)
-            self._shapes[row] = _sum(terms, weights, 0.0)
+            self._shapes[row] = shape_of_sum(terms, weights, 0.0)
         return self._shapes[row]
 
     def nonconvex(self, *, objective: bool = True) -> Iterator[int]:
-        """The functions that are not shown to curve the way that their place needs."""
+        """Yield the numbers of the functions that keep the problem from being proven convex.
+
+        The objective and a row with an upper side must be convex, and a row with a lower side
+        concave.
+        """
         problem = self.problem
         needs_convex = np.r_[objective, np.isfinite(problem.row_upper)]
         needs_concave = np.r_[False, np.isfinite(problem.row_lower)]
@@ -175,18 +122,23 @@ class Convexity:
 
 
 def is_convex(problem: Problem, *, objective: bool = True) -> bool:
-    """Whether the constraints, and the objective if asked, are shown to be convex."""
+    """Return whether the constraints, and the objective if asked, are proven to be convex."""
     return next(Convexity(problem).nonconvex(objective=objective), None) is None
 
 
 def form_minima(problem: Problem) -> Vector:
+    """Return the least value of each linear form within the bounds of the variables."""
     functions = problem.functions
     return functions.offsets + least_activity(functions.forms, problem.lower, problem.upper)
 
 
 def polynomial_shape(functions: Functions, row: int, *, under_root: bool = False) -> Shape:
-    """Under a root, as an inner row may be, its sign is worth a second factorisation."""
-    products = functions.products.select(functions.products.row == row)
+    """Return the shape of the linear and quadratic part of a row.
+
+    To show that it is a squared norm may take a second factorisation. That is only done for an
+    inner row or with ``under_root``, where a root may be taken of it.
+    """
+    products = functions.products.of_row(row)
     convex, concave = (
         _is_convex(replace(functions, products=signed, stages=()), row)
         for signed in (products, products._replace(weight=-products.weight))
@@ -201,7 +153,7 @@ def polynomial_shape(functions: Functions, row: int, *, under_root: bool = False
 
 
 def _is_convex(functions: Functions, row: int) -> bool:
-    """Of its products, which all lie in this row.
+    """Return whether the sum of the products, which must all lie in this row, is proven convex.
 
     The matrix between the forms is sparse, and is enough for squares and for a factor covariance.
     Failing that, the Hessian is tested, without the squares if those make it too large.
@@ -221,16 +173,15 @@ def _is_convex(functions: Functions, row: int) -> bool:
 
 
 def bordered(functions: Functions, row: int) -> Matrix | None:
-    """The Hessian of a row's polynomial in ``(x, 1)``: semidefinite if that is never negative."""
-    count = len(functions.constants)
-    products = functions.products.select(functions.products.row == row)
-    origin = replace(functions, count=count, products=products, stages=()).at(
-        np.zeros(functions.size)
-    )
+    """Return the Hessian of a row's polynomial as a quadratic form in ``(x, 1)``, or None if too
+    large.
+
+    It is semidefinite exactly if the polynomial is never negative.
+    """
+    polynomial = functions.polynomial(row)
+    origin = polynomial.at(np.zeros(functions.size))
     slopes = dense(origin.jacobian[[row]])
-    columns = np.flatnonzero(
-        row_counts(origin.functions.without_unused_forms().forms.T) + (slopes[0] != 0)
-    )
+    columns = np.flatnonzero(polynomial.forms_per_variable + (slopes[0] != 0))
     if (hessian := quadratic_part(functions, row, columns)) is None:
         return None
     border = np.c_[slopes[:, columns], 2 * origin.values[row]]
@@ -238,25 +189,23 @@ def bordered(functions: Functions, row: int) -> Matrix | None:
 
 
 def quadratic_part(functions: Functions, row: int, columns: Indices | None = None) -> Matrix | None:
-    """The Hessian of one row's products, unless it would take far more memory than they do."""
-    products = functions.products.select(functions.products.row == row)
-    functions = replace(functions, count=len(functions.constants), products=products, stages=())
-    functions = functions.without_unused_forms()
-    columns = np.flatnonzero(row_counts(functions.forms.T)) if columns is None else columns
+    """Return the Hessian of one row's products, or None if it needs far more memory than they do.
+
+    It is over ``columns``, which default to the variables that occur in those products.
+    """
+    functions = functions.polynomial(row)
+    columns = np.flatnonzero(functions.forms_per_variable) if columns is None else columns
     if functions.hessian_entries(len(columns)) > DENSE_CELLS + 2 * functions.forms.size:
         return None
     hessian = functions.at(np.zeros(functions.size)).hessian(np.eye(1, functions.count, row)[0])
     return compact(hessian.block(columns, columns))
 
 
-# Correlations with two decimals move an eigenvalue by less than this times the root of the size.
-# The relaxation holds for any shift, but a larger one leaves a bound that is not worth a tree.
-_ERROR, _MOST_SHIFT = 1e-2, 0.2
-_BISECTIONS = 7
-
-
 def rounding_shift(hessian: Matrix | None) -> float:
-    """The share of its diagonal that makes it definite; infinite if it is more than rounding."""
+    """Return the multiple of its own diagonal that must be added to make a matrix definite.
+
+    The result is infinite if that is more than rounded data can explain, or if the matrix is None.
+    """
     if hessian is None or row_counts(hessian)[~(hessian.diagonal() > 0)].any():
         return np.inf
     most = min(_ERROR * np.sqrt(hessian.shape[0]), _MOST_SHIFT)
@@ -266,11 +215,13 @@ def rounding_shift(hessian: Matrix | None) -> float:
 def convexified(
     problem: Problem, rows: Iterable[int], lower: Vector, upper: Vector
 ) -> Problem | None:
-    """With these functions shifted, if that makes it convex."""
+    """Return a convex relaxation within these bounds, by shifting the Hessians of these functions.
+
+    The result is None if small shifts do not make the whole problem convex.
+    """
     functions, height = problem.functions, len(problem.functions.constants)
     for row in rows:
-        own = replace(functions, products=functions.products.select(functions.products.row == row))
-        columns = np.flatnonzero(row_counts(replace(own, stages=()).without_unused_forms().forms.T))
+        columns = np.flatnonzero(functions.polynomial(row).forms_per_variable)
         sign = 1.0 if row == 0 or problem.row_upper[row - 1] < np.inf else -1.0
         low, high, places = lower[columns], upper[columns], np.arange(len(columns))
         if not len(columns) or (high - low).max() > HUGE:
@@ -279,15 +230,92 @@ def convexified(
         if hessian is None or (shift := rounding_shift(sign * hessian)) == np.inf:
             return None
         weights, first = shift / 2 * hessian.diagonal(), len(functions.offsets) + places
-        picks = assemble(places, columns, np.ones(len(places)), (len(places), problem.size))
-        slopes = assemble(
-            0 * places + row, columns, -weights * (low + high), (height, problem.size)
-        )
+        picks = ones_at(places, columns, len(places), problem.size)
+        in_row = np.full(len(columns), row)
+        slopes = assemble(in_row, columns, -weights * (low + high), (height, problem.size))
         functions = replace(
             functions.with_forms(picks, 0 * low),
             linear=compact(add(functions.linear, slopes)),
             constants=functions.constants + (np.arange(height) == row) * (weights @ (low * high)),
-            products=functions.products.joined(Products(0 * places + row, first, first, weights)),
+            products=functions.products.joined(Products(in_row, first, first, weights)),
         )
     relaxed = replace(problem, functions=functions)
     return relaxed if is_convex(relaxed) else None
+
+
+class NonconvexTerm(NamedTuple):
+    """A sentence for the user. ``{column}`` in it stands for the name of variable ``column``."""
+
+    text: str
+    column: int = 0
+
+
+def find_nonconvex_term(problem: Problem, row: int, sense: float) -> NonconvexTerm | None:
+    """Return a sentence on why this function is not proven convex, or None if no cause is found.
+
+    ``sense`` is -1 if the user maximises, so that the objective is the negative of theirs.
+    """
+    convexity = Convexity(problem)
+    sides = convexity.problem.row_lower, convexity.problem.row_upper
+    if row and np.isfinite([side[row - 1] for side in sides]).all():
+        return NonconvexTerm("It is nonlinear, and is an equality or has two sides.")
+    sign = 1.0 if row == 0 or sides[1][row - 1] < np.inf else -1.0
+    functions = problem.functions
+    if not _suits(polynomial_shape(functions, row), sign):
+        return _describe_eigenvalue(functions, row, sign, sense if row == 0 else 1.0)
+    for whole in (summand for summand in summands_of(functions) if summand.row == row):
+        for term in flattened(functions, whole)[0]:
+            if not _suits(convexity.of_step(term.stage, term.step), sign * term.weight):
+                return _describe_term(functions, convexity, term)
+    return None
+
+
+def _suits(shape: Shape, sign: float) -> bool:
+    """Return whether the shape is convex for a positive sign, or concave for a negative one."""
+    return shape.convex if sign > 0 else shape.concave
+
+
+def _describe_term(
+    functions: Functions, convexity: Convexity, term: Summand
+) -> NonconvexTerm | None:
+    """Name the operator of a nonpolynomial term with a wrong or unknown curvature, and a variable
+    in it.
+    """
+    name, operands, _ = step = term.operation(functions)
+    source = term._replace(step=operands[0]).source(functions) if name == "sqrt" else None
+    if (inner := functions.inner_row(source)) is not None:
+        shape = polynomial_shape(functions, inner)
+        if not (shape.convex or shape.concave):
+            return _describe_eigenvalue(functions, inner, 1.0, 1.0)
+    pending = [term]
+    while pending and (source := pending[-1].source(functions)) is None:
+        last = pending.pop()
+        pending += [last._replace(step=step) for step in last.operation(functions).operands]
+    if source is None or not len(held := functions.basis_pattern[[source]].nonzero()[1]):
+        return None
+    shape = convexity.of_step(term.stage, term.step)
+    fault = "curves the wrong way" if shape.convex or shape.concave else "has no known curvature"
+    text = f"It holds {step.atom.description} in {{column}}, which {fault}."
+    return NonconvexTerm(text, int(held[0]))
+
+
+def _describe_eigenvalue(
+    functions: Functions, row: int, sign: float, sense: float
+) -> NonconvexTerm:
+    """State the wrong-signed eigenvalue of a row's Hessian, and a remedy if it is small."""
+    columns = np.flatnonzero(functions.polynomial(row).forms_per_variable)
+    if (hessian := quadratic_part(functions, row, columns)) is None or not len(columns):
+        return NonconvexTerm("The Hessian of its quadratic part is too large to be tested.")
+    largest = row_maxima(hessian).max()
+    ends = EPSILON * largest, 2 * len(columns) * largest
+    size = least_shift(sign * hessian, *ends, _MESSAGE_BISECTIONS)
+    side = "negative" if sign * sense > 0 else "positive"
+    text = (
+        f"The Hessian of its quadratic part has the {side} "
+        f"eigenvalue {-sign * sense * size:.2g}, beside entries of up to {largest:.2g}."
+    )
+    if rounding_shift(sign * hessian) < np.inf:
+        is_inner = row >= functions.count
+        remedy = "add that to its diagonal" if is_inner else "give its variables bounds"
+        text += f" If that is only the rounding of the data, {remedy}."
+    return NonconvexTerm(text)

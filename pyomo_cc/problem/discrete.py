@@ -1,4 +1,4 @@
-"""What is discrete in a problem besides its limits: integers, and ordered sets."""
+"""The integers and special ordered sets of a problem, and the bound changes of branching."""
 
 from __future__ import annotations
 
@@ -17,11 +17,13 @@ from pyomo_cc.numerics.tolerances import ACCURACY, HUGE
 Box = tuple[Vector, Vector]
 """Lower and upper bounds."""
 
-# The largest denominator that is looked for in a direction.
+# The largest denominator that is tried when a direction is scaled to whole steps.
 _FINEST = 1000
 
 
 class Changed(Enum):
+    """What a `BoundChange` applies to."""
+
     VARIABLE = auto()
     INDICATOR = auto()
     COUNT = auto()
@@ -29,7 +31,10 @@ class Changed(Enum):
 
 
 class BoundChange(NamedTuple):
-    """The one kind of change that branching and fixing make: new bounds, on one or several."""
+    """New bounds on one or several variables, indicators or counts, whose numbers are ``column``.
+
+    This is the only kind of change that branching and fixing make.
+    """
 
     column: int | Indices
     lower: float | Vector
@@ -37,10 +42,12 @@ class BoundChange(NamedTuple):
     on: Changed = Changed.VARIABLE
 
     def narrow(self, lower: Any, upper: Any) -> None:
+        """Intersect the given arrays of bounds with the new bounds, in place."""
         lower[self.column] = np.maximum(lower[self.column], self.lower)
         upper[self.column] = np.minimum(upper[self.column], self.upper)
 
     def distance(self, x: Vector) -> float:
+        """Return by how much ``x`` violates the new bounds, in total."""
         values = x[self.column]
         return float(np.sum(np.maximum(np.maximum(self.lower - values, values - self.upper), 0.0)))
 
@@ -51,10 +58,10 @@ def _none() -> Indices:
 
 @dataclass(frozen=True, eq=False)
 class DiscreteVariables:
-    """Choices are numbered: first the integers, and then the sets.
+    """The discrete conditions of a problem. They are numbered: first the integers, then the sets.
 
     Variable ``integers[i]`` is a whole multiple of ``steps[i]``. Variable ``members[i]`` is in set
-    ``owners[i]``, which ascends. The nonzero members of set ``s`` lie in one window of
+    ``owners[i]``, and ``owners`` ascends. The nonzero members of set ``s`` lie in one *window* of
     ``widths[s]`` neighbours: one for SOS1, and two for SOS2.
     """
 
@@ -71,13 +78,19 @@ class DiscreteVariables:
         return len(self.integers) + len(self.widths)
 
     def renumbered(self, position: Indices) -> DiscreteVariables:
+        """Return the same conditions, with variable ``j`` renumbered as ``position[j]``."""
         return replace(self, integers=position[self.integers], members=position[self.members])
 
     def in_units(self, units: Vector) -> DiscreteVariables:
+        """Return the same conditions on ``v``, where ``x = units * v``."""
         return replace(self, steps=self.steps / units[self.integers])
 
     def distances(self, x: Vector) -> Vector:
-        """Per choice: to the nearest integer in steps, or the size of what is outside a window."""
+        """Return the violation of each condition at ``x``.
+
+        For an integer that is the distance to the nearest allowed value, in steps. For a set it is
+        the sum of the absolute values outside its best window.
+        """
         values = x[self.integers]
         of_integers = np.abs(values - self._nearest(values)) / self.steps
         if not len(self.widths):
@@ -87,11 +100,13 @@ class DiscreteVariables:
         return np.concatenate([of_integers, outside])
 
     def admits(self, x: Vector) -> bool:
-        """Exactly."""
+        """Return whether ``x`` meets every condition exactly."""
         return not (len(self) and self.distances(x).any())
 
     def snapped(self, x: Vector, tolerance: float) -> Vector:
-        """With each choice made exact that is within this distance of it."""
+        """Return ``x`` rounded so that each condition violated by at most ``tolerance`` holds
+        exactly.
+        """
         if not len(self):
             return x
         x, near = x.copy(), self.distances(x) <= tolerance
@@ -102,7 +117,10 @@ class DiscreteVariables:
         return x
 
     def in_whole_steps(self, direction: Vector) -> Vector:
-        """A short multiple of it that moves each integer by whole steps, if its ratios allow."""
+        """Return a short multiple of the direction that moves each integer by whole steps.
+
+        If its ratios allow no such multiple, the moves of the integers are rounded.
+        """
         counts = direction[self.integers] / self.steps
         largest = np.abs(counts).max(initial=0.0) or np.abs(direction).max()
         ratios = (Fraction(count / largest).limit_denominator(_FINEST) for count in counts)
@@ -110,7 +128,7 @@ class DiscreteVariables:
         return self.snapped(direction / largest * multiple, np.inf)
 
     def tightened(self, lower: Vector, upper: Vector, tolerance: float = ACCURACY) -> Box:
-        """Without the fractions at the ends of each integer's range."""
+        """Return the bounds, with those of each integer rounded inwards to allowed values."""
         lower, upper = lower.copy(), upper.copy()
         for bounds, sign in ((lower, 1.0), (upper, -1.0)):
             counts = sign * bounds[self.integers] / self.steps
@@ -119,26 +137,33 @@ class DiscreteVariables:
         return lower, upper
 
     def held(self, x: Vector, lower: Vector, upper: Vector) -> Box:
-        """The bounds that make every choice as ``x`` suggests. They may cross."""
+        """Return bounds that fix each integer near ``x``, and each set to its best window at ``x``.
+
+        The bounds cross if the given ones do not allow that.
+        """
         lower, upper = self.tightened(lower, upper)
         low, high = lower[self.integers], upper[self.integers]
         values = np.minimum(np.maximum(self._nearest(x[self.integers]), low), high)
         lower[self.integers], upper[self.integers] = np.maximum(values, low), values
         low, high = lower[self.members], upper[self.members]
-        # A window must hold what cannot be zero, and should hold what may move.
+        # The window must hold the members that cannot be zero. Ties go to those that are not fixed.
         sizes = np.abs(x[self.members]) + HUGE * ((low > 0) | (high < 0)) + (low < high) / HUGE**2
         BoundChange(self.members[~self._in_best_window(sizes)], 0.0, 0.0).narrow(lower, upper)
         return lower, upper
 
     def within_reach(self, x: Vector) -> Mask:
-        """Per member: it may become nonzero if the others change only a little."""
+        """Return, for each member of a set, whether it fits in a window with the set's nonzeros at
+        ``x``.
+        """
         places = np.arange(len(self.members))
         first, last = self._span(x[self.members] != 0)
         widths = self.widths[self.owners]
         return (places < first[self.owners] + widths) & (places > last[self.owners] - widths)
 
     def undecided(self, lower: Vector, upper: Vector) -> Mask:
-        """Per choice: these bounds leave a finite number of ways, and more than one."""
+        """Return, for each condition, whether the bounds leave it several, but finitely many,
+        cases.
+        """
         ranges = (upper - lower)[self.integers]
         first, last = self._span((lower[self.members] != 0) | (upper[self.members] != 0))
         return np.concatenate([(ranges > 0) & (ranges < np.inf), last - first >= self.widths])
@@ -146,13 +171,15 @@ class DiscreteVariables:
     def branches(
         self, choice: int, x: Vector, lower: Vector, upper: Vector
     ) -> tuple[BoundChange, BoundChange]:
-        """Two that cover every way, and each exclude ``x`` if it is not one. The lower first."""
+        """Return the two bound changes that branch on condition number ``choice``, the lower first.
+
+        Together they cover all its cases. Each excludes ``x`` if ``x`` violates the condition.
+        """
         if choice < len(self.integers):
             column, step = int(self.integers[choice]), float(self.steps[choice])
             count = min(np.floor(x[column] / step), np.round(upper[column] / step) - 1)
-            return BoundChange(column, -np.inf, count * step), BoundChange(
-                column, (count + 1) * step, np.inf
-            )
+            below, above = count * step, (count + 1) * step
+            return BoundChange(column, -np.inf, below), BoundChange(column, above, np.inf)
         number = choice - len(self.integers)
         members, width = self.members[self.owners == number], int(self.widths[number])
         sizes = np.abs(x[members])
@@ -161,19 +188,21 @@ class DiscreteVariables:
             used = np.flatnonzero(sizes)
         middle = sizes @ np.arange(len(sizes)) / sizes.sum() - (width - 1) / 2
         pivot = int(np.clip(middle, used[0], used[-1] - width))
-        return BoundChange(members[pivot + width :], 0.0, 0.0), BoundChange(
-            members[: pivot + 1], 0.0, 0.0
-        )
+        tail, head = members[pivot + width :], members[: pivot + 1]
+        return BoundChange(tail, 0.0, 0.0), BoundChange(head, 0.0, 0.0)
 
     def _nearest(self, values: Vector) -> Vector:
         return np.round(values / self.steps) * self.steps + 0.0
 
     @cached_property
     def _firsts(self) -> Indices:
+        """The position in ``members`` at which each set begins."""
         return np.searchsorted(self.owners, np.arange(len(self.widths)))
 
     def _span(self, marked: Mask) -> tuple[Indices, Indices]:
-        """Per set, the places of its first and last marked member. They cross if there is none."""
+        """Return the positions of each set's first and last marked member. They cross if it has
+        none.
+        """
         first = np.full(len(self.widths), 2 * len(marked))
         last, places = -first, np.flatnonzero(marked)
         np.minimum.at(first, self.owners[places], places)
@@ -181,7 +210,9 @@ class DiscreteVariables:
         return first, last
 
     def _in_best_window(self, sizes: Vector) -> Mask:
-        """Per member. The best window of a set is the last of those that hold the most."""
+        """Mark the members in each set's best window, which is the one with the largest sum of
+        sizes.
+        """
         places, widths = np.arange(len(sizes)), self.widths[self.owners]
         held = sizes.copy()
         for shift in range(1, self.widths.max(initial=0)):

@@ -1,11 +1,11 @@
-"""The one feasibility check. A row's violation must be small beside that row's own terms.
+"""The one feasibility check. A row's violation must be small relative to that row's own terms.
 
-The yardstick comes from the row, the point and the side in play, and from nothing else. So no
-change of units, of a row or of a variable, changes the verdict.
+The tolerance depends on the row, the point and the nearer side, and on nothing else. So no change
+of units, of a row or of a variable, changes the verdict.
 
 An integer is exact, so its terms belong to the side. With ``a'x + c + m'y <= b`` in the integers
 ``y``, the size of the row is that of ``a'x`` or of ``b - c - m'y``, and only a few roundings of
-``m'y`` are granted on top. A big M then widens no tolerance.
+``m'y`` are allowed on top. A big M then widens no tolerance.
 """
 
 from dataclasses import replace
@@ -14,22 +14,24 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_cc.functions.evaluation import Evaluation
-from pyomo_cc.numerics.matrices import Mask, Vector, scaled, totals
+from pyomo_cc.numerics.matrices import Vector, scaled, totals
 from pyomo_cc.numerics.tolerances import EPSILON, UNDERFLOW
 from pyomo_cc.problem.problem import Problem
 
-# Beside one for each integer: of the side, of the constant, and two that presolve may have added.
+# The roundings allowed in a row, besides one for each integer term: one for the side, one for the
+# constant, and two that presolve may have added.
 _ROUNDINGS = 4
 
 
 class RowTolerances(NamedTuple):
-    """Per constraint. It may be missed by a share of ``sizes``, plus ``rounding``."""
+    """Constraint ``i`` may be violated by ``tolerance * sizes[i] + rounding[i]``."""
 
     sizes: Vector
     rounding: Vector
 
 
 def row_tolerances(problem: Problem, point: Evaluation) -> RowTolerances:
+    """Return each constraint's size at this point, and the rounding allowed for its integers."""
     sides, terms, count = _nearer_sides(problem, point), point.term_sizes[1:], problem.row_count
     sizes, (rows, columns, slopes) = np.maximum(terms, np.abs(sides)), problem.integer_terms
     if not len(rows):
@@ -44,38 +46,46 @@ def row_tolerances(problem: Problem, point: Evaluation) -> RowTolerances:
 
 
 def row_sizes(problem: Problem, point: Evaluation) -> Vector:
-    """Per constraint, the size of its terms at this point, or of its nearer side if larger."""
+    """Return the size of each constraint's terms at this point, or of its nearer side if larger."""
     return row_tolerances(problem, point).sizes
 
 
 def relative_violations(problem: Problem, point: Evaluation) -> Vector:
-    """Per constraint; infinite where it has no value."""
+    """Return each constraint's violation divided by its size, or infinity where it has no value."""
     sizes, rounding = row_tolerances(problem, point)
     violations = np.maximum(problem.violations(point.values) - rounding - UNDERFLOW, 0.0)
     relative = violations / np.where(violations == 0, 1.0, np.maximum(sizes, rounding))
     return np.where(np.isfinite(point.values[1:] + relative), relative, np.inf)
 
 
-def violated_rows(problem: Problem, point: Evaluation, tolerance: float) -> Mask:
+def _meets_rows(problem: Problem, point: Evaluation, tolerance: float) -> bool:
+    """Return whether no constraint has a relative violation above the tolerance."""
     # The sides alone usually settle it, and cost nothing.
     allowed = tolerance * np.abs(_nearer_sides(problem, point))
     allowed[problem.integer_terms[0]] = 0.0
     met = problem.violations(point.values) <= allowed
-    return ~met if met.all() else relative_violations(problem, point) > tolerance
+    return bool(met.all() or (relative_violations(problem, point) <= tolerance).all())
 
 
 def is_feasible(problem: Problem, x: Vector, tolerance: float) -> bool:
-    """The objective has a value, bounds, zeros and choices are exact, and rows nearly so."""
+    """Return whether ``x`` is feasible and has a finite objective.
+
+    Bounds, limits, integers and sets must hold exactly, and rows within the relative tolerance.
+    """
     if not (np.isfinite(x).all() and (problem.lower <= x).all() and (x <= problem.upper).all()):
         return False
     if (problem.limits and not problem.entries.admits(x)) or not problem.discrete.admits(x):
         return False
     point = problem.functions.at(x)
-    return bool(np.isfinite(point.values[0]) and not violated_rows(problem, point, tolerance).any())
+    return bool(np.isfinite(point.values[0])) and _meets_rows(problem, point, tolerance)
 
 
 def with_integers_held(problem: Problem, x: Vector) -> Problem:
-    """With their linear terms as constants, so that a big M takes no digits from a row's value."""
+    """Return the problem with the linear terms of the integers evaluated at ``x`` and moved to the
+    sides.
+
+    A big M then takes no digits from a row's value.
+    """
     functions, integers = problem.functions, problem.discrete.integers
     stays = np.ones(problem.size)
     stays[integers] = 0.0
@@ -92,6 +102,7 @@ def with_integers_held(problem: Problem, x: Vector) -> Problem:
 
 
 def _nearer_sides(problem: Problem, point: Evaluation) -> Vector:
+    """Return each constraint's side that is nearer to its value, or zero if that is infinite."""
     rows = point.values[1:]
     above = problem.row_upper - rows < rows - problem.row_lower
     sides = np.where(above, problem.row_upper, problem.row_lower)

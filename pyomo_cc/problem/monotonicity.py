@@ -1,4 +1,8 @@
-"""Which way each of some variables can do harm, traced back from the rows by the chain rule."""
+"""Finds whether raising or lowering a variable can do harm, by the chain rule on signs.
+
+To do harm is to worsen the objective or to violate a constraint. If a kink can only do harm by
+rising, inequalities are enough to model it.
+"""
 
 from enum import IntFlag
 
@@ -12,7 +16,7 @@ from pyomo_cc.problem.activity import largest_activity, least_activity
 
 
 class Role(IntFlag):
-    """What holds of a value, by any of the ways in which the problem uses it."""
+    """Flags for how the problem uses a value. Each is set if it holds for any one use."""
 
     HARMS_BY_RISING = 1
     HARMS_BY_FALLING = 2
@@ -24,15 +28,13 @@ class Role(IntFlag):
 
 _RISING, _FALLING, _CURVED, _CONDITIONAL = map(int, Role)
 _BOTH = _RISING | _FALLING
-_INCREASING = frozenset(
-    {"exp", "log", "sqrt", "asin", "atan", "sinh", "tanh", "asinh", "acosh", "atanh", "softplus"}
-)
-_NONNEGATIVE = frozenset({"exp", "sqrt", "softplus", "cosh", "acos", "acosh", "abs_power"})
-_KEEPING_THE_SIGN = frozenset({"asin", "atan", "sinh", "tanh", "asinh", "atanh"})
 
 
 class Monotonicity:
-    """Within these bounds. A sign is 1 or -1 where it is known, zero included, and else 0."""
+    """Traces roles from the functions back to the variables ``columns``, within the given bounds.
+
+    A sign is 1 for "never negative", -1 for "never positive", and 0 for "unknown".
+    """
 
     def __init__(
         self, functions: Functions, lower: Vector, upper: Vector, columns: Indices
@@ -42,11 +44,11 @@ class Monotonicity:
         self._forms = sp.csc_array(functions.forms)[:, columns]
         least = functions.offsets + least_activity(functions.forms, lower, upper)
         most = functions.offsets + largest_activity(functions.forms, lower, upper)
-        inner = np.zeros(len(functions.constants) - functions.count, dtype=np.intp)
+        inner = np.zeros(functions.inner_count, dtype=np.intp)
         self._signs = np.r_[np.where(least >= 0, 1, -1 * (most <= 0)), inner]
 
     def roles(self, of_functions: Indices) -> Indices:
-        """Of the variables, given those of the functions."""
+        """Return the `Role` flags of each variable in ``columns``, given those of each function."""
         functions, forms = self._functions, len(self._functions.offsets)
         of_basis = np.zeros(len(self._signs), dtype=np.intp)
         if not self._forms.nnz and len(self._signs) == forms:
@@ -64,6 +66,7 @@ class Monotonicity:
 
 
 def _signed(roles: Indices, signs: Vector) -> Indices:
+    """Pass roles through factors with these signs. A negative one swaps rising and falling."""
     rising, falling = roles & _RISING > 0, roles & _FALLING > 0
     kept, swapped = signs >= 0, signs <= 0
     return (
@@ -74,6 +77,7 @@ def _signed(roles: Indices, signs: Vector) -> Indices:
 
 
 def _through(matrix: Matrix, of_rows: Indices) -> Indices:
+    """Return the roles of the columns of a matrix, given those of its rows."""
     entries, roles = sp.coo_array(matrix), np.zeros(matrix.shape[1], dtype=np.intp)
     used = entries.data != 0
     passed = _signed(of_rows[entries.row[used]], np.sign(entries.data[used]))
@@ -82,6 +86,7 @@ def _through(matrix: Matrix, of_rows: Indices) -> Indices:
 
 
 def _through_tape(tape: Tape, input_signs: list[int], of_outputs: Indices) -> Indices:
+    """Return the roles of a tape's inputs, given their signs and the roles of its outputs."""
     signs: list[int] = []
     for step in tape.steps:
         is_input = step.operation == "input"
@@ -95,9 +100,10 @@ def _through_tape(tape: Tape, input_signs: list[int], of_outputs: Indices) -> In
             continue
         if step.operation == "input":
             of_inputs[int(step.data[0])] |= role | _CURVED
-        role |= _CONDITIONAL * (step.operation == "if")
+        role |= _CONDITIONAL * step.atom.is_conditional
         swapped = role & ~_BOTH | _FALLING * (role & _RISING) | (role & _FALLING) // _FALLING
-        slopes = _slope_signs(step, [signs[operand] for operand in step.operands])
+        rule, operands = step.atom.slope_signs, [signs[operand] for operand in step.operands]
+        slopes = step.apply(rule, operands) if rule else [0] * len(operands)
         for operand, slope in zip(step.operands, slopes, strict=True):
             roles[operand] |= role if slope > 0 else swapped if slope < 0 else role | swapped
             roles[operand] |= _by_leaving_the_domain(step, signs[operand])
@@ -105,38 +111,14 @@ def _through_tape(tape: Tape, input_signs: list[int], of_outputs: Indices) -> In
 
 
 def _by_leaving_the_domain(step: Step, sign: int) -> int:
-    is_root = step.operation == "power" and step.data[0] % 1 != 0
-    if is_root or step.operation in ("sqrt", "log"):
+    """Return the directions in which an operand with this sign can leave the step's domain."""
+    least, most = step.atom.domain(*step.data)
+    if (least, most) == (0, np.inf):
         return _FALLING * (sign <= 0)
-    return _BOTH * (step.operation in ("asin", "atanh", "acosh"))
+    return _BOTH * (least > -np.inf or most < np.inf)
 
 
 def _sign(step: Step, operands: list[int]) -> int:
-    operation, _, data = step
-    if operation == "sum":
-        terms = {int(np.sign(w)) * sign for w, sign in zip(data, [1, *operands], strict=True) if w}
-        return terms.pop() if len(terms) == 1 else 0
-    if operation in ("mul", "div"):
-        return operands[0] * operands[1]
-    if operation == "power":
-        return operands[0] if data[0] % 2 == 1 else 1
-    return operands[0] if operation in _KEEPING_THE_SIGN else int(operation in _NONNEGATIVE)
-
-
-def _slope_signs(step: Step, operands: list[int]) -> list[int]:
-    """Across a pole nothing is monotone, so a divisor needs a sign."""
-    operation, _, data = step
-    if operation == "sum":
-        return [1 if weight >= 0 else -1 for weight in data[1:]]
-    if operation == "mul":
-        return operands[::-1]
-    if operation == "div":
-        return [operands[1], -operands[0] * abs(operands[1])]
-    if operation == "power":
-        exponent, base = data[0], operands[0]
-        if exponent % 2 == 0:
-            return [base if exponent > 0 else -base]
-        return [1 if exponent > 0 else -abs(base) if exponent % 2 == 1 else -1]
-    if operation in ("cosh", "abs_power"):
-        return operands
-    return [int(operation in _INCREASING)] * len(operands)
+    """Return the sign of a step, given those of its operands."""
+    atom = step.atom
+    return step.apply(atom.sign, operands) if atom.sign else int(atom.image[0] >= 0)

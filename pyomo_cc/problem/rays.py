@@ -10,16 +10,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_cc.functions.functions import Functions, Products
+from pyomo_cc.functions.evaluation import Products
+from pyomo_cc.functions.functions import Functions
 from pyomo_cc.numerics.linear_algebra import LeastSquares, with_unit_rows
 from pyomo_cc.numerics.matrices import Vector, all_finite, compact, dense, scaled, stack, totals
 from pyomo_cc.numerics.tolerances import ACCURACY, ERROR, RESOLUTION, ROUNDING, without_rounding
 from pyomo_cc.problem.feasibility import is_feasible, row_tolerances
 from pyomo_cc.problem.problem import Problem
 
-# A ray is followed by these steps. Beyond the last, a square would overflow.
+# The values of t at which a ray is tested. Beyond the last, a square would overflow.
 _STEPS = 16.0 ** np.arange(125)
-# Multiples of a direction that is as long as the point itself.
+# The multiples of a direction, itself as long as the point, at which a finite limit is tested.
 _STEPS_TO_A_LIMIT, _HALVINGS = (1.0, 10.0, 100.0), 50
 # A rise must be this many times the rounding of the objective's terms.
 _CLEARLY = 8.0
@@ -86,7 +87,7 @@ def _keeps_limits(problem: Problem, x: Vector, direction: Vector) -> bool:
 
 
 def straightened(problem: Problem, direction: Vector) -> Vector:
-    """Return a direction near this one, along which what nearly stays constant does so exactly.
+    """Return a nearby direction, along which the linear functions that barely change are constant.
 
     That removes a subsolver's error from the linear rows and from the forms of the functions.
     """
@@ -145,7 +146,9 @@ def runaway_direction(
 
 
 def _share_that_suffices(functions: Functions, x: Vector, direction: Vector, slack: float) -> float:
-    """Return the least share of the direction at which the objective is surely at its lowest."""
+    """Return the least share of the direction at which the objective is at its lowest, within
+    ``slack``.
+    """
     shares = 0.5 ** np.arange(_HALVINGS)
     points = (functions.at(x - direction + share * direction) for share in shares)
     values = np.array([point.values[0] + ERROR * point.term_sizes[0] for point in points])

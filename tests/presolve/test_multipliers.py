@@ -14,11 +14,11 @@ from pyomo_cc.translate.model import translate
 
 def restored(m):
     problem = translate(m).problem
-    prepared = PresolvedProblem.of(problem, np.full(problem.size, np.nan), simplify=True)
+    presolved = PresolvedProblem.of(problem, np.full(problem.size, np.nan), simplify=True)
     with np.errstate(all="ignore"):
-        found = SmoothSolver(Ipopt(), Clock()).solve(prepared.problem, prepared.start + 0.5)
+        found = SmoothSolver(Ipopt(), Clock()).solve(presolved.problem, presolved.start + 0.5)
     multipliers = Multipliers(found.multipliers, np.zeros(len(found.x)))
-    return prepared, prepared.restore_multipliers(found.x, multipliers).rows
+    return presolved, presolved.restore_multipliers(found.x, multipliers).rows
 
 
 @pytest.mark.parametrize("unit", [1e-4, 1, 1e5])
@@ -30,8 +30,8 @@ def test_through_a_definition_an_epigraph_and_a_bound(unit):
     m.epigraph = pyo.Constraint(expr=(m.v - 5) ** 2 - m.level <= 0)
     m.defined = pyo.Constraint(expr=m.v - 2 * m.x == 0)
     m.cap = pyo.Constraint(expr=unit * m.x <= unit)
-    prepared, multipliers = restored(m)
-    assert (prepared.problem.size, prepared.problem.row_count) == (1, 0)
+    presolved, multipliers = restored(m)
+    assert (presolved.problem.size, presolved.problem.row_count) == (1, 0)
     assert multipliers == pytest.approx([3, 18, 36 / unit])
 
 

@@ -11,24 +11,24 @@ from benchmarks.claims.drawing.generator import draw
 from benchmarks.claims.writer import pyomo_model, variables_of
 from pyomo_cc import CardinalityConstraint
 from pyomo_cc.numerics.tolerances import FEASIBILITY, ROUNDING
-from pyomo_cc.presolve import steps as presolve
 from pyomo_cc.presolve.binaries import binaries_as_limits
-from pyomo_cc.presolve.bounds import tighten_big_m, with_ranges
-from pyomo_cc.presolve.cones import root_cones
+from pyomo_cc.presolve.bounds import absorb_simple_rows, tighten_big_m, with_ranges
+from pyomo_cc.presolve.elimination import eliminate_defined, eliminate_epigraph
+from pyomo_cc.presolve.monotone import root_cones
 from pyomo_cc.presolve.scaling import corrected_scaling, guess_scaling
+from pyomo_cc.presolve.steps import presolve
 from pyomo_cc.problem.feasibility import is_feasible
 from pyomo_cc.translate.model import translate
 
-absorb = functools.partial(presolve._absorb_simple_rows, tolerance=FEASIBILITY)
 STEPS = {
-    "ranges": functools.partial(with_ranges, tolerance=FEASIBILITY),
-    "simple rows": absorb,
+    "ranges": with_ranges,
+    "simple rows": absorb_simple_rows,
     "binaries": binaries_as_limits,
-    "big M": functools.partial(tighten_big_m, tolerance=FEASIBILITY),
+    "big M": tighten_big_m,
     "cones": root_cones,
-    "defined variables": presolve._eliminate_defined_variables,
-    "the rows that they leave": absorb,
-    "epigraphs": presolve._eliminate_epigraph,
+    "defined variables": eliminate_defined,
+    "the rows that they leave": absorb_simple_rows,
+    "epigraphs": eliminate_epigraph,
 }
 
 
@@ -68,7 +68,7 @@ def cases():
         if not is_feasible(problem, x, ROUNDING):
             continue
         for name, step in STEPS.items():
-            if (reduction := step(problem)) and differs(reduction.problem, problem):
+            if (reduction := step(problem, FEASIBILITY)) and differs(reduction.problem, problem):
                 found[name].append((problem, reduction, x))
             if reduction:
                 problem, x = reduction.problem, x[reduction.columns]
@@ -110,9 +110,9 @@ def within_rounding_of_bounds(problem, x):
 def test_a_feasible_point_has_an_image_that_is_no_worse(name):
     rng, checked = np.random.default_rng(0), 0
     with np.errstate(all="ignore"):
-        for before, reduction, planted in cases()[name]:
+        for before, reduction, feasible in cases()[name]:
             after = reduction.problem
-            for x in neighbours(before, planted, rng):
+            for x in neighbours(before, feasible, rng):
                 if before.kinks:  # an epigraph above its kink is no point of the model
                     x = before.kinks.completed(before.functions, x)
                 if is_feasible(before, x, 2 * np.finfo(float).eps):
@@ -129,9 +129,9 @@ def test_a_feasible_point_has_an_image_that_is_no_worse(name):
 def test_a_feasible_image_is_restored_to_a_point_that_is_as_good(name):
     rng, checked = np.random.default_rng(0), 0
     with np.errstate(all="ignore"):
-        for before, reduction, planted in cases()[name]:
+        for before, reduction, feasible in cases()[name]:
             after = reduction.problem
-            for image in neighbours(after, planted[reduction.columns], rng):
+            for image in neighbours(after, feasible[reduction.columns], rng):
                 if is_feasible(after, image, ROUNDING):
                     x, checked = reduction.restore(image), checked + 1
                     x = before.clip(before.discrete.snapped(x, 1e-10))
@@ -144,9 +144,9 @@ def test_a_feasible_image_is_restored_to_a_point_that_is_as_good(name):
 def test_scaling_changes_no_verdict_and_no_difference_of_objectives():
     rng = np.random.default_rng(0)
     with np.errstate(all="ignore"):
-        for before, scaling, planted in cases()["scaling"]:
+        for before, scaling, feasible in cases()["scaling"]:
             after = scaling.apply(before).problem
-            for x in neighbours(before, planted, rng):
+            for x in neighbours(before, feasible, rng):
                 image = x / scaling.variables
                 if is_feasible(before, x, ROUNDING):
                     assert is_feasible(after, image, FEASIBILITY)
@@ -179,7 +179,7 @@ def test_the_arrays_of_a_problem_cannot_be_changed():
     m.rows = pyo.Constraint(range(299), rule=lambda m, i: m.x[i] + m.x[i + 1] >= 0.1)
     m.cost = pyo.Objective(expr=sum(x**2 for x in m.x.values()))
     m.few = CardinalityConstraint(m.x, 200)
-    problem = presolve.presolve(translate(m).problem).problem
+    problem = presolve(translate(m).problem).problem
     functions = problem.functions
     for array in (problem.lower, problem.row_upper, functions.constants, functions.linear.data):
         with pytest.raises(ValueError, match="read-only"):

@@ -39,7 +39,7 @@ def test_the_size_of_a_rows_terms(body, size):
 
 @pytest.mark.parametrize("factor", [1e-12, 1, 1e12])
 @pytest.mark.parametrize("far", [None, 1e20])
-def test_neither_units_nor_a_far_side_nor_another_variable_is_a_yardstick(factor, far):
+def test_neither_units_nor_a_far_side_nor_another_variable_changes_the_tolerance(factor, far):
     problem = problem_of(lambda a, b: (factor, factor * a, far))
     assert is_feasible(problem, np.array([1 - 1e-9, 1e15]), 1e-8)
     assert not is_feasible(problem, np.array([1 - 1e-7, 1e15]), 1e-8)

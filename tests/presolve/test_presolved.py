@@ -29,27 +29,37 @@ def obscured():
 
 
 def test_only_the_counted_entries_and_the_real_constraint_remain():
-    _, _, prepared = obscured()
-    assert (prepared.problem.size, prepared.problem.row_count) == (3, 1)
-    assert prepared.problem.counted.all()
+    _, _, presolved = obscured()
+    assert (presolved.problem.size, presolved.problem.row_count) == (3, 1)
+    assert presolved.problem.counted.all()
+
+
+@pytest.mark.parametrize(
+    ("name", "shape"),
+    [("defined variables", (7, 4)), ("epigraph", (4, 2)), ("simple rows", (3, 5))],
+)
+def test_a_step_that_is_switched_off_leaves_its_variables_or_rows(name, shape, switch_off):
+    switch_off(name)
+    problem = obscured()[2].problem
+    assert (problem.size, problem.row_count) == shape
 
 
 @pytest.mark.parametrize("seed", range(5))
 def test_a_restored_point_has_the_same_objective_and_feasibility(seed):
-    m, translation, prepared = obscured()
-    problem = pickle.loads(pickle.dumps(prepared.problem))
+    m, translation, presolved = obscured()
+    problem = pickle.loads(pickle.dumps(presolved.problem))
     point = np.random.default_rng(seed).uniform(problem.lower, problem.upper)
-    for variable, value in zip(translation.variables, prepared.restore(point), strict=False):
+    for variable, value in zip(translation.variables, presolved.restore(point), strict=False):
         variable.value = value
-    objective = prepared.objective(problem.functions.at(point).values[0])
+    objective = presolved.objective(problem.functions.at(point).values[0])
     assert objective == pytest.approx(pyo.value(m.objective))
     for constraint in (m.exposed, m.double, m.cap, m.epigraph):
         assert constraint.slack() >= -1e-6
 
 
 def test_an_entry_at_zero_restores_the_holding_exactly():
-    _, _, prepared = obscured()
-    assert prepared.restore(np.zeros(3))[:3].tolist() == [0.1, 700, 0]
+    _, _, presolved = obscured()
+    assert presolved.restore(np.zeros(3))[:3].tolist() == [0.1, 700, 0]
 
 
 @pytest.mark.parametrize("flipped", [False, True])

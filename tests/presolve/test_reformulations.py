@@ -1,4 +1,4 @@
-"""The reductions from a model as typed to its twin lose no point, and make none up."""
+"""The reformulations of textbook models lose no feasible point, and add none."""
 
 import functools
 
@@ -10,12 +10,12 @@ from benchmarks.modelling.as_typed import compared
 from benchmarks.modelling.typings import KINDS, build
 from pyomo_cc.numerics.matrices import dense
 from pyomo_cc.numerics.tolerances import FEASIBILITY
-from pyomo_cc.presolve import steps as presolve
 from pyomo_cc.presolve.binaries import binaries_as_counts, binaries_as_limits
-from pyomo_cc.presolve.centring import centre_columns
-from pyomo_cc.presolve.huber import eliminate_shifts
+from pyomo_cc.presolve.elimination import eliminate_shifts
 from pyomo_cc.presolve.monotone import peel_objective, peel_rows
 from pyomo_cc.presolve.ratios import homogenise_ratio
+from pyomo_cc.presolve.scaling import centre_columns
+from pyomo_cc.presolve.steps import presolve
 from pyomo_cc.problem.convexity import Convexity, convexified
 from pyomo_cc.problem.feasibility import is_feasible
 from pyomo_cc.translate.model import translate
@@ -35,11 +35,11 @@ STEPS = {
 
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("kind", KINDS)
-def test_the_typed_model_has_the_value_and_the_proof_of_its_twin(kind, seed):
-    typed, twin = compared(kind, 9 + 5 * seed, seed)
+def test_the_typed_model_has_the_value_and_the_proof_of_its_reformulation(kind, seed):
+    typed, by_hand = compared(kind, 9 + 5 * seed, seed)
     assert typed.is_sound
     assert typed.is_proven
-    assert typed.value == pytest.approx(twin.value, rel=1e-4)
+    assert typed.value == pytest.approx(by_hand.value, rel=1e-4)
 
 
 @functools.cache
@@ -51,7 +51,7 @@ def case(step, seed):
     for number in range(len(pyo.SolverFactory("cc_salm").solve(m, num_solutions=5).solution)):
         m.solutions.select(number)
         points.append(translation.lift(translation.current_values()))
-    return translation.problem, step(translation.problem), points
+    return translation.problem, step(translation.problem, FEASIBILITY), points
 
 
 def value(problem, x):
@@ -89,7 +89,7 @@ def test_a_loss_that_is_rewritten_on_reading_keeps_its_values_and_is_convex(kind
     m, typed_value = build(kind, 9, seed, typed=True)
     translation, rng = translate(m), np.random.default_rng(seed)
     problem = translation.problem
-    assert not list(Convexity(presolve.presolve(problem).problem).nonconvex())
+    assert not list(Convexity(presolve(problem).problem).nonconvex())
     for x in 0.05 * rng.normal(size=(10, len(translation.variables))):
         for variable, number in zip(translation.variables, x, strict=True):
             variable.set_value(number, skip_validation=True)
@@ -117,7 +117,7 @@ def test_a_shifted_quadratic_is_convex_and_nowhere_above_the_given_one(seed):
         )
 
 
-def test_without_a_bound_the_message_names_the_eigenvalue_and_the_idle_option():
+def test_without_a_bound_the_message_names_the_eigenvalue_and_the_unused_option():
     m, _ = build("capped_root", 6, 0, typed=False)
     m.objective.expr = m.x[0] ** 2 + m.x[1] ** 2 + 6 * m.x[0] * m.x[1]
     message = pyo.SolverFactory("cc_salm").solve(m, rel_gap=1e-3, starts=1).solver.message
