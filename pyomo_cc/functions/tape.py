@@ -126,7 +126,7 @@ class Tape:
         return [results[output] for output in self.outputs]
 
     def replay_steps(self, inputs: Sequence[Any], algebra: Algebra) -> list[Any]:
-        """Return the result of every step, computed from the inputs with the algebra's functions."""
+        """Return the result of every step, computed from the inputs with the algebra."""
         results: list[Any] = []
         for step in self.steps:
             arguments = [results[operand] for operand in step.operands]
