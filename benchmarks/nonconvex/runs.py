@@ -1,4 +1,4 @@
-"""One solver on one model. Each answer is judged by Pyomo's own arithmetic."""
+"""Runs one solver on one model, and checks its answer by Pyomo's own arithmetic."""
 
 import io
 import math
@@ -16,12 +16,13 @@ from benchmarks.nonconvex.families import FAMILIES
 from benchmarks.timing import warm_up
 from pyomo_cc.modeling.declaration import own_constraints, read_declaration
 from pyomo_cc.modeling.zeros import term_size
-from pyomo_cc.search import planning
-from pyomo_cc.search.starts import Kind
+from pyomo_cc.parts import switched_off
+from pyomo_cc.search.starts import NONCONVEX_KINDS, SALM, SALM_NEARBY
 from pyomo_cc.translate.model import translate
 
 NEAR = 1e-3
-# Of a row's terms, and of an entry that is to count as zero. The peers need this much.
+# The violation allowed for a row, relative to its terms, and the size up to which an entry counts
+# as zero. The peers need this much.
 TOLERANCE = 1e-5
 OURS = {
     "default": {},
@@ -31,14 +32,16 @@ OURS = {
 }
 PEERS = ("Bonmin", "SCIP")
 ABLATIONS = {"with every kind": ()}
-ABLATIONS |= {f"without {kind.value}": (kind,) for kind in planning.NONCONVEX_KINDS}
-ABLATIONS["without any SALM"] = Kind.SALM, Kind.SALM_NEARBY
-# The best value in a row of the log, which alone tells of a point while the solve runs.
+ABLATIONS |= {f"without {kind.label}": (kind.name,) for kind in NONCONVEX_KINDS}
+ABLATIONS["without any SALM"] = SALM.name, SALM_NEARBY.name
+# Matches the best value in a row of the log, which is the only news of a point during a solve.
 _POINT = re.compile(r" *[a-zA-Z].* (-?\d\.\d{8}e[-+]\d+) +[\d.]+$")
 _QUIETLY = {"raise_exception_on_nonoptimal_result": False, "load_solutions": False}
 
 
 class Task(NamedTuple):
+    """One solver, or one ablation of ours, on the model of one family and seed."""
+
     solver: str
     family: str
     seed: int
@@ -64,7 +67,7 @@ class _Watch(io.TextIOBase):
 
 
 def run(task: Task) -> tuple[float, float]:
-    """The objective as minimised, or infinity without a feasible point; and the CPU seconds."""
+    """Return the objective as minimised, or infinity without a point, and the CPU seconds."""
     warm_up()
     model = FAMILIES[task.family](task.seed)
     began, sign = time.process_time(), int(model.objective.sense)
@@ -86,11 +89,10 @@ def _solve(model: Any, task: Task, sign: int) -> bool:
             x.set_value(binary.find_component(x).value, skip_validation=True)
         return has_point
     options = OURS.get(task.solver, {})
-    if task.solver in ABLATIONS:  # each task has a process of its own
-        for kind in ABLATIONS[task.solver]:
-            del planning.NONCONVEX_KINDS[kind]
+    if task.solver in ABLATIONS:
         options = {"tee": _Watch(task.best, sign)}
-    return _loaded(SolverFactory("cc_salm").solve(model, **options, **_QUIETLY))
+    with switched_off(*ABLATIONS.get(task.solver, ())):
+        return _loaded(SolverFactory("cc_salm").solve(model, **options, **_QUIETLY))
 
 
 def _loaded(results: Any) -> bool:
@@ -107,7 +109,7 @@ def _scip(model: Any, seconds: float) -> bool:
 
 
 def _bonmin(model: Any, seconds: float) -> bool:
-    """The one in CasADi's wheel, by branch and bound on Ipopt, with native derivatives."""
+    """Solve with the Bonmin in CasADi's wheel, and return whether it gave a point."""
     translation = translate(model)
     problem = translation.problem
     options = {
@@ -135,6 +137,7 @@ def _bonmin(model: Any, seconds: float) -> bool:
 
 
 def is_feasible(model: Any) -> bool:
+    """Clip the model's values to their bounds, and return whether they are then feasible."""
     for x in model.component_data_objects(pyo.Var):
         if x.value is not None and not x.fixed:
             x.set_value(

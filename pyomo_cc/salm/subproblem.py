@@ -1,6 +1,9 @@
-"""Problem (3) as one vector of constraints, which is how Algorithm 5.1 treats it.
+"""The paper's problem (3), and the subproblem (13) that SALM solves in each iteration.
 
-Subproblem (13): the augmented Lagrangian (12), over a working set of variables.
+`Reformulation` writes all constraints of (3) as one vector, ``lower <= c(x, y) <= upper``.
+`AugmentedLagrangian` is the subproblem for a penalty ``rho`` and multipliers ``u``::
+
+    min f(x) + rho / 2 * distance(c(x, y) + u / rho, [lower, upper])^2
 """
 
 import itertools
@@ -17,7 +20,9 @@ from pyomo_cc.subsolvers.base import ProblemProgram
 
 
 class Reformulation:
-    """The constraints, in blocks, with one ``y`` per entry of each limit:
+    """The continuous reformulation (3) of a problem, with one ``y`` for each entry of each limit.
+
+    Its constraints form one vector. These are its blocks, and the paper's names of the multipliers:
 
     ======== ==================================================== ==========
     general  ``g(x) <= 0``, ``h(x) = 0``                          lambda, mu
@@ -53,9 +58,11 @@ class Reformulation:
         self.floor_curvatures = squared / np.where(squared, magnitudes, 1.0)
 
     def consistent_y(self, x: Vector) -> Vector:
+        """Return the ``y`` that is one for the entries that are zero at ``x``, and else zero."""
         return 1.0 * (totals(self.owners, np.abs(x[self.members]), len(self.limit_of)) == 0)
 
     def constraints(self, x: Vector, y: Vector, general: Vector) -> Vector:
+        """Return the values of all constraints, given the values of the general ones."""
         members = x[self.members]
         sizes = members * (self.floor_slopes + self.floor_curvatures * members)
         sums = totals(self.limit_of, y, len(self.problem.limits))
@@ -63,6 +70,7 @@ class Reformulation:
         return np.concatenate([general, sums, members * y[self.owners], y - 1, floors])
 
     def first_multipliers(self, settings: Settings) -> Vector:
+        """Return the initial multipliers of Step 1, as the settings give them."""
         side = np.where(np.isfinite(self.upper), 1.0, -1.0 * np.isfinite(self.lower))
         multipliers = np.where(self.lower == self.upper, settings.mu_0, side * settings.lambda_0)
         multipliers[self.sums], multipliers[self.pairs] = -settings.delta_0, settings.gamma_0
@@ -70,6 +78,7 @@ class Reformulation:
         return multipliers
 
     def safeguards(self, settings: Settings) -> tuple[Vector, Vector]:
+        """Return the lower and upper limits to which Step 5 clips the multipliers."""
         equal = self.lower == self.upper
         low = np.where(equal, settings.mu_min, -settings.lambda_max)
         high = np.where(equal, settings.mu_max, settings.lambda_max)
@@ -79,7 +88,7 @@ class Reformulation:
         return low, high
 
     def largest_block_norm(self, residuals: Vector) -> float:
-        """The maximum in (18): of the norms of U, h, x * y, V and R."""
+        """Return the infeasibility (18): the largest of the norms of U, h, x * y, V and R."""
         general, equal = residuals[self.general], (self.lower == self.upper)[self.general]
         inequalities = np.r_[general[~equal], residuals[self.floors]]
         blocks = (residuals[block] for block in (self.sums, self.pairs, self.caps))
@@ -88,7 +97,7 @@ class Reformulation:
     def gradient(
         self, x: Vector, y: Vector, jacobian: Any, multipliers: Vector
     ) -> tuple[Vector, Vector]:
-        """Of the Lagrangian, in ``x`` and in ``y``."""
+        """Return the gradients of the Lagrangian with respect to ``x`` and to ``y``."""
         gamma, floors = multipliers[self.pairs], multipliers[self.floors]
         members = x[self.members]
         slopes = self.floor_slopes + 2 * self.floor_curvatures * members
@@ -99,28 +108,31 @@ class Reformulation:
 
 
 class AugmentedLagrangian:
-    """A Program in ``(x, y, s)``. Outside the working set, ``x = 0`` and ``y = 1``.
+    """Subproblem (13), as a `Program` in ``v = (x, y, s)`` that an NLP solver can solve.
+
+    Only the variables in ``columns`` take part. For the others, ``x = 0`` and ``y = 1``.
 
     Squaring a long row such as ``sum(y)`` would fill the Hessian. So each general constraint and
     each sum equals a variable ``s`` of its own, and (12) penalises that variable instead.
     """
 
-    def __init__(self, relaxation: Reformulation, columns: Indices, keep_rows: bool) -> None:
-        """With ``keep_rows``, the general constraints bound their ``s`` instead."""
-        problem = relaxation.problem
-        self._relaxation, self.columns = relaxation, columns
+    def __init__(self, reformulation: Reformulation, columns: Indices, keep_rows: bool) -> None:
+        """With ``keep_rows``, the general constraints are bounds on ``s``, and not penalised."""
+        problem = reformulation.problem
+        self._reformulation, self.columns = reformulation, columns
         self.layout: object | None = None
         self._base = base = ProblemProgram(problem.restrict(columns))
-        self._pairs = np.flatnonzero(np.isin(relaxation.members, columns))
-        self.entries, self._owner = np.unique(relaxation.owners[self._pairs], return_inverse=True)
-        self._member = np.searchsorted(columns, relaxation.members[self._pairs])
-        self._magnitudes = relaxation.magnitudes[self.entries]
-        self._floor_slopes = relaxation.floor_slopes[self._pairs]
-        self._floor_curvatures = relaxation.floor_curvatures[self._pairs]
-        self._limit_of = relaxation.limit_of[self.entries]
+        self._pairs = np.flatnonzero(np.isin(reformulation.members, columns))
+        owners = reformulation.owners[self._pairs]
+        self.entries, self._owner = np.unique(owners, return_inverse=True)
+        self._member = np.searchsorted(columns, reformulation.members[self._pairs])
+        self._magnitudes = reformulation.magnitudes[self.entries]
+        self._floor_slopes = reformulation.floor_slopes[self._pairs]
+        self._floor_curvatures = reformulation.floor_curvatures[self._pairs]
+        self._limit_of = reformulation.limit_of[self.entries]
         self._limit_count = len(problem.limits)
         self._outside = np.bincount(
-            np.delete(relaxation.limit_of, self.entries), minlength=self._limit_count
+            np.delete(reformulation.limit_of, self.entries), minlength=self._limit_count
         )
 
         row_count = problem.row_count + self._limit_count
@@ -141,37 +153,44 @@ class AugmentedLagrangian:
             np.r_[base.jacobian_positions[0], 0 * everything, sum_rows, 1 + np.arange(row_count)],
             np.r_[base.jacobian_positions[1], everything, y, s],
         )
-        self._fellows = first, second = _fellows(self._owner, self._floor_curvatures > 0)
-        fellows = np.sort([self._member[first], self._member[second]], axis=0)
+        self._coupled = first, second = _pairs_in_groups(self._owner, self._floor_curvatures > 0)
+        coupled = np.sort([self._member[first], self._member[second]], axis=0)
         self.hessian_positions = (
-            np.r_[base.hessian_positions[0], everything, self._member, fellows[0]],
-            np.r_[base.hessian_positions[1], everything, y[self._owner], fellows[1]],
+            np.r_[base.hessian_positions[0], everything, self._member, coupled[0]],
+            np.r_[base.hessian_positions[1], everything, y[self._owner], coupled[1]],
         )
 
     def set_parameters(self, multipliers: Vector, penalty: float) -> None:
-        relaxation, shifts = self._relaxation, multipliers / penalty
+        """Set the safeguarded multipliers and the penalty for the next solve."""
+        reformulation, shifts = self._reformulation, multipliers / penalty
         self._penalty = penalty
-        self._pair_shifts = shifts[relaxation.pairs][self._pairs]
-        self._cap_shifts = shifts[relaxation.caps][self.entries]
-        self._floor_shifts = shifts[relaxation.floors][self.entries]
-        rows = slice(relaxation.sums.stop)
-        moved = shifts[rows] + np.r_[np.zeros(relaxation.problem.row_count), self._outside]
-        self._s_lower = relaxation.lower[rows] - moved
-        self._s_upper = relaxation.upper[rows] - moved
+        self._pair_shifts = shifts[reformulation.pairs][self._pairs]
+        self._cap_shifts = shifts[reformulation.caps][self.entries]
+        self._floor_shifts = shifts[reformulation.floors][self.entries]
+        rows = slice(reformulation.sums.stop)
+        moved = shifts[rows] + np.r_[np.zeros(reformulation.problem.row_count), self._outside]
+        self._s_lower = reformulation.lower[rows] - moved
+        self._s_upper = reformulation.upper[rows] - moved
         self._s_lower[self._kept], self._s_upper[self._kept] = -np.inf, np.inf
 
     def pack(self, x: Vector, y: Vector) -> Vector:
+        """Return the variables ``v`` for this point, with each ``s`` equal to its row's value."""
         v = np.r_[x[self.columns], y[self.entries], np.zeros(len(self.row_lower))]
         v[self._s] = np.nan_to_num(self.values(v)[1:])
         return np.clip(v, self.lower, self.upper)
 
     def unpack(self, v: Vector) -> tuple[Vector, Vector]:
-        x, y = np.zeros(self._relaxation.problem.size), np.ones(len(self._relaxation.limit_of))
+        """Return the full vectors ``x`` and ``y`` for the subproblem's variables ``v``."""
+        x = np.zeros(self._reformulation.problem.size)
+        y = np.ones(len(self._reformulation.limit_of))
         x[self.columns], y[self.entries] = v[self._x], v[self._y]
         return x, y
 
     def _residuals(self, v: Any, add_up: Any = totals) -> tuple[Any, Any, Any]:
-        """The shifted pairs, caps and floors; the last two before their positive part is taken."""
+        """Return the values of the pairs, caps and floors, each plus its multiplier over rho.
+
+        Only the positive parts of the last two are penalised. The caller takes those.
+        """
         members, y = v[self._member], v[self._y]
         sizes = members * (self._floor_slopes + self._floor_curvatures * members)
         floors = (
@@ -180,10 +199,12 @@ class AugmentedLagrangian:
         return members * y[self._owner] + self._pair_shifts, y - 1 + self._cap_shifts, floors
 
     def _excess(self, v: Vector) -> Vector:
+        """Return how far each ``s`` lies outside its shifted range, with a sign."""
         s = v[self._s]
         return s - np.minimum(np.maximum(s, self._s_lower), self._s_upper)
 
     def values(self, v: Vector) -> Vector:
+        """Return the augmented Lagrangian, followed by the equalities that define ``s``."""
         pairs, caps, floors = self._residuals(v)
         squared = np.concatenate(
             [pairs, np.maximum(caps, 0), np.maximum(floors, 0), self._excess(v)]
@@ -195,6 +216,7 @@ class AugmentedLagrangian:
         return values
 
     def jacobian(self, v: Vector) -> Vector:
+        """Return the first derivatives of `values`, in the order of ``jacobian_positions``."""
         pairs, caps, floors = self._residuals(v)
         members, y, floors = v[self._member], v[self._y], np.maximum(floors, 0)
         slopes = self._floor_slopes + 2 * self._floor_curvatures * members
@@ -207,6 +229,7 @@ class AugmentedLagrangian:
         return np.concatenate([self._base.jacobian(v[self._x]), self._penalty * penalties, *ones])
 
     def hessian(self, v: Vector, weights: Vector) -> Vector:
+        """Return the Hessian of ``weights @ values``, in the order of ``hessian_positions``."""
         pairs, caps, floors = self._residuals(v)
         members, y, owner = v[self._member], v[self._y], self._owner
         short = floors > 0
@@ -217,12 +240,14 @@ class AugmentedLagrangian:
             totals(owner, members**2, len(y)) + (caps > 0) + short * self._magnitudes**2,
             (v[self._s] <= self._s_lower) | (v[self._s] >= self._s_upper),
             pairs + members * y[owner] + slopes * self._magnitudes[owner],
-            slopes[self._fellows[0]] * slopes[self._fellows[1]],
+            slopes[self._coupled[0]] * slopes[self._coupled[1]],
         ]
         base = self._base.hessian(v[self._x], weights[: len(weights) - self._limit_count])
         return np.concatenate([base, weights[0] * self._penalty * np.concatenate(penalties)])
 
     def expressions(self, variables: Sequence[Any], algebra: Algebra) -> list[Any]:
+        """Return `values` as symbolic expressions in these variables, for an external solver."""
+
         def add_up(bins: Indices, terms: Any, count: int) -> Any:
             sums = np.zeros(count, dtype=object)
             np.add.at(sums, bins, terms)
@@ -250,8 +275,11 @@ class AugmentedLagrangian:
         return [objective, *(row - slack for row, slack in zip(rows, v[self._s], strict=True))]
 
 
-def _fellows(owners: Indices, chosen: Mask) -> tuple[Indices, Indices]:
-    """The pairs of chosen members of one group, which meet in its magnitude's constraint."""
+def _pairs_in_groups(owners: Indices, chosen: Mask) -> tuple[Indices, Indices]:
+    """Return all pairs of chosen members that have the same owner, as two arrays of indices.
+
+    Such members share a constraint on their group's magnitude, and so an entry of the Hessian.
+    """
     groups = itertools.groupby(np.flatnonzero(chosen), key=owners.__getitem__)
     pairs = [pair for _, group in groups for pair in itertools.combinations(group, 2)]
     first, second = np.array(pairs, dtype=np.intp).reshape(-1, 2).T

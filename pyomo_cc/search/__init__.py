@@ -1,1 +1,1 @@
-"""Finds good supports: by rounding, by local search, and from many starts."""
+"""Heuristics that find good supports: rounding, local search, enumeration and many starts."""

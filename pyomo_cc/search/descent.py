@@ -1,95 +1,116 @@
-"""Descent by adds, drops and swaps, in the order of their estimates."""
+"""A descent over supports: it solves the most promising moves, and takes those that improve.
+
+The moves come from the neighbourhoods in `NEIGHBOURHOODS`. A later one is asked only if all earlier
+ones have failed, and after each improvement the descent begins again with the first.
+"""
 
 import copy
 from collections import Counter
-from collections.abc import Iterator
 
 import numpy as np
 
-from pyomo_cc.numerics import work
 from pyomo_cc.numerics.matrices import Vector
 from pyomo_cc.numerics.tolerances import HUGE, RESOLUTION
+from pyomo_cc.parts import Parts
 from pyomo_cc.problem.indicators import Support
-from pyomo_cc.search.estimates import by_slopes, estimate
-from pyomo_cc.search.moves import Move, Tabu, rank_double_moves, rank_moves
-from pyomo_cc.search.probing import probed, suits_probing
+from pyomo_cc.search.estimates import LocalModel, by_slopes
+from pyomo_cc.search.moves import (
+    LOOSE,
+    Move,
+    Neighbourhood,
+    Position,
+    Tabu,
+    double_swaps,
+    rank_moves,
+    swaps,
+    swaps_by_slopes,
+    swaps_by_values,
+    swaps_off_the_active_set,
+)
 from pyomo_cc.supports.candidate import Candidate
-from pyomo_cc.supports.pricing import LocalModel
-from pyomo_cc.supports.solver import SupportSolver
+from pyomo_cc.supports.solver import Budget, SupportSolver
 
-# Moves are ranked with the active set as good as fixed, and then with it as good as free.
-FIRM, _LOOSE = 1e3, 0.1
 # The best few moves are always solved, as their estimates may be wrong.
-_FEWEST_TRIES, _MOST_TRIES = 3, 40
-# Without convexity an estimate can be wrong for good. So a descent gives up on a switch after this
-# many moves that bring it in have failed. One in which it stays at zero counts twice.
+_FEWEST_TRIES = 3
+# Without convexity an estimate can stay wrong. So a descent stops adding an indicator class once so
+# many moves that add it have failed. A move after which it is still zero counts twice.
 _CHANCES = 2
-# After a drop that is solved, so many adds are, by each ranking. One that gains under this share
-# of its estimate only relieves a row that soon stops binding, and is given up too.
+# After solving a drop, the thorough descent solves so many adds from each ranking. An add that
+# gains less than this share of its estimate is not tried again: it only relieves a constraint that
+# soon stops binding.
 _ADDS, _DISAPPOINTING = 2, 0.02
-# In scaled units, how far beside a saddle a variable begins.
+# How far from a saddle at zero an entering variable begins, in scaled units.
 _OFF_ZERO = 0.5
-# Of the points that were tried: 40 MB.
+# The points that were tried are forgotten once they hold so many numbers, which is 40 MB.
 _REMEMBERED_VALUES = 5e6
 NO_TABU = Tabu()
 
+NEIGHBOURHOODS = Parts(
+    Neighbourhood("swaps", swaps),
+    Neighbourhood("swaps off the active set", swaps_off_the_active_set),
+    Neighbourhood("swaps by slopes", swaps_by_slopes),
+    Neighbourhood("swaps by values", swaps_by_values),
+    Neighbourhood("double swaps", double_swaps),
+)
+
 
 class Descent:
+    """A descent that remembers the supports it has tried, from one call to the next.
+
+    It stops early when the budget is spent, or the objective falls to ``target``.
+    """
+
     def __init__(
         self,
         subproblems: SupportSolver,
-        budget: float,
+        budget: Budget,
         target: float = -np.inf,
         *,
         is_convex: bool = True,
     ) -> None:
-        """It stops when the work passes ``budget``, or the objective falls to ``target``."""
         self.subproblems, self.budget, self.target = subproblems, budget, target
-        # Per support that was tried: its candidate, or the cutoff that it failed to beat.
+        # For each support that was tried: its candidate, or the cutoff that it failed to beat.
         self._tried: dict[Support, Candidate | float] = {}
-        self.settled: dict[Support, float] = {}
-        """Per support, the value from which no move gained. Without convexity it has others."""
-        self._probes = not is_convex and suits_probing(subproblems)
+        self.local_optima: dict[Support, float] = {}
+        """The supports from which no move improved, each with the objective that it had then."""
         self.is_convex = is_convex
-        self._is_level = np.zeros(subproblems.problem.size, dtype=bool)
 
-    def within(self, budget: float) -> "Descent":
-        """The same descent, with its memory of supports, under another budget."""
-        twin = copy.copy(self)
-        twin.budget = budget
-        return twin
+    def within(self, budget: Budget) -> "Descent":
+        """Return a descent with another budget, which shares this one's memory of supports."""
+        other = copy.copy(self)
+        other.budget = budget
+        return other
 
-    def exhausted(self) -> bool:
-        return self.subproblems.work.spent > self.budget or self.subproblems.solver.clock.expired()
+    def is_done(self, current: Candidate) -> bool:
+        """Return whether this point reaches the target, or the budget is spent."""
+        return current.objective <= self.target or self.budget.is_spent()
 
     def descend(self, current: Candidate, tabu: Tabu = NO_TABU) -> Candidate:
-        """Take improving moves until the promising ones have all failed."""
+        """Take improving moves until no promising one is left, and return the point reached."""
         failures: Counter[int] = Counter()
-        while current.objective > self.target and not self.exhausted():
-            if self._is_settled(current):
-                break
+        while not (self.is_done(current) or self._is_known_optimum(current)):
             barred = tabu._replace(entering=tabu.entering | _given_up(failures))
-            for moves in self._rankings(current, barred):
-                if improved := self._try(current, moves, failures):
+            position = Position(self.subproblems, current, barred, self.is_convex)
+            for neighbourhood in NEIGHBOURHOODS:
+                if improved := self._try(position, neighbourhood.moves(position), failures):
                     current = improved
                     break
             else:
                 if tabu == NO_TABU:
-                    self.settled[current.support] = current.objective
+                    self.local_optima[current.support] = current.objective
                 break
         return current
 
     def descend_thoroughly(self, current: Candidate) -> Candidate:
-        """Solve each drop, the smallest first, and price the adds from there.
+        """Try to replace each entry of the support in turn, and return the best point reached.
 
-        That follows the changes of the active set which the estimate of a whole swap misses. Each
-        entry is also tried on its other side, where the support may have another optimum.
+        The smallest entries go first. Each drop is solved before the adds are estimated, which
+        follows changes of the active set that the estimate of a whole swap misses. Each entry is
+        also tried with the opposite sign, where the same support may have another local optimum.
         """
         classes, failures = self.subproblems.classes, Counter[int]()
         tried = set(classes.forced)
-        while (waiting := sorted(current.support - tried)) and current.objective > self.target:
-            if self.exhausted():
-                break
+        while (waiting := sorted(current.support - tried)) and not self.is_done(current):
             tried.add(leaving := waiting[int(classes.sizes(current.x)[waiting].argmin())])
             found = self._mirrored(current, leaving)
             if not found.beats(current):
@@ -98,9 +119,10 @@ class Descent:
                 current, tried = found, set(classes.forced) | (found.support - current.support)
         return current
 
-    def _mirrored(self, current: Candidate, switch: int) -> Candidate:
+    def _mirrored(self, current: Candidate, member: int) -> Candidate:
+        """Solve again with each sign in this class flipped, and return the best point."""
         subproblems, best = self.subproblems, current
-        for column in subproblems.classes.columns[switch]:
+        for column in subproblems.classes.columns[member]:
             start = best.x.copy()
             start[column] *= -1
             if subproblems.lower[column] < 0 < subproblems.upper[column] and start[column]:
@@ -111,65 +133,49 @@ class Descent:
     def _best_in_place_of(
         self, current: Candidate, leaving: int, failures: Counter[int]
     ) -> Candidate:
+        """Drop this class, solve the most promising adds, and return the best point seen."""
         subproblems, best = self.subproblems, current
         drop = Move(0.0, frozenset([leaving]), frozenset())
         if not subproblems.classes.admits(drop.apply(current.support)):
             return best
-        without = self._evaluate(drop.apply(current.support), current, drop, HUGE)
+        without = self._evaluate(current, drop, HUGE)
         if without is None or without.is_unbounded:
             return without or best
-        model = LocalModel(subproblems, without.x, without.multipliers)
-        estimates = estimate(subproblems, without, model, _LOOSE)
         tabu, moves = Tabu(drop.leaving | _given_up(failures), shrinking=True), []
-        for view in (estimates, by_slopes(subproblems, without, model, estimates)):
-            adds = view._replace(swap=view.swap + np.inf)
-            moves += rank_moves(subproblems, without.support, adds, _ADDS, tabu)
+        position = Position(subproblems, without, tabu, self.is_convex)
+        estimates = position.estimates(LOOSE)
+        for ranking in (estimates, by_slopes(subproblems, without, position.model, estimates)):
+            moves += rank_moves(position, ranking._replace(swap=ranking.swap + np.inf), _ADDS)
         for move in moves:
             support = move.apply(without.support)
-            if self.exhausted() or not subproblems.classes.admits(support):
+            if self.budget.is_spent() or not subproblems.classes.admits(support):
                 continue
-            found = self._evaluate(support, without, move, HUGE)
+            found = self._evaluate(without, move, HUGE)
             gain = without.objective - found.objective if found else 0.0
             if gain < _DISAPPOINTING * -move.estimate:
                 failures.update([*move.entering] * _CHANCES)
             best = found if found and found.beats(best) else best
         return best
 
-    def _is_settled(self, current: Candidate) -> bool:
-        known = self.settled.get(current.support)
+    def _is_known_optimum(self, current: Candidate) -> bool:
+        """Return whether an earlier descent ended on this support, at a point at least as good."""
+        known = self.local_optima.get(current.support)
         return known is not None and (
             self.is_convex or current.objective >= known - RESOLUTION * abs(known)
         )
 
-    def _rankings(self, current: Candidate, tabu: Tabu) -> Iterator[list[Move]]:
-        """With the active inequalities fixed and then, if there are any, with them free."""
-        subproblems, values = self.subproblems, current.x[current.columns]
-        model = LocalModel(subproblems, current.x, current.multipliers)
-        self._is_level = (model.slopes == 0) & (model.diagonal < 0)
-        inequalities = subproblems.problem.row_lower != subproblems.problem.row_upper
-        on_bound = ((values == current.lower) | (values == current.upper)) & (values != 0)
-        binding = current.multipliers[inequalities].any() or on_bound.any()
-        for stiffness in (FIRM, _LOOSE) if binding else (FIRM,):
-            estimates = estimate(subproblems, current, model, stiffness)
-            yield rank_moves(subproblems, current.support, estimates, _MOST_TRIES, tabu)
-        if binding and not self.is_convex:
-            by_price = by_slopes(subproblems, current, model, estimates)
-            yield rank_moves(subproblems, current.support, by_price, _MOST_TRIES, tabu)
-        if self._probes:
-            by_value = probed(subproblems, current, estimates)
-            yield rank_moves(subproblems, current.support, by_value, _MOST_TRIES, tabu)
-        if len(subproblems.problem.limits) > 1:
-            subproblems.work.add(work.double_moves(len(current.support)))
-            classes = subproblems.classes
-            yield rank_double_moves(classes, current.support, estimates, _MOST_TRIES, tabu)
-
     def _try(
-        self, origin: Candidate, moves: list[Move], failures: Counter[int]
+        self, position: Position, moves: list[Move], failures: Counter[int]
     ) -> Candidate | None:
-        """Work down the list for as long as the estimates, by their record so far, leave hope."""
-        current, tries, pessimism = origin, 0, 0.0
+        """Solve the moves in order, and return the improved point, or None if none improved.
+
+        It stops at the first move whose estimate is too poor, given how wrong the estimates have
+        been so far. ``failures`` counts the failed moves for each entering class.
+        """
+        current = origin = position.current
+        tries, pessimism = 0, 0.0
         for move in moves:
-            if any(failures[switch] >= _CHANCES for switch in move.entering):
+            if any(failures[member] >= _CHANCES for member in move.entering):
                 continue
             if current is not origin:
                 # The estimates are stale, but those for unrelated moves are still worth a try.
@@ -179,12 +185,11 @@ class Descent:
                     continue
             elif tries >= _FEWEST_TRIES and move.estimate > 2 * pessimism:
                 break
-            support = move.apply(current.support)
-            if not self.subproblems.classes.admits(support):
+            if not self.subproblems.classes.admits(move.apply(current.support)):
                 continue
             tries += 1
             slack = max(move.estimate, 0.0) if current is origin else 0.0
-            candidate = self._evaluate(support, current, move, current.threshold + slack)
+            candidate = self._evaluate(current, move, current.threshold + slack, position.model)
             if not self.is_convex and not (candidate and candidate.beats(current)):
                 failures.update(move.entering)
                 failures.update(move.entering - candidate.support if candidate else ())
@@ -194,20 +199,26 @@ class Descent:
                 break
             elif candidate:
                 pessimism = max(pessimism, move.estimate - (candidate.objective - origin.objective))
-            if self.exhausted() or current.is_unbounded:
+            if self.budget.is_spent() or current.is_unbounded:
                 break
         return None if current is origin else current
 
     def _evaluate(
-        self, support: Support, near: Candidate, move: Move, cutoff: float
+        self, near: Candidate, move: Move, cutoff: float, model: LocalModel | None = None
     ) -> Candidate | None:
+        """Return the best point on the support to which the move leads from ``near``, if any.
+
+        Only points below ``cutoff`` are looked for. A support that was tried before is not solved
+        again.
+        """
+        support = move.apply(near.support)
         known = self._tried.get(support, -np.inf)
         if isinstance(known, Candidate):
             return known
         if known >= cutoff:
             return None
         candidate = None
-        for start in self._starts(near.x, move):
+        for start in self._starts(near.x, move, model):
             found = self.subproblems.solve(support, start, near.multipliers, cutoff=cutoff)
             candidate = found if found and found.beats(candidate) else candidate
         if len(self._tried) * len(near.x) > _REMEMBERED_VALUES:
@@ -215,10 +226,12 @@ class Descent:
         self._tried[support] = candidate or cutoff
         return candidate
 
-    def _starts(self, x: Vector, move: Move) -> list[Vector]:
-        """Entering variables take over the values of the leaving ones, which the rows may need.
+    def _starts(self, x: Vector, move: Move, model: LocalModel | None) -> list[Vector]:
+        """Return the points from which to solve the support that the move leads to.
 
-        No solver leaves a saddle, so one that has a maximum at zero begins on each side of it.
+        Entering variables take over the values of the leaving ones, which the constraints may need.
+        No local solver leaves a saddle. So if ``model`` shows that a variable has a maximum at
+        zero, it begins on each side of that.
         """
         subproblems = self.subproblems
         hands_over = subproblems.problem.row_count and not subproblems.quadratic
@@ -228,14 +241,17 @@ class Descent:
         start = x.copy()
         if hands_over:
             start[entering] = x[leaving].sum() / max(len(entering), 1)
-        level = entering[self._is_level[entering] & (start[entering] == 0)]
-        if self.is_convex or not len(level):
+        if self.is_convex or model is None:
+            return [start]
+        is_at_maximum = (model.slopes == 0) & (model.diagonal < 0) & (start == 0)
+        if not len(at_maximum := entering[is_at_maximum[entering]]):
             return [start]
         starts = [start, start.copy()]
         for start, side in zip(starts, (subproblems.upper, subproblems.lower), strict=True):
-            start[level] = np.clip(side[level], -_OFF_ZERO, _OFF_ZERO)
-        return [start for start in starts if start[level].any()]
+            start[at_maximum] = np.clip(side[at_maximum], -_OFF_ZERO, _OFF_ZERO)
+        return [start for start in starts if start[at_maximum].any()]
 
 
 def _given_up(failures: Counter[int]) -> Support:
-    return frozenset(switch for switch, count in failures.items() if count >= _CHANCES)
+    """Return the indicator classes that have failed too often to be tried again."""
+    return frozenset(member for member, count in failures.items() if count >= _CHANCES)

@@ -1,7 +1,4 @@
-"""Solves every support, when there are few.
-
-Fills the list of the best supports from the neighbours of those on it.
-"""
+"""Searches that list supports: all of them if they are few, or those next to the best ones."""
 
 import itertools
 import math
@@ -12,25 +9,31 @@ import numpy as np
 from pyomo_cc.numerics.work import SCREENING, WORK_PER_SECOND
 from pyomo_cc.problem.indicators import IndicatorClasses, Support
 from pyomo_cc.run.run import Run
-from pyomo_cc.search.descent import FIRM
-from pyomo_cc.search.estimates import estimate
-from pyomo_cc.search.moves import Tabu, rank_moves
+from pyomo_cc.search.moves import FIRM, Position, Tabu, rank_moves
 from pyomo_cc.supports.candidate import Candidate, random_point
-from pyomo_cc.supports.pricing import LocalModel
 
-# Enumeration is for models on which it takes less than a search, or that have very few supports.
+# All supports are solved if that takes less than this work, or if there are only so many.
 _WORK, _FEW = 1.5 * WORK_PER_SECOND, 40
-# It gives up when it has cost this many times what was foreseen, or a sample says so.
+# Enumeration gives up after this many times the expected work. Without convexity it also does so if
+# a sample of so many supports shows that it will be too slow.
 _OVERRUN, _SAMPLE = 3, 10
-# While work is left, a support is tried again from random points: a few times for each local
-# optimum that it has shown.
+# Without convexity, each support is solved again from random points, within this work. It gets so
+# many tries for each local optimum that it has shown, up to a maximum.
 _WORK_ON_RETRIES, _TRIES_PER_OPTIMUM, _MOST_TRIES = 0.6 * WORK_PER_SECOND, 4, 12
-# Under overlapping limits the supports are found by trial, which is given up after this much.
+# Under overlapping limits, the supports are listed by backtracking, within this work.
 _WORK_ON_LISTING = 0.15 * WORK_PER_SECOND
+# The work for filling the list of the best solutions.
+_WORK_RUNNERS_UP = 2 * WORK_PER_SECOND
+# On a convex model, the search around a listed point ends once so many neighbours in a row have
+# failed to enter the list.
+_FAILURES = 3
 
 
 def solve_all_supports(run: Run, cost: float, *, is_convex: bool) -> bool:
-    """Only if that is cheap, at ``cost`` for each. True if all were tried."""
+    """Solve on every support and offer the points to the incumbent, if that is cheap enough.
+
+    ``cost`` is the expected work for one support. Return whether every support was tried.
+    """
     subproblems, incumbent, work = run.subproblems, run.incumbent, run.subproblems.work
     supports = all_supports(run.classes, max(int(_WORK / cost), _FEW))
     if supports is None:
@@ -39,26 +42,26 @@ def solve_all_supports(run: Run, cost: float, *, is_convex: bool) -> bool:
     incumbent.observer.note(f"Solving {all_of}.")
     rng = np.random.default_rng(run.settings.seed)
     optima: dict[Support, set[float]] = {support: set() for support in supports}
-    first, allowed = work.spent, work.spent + _OVERRUN * max(_WORK, cost * len(supports))
+    first, budget = work.spent, subproblems.budget(_OVERRUN * max(_WORK, cost * len(supports)))
     for attempt in range(_MOST_TRIES):
         for done, support in enumerate(supports):
-            if run.clock.expired() or work.spent > allowed or incumbent.reaches(-np.inf):
+            if budget.is_spent() or incumbent.reaches(-np.inf):
                 return attempt > 0
-            # From random points a support is dearer than was foreseen, and its value no fact.
+            # From random points a support costs more than expected, and its optimum is only local.
             is_slow = (work.spent - first) * len(supports) > _WORK * done and len(supports) > _FEW
             if is_slow and done >= _SAMPLE and not (attempt or is_convex):
                 return False
             start, known = random_point(run.problem, incumbent.x, rng), None
             if run.problem.has_many_states and incumbent.best and not attempt:
                 start, known = incumbent.x, incumbent.best.multipliers
-            # Branching is dear, so it stops where a relaxation is no better than the best point.
+            # Branching is costly, so it stops where a relaxation is no better than the best point.
             cutoff = incumbent.best.objective if incumbent.best and run.problem.discrete else np.inf
             found = subproblems.solve(support, start, known, cutoff=cutoff, exhaustive=True)
             incumbent.offer(found)
             optima[support].add(float(np.float32(found.objective)) if found else np.inf)
         if not attempt:
             incumbent.report("enumeration", incumbent.best)
-            allowed = work.spent + _WORK_ON_RETRIES
+            budget = subproblems.budget(_WORK_ON_RETRIES)
         if is_convex:
             break
         supports = [s for s in supports if attempt + 1 < _TRIES_PER_OPTIMUM * len(optima[s])]
@@ -67,9 +70,10 @@ def solve_all_supports(run: Run, cost: float, *, is_convex: bool) -> bool:
 
 
 def all_supports(classes: IndicatorClasses, most: int) -> list[Support] | None:
-    """Supports that between them hold every feasible point; None if that takes more than ``most``.
+    """Return supports that together contain every feasible point, or None if over ``most``.
 
-    Without a magnitude or a price a switch may rest at zero, so none that fits need be left out.
+    An entry of a support may stay at zero, unless it has a minimum magnitude or counts towards a
+    variable kappa. So of the other entries, only maximal sets are listed.
     """
     is_full = (classes.counts(range(len(classes))) > classes.kappa) @ classes.counting > 0
     costs_to_keep = (classes.incidence @ classes.is_costly > 0).tolist()
@@ -90,10 +94,10 @@ def all_supports(classes: IndicatorClasses, most: int) -> list[Support] | None:
         support, first = pending.pop()
         fitting = [
             position
-            for position, switch in enumerate(contested)
-            if switch not in support
-            and (position >= first or not costs_to_keep[switch])
-            and _fits(classes, support | {switch})
+            for position, member in enumerate(contested)
+            if member not in support
+            and (position >= first or not costs_to_keep[member])
+            and _fits(classes, support | {member})
         ]
         if all(costs_to_keep[contested[at]] for at in fitting) and classes.admits(support):
             found.append(support)
@@ -109,27 +113,23 @@ def _fits(classes: IndicatorClasses, support: Support) -> bool:
     return bool((classes.counts(support) <= classes.kappa).all())
 
 
-_WORK_RUNNERS_UP = 2 * WORK_PER_SECOND
-# Around each listed point, moves are tried until so many in a row have failed to enter the list.
-_FAILURES = 3
-
-
 def search_around_listed(run: Run, *, is_convex: bool) -> None:
-    """Without convexity the estimates say little, so all swaps follow while there is work left."""
-    incumbent, work = run.incumbent, run.subproblems.work
+    """Improve the incumbent's list of the best solutions, by solving their neighbouring supports.
+
+    It does nothing unless the user asked for several solutions. Without convexity the estimates say
+    little, so all swaps are tried while work is left.
+    """
+    incumbent = run.incumbent
     if incumbent.pool is None or incumbent.reaches(-np.inf):
         return
-    end, searched, tried = (
-        work.spent + _WORK_RUNNERS_UP,
-        set[Support](),
-        {c.support for c in incumbent.listed},
-    )
+    budget = run.subproblems.budget(_WORK_RUNNERS_UP)
+    searched, tried = set[Support](), {c.support for c in incumbent.listed}
     rng = np.random.default_rng(run.settings.seed)
     while centre := next((c for c in incumbent.listed if c.support not in searched), None):
         searched.add(centre.support)
         failures = 0
         for support in _neighbours(run, centre, is_convex=is_convex):
-            if work.spent > end or run.clock.expired() or centre.is_unbounded:
+            if budget.is_spent() or centre.is_unbounded:
                 return
             if support in tried or not run.classes.admits(support):
                 continue
@@ -139,20 +139,19 @@ def search_around_listed(run: Run, *, is_convex: bool) -> None:
             start[new] = 0.0 if is_convex else random_point(run.problem, start, rng)[new]
             found = run.subproblems.solve(support, start, centre.multipliers, cutoff=cutoff)
             incumbent.offer(found)
-            if (failures := 0 if found or cutoff == np.inf else failures + is_convex) == _FAILURES:
+            failures = 0 if found or cutoff == np.inf else failures + is_convex
+            if failures == _FAILURES:
                 break
 
 
 def _neighbours(run: Run, centre: Candidate, *, is_convex: bool) -> Iterator[Support]:
-    """The likeliest first."""
-    subproblems, support = run.subproblems, centre.support
-    model = LocalModel(subproblems, centre.x, centre.multipliers)
+    """Yield the supports that are one move from the centre's, the most promising first."""
+    support, position = centre.support, Position(run.subproblems, centre, Tabu(), is_convex)
     count = 2 * run.settings.num_solutions + _FAILURES
-    estimates = estimate(subproblems, centre, model, FIRM)
-    moves = rank_moves(subproblems, support, estimates, count, Tabu())
+    moves = rank_moves(position, position.estimates(FIRM), count)
     yield from (move.apply(support) for move in moves)
     sizes = run.classes.sizes(centre.x)
     smaller = [support - {s} for s in sorted(support - run.classes.forced, key=lambda s: sizes[s])]
     yield from smaller
     for rest in () if is_convex else smaller:
-        yield from (rest | {switch} for switch in range(len(sizes)) if switch not in support)
+        yield from (rest | {member} for member in range(len(sizes)) if member not in support)

@@ -1,4 +1,4 @@
-"""What each add, drop and swap of variables would do to the objective, all at once.
+"""Estimates how each add, drop and swap of variables would change the objective, all at once.
 
 The estimate minimises the second-order model of the Lagrangian over the free variables, keeping
 the active constraints. With ``K`` their KKT matrix, ``k_j`` the column that an entering variable
@@ -18,40 +18,108 @@ import scipy.sparse as sp
 
 from pyomo_cc.numerics import work
 from pyomo_cc.numerics.linear_algebra import solve_kkt
-from pyomo_cc.numerics.matrices import Indices, Vector, dense
+from pyomo_cc.numerics.matrices import Indices, Matrix, Vector, dense, finite_part
 from pyomo_cc.numerics.tolerances import ACCURACY, HUGE, RESOLUTION
 from pyomo_cc.supports.candidate import Candidate
-from pyomo_cc.supports.pricing import LocalModel
 from pyomo_cc.supports.solver import SupportSolver
 
-# The tables that one estimate fills stay in the cache, but always hold a few hundred variables.
+# Where derivatives do not exist, they are taken a step inside the bounds. The step is this length
+# divided by the number of such variables, or by the second constant if that is more.
+_INWARD_STEP, _FEW = 0.1, 10
+# A variable without curvature is treated as if it had this share of the mean curvature.
+_LEAST_CURVATURE = 1e-3
+# The tables of one estimate are limited to this size, so that they fit in the processor's cache.
+# But at least so many variables are always ranked.
 _TABLE_CELLS, _FEWEST_RANKED = 400_000, 200
-# Keeps the KKT matrix regular where rows or columns depend on each other.
+# This keeps the KKT matrix regular where rows or columns depend on each other.
 _RIDGE = 10 * ACCURACY
-# A variable that would rather stay out is ranked by the cost of coming in at this share: of the
-# largest entry when it is added, and of the leaving one in a swap.
+# A variable whose best value is zero is ranked by the cost of entering at a fixed size. That is
+# this share of the largest entry for an add, and of the leaving entry for a swap.
 _FORCED_ADD, _FORCED_SWAP = 0.05, 0.25
-# Without curvature, a variable enters at up to this many times the largest entry. It is lent this
-# share of the typical one, lest it move far past the next vertex.
+# A variable without curvature enters at up to this many times the largest entry. It is also given
+# this share of the typical curvature, so that it does not move far past the next vertex.
 _LONGEST_ENTRY, _PADDING = 1e3, 0.3
 _TINY = np.finfo(float).tiny
+# Estimates from function values try so many entering variables, and then so many pairs.
+_EVALUATED_ADDS, _EVALUATED_SWAPS = 100, 150
+
+
+class LocalModel:
+    """The first and second derivatives of the Lagrangian at a point, over all variables.
+
+    ``slopes`` is its gradient, and ``diagonal`` the diagonal of its Hessian. ``rows`` is the
+    Jacobian of the constraints.
+    """
+
+    def __init__(self, subproblems: SupportSolver, x: Vector, multipliers: Vector) -> None:
+        self._quadratic = quadratic = subproblems.quadratic
+        self.is_exact = True
+        """False if some derivatives do not exist at the point, and were taken next to it."""
+        if quadratic:
+            self.rows, self.diagonal = quadratic.rows, quadratic.diagonal
+            slopes = quadratic.slopes(x) + multipliers @ self.rows
+        else:
+            slopes = self._differentiate(subproblems, x, np.concatenate([[1.0], multipliers]))
+        epigraphs = subproblems.classes.epigraphs
+        self.multipliers, self.slopes = epigraphs.balanced(x, multipliers, slopes)
+
+    def _differentiate(self, subproblems: SupportSolver, x: Vector, weights: Vector) -> Vector:
+        """Store the Hessian and the Jacobian of a general problem, and return the gradient."""
+        problem, functions = subproblems.problem, subproblems.problem.functions
+        point = functions.at(x)
+        self._hessian = point.hessian(weights)
+        self.diagonal = self._hessian.diagonal()
+        if (undefined := np.isnan(self.diagonal + weights @ point.jacobian)).any():
+            self.is_exact = False
+            # Functions such as sqrt(x) have derivatives a little way inside the bounds.
+            inward = (
+                np.where(x < problem.upper, 1.0, -1.0) * _INWARD_STEP / max(undefined.sum(), _FEW)
+            )
+            point = functions.at(problem.clip(x + inward * undefined))
+            self._hessian = point.hessian(weights)
+            self.diagonal = finite_part(self._hessian.diagonal())
+        self.rows = finite_part(point.jacobian[1:])
+        subproblems.work.add(work.pricing(functions.forms.size))
+        return finite_part(weights @ point.jacobian)
+
+    def hessian_block(self, rows: Indices, columns: Indices) -> Matrix:
+        """Return these rows and columns of the Hessian of the Lagrangian."""
+        if self._quadratic:
+            return self._quadratic.hessian_block(rows, columns)
+        return finite_part(self._hessian.block(rows, columns))
+
+    def gains(self, lower: Vector, upper: Vector) -> Vector:
+        """Return, for each variable at zero, how far moving it alone would lower the Lagrangian.
+
+        The estimate is of second order, and keeps the variable within these bounds.
+        """
+        typical = np.abs(self.diagonal).sum() / max(len(self.diagonal), 1)
+        curvature = np.maximum(self.diagonal, _LEAST_CURVATURE * typical + 10 * ACCURACY)
+        step = np.clip(-self.slopes / curvature, lower, upper)
+        return -step * (self.slopes + 0.5 * curvature * step)
 
 
 class Estimates(NamedTuple):
+    """The estimated change of the objective for each move of single variables."""
+
     leaving: Indices
+    """The variables that may leave the support. ``drop`` has a value for each."""
     entering: Indices
+    """The variables that may enter it. ``add`` has a value for each."""
     drop: Vector
     add: Vector
     swap: Vector
-    """Leaving by entering."""
+    """A table with a row for each leaving variable, and a column for each entering one."""
 
 
 def estimate(
     subproblems: SupportSolver, current: Candidate, model: LocalModel, stiffness: float
 ) -> Estimates:
-    """``stiffness`` is the penalty on leaving the active set, relative to the curvature.
+    """Return the second-order estimates for the adds, drops and swaps at the current point.
 
-    Under a stiff one, a move that releases an inequality looks too dear, and else too cheap.
+    ``stiffness`` is the penalty for leaving an active inequality or bound, relative to the
+    curvature. A high one overestimates the cost of moves that release an inequality, and a low one
+    underestimates it. On a large problem, only the most promising variables are covered.
     """
     problem, classes, x = subproblems.problem, subproblems.classes, current.x
     is_on = np.zeros(len(classes) + 1, dtype=bool)
@@ -65,14 +133,14 @@ def estimate(
     others = others[room_to_bound[others] > 0]
     is_equality = problem.row_lower == problem.row_upper
     is_active = is_equality | (np.abs(current.multipliers) > _RIDGE)
-    # The slopes already pay for a kink at zero.
+    # The slopes already include the effect of a kink at zero.
     is_active[classes.epigraphs.resting_rows(x)] = False
     active = np.flatnonzero(is_active)
 
     room = max(_TABLE_CELLS // (1 + len(on) + len(others) + len(active)), _FEWEST_RANKED)
     if len(entering) > room:
         gains = model.gains(subproblems.lower, subproblems.upper)[entering]
-        # Where no variable gains alone, the nearest to doing so are the best substitutes.
+        # Variables that gain nothing alone are ranked by how near they come to gaining.
         ranks = np.where(gains > 0, -gains, np.abs(model.slopes[entering]))
         entering = np.sort(entering[np.argpartition(ranks, room)[:room]])
     leaving = on if len(on) <= room else _likeliest_to_leave(subproblems, x, on, entering, room)
@@ -92,39 +160,42 @@ def estimate(
     hessian, rows = model.hessian_block(free, in_play), model.rows[:, in_play][active]
     coupling = np.concatenate([dense(part[:, len(free) :]) for part in (hessian, rows)])
     hessian, rows = hessian[:, : len(free)], rows[:, : len(free)]
-    give = np.where(is_equality[active], _RIDGE, 1 / stiffness) / unit
-    give *= np.maximum(np.ravel((rows * rows).sum(axis=1)), RESOLUTION)
+    softness = np.where(is_equality[active], _RIDGE, 1 / stiffness) / unit
+    softness *= np.maximum(np.ravel((rows * rows).sum(axis=1)), RESOLUTION)
     right = np.concatenate([np.eye(len(coupling), len(leaving)), coupling], axis=1)
-    solved = solve_kkt(hessian, rows, np.concatenate([padding[free] + at_bounds, -give]), right)
+    solved = solve_kkt(hessian, rows, np.concatenate([padding[free] + at_bounds, -softness]), right)
     solved = 0 * right if solved is None else solved  # the moves are then ranked by their slopes
     subproblems.work.add(work.move_estimates(*coupling.shape))
 
     count = len(leaving)
-    firmness = 1 / np.maximum(np.abs(solved[:count, :count].diagonal()), 1 / (HUGE * unit))
+    drop_curvature = 1 / np.maximum(np.abs(solved[:count, :count].diagonal()), 1 / (HUGE * unit))
     shares, values = solved[:count, count:], x[leaving]
     curvature = model.diagonal[entering] + padding[entering]
     curvature -= np.einsum("ij,ij->j", coupling, solved[:, count:])
-    # The leaving variable is not kept at its bound; the other terms take that as given.
-    drop = values * (0.5 * (firmness - at_bounds[:count]) * values - model.slopes[leaving])
-    pull = shares * firmness[:, None]
+    # The leaving variable must not be charged for moving off its bound.
+    drop = values * (0.5 * (drop_curvature - at_bounds[:count]) * values - model.slopes[leaving])
+    cross_terms = shares * drop_curvature[:, None]
     entry = _Entering(subproblems, entering, reach)
     add = entry.best_change(model.slopes[entering], curvature, _FORCED_ADD * reach)
     swap = drop[:, None] + entry.best_change(
-        model.slopes[entering] - pull * values[:, None],
-        curvature + pull * shares,
+        model.slopes[entering] - cross_terms * values[:, None],
+        curvature + cross_terms * shares,
         _FORCED_SWAP * np.abs(values)[:, None],
     )
     if len(classes.priced):
-        prices = _prices(subproblems, current, model)
-        drop, add = drop - prices[leaving], add + prices[entering]
-        swap += prices[entering] - prices[leaving, None]
+        costs = _costs_of_counting(subproblems, current, model)
+        drop, add = drop - costs[leaving], add + costs[entering]
+        swap += costs[entering] - costs[leaving, None]
     return Estimates(leaving, entering, drop, add, swap)
 
 
 def by_slopes(
     subproblems: SupportSolver, current: Candidate, model: LocalModel, estimates: Estimates
 ) -> Estimates:
-    """With each add at its first-order price, as its curvature may be that of a row it frees."""
+    """Return the estimates with each add valued by its slope alone.
+
+    The second-order estimate may charge an add for the curvature of a constraint that it releases.
+    """
     entering, reach = estimates.entering, np.abs(current.x[estimates.leaving]).max(initial=0.0)
     slopes = model.slopes[entering]
     steps = np.clip(
@@ -136,21 +207,70 @@ def by_slopes(
     return estimates._replace(add=add, swap=estimates.drop[:, None] + add)
 
 
-def _prices(subproblems: SupportSolver, current: Candidate, model: LocalModel) -> Vector:
-    """Per variable, its share of what its places cost in the limits whose kappa is a variable."""
+def by_values(subproblems: SupportSolver, current: Candidate, estimates: Estimates) -> Estimates:
+    """Return estimates from values of the Lagrangian, where its parabola is a poor guide.
+
+    A term such as ``log(1 + 100 x)`` is far from quadratic over the length of an entry. Evaluating
+    a move needs no solve, but lets no other variable adjust. ``estimates`` are the second-order
+    ones, which choose the moves to evaluate.
+    """
+    functions, x, leaving = subproblems.problem.functions, current.x, estimates.leaving
+    weights = np.r_[1.0, current.multipliers]
+    here, evaluations = weights @ functions.at(x).values, 0
+
+    def change(columns: list[int] | Indices, values: list[float]) -> float:
+        nonlocal evaluations
+        moved, evaluations = x.copy(), evaluations + 1
+        moved[columns] = values
+        return float(np.nan_to_num(weights @ functions.at(moved).values - here, nan=np.inf))
+
+    entering = estimates.entering[
+        np.sort(np.argsort(estimates.add, kind="stable")[:_EVALUATED_ADDS])
+    ]
+    size = np.median(np.abs(x[leaving])) if len(leaving) else 1.0
+    lower, upper = subproblems.lower[entering], subproblems.upper[entering]
+    steps, add = np.zeros(len(entering)), np.full(len(entering), np.inf)
+    for trial in (np.clip(sign * size, lower, upper) for sign in (1, -1)):
+        for at in np.flatnonzero(trial).tolist():
+            if (value := change([entering[at]], [trial[at]])) < add[at]:
+                steps[at], add[at] = trial[at], value
+    drop: Vector = np.array([change([column], [0.0]) for column in leaving.tolist()])
+    swap = drop[:, None] + add
+    # Evaluate the best swaps, and for each good add the swap that the second-order model favours.
+    synergy = estimates.swap - estimates.drop[:, None] - estimates.add
+    synergy = synergy[:, np.isin(estimates.entering, entering)]
+    half = _EVALUATED_SWAPS // 2
+    chosen = np.argsort(swap, axis=None, kind="stable")[:half]
+    if len(leaving):
+        rivals = synergy.argmin(axis=0) * len(entering) + np.arange(len(entering))
+        chosen = np.union1d(chosen, rivals[np.argsort(add, kind="stable")[:half]])
+    for out, at in zip(*np.unravel_index(chosen, swap.shape), strict=True):
+        swap[out, at] = change([leaving[out], entering[at]], [0.0, steps[at]])
+    tapes = [len(stage.outer.tape.steps) for stage in functions.stages]
+    subproblems.work.add(
+        evaluations * work.values(functions.forms.size + functions.linear.size, tapes)
+    )
+    return Estimates(leaving, entering, drop, add, swap)
+
+
+def _costs_of_counting(subproblems: SupportSolver, current: Candidate, model: LocalModel) -> Vector:
+    """Return what each variable costs by being counted in limits whose kappa is a variable."""
     classes, columns = subproblems.classes, subproblems.problem.entries.count_columns
     of_limits = np.zeros(len(classes.kappa))
     is_full = current.x[columns] < classes.counts(current.support)[classes.priced] + 1
     of_limits[classes.priced] = np.maximum(model.slopes[columns], 0.0) * is_full
     lengths = [len(members) for members in classes.columns]
-    of_switches = classes.incidence @ (of_limits @ classes.counting) / lengths
-    return np.append(of_switches, 0.0)[classes.class_of]
+    of_classes = classes.incidence @ (of_limits @ classes.counting) / lengths
+    return np.append(of_classes, 0.0)[classes.class_of]
 
 
 def _likeliest_to_leave(
     subproblems: SupportSolver, x: Vector, on: Indices, entering: Indices, count: int
 ) -> Indices:
-    """The variables of the smallest switches, of the limits that those entering need first."""
+    """Return the variables of about ``count`` of the support's smallest indicator classes.
+
+    Classes that share a limit with an entering variable come first.
+    """
     classes = subproblems.classes
     limits = classes.incidence @ sp.csr_array(classes.counting.T)
     wanted = np.ravel(limits[classes.class_of[entering]].sum(axis=0))
@@ -160,13 +280,18 @@ def _likeliest_to_leave(
 
 
 class _Entering:
+    """The values that entering variables may take, given their bounds and minimum magnitudes."""
+
     def __init__(self, subproblems: SupportSolver, columns: Indices, reach: float) -> None:
         self._lower, self._upper = subproblems.lower[columns], subproblems.upper[columns]
         self._floor = subproblems.classes.floor[columns]
         self._reach = reach
 
     def best_change(self, slope: Vector, curvature: Vector, least: Vector | float) -> Vector:
-        """The least of ``slope t + curvature t^2 / 2`` over the nonzero values that t may take."""
+        """Return the minimum of ``slope t + curvature t^2 / 2`` over the allowed nonzero ``t``.
+
+        Where the best ``t`` would be zero, one of size ``least`` is used.
+        """
         step = -slope / np.maximum(
             curvature, np.abs(slope) / (_LONGEST_ENTRY * self._reach) + _TINY
         )

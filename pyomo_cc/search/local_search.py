@@ -1,6 +1,7 @@
-"""Iterated local search: descend, perturb, repair what that broke, and descend again.
+"""Iterated local search over supports: descend, perturb, restore feasibility, and descend again.
 
-Rounds a point that breaks the limits to a support, and repairs that.
+The functions at the end apply it to a run. They round a point to a support, or improve a point, and
+offer the result to the incumbent.
 """
 
 from __future__ import annotations
@@ -18,62 +19,84 @@ from pyomo_cc.problem.indicators import Support
 from pyomo_cc.run.run import Run
 from pyomo_cc.search.descent import NO_TABU, Descent
 from pyomo_cc.search.moves import Tabu
-from pyomo_cc.search.transfers import is_pinned, transferred
 from pyomo_cc.subsolvers.base import Result, Status
 from pyomo_cc.subsolvers.smooth import NO_VIOLATION
 from pyomo_cc.supports.candidate import Candidate, StartingPoint
 from pyomo_cc.supports.solver import SupportSolver
 
-# A repair goes on a little past what counts as no violation.
+# A repair aims somewhat below the violation that counts as none.
 _TARGET_VIOLATION = NO_VIOLATION / 100
-# A penalty path first lets a row give way by about this much, and then stiffens a few times.
-_FIRST_GIVE, _STIFFENING, _PENALTY_STEPS = 0.1, 16.0, 3
-# Its weights are powers of this, so that few soft problems are built, and vary by this exponent.
+# A penalty path first lets a constraint be violated by about this much. It then raises the penalty
+# by this factor, a few times.
+_FIRST_VIOLATION, _STIFFENING, _PENALTY_STEPS = 0.1, 16.0, 3
+# Its weights are powers of this base, so that few softened problems are built. Their exponents vary
+# at random by this much.
 _WEIGHT_BASE, _WEIGHT_SPREAD = 4.0, 0.7
-# A perturbation takes out two or three entries, and one more for each few failures in a row. So
-# many newcomers are drawn, for some to fit under any limits.
+# A perturbation removes two or three entries, and one more for every so many failures in a row. It
+# draws so many candidates to enter, so that some fit under any limits.
 _FAILURES_PER_MOVE, _NEWCOMERS = 4, 200
+# The default budget for rounding a point, and for a search from a given point.
+_REPAIR_WORK = 5 * WORK_PER_SECOND
+# A point from a similar problem needs only a short search.
+_WARM_PATIENCE = 5
 
 
 class Attempt(NamedTuple):
+    """The result of looking for a feasible point: that point, or how near the search came."""
+
     candidate: Candidate | None
     violation: float = np.inf
-    """Half the squared violation at ``nearest``."""
+    """Half the squared violation of the constraints at ``nearest``."""
     nearest: Vector | None = None
     """The least infeasible point, if a repair was needed."""
 
 
 class LocalSearch:
+    """An iterated local search. Its descent holds the problem, the budget and the target."""
+
     def __init__(self, descent: Descent, rng: np.random.Generator) -> None:
         self._descent, self._rng = descent, rng
         self._subproblems, self._classes = descent.subproblems, descent.subproblems.classes
         self._soft: dict[float, LocalSearch] = {}
 
     @classmethod
-    def on(cls, subproblems: SupportSolver, rng: np.random.Generator, budget: float) -> LocalSearch:
-        return cls(Descent(subproblems, budget), rng)
+    def with_work(
+        cls, subproblems: SupportSolver, rng: np.random.Generator, amount: float
+    ) -> LocalSearch:
+        """Return a search that may do this amount of work."""
+        return cls(Descent(subproblems, subproblems.budget(amount)), rng)
 
-    def settle(
+    @classmethod
+    def on(cls, subproblems: SupportSolver, rng: np.random.Generator, budget: float) -> LocalSearch:
+        return cls.with_work(subproblems, rng, budget - subproblems.work.spent)  # STUB
+
+    def solve_on(
         self, support: Support, start: Vector, multipliers: Vector | None = None
     ) -> Candidate | None:
-        """The best point on this support."""
+        """Return the best point on this support, or None if it is infeasible or breaks a limit."""
         if not self._classes.admits(support):
             return None
         return self._subproblems.solve(support, start, multipliers)
 
-    def reach(
+    def solve_or_repair(
         self, support: Support, start: Vector, multipliers: Vector | None = None, patience: int = 0
     ) -> Attempt:
-        """The best point on this support or, if it has none, on a feasible one near it."""
-        found = self.settle(support, start, multipliers)
+        """Solve on this support. If it is infeasible, search for a feasible support near it.
+
+        That search gives up after ``patience`` perturbations in a row have failed.
+        """
+        found = self.solve_on(support, start, multipliers)
         return Attempt(found) if found else self._repair(support, start, patience, NO_TABU)
 
     def improve(self, start: Candidate, patience: int) -> Candidate:
-        """Descend, then perturb until that has failed ``patience`` times in a row."""
+        """Return the best point found by a descent from ``start``, and by perturbing its result.
+
+        The search ends once ``patience`` perturbations in a row have failed to improve the point.
+        """
         descent = self._descent
         best = descent.descend(start)
         failures = 0
-        while failures < patience and best.objective > descent.target and not descent.exhausted():
+        while failures < patience and not descent.is_done(best):
             failures += 1
             found = self._perturb(best, failures)
             if found is None:
@@ -85,10 +108,7 @@ class LocalSearch:
         return best
 
     def _perturb(self, current: Candidate, failures: int) -> Candidate | None:
-        if failures % 2 and is_pinned(self._subproblems, current):
-            x = transferred(self._subproblems, current, self._rng)
-            if (support := self._classes.nonzero(x[: len(self._classes.own)])) != current.support:
-                return self.settle(support, x, current.multipliers)
+        """Return a feasible point on a randomly changed support, or None if none was found."""
         support = self._partly_replaced(current.support, failures)
         self._subproblems.work.add(work.PERTURBATION)
         if support == current.support:
@@ -97,52 +117,56 @@ class LocalSearch:
         start = current.x.copy()
         reach = np.abs(start).max(initial=0.0)
         start[entering] = self._rng.uniform(-0.5, 0.5, len(entering)) * reach
-        found = self.settle(support, start, current.multipliers)
+        found = self.solve_on(support, start, current.multipliers)
         if found or self._subproblems.is_soft:
             return found
         return self._along_penalty_path(current, support, start)
 
     def _partly_replaced(self, support: Support, failures: int) -> Support:
-        """Some leave, and fewer outsiders push their way in; the descent fills the other places."""
+        """Return the support with some random classes removed, and at most as many added.
+
+        The descent that follows fills the room that is left.
+        """
         classes, rng = self._classes, self._rng
         count = rng.integers(2, 4 + min(failures // _FAILURES_PER_MOVE, len(support) // 3))
         drawn = rng.permutation(len(classes))[: _NEWCOMERS + 2 * len(support)].tolist()
-        kept, outsiders = (
-            rng.permutation(sorted(support)).tolist(),
-            [s for s in drawn if s not in support],
-        )
+        kept = rng.permutation(sorted(support)).tolist()
+        outsiders = [s for s in drawn if s not in support]
         return classes.fill(outsiders[: rng.integers(count + 1)] + kept[count:], outsiders + kept)
 
     def _along_penalty_path(
         self, near: Candidate, support: Support, start: Vector
     ) -> Candidate | None:
-        """Back to feasibility by way of ever stiffer penalties, so that the objective has a say."""
+        """Return a feasible point near an infeasible support, by descents with a rising penalty.
+
+        Unlike a plain repair, this lets the objective influence which support is reached.
+        """
         tabu = _against_return(near.support, support)
-        # A row gives way by about its price times the weight.
-        price = max(np.abs(near.multipliers).max(initial=0.0), RESOLUTION)
-        exponent = np.log(_FIRST_GIVE / price) / np.log(_WEIGHT_BASE)
+        # A constraint is violated by about its multiplier times the objective's weight.
+        multiplier = max(np.abs(near.multipliers).max(initial=0.0), RESOLUTION)
+        exponent = np.log(_FIRST_VIOLATION / multiplier) / np.log(_WEIGHT_BASE)
         weight = _WEIGHT_BASE ** round(exponent + self._rng.uniform(-1, 1) * _WEIGHT_SPREAD)
         for _ in range(_PENALTY_STEPS):
-            if (soft := self._softly(weight, support, start, 0, tabu)) is None:
+            if (soft := self._search_softened(weight, support, start, 0, tabu)) is None:
                 return None
             support, start, weight = soft.support, soft.x[: len(start)], weight / _STIFFENING
-            if found := self.settle(support, start, near.multipliers):
+            if found := self.solve_on(support, start, near.multipliers):
                 return found
         return self._repair(support, start, 0, tabu).candidate
 
     def _repair(self, support: Support, start: Vector, patience: int, tabu: Tabu) -> Attempt:
-        """Run this same search on the squared violation, until a support is feasible."""
-        nearest = self._softly(0.0, support, start, patience, tabu)
+        """Look for a feasible support, by running this same search on the squared violation."""
+        nearest = self._search_softened(0.0, support, start, patience, tabu)
         if nearest is None:
             return Attempt(None)
         x = nearest.x[: len(start)]
-        found = self.settle(nearest.support, x) if nearest.objective < NO_VIOLATION else None
+        found = self.solve_on(nearest.support, x) if nearest.objective < NO_VIOLATION else None
         return Attempt(found, nearest.objective, x)
 
-    def _softly(
+    def _search_softened(
         self, weight: float, support: Support, start: Vector, patience: int, tabu: Tabu
     ) -> Candidate | None:
-        """Search with the constraints as a penalty, against this weight of the objective."""
+        """Minimise the squared violation plus ``weight`` times the objective, from this support."""
         rows = self._subproblems.problem.row_count
         if not rows:
             return None
@@ -151,19 +175,15 @@ class LocalSearch:
             descent = Descent(self._subproblems.softened(weight), self._descent.budget, target)
             self._soft[weight] = LocalSearch(descent, self._rng)
         search = self._soft[weight]
-        if (found := search.settle(support, np.r_[start, np.zeros(rows)])) is None:
+        if (found := search.solve_on(support, np.r_[start, np.zeros(rows)])) is None:
             return None
         found = search._descent.descend(found, tabu)
         return search.improve(found, patience) if patience else found
 
 
 def _against_return(before: Support, after: Support) -> Tabu:
+    """Return the tabu that keeps a descent from undoing the change from one support to another."""
     return Tabu(before - after, len(after) > len(before))
-
-
-_REPAIR_WORK = 5 * WORK_PER_SECOND
-# A neighbouring point needs only a short search.
-_WARM_PATIENCE = 5
 
 
 def round_point(
@@ -176,22 +196,25 @@ def round_point(
     repair: bool = True,
     work: float | None = None,
 ) -> StartingPoint:
-    """Offer the best point on the nearest support, and return it as a start for the search."""
-    support, search = (
-        run.classes.round(x) if support is None else support,
-        _search(run, work or _REPAIR_WORK),
-    )
+    """Round ``x`` to a support, solve on it, and offer the point to the incumbent.
+
+    Return that point as a start for the search, or ``x`` and its support if none was feasible. A
+    given ``support`` replaces the rounding. With ``repair``, an infeasible support leads to a
+    search for a feasible one, within ``work``. The log names ``source`` as the point's origin.
+    """
+    support = run.classes.round(x) if support is None else support
+    search = _search(run, work or _REPAIR_WORK)
     if repair:
-        candidate, violation, nearest = search.reach(support, x, multipliers)
+        candidate, violation, nearest = search.solve_or_repair(support, x, multipliers)
         run.incumbent.offer_infeasible(violation, nearest)
     else:
-        candidate = search.settle(support, x, multipliers)
+        candidate = search.solve_on(support, x, multipliers)
     run.incumbent.offer(candidate, source)
     return StartingPoint.of(candidate) if candidate else StartingPoint(support, x)
 
 
 def offer_as_it_is(run: Run, original: Vector) -> None:
-    """Offer a point of the original problem to the incumbent, without solving anything."""
+    """Offer a point of the original problem to the incumbent if it is feasible. Solve nothing."""
     subproblems, x = run.subproblems, run.presolved.reduce(original)
     if run.classes.admits(support := run.classes.nonzero(x)) and run.problem.discrete.admits(x):
         columns, none = subproblems.free_columns(support), np.zeros(run.problem.row_count)
@@ -204,17 +227,17 @@ def offer_as_it_is(run: Run, original: Vector) -> None:
 
 
 def search_from(run: Run, x: Vector, patience: int = _WARM_PATIENCE) -> None:
-    """A short search from this point, which may break the limits."""
+    """Round ``x``, run a short local search from it, and offer the result to the incumbent."""
     search = _search(run)
-    if candidate := search.reach(run.classes.round(x), x).candidate:
+    if candidate := search.solve_or_repair(run.classes.round(x), x).candidate:
         run.incumbent.offer(search.improve(candidate, patience))
 
 
 def descend_from_incumbent(run: Run, work: float) -> None:
+    """Try to improve the incumbent by one descent, which may do this amount of work."""
     if (best := run.incumbent.best) and not best.is_unbounded:
         run.incumbent.offer(_search(run, work).improve(best, 0), "descent")
 
 
 def _search(run: Run, work: float = _REPAIR_WORK) -> LocalSearch:
-    rng, subproblems = np.random.default_rng(run.settings.seed), run.subproblems
-    return LocalSearch.on(subproblems, rng, subproblems.work.spent + work)
+    return LocalSearch.with_work(run.subproblems, np.random.default_rng(run.settings.seed), work)

@@ -1,74 +1,133 @@
-"""Turns estimates for variables into a ranked list of moves that the limits allow."""
+"""The moves of the local search, and their ranking by estimates.
 
+A move takes some indicator classes out of the support, and puts others in. A `Neighbourhood` is one
+way to propose moves. The descent tries those in `descent.NEIGHBOURHOODS`, in that order.
+"""
+
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_cc.numerics import work
 from pyomo_cc.numerics.matrices import Indices, Mask, Vector, assemble, dense
 from pyomo_cc.problem.indicators import IndicatorClasses, Support
-from pyomo_cc.search.estimates import Estimates
+from pyomo_cc.search.estimates import Estimates, LocalModel, by_slopes, by_values, estimate
+from pyomo_cc.supports.candidate import Candidate
 from pyomo_cc.supports.solver import SupportSolver
 
-# Double moves pair only the cheapest exits with the best entries, as all would be quadratic.
+FIRM, LOOSE = 1e3, 0.1
+"""Stiffnesses for `estimate`, which treat the active set as nearly fixed and as nearly free."""
+# A neighbourhood proposes at most so many moves.
+_MOST_MOVES = 40
+# Double moves combine only so many of the cheapest pairs of exits with so many of the best entering
+# classes. Trying all would take quadratic time.
 _DOUBLE_EXITS, _DOUBLE_ENTERING = 2000, 200
 
 
 class Move(NamedTuple):
+    """A change of the support, with the estimated change of the objective."""
+
     estimate: float
     leaving: Support
     entering: Support
 
     def applies_to(self, support: Support) -> bool:
+        """Return whether all that leaves is in this support, and nothing that enters."""
         return self.leaving <= support and not self.entering & support
 
     def apply(self, support: Support) -> Support:
+        """Return the support after the move."""
         return (support - self.leaving) | self.entering
 
 
 class Tabu(NamedTuple):
-    """What a descent may not do, lest it simply undo a perturbation."""
+    """The moves that a descent must not make, so that it does not just undo a perturbation."""
 
     entering: Support = frozenset()
+    """The indicator classes that must not enter."""
     shrinking: bool = False
+    """Whether moves that only drop are forbidden."""
 
 
-def rank_moves(
-    subproblems: SupportSolver, support: Support, estimates: Estimates, count: int, tabu: Tabu
-) -> list[Move]:
-    """The most promising moves, best first. The caller still checks that each is admitted."""
-    classes = subproblems.classes
-    exits = _exits(classes, support, estimates)
-    entering, table = _table(classes, exits, estimates)
-    # The last row drops nothing, and the last column adds nothing.
-    allowed = _allowed(classes, support, exits, entering)
-    allowed &= subproblems.screen.allowed_moves(support, exits, entering)
-    allowed[-1, -1] = False
-    allowed[:, -1] &= not tabu.shrinking
-    for switch in tabu.entering:
-        allowed[:, :-1][:, entering == switch] = False
-    table[~allowed] = np.inf
-    flat = table.ravel()
-    best = np.argpartition(flat, count)[:count] if count < len(flat) else np.arange(len(flat))
-    best = best[np.lexsort((best, flat[best]))]
-    best = best[flat[best] < np.inf]
-    rows, columns = np.divmod(best, table.shape[1])
-    exits.append(frozenset())
-    return [
-        Move(value, exits[row], frozenset(entering[column : column + 1].tolist()))
-        for value, row, column in zip(
-            flat[best].tolist(), rows.tolist(), columns.tolist(), strict=True
-        )
-    ]
+class Position:
+    """A feasible point of a descent, with all that a neighbourhood needs to propose moves."""
+
+    def __init__(
+        self, subproblems: SupportSolver, current: Candidate, tabu: Tabu, is_convex: bool
+    ) -> None:
+        self.subproblems, self.current = subproblems, current
+        self.tabu, self.is_convex = tabu, is_convex
+        self.model = LocalModel(subproblems, current.x, current.multipliers)
+        problem, values = subproblems.problem, current.x[current.columns]
+        of_inequalities = current.multipliers[problem.row_lower != problem.row_upper]
+        on_bound = ((values == current.lower) | (values == current.upper)) & (values != 0)
+        self.has_active_set = bool(of_inequalities.any() or on_bound.any())
+        """Whether an inequality binds, or a nonzero variable is at a bound."""
+        self._estimates: dict[float, Estimates] = {}
+
+    def estimates(self, stiffness: float | None = None) -> Estimates:
+        """Return the second-order estimates, which are computed once for each stiffness.
+
+        By default the active set, if there is one, is treated as nearly free.
+        """
+        stiffness = stiffness or (LOOSE if self.has_active_set else FIRM)
+        if stiffness not in self._estimates:
+            found = estimate(self.subproblems, self.current, self.model, stiffness)
+            self._estimates[stiffness] = found
+        return self._estimates[stiffness]
 
 
-def rank_double_moves(
-    classes: IndicatorClasses, support: Support, estimates: Estimates, count: int, tabu: Tabu
-) -> list[Move]:
-    """Two out and up to two in, for entries that no single exit makes room for.
+class Neighbourhood(NamedTuple):
+    """One kind of move of the local search."""
 
-    With a limit on each row and each column of a matrix, that is all of them. The estimates of
-    the parts are simply added.
+    name: str
+    moves: Callable[[Position], list[Move]]
+    """Returns the moves to try, the most promising first, or none if the kind does not apply."""
+
+
+def swaps(position: Position) -> list[Move]:
+    """Rank the adds, drops and swaps, assuming that the active set stays the same."""
+    return rank_moves(position, position.estimates(FIRM))
+
+
+def swaps_off_the_active_set(position: Position) -> list[Move]:
+    """Rank the adds, drops and swaps, assuming that active inequalities and bounds can let go."""
+    return rank_moves(position, position.estimates(LOOSE)) if position.has_active_set else []
+
+
+def swaps_by_slopes(position: Position) -> list[Move]:
+    """Rank them by first derivatives, on a nonconvex model with an active set."""
+    if position.is_convex or not position.has_active_set:
+        return []
+    subproblems, current, model = position.subproblems, position.current, position.model
+    return rank_moves(position, by_slopes(subproblems, current, model, position.estimates()))
+
+
+def swaps_by_values(position: Position) -> list[Move]:
+    """Rank them by function values, on a nonconvex model that is not polynomial in its entries.
+
+    States would have to adjust to a move, so models with states are left out.
     """
+    subproblems, problem = position.subproblems, position.subproblems.problem
+    if position.is_convex or problem.is_state.any():
+        return []
+    if not (problem.counted & problem.functions.is_in_nonpolynomial).any():
+        return []
+    return rank_moves(position, by_values(subproblems, position.current, position.estimates()))
+
+
+def double_swaps(position: Position) -> list[Move]:
+    """Rank the moves that drop two classes and add one or two, the best first.
+
+    They bring in entries for which no single drop makes room. With a limit on each row and each
+    column of a matrix, that is true of all entries. A move's estimate is the sum of its parts'.
+    """
+    subproblems, support, tabu = position.subproblems, position.current.support, position.tabu
+    if len(subproblems.problem.limits) < 2:
+        return []
+    classes, estimates = subproblems.classes, position.estimates()
+    subproblems.work.add(work.double_moves(len(support)))
     exits = _exits(classes, support, estimates)
     entering, table = _table(classes, exits, estimates)
     counts, taken, freed = _loads(classes, support, exits, entering)
@@ -85,31 +144,65 @@ def rank_double_moves(
     first, second = first[cheapest], second[cheapest]
     room = classes.kappa - counts + freed[first] + freed[second]
     gains = np.where(_covers(room > 0, needed) & blocked, add, np.inf)
-    opener = gains.argmin(axis=1)
-    more = np.where(_covers(room > taken[opener], taken > 0), add, np.inf)
-    more[np.arange(len(opener)), opener] = np.inf
-    closer, extra = more.argmin(axis=1), np.minimum(more.min(axis=1), 0.0)
+    first_in = gains.argmin(axis=1)
+    more = np.where(_covers(room > taken[first_in], taken > 0), add, np.inf)
+    more[np.arange(len(first_in)), first_in] = np.inf
+    second_in, extra = more.argmin(axis=1), np.minimum(more.min(axis=1), 0.0)
     totals = drop[first] + drop[second] + gains.min(axis=1) + extra
     return [
         Move(
             float(totals[at]),
             exits[first[at]] | exits[second[at]],
-            frozenset(entering[[opener[at], closer[at] if extra[at] else opener[at]]].tolist()),
+            frozenset(
+                entering[[first_in[at], second_in[at] if extra[at] else first_in[at]]].tolist()
+            ),
         )
-        for at in np.argsort(totals, kind="stable")[:count]
+        for at in np.argsort(totals, kind="stable")[:_MOST_MOVES]
         if totals[at] < np.inf
     ]
 
 
+def rank_moves(position: Position, estimates: Estimates, count: int = _MOST_MOVES) -> list[Move]:
+    """Return up to ``count`` adds, drops and swaps, the one with the lowest estimate first.
+
+    Moves that are tabu or certainly infeasible are left out. The caller must still check that the
+    limits admit each new support.
+    """
+    subproblems, support, tabu = position.subproblems, position.current.support, position.tabu
+    classes = subproblems.classes
+    exits = _exits(classes, support, estimates)
+    entering, table = _table(classes, exits, estimates)
+    # The last row drops nothing, and the last column adds nothing.
+    allowed = _allowed(classes, support, exits, entering)
+    allowed &= subproblems.screen.allowed_moves(support, exits, entering)
+    allowed[-1, -1] = False
+    allowed[:, -1] &= not tabu.shrinking
+    for member in tabu.entering:
+        allowed[:, :-1][:, entering == member] = False
+    table[~allowed] = np.inf
+    flat = table.ravel()
+    best = np.argpartition(flat, count)[:count] if count < len(flat) else np.arange(len(flat))
+    best = best[np.lexsort((best, flat[best]))]
+    best = best[flat[best] < np.inf]
+    rows, columns = np.divmod(best, table.shape[1])
+    exits.append(frozenset())
+    return [
+        Move(value, exits[row], frozenset(entering[column : column + 1].tolist()))
+        for value, row, column in zip(
+            flat[best].tolist(), rows.tolist(), columns.tolist(), strict=True
+        )
+    ]
+
+
 def _exits(classes: IndicatorClasses, support: Support, estimates: Estimates) -> list[Support]:
-    """What can leave in one move: a switch, or all the switches of an entry."""
+    """Return the sets that one move can drop: each indicator class, and all classes of an entry."""
     movable = frozenset(classes.class_of[estimates.leaving].tolist()) - classes.forced
-    exits = [frozenset([switch]) for switch in sorted(movable)]
+    exits = [frozenset([member]) for member in sorted(movable)]
     if classes.shares_entries:
         members: dict[int, set[int]] = {}
-        for switch in sorted(support):
-            for entry in classes.indicators_of[switch]:
-                members.setdefault(entry, set()).add(switch)
+        for member in sorted(support):
+            for entry in classes.indicators_of[member]:
+                members.setdefault(entry, set()).add(member)
         whole = dict.fromkeys(frozenset(group) for group in members.values() if len(group) > 1)
         exits += [group for group in whole if group <= movable]
     return exits
@@ -118,13 +211,18 @@ def _exits(classes: IndicatorClasses, support: Support, estimates: Estimates) ->
 def _table(
     classes: IndicatorClasses, exits: list[Support], estimates: Estimates
 ) -> tuple[Indices, Vector]:
+    """Return the classes that may enter, and the table of estimates for exits by those classes.
+
+    An extra last row holds the pure adds, and an extra last column the pure drops.
+    """
     leaving, entering = (
         classes.class_of[estimates.leaving],
         classes.class_of[estimates.entering],
     )
     drop, add, swap = estimates.drop, estimates.add, estimates.swap
     if classes.has_groups:
-        # Each member counts on its own, but for the one pair that makes the best substitutes.
+        # A group's estimate is the sum over its members, corrected for the one pair of a leaving
+        # and an entering variable that substitute best for each other.
         order = np.argsort(entering, kind="stable")
         entering, starts = np.unique(entering[order], return_index=True)
         synergy = (swap - drop[:, None] - add)[:, order]
@@ -138,7 +236,7 @@ def _table(
         swap = drop[:, None] + add + synergy.reshape(len(exits), len(entering))
     else:
         row_of = dict(zip(leaving.tolist(), range(len(leaving)), strict=True))
-        rows = np.array([row_of[switch] for (switch,) in exits], dtype=np.intp)
+        rows = np.array([row_of[member] for (member,) in exits], dtype=np.intp)
         drop, swap = drop[rows], swap[rows]
     table = np.empty((len(exits) + 1, len(entering) + 1))
     table[:-1, :-1], table[:-1, -1], table[-1, :-1] = swap, drop, add
@@ -148,7 +246,7 @@ def _table(
 def _allowed(
     classes: IndicatorClasses, support: Support, exits: list[Support], entering: Indices
 ) -> Mask:
-    """False where a move is sure to break a limit."""
+    """Return a table like that of `_table`, which is False where a move surely breaks a limit."""
     allowed = np.ones((len(exits) + 1, len(entering) + 1), dtype=bool)
     if classes.is_plain:
         allowed[-1, :] = len(support) < classes.kappa[0]
@@ -164,19 +262,19 @@ def _allowed(
 def _loads(
     classes: IndicatorClasses, support: Support, exits: list[Support], entering: Indices
 ) -> tuple[Vector, Vector, Vector]:
-    """Per limit: the entries on, those that each switch would add, and those each exit frees."""
+    """Return each limit's count, what each entering class adds to it, and what each exit frees."""
     users = np.ravel(classes.incidence[sorted(support)].sum(axis=0))
     taken = np.zeros((len(entering) + 1, len(classes.kappa)))
     taken[:-1] = dense(classes.incidence[entering].multiply(users == 0) @ classes.counting.T)
     freed = np.zeros((len(exits) + 1, len(classes.kappa)))
     for row, group in enumerate(exits):
-        entries = [entry for switch in group for entry in classes.indicators_of[switch]]
+        entries = [entry for member in group for entry in classes.indicators_of[member]]
         for entry in set(entries):
             freed[row, classes.limits_of[entry]] += entries.count(entry) == users[entry]
     return classes.counting @ (users > 0), taken, freed
 
 
 def _covers(offered: Mask, needed: Mask) -> Mask:
-    """Per pair of rows: every limit that is needed is offered."""
+    """Return, for each row of ``offered`` and each of ``needed``, whether the first contains it."""
     rows, limits = needed.nonzero()
     return ~offered @ assemble(limits, rows, np.ones(len(rows)), needed.shape[::-1]) == 0

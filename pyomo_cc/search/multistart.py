@@ -1,13 +1,12 @@
-"""The search over supports, before the proof and after it.
+"""The stages of the search for good supports, and the rules for when to stop running starts.
 
-How many starts go out at a time, with what budget, and when there have been enough.
-
-What a start knows of the earlier ones is fixed by its number, and not by the number of workers.
-
-What the starts so far say of the best point: whether more are likely to beat it.
+Results are used in the order of the starts' numbers. What a start knows of earlier ones therefore
+depends on its number, and not on how many workers there are.
 """
 
-from functools import cached_property
+from collections.abc import Callable
+from concurrent.futures import Executor
+from functools import partial
 
 import numpy as np
 
@@ -19,267 +18,298 @@ from pyomo_cc.run.run import Run
 from pyomo_cc.run.statistics import Agreement
 from pyomo_cc.run.workers import Workers
 from pyomo_cc.salm.algorithm import Iterate
-from pyomo_cc.search.context import SearchContext
 from pyomo_cc.search.descent import Descent
 from pyomo_cc.search.enumeration import solve_all_supports
 from pyomo_cc.search.local_search import round_point
 from pyomo_cc.search.planning import Effort, Planner
-from pyomo_cc.search.salm_starts import chosen_by, from_own_point
-from pyomo_cc.search.starts import CONSTRUCTIONS, INDEPENDENT, Kind, Outcome, Start, run_start
+from pyomo_cc.search.salm_starts import iterates_from_own_point, support_of_iterate
+from pyomo_cc.search.starts import GIVEN, SearchContext, Start, run_start
 from pyomo_cc.search.unlimited import UnlimitedSolution
 from pyomo_cc.supports.candidate import Candidate, StartingPoint
 
-# The search before the proof: its work in all and for one start, and the agreement that ends it.
+# The tabu search before the proof: its total work, the work of one start, and how many starts
+# must agree to end it.
 _EARLY_WORK, _EARLY_BUDGET, _EARLY_CONFIRMATIONS = 1 * WORK_PER_SECOND, 0.25 * WORK_PER_SECOND, 2
-# Its first two starts only descend. Then their patience grows by this factor.
-_EARLY_GROWTH = 3
-# The last descent may take this many times the work of a short search.
+# Its first two starts only descend, and then the patience grows by this factor. It gives up if so
+# many starts have found no feasible point.
+_EARLY_GROWTH, _EARLY_FAILURES = 3, 4
+# If the user gives their number, so many starts are sent at once, and two for each that returns.
+_FIRST_IN_FLIGHT = 16
+# Otherwise the search ends after so many starts, or once so many agree on the best objective.
+_MOST_STARTS, _CONFIRMATIONS = 48, 6
+# Without convexity, the first starts only descend, until so many count as independent.
+_SHORT_STARTS = 3
+# A start whose objective is worse than the best by this share disagrees completely.
+_FAR = 1e-2
+# The last descent may take this many times the search's basic work.
 _LAST_DESCENT = 2
 
 
 class Multistart:
-    """The stages of the search. Each builds on the best supports of those before it."""
+    """The search for good supports. Each of its four public methods is a stage of a solve.
+
+    All stages offer their points to the run's incumbent. Beyond that, they hand on only the
+    attributes that are documented below, and one stream of random numbers.
+    """
 
     def __init__(
         self, run: Run, given: list[StartingPoint], unlimited: UnlimitedSolution, *, is_convex: bool
     ) -> None:
-        self._run, self._given, self._unlimited = run, given, unlimited
+        self._run, self._unlimited = run, unlimited
         self._context = SearchContext(run, is_convex=is_convex)
-        self._rng, self._is_complete = np.random.default_rng(run.settings.seed), False
-        self._elite: list[Candidate] = []
+        self._rng = np.random.default_rng(run.settings.seed)
+        self.given = given
+        """The points that no start has begun from yet. `walk` uses one up, and `salm` adds one."""
+        self.elite: list[Candidate] = []
+        """The best points of `walk`, on which `from_many_starts` builds."""
+        self.effort: Effort | None = None
+        """The work for `from_many_starts`. `enumerate` measures it, and lowers it on success."""
+        self.is_complete = False
+        """Whether `enumerate` has found the optimum, so that the later stages do nothing."""
         self.history: tuple[Iterate, ...] = ()
+        """The result of `salm`: its iterates."""
         self.agreement: Agreement | None = None
-        """Where no bound will judge the answer, how many starts agree on it."""
-
-    @cached_property
-    def effort(self) -> Effort:
-        return Effort.suited_to(self._run, is_convex=self._context.is_convex)
+        """The result of `from_many_starts` without convexity: how many starts reached the best."""
 
     def walk(self) -> None:
-        """Ever longer walks, until they agree. On an easy landscape that costs next to nothing."""
-        if not (self._context.is_exact and self._unlimited.breaks_limits(self._run.classes)):
+        """Run ever longer tabu searches until they agree, which on an easy model is very soon.
+
+        This does nothing unless the problem has an exact surrogate and its limits matter.
+        """
+        run = self._run
+        if not (self._context.is_exact and self._unlimited.breaks_limits(run.classes)):
             return
-        run, incumbent = self._run, self._run.incumbent
-        planner = Planner(run, self._context, self._given[-1:], self._elite, self._rng)
-        found: list[Candidate | None] = []
-        work = 0.0
-        while work < _EARLY_WORK and not (run.clock.expired() or incumbent.reaches(-np.inf)):
-            seed = run.settings.seed, len(found), 1
-            patience = int(_EARLY_GROWTH ** (len(found) - 2))
-            start = Start(seed, *planner.plan(), patience, _EARLY_BUDGET, -np.inf)
-            (candidate, violation, nearest), spent = run_start(self._context, start)
-            is_better = candidate is not None and candidate.beats(incumbent.best)
-            incumbent.offer(candidate, "tabu search" if is_better else None)
-            incumbent.offer_infeasible(violation, nearest)
-            planner.record(start.kind, candidate)
-            found.append(candidate)
-            work += spent
-            run.stats.starts += 1
-            if len(found) > 1 and is_confirmed(found, _EARLY_CONFIRMATIONS):
-                break
-            if len(found) >= len(CONSTRUCTIONS) and incumbent.best is None:
-                break  # there may be no point, which only the proof can show
-        self._given, self._elite = self._given[:-1], planner.elite
+        planner = Planner(run, self._context, self.given[-1:], self.elite, self._rng)
+
+        def new_start(number: int) -> Start:
+            seed, patience = (run.settings.seed, number, 1), int(_EARLY_GROWTH ** (number - 2))
+            return Start(seed, *planner.plan(), patience, _EARLY_BUDGET, -np.inf)
+
+        with _StartQueue(run, self._context, planner, -np.inf, source="tabu search") as queue:
+            while queue.is_open() and queue.work < _EARLY_WORK:
+                queue.advance(queue.done + 1, new_start)
+                if queue.done > 1 and _is_confirmed(queue.found, _EARLY_CONFIRMATIONS):
+                    break
+                if queue.done >= _EARLY_FAILURES and run.incumbent.best is None:
+                    break  # the problem may be infeasible, which only the tree can show
+        self.given, self.elite = self.given[:-1], planner.elite
 
     def enumerate(self) -> None:
+        """Solve on every support, if there are few enough."""
         run, is_convex = self._run, self._context.is_convex
+        self.effort = Effort.suited_to(run, is_convex=is_convex)
         if solve_all_supports(run, self.effort.per_support, is_convex=is_convex):
-            self._is_complete = is_convex and bool(run.incumbent.best) and not run.resources.nlp
+            self.is_complete = is_convex and bool(run.incumbent.best) and not run.resources.nlp
             if is_convex or not run.settings.starts:
                 self.effort = self.effort.after_enumeration()
 
     def salm(self) -> None:
+        """Run SALM from the model's own point, and solve on the support that it chooses."""
         run = self._run
-        if not self._is_complete:
-            self.history = from_own_point(run, self._unlimited)
-            support, x = chosen_by(run.problem, run.classes, self.history[-1])
-            self._given = [round_point(run, "SALM", x, support), *self._given]
+        if not self.is_complete:
+            self.history = iterates_from_own_point(run, self._unlimited)
+            support, x = support_of_iterate(run.problem, run.classes, self.history[-1])
+            self.given = [round_point(run, "SALM", x, support), *self.given]
 
     def from_many_starts(self, target: float) -> None:
-        """From the given points, and then as the planner chooses. Nothing is below ``target``."""
-        if self._is_complete:
+        """Run starts from the given points, and then of the kinds that the planner chooses.
+
+        The search ends early if the objective falls to ``target``, which a bound shows to be good
+        enough. Without convexity, a thorough descent from the best point follows.
+        """
+        if self.is_complete:
             return
         run, incumbent, is_convex = self._run, self._run.incumbent, self._context.is_convex
-        effort, x, free = self.effort, self._unlimited.x, None
+        effort = self.effort or Effort.suited_to(run, is_convex=is_convex)
+        x, unlimited = self._unlimited.x, None
         if not is_convex and run.classes.nonzero(x):
-            free = StartingPoint(run.classes.round(x), x)
-        planner = Planner(run, self._context, self._given, self._elite, self._rng, free)
-        planner.record(Kind.GIVEN, incumbent.best)
-        pace, starts = pace_of(run, planner, effort, target, is_convex=is_convex), list[Start]()
-        with Workers(run_start, self._context, run.resources.executor, run.clock) as workers:
-            while not incumbent.reaches(target) and (allowed := pace.allowed()) > len(pace.found):
-                while len(starts) < allowed and not run.clock.expired():
-                    starts.append(pace.start(len(starts)))
-                    workers.submit(starts[-1])
-                if len(pace.found) == len(starts):
-                    break
-                start, outcome = starts[len(pace.found)], workers.next_result()
-                pace.record(start, outcome)
-                if outcome:
-                    run.stats.starts += 1
-                    candidate, violation, nearest = outcome.attempt
-                    incumbent.offer(candidate, f"start {len(pace.found)}, {start.kind.value}")
-                    incumbent.offer_infeasible(violation, nearest)
-        if is_convex:
-            return
-        if (best := incumbent.best) and not best.is_unbounded:
-            end = run.subproblems.work.spent + _LAST_DESCENT * effort.total
-            descent = Descent(run.subproblems, end, target, is_convex=False)
+            unlimited = StartingPoint(run.classes.round(x), x)
+        planner = Planner(run, self._context, self.given, self.elite, self._rng, unlimited)
+        planner.record(GIVEN, incumbent.best)
+        with _StartQueue(run, self._context, planner, target, run.resources.executor) as queue:
+            if run.settings.starts:
+                _run_fixed_number(queue, effort, run.settings.starts)
+            elif is_convex:
+                _run_until_confirmed(queue, effort)
+            else:
+                _run_while_starts_disagree(queue, effort)
+        if not is_convex and (best := incumbent.best) and not best.is_unbounded:
+            budget = run.subproblems.budget(_LAST_DESCENT * effort.total)
+            descent = Descent(run.subproblems, budget, target, is_convex=False)
             incumbent.offer(descent.descend_thoroughly(best), "last descent")
-            self.agreement = pace.agreement
+            self.agreement = queue.consensus.agreement()
 
 
-# If their number is given, so many starts go out at once, and two for each that returns.
-_FIRST_IN_FLIGHT = 16
-_MOST_STARTS = 48
-# On a convex model, more starts would hardly find anything new once so many agree.
-_CONFIRMATIONS = 6
-# On any other, the first starts only descend, one at a time, until so many count as evidence.
-_WITNESSES = 3
+class _StartQueue:
+    """Sends starts to the workers, and records their results in order.
 
+    The log shows every start by its number and kind. If a ``source`` is given, it shows only the
+    improvements, under that name. Leaving the context cancels the starts that are still out.
+    """
 
-class Pace:
-    """As many as the user asks for."""
-
-    def __init__(self, run: Run, planner: Planner, effort: Effort, target: float) -> None:
-        self._run, self._planner, self._effort, self._target = run, planner, effort, target
-        self._evidence, self._work = Consensus(run), 0.0
-        self.found: list[Candidate | None] = []
+    def __init__(
+        self,
+        run: Run,
+        context: SearchContext,
+        planner: Planner,
+        target: float,
+        executor: Executor | None = None,
+        source: str | None = None,
+    ) -> None:
+        self.run, self.planner, self._target, self._source = run, planner, target, source
+        self._workers = Workers(run_start, context, executor, run.clock)
+        self._sent: list[Start] = []
         self._searched: set[Support] = set()
+        self.found: list[Candidate | None] = []
+        self.work, self.consensus = 0.0, Consensus(run)
+
+    def __enter__(self) -> "_StartQueue":
+        self._workers.__enter__()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._workers.__exit__()
 
     @property
-    def agreement(self) -> Agreement:
-        return self._evidence.agreement
+    def done(self) -> int:
+        """The number of starts whose results are in."""
+        return len(self.found)
 
-    def allowed(self) -> int:
-        """How many starts may have gone out by now. The search ends when all those are back."""
-        return min(_FIRST_IN_FLIGHT + 2 * len(self.found), self._run.settings.starts or 0)
+    def is_open(self) -> bool:
+        """Return whether the target is still unmet, and time is left or a result is due."""
+        has_more = self.done < len(self._sent) or not self.run.clock.expired()
+        return has_more and not self.run.incumbent.reaches(self._target)
 
-    def start(self, number: int) -> Start:
-        budget = self._total() / (self._effort.rounds * self._effort.round_size)
-        seed = self._run.settings.seed, number
-        plan, searched = self._planner.plan(), frozenset(self._searched)
-        return Start(seed, *plan, self._effort.patience, budget, self._target, (), searched)
-
-    def record(self, start: Start, outcome: Outcome | None) -> None:
-        """Before the incumbent hears of it. There is no outcome if the clock cut it off."""
+    def advance(self, count: int, new_start: Callable[[int], Start]) -> None:
+        """Send new starts until ``count`` have been sent in all, and record the next result."""
+        while len(self._sent) < count and not self.run.clock.expired():
+            self._sent.append(new_start(len(self._sent)))
+            self._workers.submit(self._sent[-1])
+        if self.done == len(self._sent):
+            return
+        start, outcome = self._sent[self.done], self._workers.next_result()
         self.found.append(outcome.attempt.candidate if outcome else None)
-        if outcome:
-            self._work += outcome.work
-            if start.patience and (found := self.found[-1]):
-                self._searched.add(found.support)
-            self._planner.record(start.kind, self.found[-1])
-            self._evidence.record(start, self.found[-1])
+        if outcome is None:  # the time limit cut it off
+            return
+        (found, violation, nearest), incumbent = outcome.attempt, self.run.incumbent
+        self.work += outcome.work
+        self.run.stats.starts += 1
+        if start.patience and found:
+            self._searched.add(found.support)
+        self.planner.record(start.kind, found)
+        self.consensus.record(start, found)
+        if self._source:
+            incumbent.offer(found, self._source if found and found.beats(incumbent.best) else None)
+        else:
+            incumbent.offer(found, f"start {self.done}, {start.kind.label}")
+        incumbent.offer_infeasible(violation, nearest)
 
-    def _total(self) -> float:
-        return self._effort.total + self._effort.on_dissent
+    def full_start(self, effort: Effort, dissent: float, number: int) -> Start:
+        """Return the planner's next start, with its share of the work for this much dissent."""
+        budget = effort.allowed(dissent) / (effort.rounds * effort.round_size)
+        seed, searched = (self.run.settings.seed, number), frozenset(self._searched)
+        kind, point = self.planner.plan()
+        return Start(seed, kind, point, effort.patience, budget, self._target, (), searched)
 
-    def _with_its_round(self, first: int = 0) -> int:
-        done, size = len(self.found), self._effort.round_size
-        return min(done + size - (done - first) % size, _MOST_STARTS)
-
-
-class UntilConfirmed(Pace):
-    """Rounds, until they agree or the work is spent."""
-
-    _before: Candidate | None = None
-
-    def allowed(self) -> int:
-        done, best = len(self.found), self._run.incumbent.best
-        if not done:
-            return 1  # the others need not search again around the point at which it ends
-        if done % self._effort.round_size == 0:
-            # A round that found something earns the search a longer run.
-            is_spent = self._work > self._total() * (1 if best is self._before else 2)
-            if done and (is_spent or is_confirmed(self.found, _CONFIRMATIONS)):
-                return done
-            self._before = best
-        return self._with_its_round()
-
-
-class OnEvidence(Pace):
-    """Short starts, and then rounds for as long as their dissent has earned work."""
-
-    _scouts = 0
-
-    def allowed(self) -> int:
-        done = len(self.found)
-        if self._is_scouting():
-            self._scouts = done + 1
-            return self._scouts
-        is_spent = self._work > self._total() * (1 if self._run.incumbent.best else 2)
-        agreeing, starts = self.agreement
-        is_spent |= agreeing >= _CONFIRMATIONS + (starts - agreeing) // 2
-        return done if is_spent else self._with_its_round(self._scouts)
-
-    def start(self, number: int) -> Start:
-        if not self._is_scouting():
-            return super().start(number)
-        kind, point = self._planner.plan(independent=True)
+    def short_start(self, effort: Effort, number: int) -> Start:
+        """Return a start that only descends, from a given point or an independent one."""
         optima = tuple((known.support, known.objective) for known in self.found if known)
-        seed, budget = (self._run.settings.seed, number), self._effort.per_scout
-        return Start(seed, kind, point, 0, budget, self._target, optima)
-
-    def _is_scouting(self) -> bool:
-        is_unheard = self._planner.has_given or not self._planner.has_drawn
-        return is_unheard or self.agreement.starts < _WITNESSES
-
-    def _total(self) -> float:
-        return self._effort.total + self._effort.on_dissent * self._evidence.dissent
+        seed, (kind, point) = (self.run.settings.seed, number), self.planner.plan(independent=True)
+        return Start(seed, kind, point, 0, effort.per_short_start, self._target, optima)
 
 
-def pace_of(run: Run, planner: Planner, effort: Effort, target: float, *, is_convex: bool) -> Pace:
-    adaptive = UntilConfirmed if is_convex else OnEvidence
-    return (Pace if run.settings.starts else adaptive)(run, planner, effort, target)
+def _run_fixed_number(queue: _StartQueue, effort: Effort, count: int) -> None:
+    """Run as many starts as the user asked for."""
+    while queue.is_open() and queue.done < count:
+        sent = min(_FIRST_IN_FLIGHT + 2 * queue.done, count)
+        queue.advance(sent, partial(queue.full_start, effort, 1.0))
 
 
-# A start that ends this far from the best, as a share of that, disagrees in full.
-_FAR = 1e-2
+def _run_until_confirmed(queue: _StartQueue, effort: Effort) -> None:
+    """Run rounds of starts on a convex model, until enough of them agree or the work is spent."""
+    before = None
+    for count in range(effort.round_size, _MOST_STARTS + 1, effort.round_size):
+        while queue.is_open() and queue.done < count:
+            # The first start runs alone, so that the others need not search around its result.
+            queue.advance(count if queue.done else 1, partial(queue.full_start, effort, 0.0))
+        # A round that improved the best point doubles the work that is allowed.
+        best = queue.run.incumbent.best
+        is_spent = queue.work > effort.total * (1 if best is before else 2)
+        if is_spent or _is_confirmed(queue.found, _CONFIRMATIONS):
+            return
+        before = best
+
+
+def _run_while_starts_disagree(queue: _StartQueue, effort: Effort) -> None:
+    """Run short starts, and then rounds with a budget that grows with how much they differ."""
+    planner, consensus, size = queue.planner, queue.consensus, effort.round_size
+    while queue.is_open() and (
+        planner.given or not planner.tries.total() or consensus.agreement().starts < _SHORT_STARTS
+    ):
+        queue.advance(queue.done + 1, partial(queue.short_start, effort))
+    first = queue.done
+    while queue.is_open() and queue.done < _MOST_STARTS:
+        dissent = consensus.dissent()
+        is_spent = queue.work > effort.allowed(dissent) * (1 if queue.run.incumbent.best else 2)
+        if is_spent or _are_enough(*consensus.agreement(), _CONFIRMATIONS):
+            return
+        end_of_round = min(queue.done + size - (queue.done - first) % size, _MOST_STARTS)
+        queue.advance(end_of_round, partial(queue.full_start, effort, dissent))
+
+
+def _is_confirmed(found: list[Candidate | None], confirmations: int) -> bool:
+    """Return whether all starts on a convex model reached the same objective, or enough did."""
+    values = [c.objective for c in found if c and not c.is_unbounded]
+    best = min(values, default=0.0)
+    margin = 10 * (RESOLUTION * min(abs(best), 1.0) + ROUNDING)
+    agreeing = sum(value <= best + margin for value in values)
+    return agreeing == len(found) or _are_enough(agreeing, len(found), confirmations)
+
+
+def _are_enough(agreeing: int, starts: int, confirmations: int) -> bool:
+    """Return whether so many starts agree, plus one for every two that do not."""
+    return agreeing >= confirmations + (starts - agreeing) // 2
 
 
 class Consensus:
-    """On a model that is not convex, from the starts that owe nothing to each other."""
+    """Measures how far the independent starts on a nonconvex model agree with the best point."""
 
     def __init__(self, run: Run) -> None:
         self._run = run
         self._values: list[float] = []
 
     def record(self, start: Start, found: Candidate | None) -> None:
-        """Before the incumbent hears of it."""
+        """Note a start's result, if it is independent. Call this before the incumbent gets it.
+
+        A start from a given point counts too, unless it just stayed on the best support.
+        """
         best, classes = self._run.incumbent.best, self._run.classes
         has_stayed = found and best and start.point.support == found.support == best.support
-        if start.kind in INDEPENDENT or (start.kind is Kind.GIVEN and not has_stayed):
-            # With nothing switched on, prices often vanish, and any start may be caught there.
-            is_caught = found and found.support <= classes.forced and len(classes) > 0
-            self._values.append(found.objective if found and not is_caught else np.inf)
+        if start.kind.is_independent or (start.kind == GIVEN and not has_stayed):
+            # With all entries at zero the slopes often vanish, and any start may get stuck there.
+            is_stuck = found and found.support <= classes.forced and len(classes) > 0
+            self._values.append(found.objective if found and not is_stuck else np.inf)
 
     def _distances(self) -> Vector:
+        """Return how far each start ended from the best objective, from 0 to 1, in rising order."""
         best = self._run.incumbent.best
         if best is None or best.is_unbounded:
             return np.ones(len(self._values))
-        # Whether or not the objective's constant belongs to its size, the smaller is the safer.
+        # The objective's size may be taken with or without its constant. The smaller is safer.
         presolved = self._run.presolved
         far = presolved.fall(best.objective, _FAR * abs(presolved.objective(best.objective)))
         far = min(far, _FAR * abs(best.objective))
         excess = np.array(self._values) - best.objective - 10 * ROUNDING
         return np.sort(np.clip(excess / (far + ROUNDING), 0.0, 1.0))
 
-    @property
     def dissent(self) -> float:
-        """From zero to one. The start that came nearest cannot vouch for itself."""
+        """Return the starts' mean distance from the best objective, from 0 to 1.
+
+        The nearest start is left out, because it cannot confirm itself.
+        """
         others = self._distances()[1:]
         return float(others.mean()) if len(others) else 1.0
 
-    @property
     def agreement(self) -> Agreement:
-        """To a tenth of what counts as far."""
+        """Return how many of the starts came within 0.1% of the best objective, and of how many."""
         return Agreement(int((self._distances() <= 1 / 10).sum()), len(self._values))
-
-
-def is_confirmed(found: list[Candidate | None], confirmations: int) -> bool:
-    """On a convex model: all starts agree, or so many that more would hardly find anything new."""
-    values = [c.objective for c in found if c and not c.is_unbounded]
-    best = min(values, default=0.0)
-    margin = 10 * (RESOLUTION * min(abs(best), 1.0) + ROUNDING)
-    agreeing = sum(value <= best + margin for value in values)
-    return agreeing >= min(len(found), confirmations + (len(found) - agreeing) // 2)

@@ -1,7 +1,4 @@
-"""Chooses the kind of each start, in favour of those that have paid on this model.
-
-The work that a search may spend, from what a support costs on this model.
-"""
+"""Plans the search: the kind and the first point of each start, and the work for all of them."""
 
 from __future__ import annotations
 
@@ -13,34 +10,55 @@ import numpy as np
 from pyomo_cc.numerics.work import EVALUATION, WORK_PER_SECOND
 from pyomo_cc.problem.indicators import IndicatorClasses
 from pyomo_cc.run.run import Run
-from pyomo_cc.search.context import SearchContext
-from pyomo_cc.search.starts import CONSTRUCTIONS, INDEPENDENT, Kind
+from pyomo_cc.search.starts import (
+    CONVEX_KINDS,
+    CROSSOVER,
+    GIVEN,
+    NONCONVEX_KINDS,
+    RANDOM,
+    REVISIT,
+    SALM_NEARBY,
+    THRESHOLDING,
+    SearchContext,
+    StartKind,
+)
 from pyomo_cc.supports.candidate import Candidate, StartingPoint
 
-# Parents are drawn from this many of the best supports.
+# Starts build on this many of the best points, which have different supports.
 _ELITE = 6
-# A start has paid if its support is new, and among this many of the best.
-_PAYING = 2
-# The credit that each kind has before anything is known. Among equals, the earlier goes first.
-CONVEX_KINDS = {
-    **dict.fromkeys(CONSTRUCTIONS, 1),
-    Kind.RANDOM: 1,
-    Kind.CROSSOVER: 3,
-    Kind.REVISIT: 1,
-}
-NONCONVEX_KINDS = {
-    Kind.SALM: 3,
-    Kind.RANDOM: 2,
-    Kind.THRESHOLDING: 1,
-    Kind.SALM_NEARBY: 1,
-    Kind.REVISIT: 1,
-}
+# A kind of start gains credit when it finds a new point that is among this many of the best.
+_REWARDED = 2
+# Crossover needs good parents, so it waits until so many other starts have been planned.
 _BEFORE_CROSSOVER = 3
-# These begin in turn from a good point, and from the solution without the limits.
-_FROM_UNLIMITED = Kind.THRESHOLDING, Kind.SALM_NEARBY
+# Without convexity, these begin alternately from a good point and from the solution without limits.
+_FROM_UNLIMITED = THRESHOLDING, SALM_NEARBY
+# On a convex model the search gets the work of solving this many supports, within these bounds.
+_SUPPORTS, _LEAST_WORK, _MOST_WORK = 5000, 4 * WORK_PER_SECOND, 9 * WORK_PER_SECOND
+# Minimum magnitudes with a budget row make a knapsack problem, which has many more local optima.
+_LEAST_WORK_WITH_MAGNITUDES = 7 * WORK_PER_SECOND
+# A short search solves this many supports, and as many more for each doubling of their size. It
+# suits a convex model with states, whose supports are costly and whose estimates are good.
+_FEW_SUPPORTS, _SHORT_WORK = 10, 0.3 * WORK_PER_SECOND
+# A nonconvex model gets a short search, and up to this much more if the starts disagree.
+_WORK_ON_DISSENT, _ROUNDS_ON_DISSENT = 11 * WORK_PER_SECOND, 5
+# A start that only descends gets this share of a short search.
+_SHORT_START_SHARE, _LEAST_START_WORK = 1 / 8, _SHORT_WORK / 4
+# A start's patience is the first number plus the size of the support, up to the second.
+_LEAST_PATIENCE, _MOST_PATIENCE = 8, 38
+# The share of its work that the search keeps when every support has been tried.
+_AFTER_ENUMERATION = 0.02
+# The share that it keeps on a model with integers. The tree searches better there, as it decides
+# integers and supports together.
+_BESIDE_THE_TREE = 0.25
 
 
 class Planner:
+    """Chooses the kind and the first point of each start, favouring kinds that have succeeded.
+
+    ``given`` holds the points that still need a start, ``elite`` the best points so far, and
+    ``tries`` the number of starts planned for each kind.
+    """
+
     def __init__(
         self,
         run: Run,
@@ -52,46 +70,42 @@ class Planner:
     ) -> None:
         """``unlimited`` is the solution without the limits, if starts are to begin there too."""
         self._unlimited = unlimited
-        self._run, self._given, self._rng = run, list(given), rng
+        self._run, self.given, self._rng = run, list(given), rng
         self.elite = elite
-        self._tries: Counter[Kind] = Counter()
+        self.tries: Counter[StartKind] = Counter()
         self._is_convex = context.is_convex
-        unsuited: tuple[Kind, ...] = () if context.has_surrogate else CONSTRUCTIONS
-        # On an exact surrogate, thresholding makes better use of random supports, and only a walk
-        # gains by going on from the best support of a convex model.
+        kinds = list(CONVEX_KINDS if context.is_convex else NONCONVEX_KINDS)
+        if not context.has_surrogate:
+            kinds = [kind for kind in kinds if not kind.construct]
         if context.is_convex:
-            unsuited += (Kind.RANDOM if context.is_exact else Kind.REVISIT,)
-        credit = CONVEX_KINDS if context.is_convex else NONCONVEX_KINDS
-        self._credit = {kind: amount for kind, amount in credit.items() if kind not in unsuited}
+            # On an exact surrogate, thresholding makes better use of random supports. Without one,
+            # there is no long tabu search that could gain by revisiting a good support.
+            kinds = [kind for kind in kinds if kind != (RANDOM if context.is_exact else REVISIT)]
+        self._credit = {kind: kind.credit for kind in kinds}
 
-    @property
-    def has_given(self) -> bool:
-        return bool(self._given)
+    def plan(self, *, independent: bool = False) -> tuple[StartKind, StartingPoint]:
+        """Return the kind of the next start, and the point from which it begins.
 
-    @property
-    def has_drawn(self) -> bool:
-        return bool(self._tries.total())
-
-    def plan(self, *, independent: bool = False) -> tuple[Kind, StartingPoint]:
-        """The given points, each kind once, and then the one with the most credit for each try."""
-        if self._given:
-            return Kind.GIVEN, self._given.pop(0)
-        kinds: list[Kind] = [kind for kind in self._credit if kind is not Kind.CROSSOVER]
-        # Crossover is as good as its parents, so it waits until the others have had a turn.
-        if len(self.elite) > 1 and self._tries.total() >= min(len(kinds), _BEFORE_CROSSOVER):
+        The given points come first, then each kind once, and then always the kind with the most
+        credit per try. With ``independent``, only kinds that ignore earlier results are chosen.
+        """
+        if self.given:
+            return GIVEN, self.given.pop(0)
+        kinds = [kind for kind in self._credit if kind is not CROSSOVER]
+        if len(self.elite) > 1 and self.tries.total() >= min(len(kinds), _BEFORE_CROSSOVER):
             kinds = list(self._credit)
         if independent:
-            kinds = [kind for kind in kinds if kind in INDEPENDENT]
+            kinds = [kind for kind in kinds if kind.is_independent]
         elif not (self.elite or self._is_convex):  # the others need a feasible point
-            usable = (*INDEPENDENT, Kind.SALM_NEARBY) if self._unlimited else INDEPENDENT
-            kinds = [kind for kind in kinds if kind in usable]
+            nearby = SALM_NEARBY if self._unlimited else None
+            kinds = [kind for kind in kinds if kind.is_independent or kind is nearby]
         kind = max(kinds, key=self._promise)
-        self._tries[kind] += 1
+        self.tries[kind] += 1
         classes, incumbent = self._run.classes, self._run.incumbent
-        if kind is Kind.CROSSOVER:
-            return kind, crossover(classes, self.elite, self._rng)
+        if kind is CROSSOVER:
+            return kind, _crossover(classes, self.elite, self._rng)
         if self._unlimited and kind in _FROM_UNLIMITED:
-            is_its_turn = (self._tries[kind] + _FROM_UNLIMITED.index(kind)) % 2
+            is_its_turn = (self.tries[kind] + _FROM_UNLIMITED.index(kind)) % 2
             if is_its_turn or not self.elite:
                 return kind, self._unlimited
         if self.elite and not self._is_convex and self._rng.random() < 1 / 2:
@@ -100,25 +114,27 @@ class Planner:
             return kind, StartingPoint.of(incumbent.best)
         return kind, StartingPoint(classes.round(incumbent.x), incumbent.x)
 
-    def _promise(self, kind: Kind) -> tuple[bool, float]:
-        tries = self._tries[kind]
+    def _promise(self, kind: StartKind) -> tuple[bool, float]:
+        """Return a sort key that puts untried kinds highest, and then those with credit per try."""
+        tries = self.tries[kind]
         return not tries, self._credit[kind] / (1 + tries)
 
-    def record(self, kind: Kind, found: Candidate | None) -> None:
+    def record(self, kind: StartKind, found: Candidate | None) -> None:
+        """Add a start's point to the elite if it is good enough, and credit its kind for that."""
         if found is None or found.is_unbounded:
             return
         same = next((known for known in self.elite if known.support == found.support), None)
         if found.beats(same):
             others = [known for known in self.elite if known is not same]
             self.elite = sorted([*others, found], key=lambda known: known.objective)[:_ELITE]
-            if kind in self._credit and any(known is found for known in self.elite[:_PAYING]):
+            if kind in self._credit and any(known is found for known in self.elite[:_REWARDED]):
                 self._credit[kind] += 1
 
 
-def crossover(
+def _crossover(
     classes: IndicatorClasses, elite: list[Candidate], rng: np.random.Generator
 ) -> StartingPoint:
-    """What two of the best supports share, and a random choice of what they do not."""
+    """Return a support with all that two elite points share, and a random part of the rest."""
     first, second = (elite[at] for at in rng.permutation(len(elite))[:2])
     first = elite[0] if rng.random() < 0.5 else first
     others = rng.permutation(sorted(first.support ^ second.support)).tolist()
@@ -127,40 +143,24 @@ def crossover(
     return StartingPoint(classes.fill(wanted[:size], wanted), (first.x + second.x) / 2)
 
 
-# On a convex model the search may solve this many supports, within these bounds.
-_SUPPORTS, _LEAST_WORK, _MOST_WORK = 5000, 4 * WORK_PER_SECOND, 9 * WORK_PER_SECOND
-# Magnitudes under a budget make a knapsack problem, which has many more local optima.
-_LEAST_WORK_WITH_MAGNITUDES = 7 * WORK_PER_SECOND
-# A short search solves this many supports, and as many more for each doubling of their size. It
-# suits a convex model with states, whose supports are dear and whose estimates are good.
-_FEW_SUPPORTS, _SHORT_WORK = 10, 0.3 * WORK_PER_SECOND
-# Without convexity a short search is the least. Starts that disagree earn it up to this much more.
-_WORK_ON_DISSENT, _ROUNDS_ON_DISSENT = 11 * WORK_PER_SECOND, 5
-# Of a short search, the budget of a start that only descends.
-_SCOUT_SHARE, _LEAST_SCOUT_WORK = 1 / 8, _SHORT_WORK / 4
-# A start ends after this many failed perturbations, and one more per entry, up to the most.
-_LEAST_PATIENCE, _MOST_PATIENCE = 8, 38
-# The share of its work that the search keeps when every support has been tried.
-_AFTER_ENUMERATION = 0.02
-# And where the tree, which decides integers and supports together, is the better search.
-_BESIDE_THE_TREE = 0.25
-
-
 class Effort(NamedTuple):
-    """In units of work."""
+    """How much the search from many starts may do. All amounts are in units of work."""
 
     per_support: float
+    """What solving one support costs."""
     total: float
+    """The work for all starts together, if they agree."""
     patience: int
+    """How many perturbations in a row may fail in one start."""
     round_size: int = 4
     rounds: int = 3
-    """That the total is shared among."""
+    """A start's budget is the work divided among this many rounds of ``round_size`` starts."""
     on_dissent: float = 0.0
-    """What is added to the total if the starts disagree."""
+    """The work that is added to the total if the starts disagree completely."""
 
     @classmethod
     def suited_to(cls, run: Run, *, is_convex: bool) -> Effort:
-        """From the work of solving the incumbent's support anew."""
+        """Return the effort for this problem, from the work of one trial solve on a support."""
         problem, x = run.problem, run.incumbent.x
         trial, support = run.subproblems.fork(), run.classes.round(x)
         trial.solve(support, x if problem.has_many_states else problem.clip(x * problem.is_state))
@@ -179,10 +179,18 @@ class Effort(NamedTuple):
         return cls(cost, total, patience)
 
     @property
-    def per_scout(self) -> float:
-        return max(_SCOUT_SHARE * self.total, _LEAST_SCOUT_WORK)
+    def per_short_start(self) -> float:
+        """The budget of a start that only descends."""
+        return max(_SHORT_START_SHARE * self.total, _LEAST_START_WORK)
+
+    def allowed(self, dissent: float) -> float:
+        """Return the work for all starts, given how much they disagree, from 0 to 1."""
+        return self.total + self.on_dissent * dissent
 
     def after_enumeration(self) -> Effort:
-        """All that is left to find is another local optimum on some support."""
+        """Return the small effort that remains once every support has been solved.
+
+        All that is then left to find is another local optimum on some support.
+        """
         total, more = (work * _AFTER_ENUMERATION for work in (self.total, self.on_dissent))
         return self._replace(total=total, on_dissent=more)

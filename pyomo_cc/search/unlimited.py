@@ -1,4 +1,10 @@
-"""The problem without its limits, solved over a growing set of variables."""
+"""Solves the problem without its cardinality limits::
+
+    min f(x)  subject to  g(x) <= 0,  h(x) = 0
+
+Most variables are usually zero even then. So the problem is solved over a working set, which grows
+by the variables whose reduced costs promise the most.
+"""
 
 from typing import NamedTuple
 
@@ -8,39 +14,47 @@ from pyomo_cc.numerics.matrices import Vector
 from pyomo_cc.numerics.tolerances import ACCURACY, RESOLUTION
 from pyomo_cc.presolve.reduction import spread
 from pyomo_cc.problem.indicators import IndicatorClasses, Support
+from pyomo_cc.search.estimates import LocalModel
 from pyomo_cc.subsolvers.base import Status
-from pyomo_cc.supports.pricing import LocalModel
 from pyomo_cc.supports.solver import SupportSolver
 
-# So few switches are all taken at once. Otherwise a round admits a batch, and half as many again.
+# Up to this many indicator classes are all taken at once. Otherwise each round adds a batch, plus
+# half as many as are nonzero.
 _FEW, _BATCH = 30, 10
-# Letting go of idle variables keeps the set small, but could cycle if done for ever.
+# Dropping variables that are zero keeps the working set small. It could cycle, so only the first
+# rounds do it.
 _ROUNDS_THAT_DROP, _MOST_ROUNDS = 30, 200
 
 
 class UnlimitedSolution(NamedTuple):
+    """The result of solving the problem without its cardinality limits."""
+
     status: Status
-    """SOLVED and INFEASIBLE speak of all variables; with CUT_OFF, ``x`` is merely feasible."""
+    """SOLVED and INFEASIBLE hold for all variables. With CUT_OFF, ``x`` is only feasible."""
     x: Vector
     multipliers: Vector
     working_set: Support
 
     def breaks_limits(self, classes: IndicatorClasses) -> bool:
-        """Or may do so, as it was not solved to the end."""
+        """Return whether the optimum without limits violates them, or may, as it was not found."""
         if self.status is Status.SOLVED:
             return not classes.admits(classes.nonzero(self.x))
         return self.status is not Status.INFEASIBLE
 
 
 def solve_unlimited(subproblems: SupportSolver, start: Vector) -> UnlimitedSolution:
-    """Price the variables at zero, and admit the best, until none gains or far too many are in."""
+    """Solve the problem without its limits from this start, and return the result.
+
+    It stops early, with the status CUT_OFF, once far more variables are nonzero than the limits
+    allow. If the first working set is infeasible, it first minimises the violation.
+    """
     problem, classes = subproblems.problem, subproblems.classes
     working = classes.forced | classes.round(start)
-    # Growing pays only where most variables stay out.
-    has_many_places = 2 * classes.kappa.sum() >= len(classes.entries) and not classes.floor.any()
-    # Nor can it begin where the functions have no value.
+    # A working set saves work only if most variables stay out of it.
+    has_large_kappa = 2 * classes.kappa.sum() >= len(classes.entries) and not classes.floor.any()
+    # Nor can it be used if the functions are undefined at the start.
     is_undefined = not np.isfinite(problem.functions.at(start).values).all()
-    if len(classes) <= _FEW or has_many_places or problem.is_mostly_uncounted or is_undefined:
+    if len(classes) <= _FEW or has_large_kappa or problem.is_mostly_uncounted or is_undefined:
         working = frozenset(range(len(classes)))
     found = _grow(subproblems, working, start, is_soft=False)
     if found.status is not Status.FAILED or not problem.row_count:
@@ -58,7 +72,10 @@ def solve_unlimited(subproblems: SupportSolver, start: Vector) -> UnlimitedSolut
 def _grow(
     subproblems: SupportSolver, working: Support, x: Vector, *, is_soft: bool
 ) -> UnlimitedSolution:
-    """A soft problem, whose objective is the violation, grows until that is gone."""
+    """Solve over the working set and enlarge it, until no other variable would improve the point.
+
+    With ``is_soft``, the objective is the violation of the constraints, and zero is good enough.
+    """
     problem, classes = subproblems.problem, subproblems.classes
     multipliers, known = np.zeros(problem.row_count), len(classes.lower)
     for attempt in range(_MOST_ROUNDS):
@@ -77,16 +94,18 @@ def _grow(
         gains[columns] = 0.0
         noise = ACCURACY * (np.abs(multipliers).max() if is_soft else 1.0)
         gains[np.abs(model.slopes) <= noise] = 0.0
-        asking = classes.sizes(gains[:known])
-        if not asking.any():
-            priced = model.is_exact or len(working) == len(classes)
-            status = Status.SOLVED if priced and result.status is Status.SOLVED else Status.CUT_OFF
+        class_gains = classes.sizes(gains[:known])
+        if not class_gains.any():
+            is_certain = model.is_exact or len(working) == len(classes)
+            status = (
+                Status.SOLVED if is_certain and result.status is Status.SOLVED else Status.CUT_OFF
+            )
             return UnlimitedSolution(status, x, multipliers, working)
         nonzero = classes.nonzero(x[:known])
         too_dense = len(nonzero) > 2 * len(classes.round(x[:known])) + _BATCH
         if (too_dense and not is_soft) or subproblems.solver.clock.expired():
             break
-        best = np.argsort(-asking, kind="stable")[: _BATCH + len(nonzero) // 2]
+        best = np.argsort(-class_gains, kind="stable")[: _BATCH + len(nonzero) // 2]
         kept = nonzero if attempt < _ROUNDS_THAT_DROP and attempt % 2 else working
-        working = kept.union(best[asking[best] > 0].tolist())
+        working = kept.union(best[class_gains[best] > 0].tolist())
     return UnlimitedSolution(Status.CUT_OFF, x, multipliers, working)

@@ -1,6 +1,10 @@
-"""The best point on a given support: problem (2), with the magnitudes of its entries.
+"""Finds the best point on a given support ``S``. This is problem (2) of the paper::
 
-Settles the signs, integers and sets that a support leaves open, depth first by local solves.
+    min f(x)  subject to  g(x) <= 0,  h(x) = 0,  x[i] = 0 for each i outside S
+
+A support is a set of indicator classes. It may leave discrete decisions open: integers, ordered
+sets, and the signs of entries that have a minimum magnitude. A small depth-first search with local
+solves makes those decisions.
 """
 
 from __future__ import annotations
@@ -8,11 +12,12 @@ from __future__ import annotations
 import copy
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_cc.numerics import work
-from pyomo_cc.numerics.clock import GRACE_SECONDS
+from pyomo_cc.numerics.clock import GRACE_SECONDS, Clock
 from pyomo_cc.numerics.matrices import Indices, Vector
 from pyomo_cc.numerics.tolerances import RESOLUTION, ROUNDING
 from pyomo_cc.numerics.work import Work
@@ -29,8 +34,32 @@ from pyomo_cc.supports.candidate import Candidate
 from pyomo_cc.supports.quadratic import QuadraticData
 from pyomo_cc.supports.screening import RowScreen
 
+# The depth-first search gets a few spare nodes, and some for each open decision. That is enough for
+# one dive and a few alternatives. An exhaustive search goes on until it has done this work.
+_SPARE_NODES, _NODES_PER_DECISION, _EXHAUSTIVE_WORK = 6, 3, work.WORK_PER_SECOND
+# So many points along a ray of the relaxation are rounded.
+_RAY_POINTS = 12
+
+
+class Budget(NamedTuple):
+    """An amount of work that a search may still do. `SupportSolver.budget` creates one."""
+
+    counter: Work
+    end: float
+    """The reading of the counter past which the budget is spent."""
+    clock: Clock
+
+    def is_spent(self) -> bool:
+        """Return whether the work is used up or the time limit has passed."""
+        return self.counter.spent > self.end or self.clock.expired()
+
 
 class SupportSolver:
+    """Solves a problem on one support after another, and counts the work that this takes.
+
+    ``lower`` and ``upper`` are the bounds that a variable has while it is in the support.
+    """
+
     def __init__(
         self,
         problem: Problem,
@@ -41,7 +70,7 @@ class SupportSolver:
         self.problem, self.classes, self.solver = problem, classes, solver
         self.work = work or Work()
         self._softened: dict[float, SupportSolver] = {}
-        # A least-violation problem has slack columns, which the switches do not know of.
+        # A least-violation problem has extra slack variables, which belong to no indicator class.
         self._slacks = np.arange(len(classes.lower), problem.size)
         self.quadratic = QuadraticData(problem) if QuadraticData.suits(problem) else None
         self.lower = np.r_[classes.lower, problem.lower[self._slacks]]
@@ -51,11 +80,15 @@ class SupportSolver:
 
     @cached_property
     def propagator(self) -> Propagator:
+        """The propagator that turns the decisions of the depth-first search into bounds."""
         return Propagator(self.problem, self.classes, self.solver.feasibility, tighten=False)
 
     @cached_property
     def _keeps_all_columns(self) -> bool:
-        """With the zeros as bounds, one Ipopt serves every support. It needs few to be counted."""
+        """Whether variables outside the support are fixed by their bounds, instead of removed.
+
+        One Ipopt instance then serves every support. That pays only if few variables are counted.
+        """
         problem = self.problem
         is_for_ipopt = isinstance(self.solver.nlp, Ipopt) and not problem.is_quadratic_program
         if not (problem.is_mostly_uncounted and is_for_ipopt):
@@ -64,11 +97,15 @@ class SupportSolver:
 
     @property
     def is_soft(self) -> bool:
-        """The constraints are penalties."""
+        """Whether this solver comes from `softened`, so that the constraints are penalties."""
         return len(self._slacks) > 0
 
+    def budget(self, amount: float) -> Budget:
+        """Return a budget that is spent once this solver has done ``amount`` more work."""
+        return Budget(self.work, self.work.spent + amount, self.solver.clock)
+
     def fork(self, solver: SmoothSolver | None = None) -> SupportSolver:
-        """A copy that shares nothing that changes, and counts its own work."""
+        """Return a copy that shares no changing state with this one, and counts work from zero."""
         return self._copy(solver or self.solver, Work())
 
     def with_solver(self, solver: SmoothSolver) -> SupportSolver:
@@ -76,16 +113,17 @@ class SupportSolver:
         return self._copy(solver, self.work)
 
     def _copy(self, solver: SmoothSolver, work: Work) -> SupportSolver:
-        twin = copy.copy(self)
-        twin.solver, twin.work = solver, work
-        twin.quadratic = self.quadratic and self.quadratic.fork()
-        twin._softened = {key: soft._copy(solver, work) for key, soft in self._softened.items()}
-        return twin
+        other = copy.copy(self)
+        other.solver, other.work = solver, work
+        other.quadratic = self.quadratic and self.quadratic.fork()
+        other._softened = {key: soft._copy(solver, work) for key, soft in self._softened.items()}
+        return other
 
     def softened(self, objective_weight: float) -> SupportSolver:
-        """The same supports, for the squared violation plus this much of the objective.
+        """Return a solver for the problem with its constraints turned into a penalty.
 
-        Its work counts as ours.
+        It minimises half the squared violation plus ``objective_weight`` times the objective. Its
+        points have one slack for each constraint appended, and its work counts as ours.
         """
         if objective_weight not in self._softened:
             problem = least_violation(self.problem, objective_weight)
@@ -103,11 +141,13 @@ class SupportSolver:
         exhaustive: bool = False,
         as_chosen: bool = False,
     ) -> Candidate | None:
-        """None if no feasible point below the cutoff was found.
+        """Return the best feasible point found on this support below ``cutoff``, or None.
 
-        It branches on whatever the support leaves open: through all of it if ``exhaustive``, and
-        otherwise through the likeliest. With ``as_chosen``, the integers and sets of the start
-        stay as they are. With neither, the parts that the support needs are let in as they fit.
+        ``start`` and ``multipliers`` are the local solver's initial values. If the support leaves
+        discrete decisions open, only the likeliest are tried, unless ``exhaustive`` is set. With
+        ``as_chosen``, the integers and ordered sets keep their values from ``start``. With neither,
+        the support is first extended by the classes that depend on it
+        (`IndicatorClasses.following`), as far as the limits allow.
         """
         classes = self.classes
         if not (exhaustive or as_chosen) and (parts := classes.following(support) - support):
@@ -128,6 +168,7 @@ class SupportSolver:
         exhaustive: bool = False,
         as_chosen: bool = False,
     ) -> Candidate | None:
+        """Solve on exactly this support, with a depth-first search if decisions are open."""
         if cutoff == np.inf and not self.screen.allows(support):
             self.work.add(work.SCREENING)
             return None
@@ -146,21 +187,24 @@ class SupportSolver:
         if len(discrete := self.problem.discrete) and (as_chosen or discrete.admits(start)):
             if (domain := self.propagator.domain(root)) is None:
                 return None
-            roots = [*roots[as_chosen:], root.after(rounding(discrete, domain, start))]
-        best = best_below(
+            roots = [*roots[as_chosen:], root.after(_rounding(discrete, domain, start))]
+        best = _search_depth_first(
             self, roots, columns, start[columns], multipliers, cutoff, exhaustive=exhaustive
         )
         if len(classes.priced) and best and best.support < support and not best.is_unbounded:
-            # The entries that stayed at zero need no place.
+            # Kappa is a variable, and entries that stayed at zero need not count towards it.
             return self.solve(best.support, best.x, best.multipliers, as_chosen=True) or best
         return best
 
     def candidate(
         self, result: Result, columns: Indices, lower: Vector, upper: Vector
     ) -> Candidate | None:
-        """From a result over these columns, which keeps the limits."""
+        """Return a subsolver's result over these columns as a candidate over all variables.
+
+        The result must satisfy the limits. Return None if a softened problem is unbounded.
+        """
         if result.status is Status.UNBOUNDED and self.is_soft:
-            return None  # a penalty that the objective outruns says nothing of the problem
+            return None  # the penalty was too weak, which says nothing of the problem itself
         x, solved = spread(result.x, columns, self.problem.size), result.status is Status.SOLVED
         ray = None if result.ray is None else spread(result.ray, columns, self.problem.size)
         x = self.classes.parts.lowered(x) if ray is None else x
@@ -170,7 +214,11 @@ class SupportSolver:
         )
 
     def free_columns(self, support: Support) -> Indices:
-        """Without the epigraphs that rest at zero, or the slacks of their rows."""
+        """Return the variables that may be nonzero on this support, with the uncounted ones.
+
+        Epigraph variables that are zero on this support are left out, and so are their rows'
+        slacks.
+        """
         columns, epigraphs = self.classes.free_columns(support), self.classes.epigraphs
         columns = np.concatenate([columns, self._slacks]) if self.is_soft else columns
         if not len(epigraphs):
@@ -191,7 +239,12 @@ class SupportSolver:
         multipliers: Vector | None = None,
         cutoff: float = np.inf,
     ) -> Result | None:
-        """A feasible point over these variables, or the news that there is no lowest one."""
+        """Minimise over these variables, within these bounds, with all other variables zero.
+
+        Return a result that is feasible or unbounded. Return None if no feasible point was found,
+        or the solver gave up at ``cutoff``. The bounds, the start and the result cover only
+        ``columns``.
+        """
         result = None
         if self.quadratic and len(columns):
             result = self.quadratic.solve(columns, lower, upper, start, cutoff, self.work)
@@ -210,7 +263,11 @@ class SupportSolver:
         multipliers: Vector | None = None,
         cutoff: float = np.inf,
     ) -> Result:
-        """From the functions themselves, whose residuals keep digits that a stored QP loses."""
+        """Minimise over these variables with the general solver, and return its result as it is.
+
+        Unlike `solve_columns`, this never uses the stored QP. It evaluates the functions
+        themselves, whose residuals keep digits that the expanded quadratic loses.
+        """
         if self._keeps_all_columns:
             lower, upper, start = (
                 spread(v, columns, self.problem.size) for v in (lower, upper, start)
@@ -228,7 +285,7 @@ class SupportSolver:
     def _without_noise(
         self, result: Result, columns: Indices, lower: Vector, upper: Vector, cutoff: float
     ) -> Result:
-        """Rounding must not take up a place."""
+        """Set counted variables that are only rounding error to zero, and return the result."""
         if -np.inf < result.objective < cutoff:
             sizes = np.abs(result.x)
             noise = sizes < 100 * ROUNDING * min(1.0, sizes.max(initial=0.0))
@@ -236,13 +293,7 @@ class SupportSolver:
         return result
 
 
-# A dive and a few alternatives, or as many as this work allows.
-_SPARE_NODES, _NODES_PER_CHOICE, _EXHAUSTIVE_WORK = 6, 3, work.WORK_PER_SECOND
-# So many points along a ray of the relaxation are rounded.
-_RAY_POINTS = 12
-
-
-def best_below(
+def _search_depth_first(
     subproblems: SupportSolver,
     roots: list[Decisions],
     columns: Indices,
@@ -252,16 +303,20 @@ def best_below(
     *,
     exhaustive: bool,
 ) -> Candidate | None:
-    """Over these columns. Without a point or a cutoff, there are nodes for a dive through all."""
+    """Branch on signs, integers and sets below ``roots``, and return the best point, if any.
+
+    Only ``columns`` may be nonzero, and only points below ``cutoff`` count. While there is neither
+    a point nor a cutoff, the limit on nodes allows a dive through all discrete variables.
+    """
     problem, clock, count = subproblems.problem, subproblems.solver.clock, subproblems.work
     discrete, propagator, classes = problem.discrete, subproblems.propagator, subproblems.classes
     pending = [(-np.inf, root, start) for root in roots]
     best, bound, is_root = None, cutoff, True
     sided = np.count_nonzero(classes.needs_side & (roots[0].states == ON))
-    nodes = _SPARE_NODES + _NODES_PER_CHOICE * sided
+    nodes = _SPARE_NODES + _NODES_PER_DECISION * sided
     end = count.spent + _EXHAUSTIVE_WORK * exhaustive
     while pending and not (best and clock.expired()):
-        spare = _NODES_PER_CHOICE * len(discrete) if bound == np.inf else 0
+        spare = _NODES_PER_DECISION * len(discrete) if bound == np.inf else 0
         if nodes + spare <= 0 and count.spent >= end:
             break
         above, decisions, guess = pending.pop()
@@ -279,20 +334,20 @@ def best_below(
         )
         if result is None or result.objective >= bound:
             continue
-        result, x = _with_choices_made(subproblems, result, columns)
+        result, x = _with_rounded_ray(subproblems, result, columns)
         is_ray = result.status is Status.UNBOUNDED  # then there are only the bounds to go by
         sizes = np.maximum(np.maximum(domain.lower, -domain.upper), 0.0) if is_ray else x
         if len(short := np.flatnonzero(classes.falls_short(sizes) & (domain.states == ON))):
             nearest = short[(classes.largest(sizes)[short] / classes.magnitudes[short]).argmax()]
             changes = propagator.changes_to_magnitude(domain, nearest, x)
         elif not discrete.admits(x):
-            choice = int((distances := discrete.distances(x)).argmax())
-            changes = list(discrete.branches(choice, x, domain.lower, domain.upper))
+            farthest = int((distances := discrete.distances(x)).argmax())
+            changes = list(discrete.branches(farthest, x, domain.lower, domain.upper))
             changes.sort(key=lambda change: -change.distance(x))
-            changes += [rounding(discrete, domain, x)] * bool(
-                is_root or distances[choice] < RESOLUTION
+            changes += [_rounding(discrete, domain, x)] * bool(
+                is_root or distances[farthest] < RESOLUTION
             )
-            nodes += _NODES_PER_CHOICE * int(np.count_nonzero(distances)) * is_root
+            nodes += _NODES_PER_DECISION * int(np.count_nonzero(distances)) * is_root
             is_root = False
         else:
             if len(discrete) and not is_ray:
@@ -300,7 +355,7 @@ def best_below(
             if found := subproblems.candidate(result, columns, lower, upper):
                 best, bound = found, found.threshold
             continue
-        # Only a solved relaxation says anything of its children.
+        # The objective bounds the children only if the relaxation was solved to the end.
         above = result.objective if result.status is Status.SOLVED else -np.inf
         pending += [
             (above, decisions.after(change), guess if is_ray else result.x) for change in changes
@@ -308,15 +363,19 @@ def best_below(
     return best
 
 
-def rounding(discrete: DiscreteVariables, domain: Domain, x: Vector) -> BoundChange:
-    """The cut that makes every choice at once, as ``x`` suggests."""
+def _rounding(discrete: DiscreteVariables, domain: Domain, x: Vector) -> BoundChange:
+    """Return the bound change that fixes every integer and ordered set by rounding ``x``."""
     return BoundChange(np.arange(len(x)), *discrete.held(x, domain.lower, domain.upper))
 
 
-def _with_choices_made(
+def _with_rounded_ray(
     subproblems: SupportSolver, result: Result, columns: Indices
 ) -> tuple[Result, Vector]:
-    """Also the point to branch by. A way to minus infinity may survive being rounded."""
+    """Return the result, and a point over all variables at which to branch.
+
+    If the result is an unbounded ray, try to round it to one that keeps the integers and sets. If
+    that fails, the point to branch at is one along the ray that violates them.
+    """
     problem, discrete = subproblems.problem, subproblems.problem.discrete
     x = spread(result.x, columns, problem.size)
     if result.ray is None or not len(discrete):

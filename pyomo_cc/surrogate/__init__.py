@@ -1,1 +1,1 @@
-"""A quadratic that stands for the problem, and the searches that are fast on it."""
+"""A quadratic approximation of the problem, and the heuristics that search its supports quickly."""

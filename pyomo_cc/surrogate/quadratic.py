@@ -1,10 +1,11 @@
-"""A quadratic within bounds that stands for the problem on a working set.
+"""The surrogate: a quadratic problem with only bounds, which approximates the real one::
 
-Condenses the second-order model at a point into a quadratic that has only bounds.
+    min x'Hx/2 + g'x  subject to  lower <= x <= upper,  at most kappa optional x[i] nonzero
 
-Each inequality gets a slack. Free variables that no limit counts are eliminated, with the rows that
-they can meet, and the other rows become stiff penalties. So there is a value on every support, and
-for a convex QP it is as good as exact.
+It is built from the second-order model at a point, over a working set of variables. Each inequality
+gets a slack. Unbounded variables that no limit counts are eliminated, together with the constraints
+that they can satisfy. The other constraints become stiff quadratic penalties. So the surrogate has
+a value on every support, and for a convex QP that value is almost exact.
 """
 
 from __future__ import annotations
@@ -37,22 +38,31 @@ from pyomo_cc.numerics.work import Work
 from pyomo_cc.problem.problem import Problem
 
 LEAST_PIVOT = 1e-10
-"""A column with less than this share of its curvature left depends on the others."""
+"""A column counts as dependent on others if they leave it less than this share of its curvature."""
 RIDGE = LEAST_PIVOT / 1000
-"""Lets a factorisation pass over dependent columns."""
+"""The share by which a diagonal is raised, so that a factorisation survives dependent columns."""
+# A penalty is this many times as stiff as the objective's curvature, or as the largest multiplier
+# if that is less. A stiffer one would lose as many digits to rounding as it gained. The multiplier
+# counts as at least the given share of the curvature.
+_STIFFNESS, _LEAST_MULTIPLIER = 1e5, 1e-4
+# A variable with a linear cost gets some curvature, so that it has a minimum. Its slope then
+# changes by this share over the length of the point.
+_ADDED_CURVATURE = 0.1
 
 
 class Minimum(NamedTuple):
+    """A point that minimises a surrogate on its support, with its value and its gradient."""
+
     value: float
     x: Vector
     free: Indices
-    """Independent variables at their minimum. The others are at zero or on a bound."""
+    """The linearly independent variables that were optimised. The others are zero or at a bound."""
     slopes: Vector
 
 
 @dataclass(frozen=True, eq=False)
 class Surrogate:
-    """``min x'Hx/2 + g'x`` within bounds, with at most ``kappa`` optional variables nonzero."""
+    """The data of a surrogate problem, as the module's docstring states it."""
 
     hessian: RowCache
     diagonal: Vector
@@ -60,22 +70,26 @@ class Surrogate:
     lower: Vector
     upper: Vector
     is_optional: Mask
+    """Which variables count towards ``kappa`` when they are nonzero."""
     kappa: int
     norms: Vector
-    """The roots of the curvatures, less the penalties. In these units sizes can be compared."""
+    """The square roots of the curvatures without the penalties. They make sizes comparable."""
     columns: Indices
-    """Those of the problem that the first variables stand for. The slacks follow."""
+    """The problem's variables that the surrogate's first variables stand for. The slacks follow."""
     rank: int
     """The Hessian's rank is at most this."""
 
     @property
     def size(self) -> int:
+        """The number of variables, with the slacks."""
         return len(self.gradient)
 
     def minimum_over(self, chosen: Indices, spent: Work) -> Minimum:
-        """Over these optional variables, and all that are not optional.
+        """Return the minimum over the ``chosen`` optional variables and all that are not optional.
 
-        Of dependent variables the first are used. One that passes a bound stays on it.
+        Among linearly dependent variables, the first are used. A variable that would pass a bound
+        is fixed at it, so the result may be inexact where bounds bind. The work is added to
+        ``spent``.
         """
         x = np.clip(0.0, self.lower, self.upper)
         free = np.concatenate([np.flatnonzero(~self.is_optional), chosen])
@@ -99,15 +113,17 @@ class Surrogate:
         return Minimum(0.5 * float(x @ (slopes + self.gradient)), x, free, slopes)
 
     def slopes(self, x: Vector) -> Vector:
+        """Return the gradient at ``x``."""
         nonzero = np.flatnonzero(x)
         return self.gradient + x[nonzero] @ self.hessian.rows(nonzero)
 
     def support(self, x: Vector) -> Indices:
+        """Return the indices of the optional variables that are nonzero at ``x``."""
         return np.flatnonzero(self.is_optional & (x != 0))
 
 
 def _factor(block: Vector) -> tuple[Vector, Mask]:
-    """The Cholesky factor, and the columns that have curvature beyond the earlier ones."""
+    """Return the Cholesky factor, and which columns are independent of those before them."""
     diagonal = block.diagonal().copy()
     block.flat[:: len(block) + 1] += RIDGE * diagonal + 1 / HUGE**2
     factor, failed_at = dpotrf(block.T, overwrite_a=True, clean=False)
@@ -117,23 +133,21 @@ def _factor(block: Vector) -> tuple[Vector, Mask]:
     return factor, is_independent
 
 
-# Of a penalty, beside the curvature or the rows' prices. It costs as many digits as it gains.
-_STIFFNESS, _LEAST_PRICE = 1e5, 1e-4
-# A linear cost is bent by this share over the length of the point, so that it has a minimum.
-_LENT_CURVATURE = 0.1
-
-
 class _Elimination(NamedTuple):
-    """It takes ``left @ right`` from the Hessian."""
+    """The effect of eliminating variables: ``left @ right`` is subtracted from the Hessian."""
 
     left: Matrix
     right: Vector
     penalties: Vector
-    """What those add to the diagonal."""
+    """What the penalised constraints add to the Hessian's diagonal."""
 
 
 def is_eliminated(problem: Problem) -> Mask:
-    """The bounds of a state seldom bind, and the surrogate of a model with states is only local."""
+    """Return which variables a surrogate eliminates: the unbounded ones that no limit counts.
+
+    In a model with many states, those are eliminated even if they have bounds. Such bounds seldom
+    bind, and the surrogate is then only a local approximation anyway.
+    """
     is_free = ~problem.counted & np.isneginf(problem.lower) & np.isposinf(problem.upper)
     return is_free | (problem.is_state & problem.has_many_states)
 
@@ -141,9 +155,10 @@ def is_eliminated(problem: Problem) -> Mask:
 def condensed(
     problem: Problem, columns: Indices, x: Vector, multipliers: Vector, kappa: int, spent: Work
 ) -> Surrogate | None:
-    """Over these columns, of which ``kappa`` counted ones may be nonzero.
+    """Return the surrogate at ``x`` over these columns, or None if the elimination breaks down.
 
-    None if the elimination breaks down. ``spent`` also pays for the rows that are formed later.
+    At most ``kappa`` of the counted columns may be nonzero. The work is added to ``spent``,
+    including that for the rows of the Hessian, which are computed later on demand.
     """
     x, eliminated = x[columns], is_eliminated(problem)[columns]
     kept, gone = np.flatnonzero(~eliminated), np.flatnonzero(eliminated)
@@ -156,13 +171,14 @@ def condensed(
     hessian, jacobian = point.hessian(np.r_[1.0, multipliers]), finite_part(point.jacobian)
     costs, rows, diagonal = dense(jacobian[:1])[0], jacobian[1:], finite_part(hessian.diagonal())
     gradient = costs - finite_part(hessian.times(x))
-    lent = _LENT_CURVATURE * np.abs(costs) * (diagonal == 0) / (np.abs(x).max(initial=0.0) or 1.0)
-    curvatures = np.abs(diagonal + lent)
+    added = _ADDED_CURVATURE * np.abs(costs) * (diagonal == 0) / (np.abs(x).max(initial=0.0) or 1.0)
+    curvatures = np.abs(diagonal + added)
     unit = float(curvatures[curvatures > 0].mean()) if curvatures.any() else 1.0
 
-    # A row gives way by its price over its stiffness, so low prices leave more digits to the rest.
-    if price := np.abs(multipliers * row_maxima(rows)).max(initial=0.0):
-        unit = float(np.clip(price, _LEAST_PRICE * unit, unit))
+    # A penalised row is violated by its multiplier over its stiffness. So with small multipliers a
+    # softer penalty will do, which leaves more digits for the objective.
+    if largest := np.abs(multipliers * row_maxima(rows)).max(initial=0.0):
+        unit = float(np.clip(largest, _LEAST_MULTIPLIER * unit, unit))
 
     of_gone = finite_part(hessian.block(gone)) if len(gone) else np.zeros((0, len(x)))
     coupling = np.zeros((len(gone) + problem.row_count, size))
@@ -183,10 +199,10 @@ def condensed(
         else:
             result = -(left[indices] @ right)
             result[own, : len(kept)] += formed[:, kept] if len(gone) else formed
-        result[own, indices[own]] += lent[kept[indices[own]]]
+        result[own, indices[own]] += added[kept[indices[own]]]
         return result
 
-    diagonal = np.r_[(diagonal + lent)[kept], slacks] - np.einsum("ij,ij->j", coupling, right)
+    diagonal = np.r_[(diagonal + added)[kept], slacks] - np.einsum("ij,ij->j", coupling, right)
     unpenalised = np.abs(diagonal) - penalties
     squares = np.where(unpenalised > LEAST_PIVOT * penalties, unpenalised, np.abs(diagonal))
     lower = np.r_[problem.lower[columns[kept]], problem.row_lower[ranged]]
@@ -203,14 +219,19 @@ def condensed(
         max(kappa - int((is_counted & ~is_optional).sum()), 0),
         np.sqrt(np.where(squares > 0, squares, unit)),
         columns[kept],
-        len(functions.offsets) + len(functions.constants) + int(np.count_nonzero(lent)),
+        len(functions.offsets) + len(functions.constants) + int(np.count_nonzero(added)),
     )
 
 
 def _eliminate(hessian: Matrix, rows: Matrix, coupling: Vector, unit: float) -> _Elimination | None:
-    """By the KKT matrix of the variables that go, to which ``coupling`` ties those that stay."""
+    """Eliminate variables by solving with their KKT matrix. Return None if that fails.
+
+    ``hessian`` and ``rows`` cover the eliminated variables. ``coupling`` holds the KKT matrix's
+    columns for those that stay. ``unit`` is the scale of the penalties.
+    """
     count, of_rows = hessian.shape[0], coupling[hessian.shape[0] :]
-    # A row that has none of those variables to itself gives way.
+    # A constraint holds exactly if it can be matched to an eliminated variable of its own. The
+    # others are penalised.
     is_met = np.zeros(len(of_rows), dtype=bool)
     if count and len(of_rows):
         is_met = (
@@ -218,12 +239,14 @@ def _eliminate(hessian: Matrix, rows: Matrix, coupling: Vector, unit: float) -> 
             >= 0
         )
     lengths = np.maximum(row_maxima(of_rows), row_maxima(rows))
-    give = np.where(lengths > 0, lengths, 1.0) ** 2 / (unit * np.where(is_met, HUGE, _STIFFNESS))
-    shift = np.r_[RIDGE * (np.abs(hessian.diagonal()) + unit), -give]
-    right = solve_kkt(hessian, rows, shift, coupling) if count else coupling / -give[:, None]
+    softness = np.where(lengths > 0, lengths, 1.0) ** 2 / (
+        unit * np.where(is_met, HUGE, _STIFFNESS)
+    )
+    shift = np.r_[RIDGE * (np.abs(hessian.diagonal()) + unit), -softness]
+    right = solve_kkt(hessian, rows, shift, coupling) if count else coupling / -softness[:, None]
     if right is None or not np.isfinite(right).all():
         return None
     right, left = np.ascontiguousarray(right), coupling.T
     left = left if is_full(left.size, np.count_nonzero(left)) else sp.csr_array(left)
-    penalties = (1 / give[~is_met]) @ of_rows[~is_met] ** 2
+    penalties = (1 / softness[~is_met]) @ of_rows[~is_met] ** 2
     return _Elimination(left, right, penalties)

@@ -1,8 +1,8 @@
-"""The minimum of a surrogate over a set of free variables, kept up as they enter and leave.
+"""Keeps the minimum of a surrogate up to date while variables enter and leave its support.
 
 This is the sweep operator, with only the rows of the free variables stored. With ``K`` their block
-of the Hessian, those rows hold ``-inv(K)`` in the free columns and ``inv(K) H`` in the others. A
-variable enters or leaves by one update of rank one.
+of the Hessian ``H``, those rows hold ``-inv(K)`` in the free columns and ``inv(K) H`` in the
+others. A variable enters or leaves by one update of rank one.
 """
 
 from collections.abc import Callable
@@ -16,13 +16,17 @@ from pyomo_cc.numerics.matrices import Indices, Vector
 from pyomo_cc.numerics.work import Work
 from pyomo_cc.surrogate.quadratic import LEAST_PIVOT, Minimum, Surrogate
 
-# Settling may cycle, so it gives up after this many pivots for each free variable and a few more.
+# `Tableau.settle` may cycle, so it stops after this many pivots for each free variable, and a few
+# more.
 _PIVOTS_PER_VARIABLE, _SPARE_PIVOTS = 2, 10
 
 Stop = Callable[[], bool]
+"""A function that returns True when a heuristic must stop, as its work or time is used up."""
 
 
 class Tableau:
+    """The minimum of a surrogate over the free variables, with the others held at fixed values."""
+
     def __init__(self, surrogate: Surrogate, point: Minimum, spent: Work) -> None:
         self.surrogate, self.work, size = surrogate, spent, surrogate.size
         self.least_pivots = LEAST_PIVOT * np.abs(surrogate.diagonal) + np.finfo(float).tiny
@@ -33,7 +37,7 @@ class Tableau:
         self.move_to(point)
 
     def move_to(self, point: Minimum) -> None:
-        """Compute everything anew, which also clears the rounding of the updates."""
+        """Compute the tableau from scratch at this point, which clears all rounding error."""
         surrogate, free = self.surrogate, point.free
         self._make_room(len(free))
         self.count = count = len(free)
@@ -44,14 +48,15 @@ class Tableau:
         self.held = point.x.copy()
         """The values of the variables that are not free, and zero for those that are."""
         self.held[free] = 0.0
-        # From the point itself, as a step from zero would lose its digits to the stiff penalties.
+        # Take the Newton step from the point. One from zero would lose digits to the stiff
+        # penalties.
         slopes = surrogate.slopes(point.x)
         step = inverse @ slopes[free]
         self.state = slopes - slopes[free] @ rows
-        """Minus the value of a free variable, and the slope of any other."""
+        """For a free variable, minus its value. For any other, the objective's slope."""
         self.state[free] = step - point.x[free]
         self.pivots = surrogate.diagonal - np.einsum("ij,ij->j", originals, rows)
-        """The diagonal: of ``-inv(K)``, and the curvature that is left to the other variables."""
+        """The diagonal of ``-inv(K)`` for free variables, and the reduced curvature of others."""
         self.pivots[free], rows[:, free] = -inverse.diagonal(), -inverse
         self.value = 0.5 * float(point.x @ (slopes + surrogate.gradient) - slopes[free] @ step)
         self.work.add(work.tableau(count, surrogate.size))
@@ -64,25 +69,28 @@ class Tableau:
 
     @property
     def free(self) -> Indices:
+        """The free variables, in the order of the rows."""
         return self._free[: self.count]
 
     @property
     def rows(self) -> Vector:
+        """The rows of the tableau, one for each free variable."""
         return self._rows[: self.count]
 
-    @property
     def point(self) -> Minimum:
+        """Return a copy of the current minimum."""
         x, free, slopes = self.held.copy(), self.free.copy(), self.state.copy()
         x[free], slopes[free] = -self.state[free], 0.0
         return Minimum(self.value, x, free, slopes)
 
     def nonzeros(self) -> int:
+        """Return how many optional variables are in the support."""
         is_optional = self.surrogate.is_optional
         held = np.count_nonzero(self.held[is_optional]) if self.has_bounds else 0
         return int(np.count_nonzero(is_optional[self.free]) + held)
 
     def enter(self, column: int) -> bool:
-        """Set this variable free, unless it depends on those that are."""
+        """Make a variable free. Return False, and do not, if it depends on the free ones."""
         self._make_room(self.count + 1)
         count, rows, original = self.count, self.rows, self.surrogate.hessian.row(column)
         shares = rows[:, column].copy()
@@ -104,7 +112,7 @@ class Tableau:
         return True
 
     def leave(self, position: int, value: float = 0.0) -> None:
-        """Hold the free variable at this position of ``free`` at a value."""
+        """Fix the variable ``free[position]`` at this value, and optimise the others again."""
         column, row = self._free[position], self._rows[position].copy()
         self.count = last = self.count - 1
         self._rows[position], self._originals[position] = self._rows[last], self._originals[last]
@@ -121,6 +129,7 @@ class Tableau:
         self.value -= 0.5 * step * step / pivot
 
     def _eliminate(self, column: int, row: Vector, shares: Vector, step: float) -> None:
+        """Apply the rank-one update of a pivot on this column."""
         factor = -1 / row[column]
         if self.count:
             dger(factor, row, shares, a=self.rows.T, overwrite_a=True)
@@ -129,7 +138,7 @@ class Tableau:
         self.work.add(work.pivot(self.count, len(row)))
 
     def _drop_cheapest(self) -> bool:
-        """Take the free variable that is worth least out of the support, if there is one."""
+        """Drop the optional free variable whose loss costs least. Return False if there is none."""
         free = self.free
         is_optional = self.surrogate.is_optional[free]
         if not is_optional.any():
@@ -140,7 +149,11 @@ class Tableau:
         return True
 
     def shrink(self, stop: Stop) -> bool:
-        """Backward elimination. True if it ends with a settled point that fits in the places."""
+        """Drop the cheapest variables one by one until at most kappa are left.
+
+        Return whether that succeeded, with a point that is within its bounds and best on its
+        support.
+        """
         while self.settle():
             if self.nonzeros() <= self.surrogate.kappa:
                 return True
@@ -149,9 +162,10 @@ class Tableau:
         return False
 
     def settle(self) -> bool:
-        """Pivot until the point is within its bounds, and the best on its support.
+        """Pivot until the point is within its bounds and is the best on its support.
 
-        An optional variable that is held at zero has left the support.
+        Return False if that takes too many pivots. An optional variable that ends up held at zero
+        has left the support.
         """
         if not self.has_bounds:
             return True
@@ -169,7 +183,7 @@ class Tableau:
         return False
 
     def _release(self) -> bool:
-        """Set free the variable of the support that gains most by leaving its bound, if any."""
+        """Free the support's variable that gains most off its bound. Return False if none does."""
         surrogate = self.surrogate
         is_held = (self.held != 0) | ~surrogate.is_optional
         held = (is_held & (self.pivots > self.least_pivots)).nonzero()[0]

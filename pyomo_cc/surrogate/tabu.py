@@ -1,4 +1,10 @@
-"""Tabu search on a surrogate, where every swap has an exact value and costs two pivots."""
+"""Tabu search over the supports of a surrogate.
+
+On a surrogate, the change of the objective is known exactly for every swap of two variables, and a
+swap costs two pivots. The search runs in phases. A phase takes the best swap that is not tabu, even
+if it is uphill, until several in a row bring no improvement. The next phase starts from a perturbed
+support.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -13,38 +19,45 @@ from pyomo_cc.numerics.work import Work
 from pyomo_cc.surrogate.quadratic import Minimum, Surrogate
 from pyomo_cc.surrogate.tableau import Stop, Tableau
 
-# For how many moves a variable may not leave once it has entered, and the reverse.
-# Their ranges widen by one move for each few entries.
+# The tabu tenures: the ranges for how many moves a variable must stay in after entering, and out
+# after leaving. Each range widens by one move for so many entries of kappa.
 _STAYS_IN, _STAYS_OUT, _ENTRIES_PER_MOVE = (1, 4), (3, 11), 8
-# A leg ends after this many moves that do not improve on its best, or one for each place.
+# A phase ends after this many moves without improvement, or after kappa if that is more.
 _IDLE_MOVES = 4
-# The first leg is longer by one such length for each few legs that may follow, up to the most.
-_LEGS_PER_LENGTH, _LONGEST = 4, 10
-# The next leg begins with at least this share of the support taken out.
-_LEAST_RUIN = 0.2
-# Or, this often, with so many random variables let in, and then so many of the best.
-_CROWDED_LEGS, _CROWD, _PARTNERS = 0.25, 30, 10
-# It may begin from a worse leg: by about this share of what a typical variable is worth.
+# The first phase gets that allowance once more for every so many phases of patience, up to the
+# given multiple.
+_PHASES_PER_LENGTH, _LONGEST = 4, 10
+# A perturbation removes at least this share of the support.
+_LEAST_REMOVED = 0.2
+# This share of the perturbations instead adds so many random variables, then so many of the most
+# improving, and shrinks the support again.
+_ENLARGED_SHARE, _RANDOM_ADDS, _GREEDY_ADDS = 0.25, 30, 10
+# A worse result is accepted as the next base if it is worse by about this share of the median cost
+# of dropping a variable.
 _TOLERATED = 0.3
-# Stand-ins for infinity and zero that leave no NaN in a table.
+# These replace infinity and zero in the table of swaps, where those would produce NaN.
 _BARRED, _NUDGE = 1e100, 1e-30
 
 
 class _Optimum(NamedTuple):
+    """The best point of a phase."""
+
     point: Minimum
     support: Indices
-    worth: Vector
-    """Per variable of the support, the cost of dropping it."""
+    drop_costs: Vector
+    """For each variable of the support, how much dropping it would raise the objective."""
 
 
 class TabuWalk:
+    """One tabu search on a surrogate from a given point. Its work is added to ``spent``."""
+
     def __init__(
         self, surrogate: Surrogate, start: Minimum, rng: np.random.Generator, spent: Work
     ) -> None:
         self._surrogate, self._rng, self._work = surrogate, rng, spent
         self._tableau = Tableau(surrogate, start, spent)
         self._moves = 0
-        # No one tenure suits all landscapes, so some walks take twice the usual.
+        # No single tenure suits all models, so half of the searches double it.
         self._stays_out = tuple((int(rng.integers(1, 3)) * np.array(_STAYS_OUT)).tolist())
         self._tabu_until = np.where(surrogate.is_optional, 0.0, np.inf)
         self._least_step = np.where(surrogate.lower < 0, -np.inf, 0.0)
@@ -59,28 +72,31 @@ class TabuWalk:
         stop: Stop,
         is_searched: Callable[[Indices], bool] = lambda _: False,
     ) -> Minimum:
-        """Walk in legs, each from a partly emptied support, until ``patience`` in a row fail.
+        """Return the best point found once ``patience`` phases in a row have failed to improve.
 
-        It also ends when its best support is one that another walk has searched from.
+        ``stop_descent`` can end the first phase early, and ``stop`` the others. The search also
+        ends if ``is_searched`` says that an earlier search has already explored around its best
+        support.
         """
-        best = home = self._leg(stop_descent, min(1 + patience // _LEGS_PER_LENGTH, _LONGEST))
+        best = base = self._phase(stop_descent, min(1 + patience // _PHASES_PER_LENGTH, _LONGEST))
         failures = 0
         while (
-            failures < patience and len(home.support) and not (stop() or is_searched(best.support))
+            failures < patience and len(base.support) and not (stop() or is_searched(best.support))
         ):
             self._moves += self._stays_out[1]
-            if not (self._rng.random() < _CROWDED_LEGS and self._crowd(home, stop)):
-                self._ruin(home)
-            found, failures = self._leg(stop), failures + 1
-            tolerance = _TOLERATED * np.median(found.worth) if len(found.support) else 0.0
-            if found.point.value < home.point.value + tolerance * self._rng.exponential():
-                home = found
-            if self._beats(found.point.value, best) and not _is_same(found, best):
+            if not (self._rng.random() < _ENLARGED_SHARE and self._enlarge_and_shrink(base, stop)):
+                self._remove_some(base)
+            found, failures = self._phase(stop), failures + 1
+            tolerance = _TOLERATED * np.median(found.drop_costs) if len(found.support) else 0.0
+            if found.point.value < base.point.value + tolerance * self._rng.exponential():
+                base = found
+            is_same = np.array_equal(found.support, best.support)
+            if self._beats(found.point.value, best) and not is_same:
                 best, failures = found, 0
         return best.point
 
-    def _leg(self, stop: Stop, length: int = 1) -> _Optimum:
-        """Take the best move that is not tabu, uphill too, until several bring nothing."""
+    def _phase(self, stop: Stop, length: int = 1) -> _Optimum:
+        """Take the best allowed swap until several fail to improve, and return the best point."""
         tableau, best, idle = self._tableau, None, 0
         most_idle = max(_IDLE_MOVES, self._surrogate.kappa) * length
         is_settled = tableau.settle()
@@ -97,35 +113,40 @@ class TabuWalk:
         return value < other.point.value - ROUNDING * abs(value)
 
     def _optimum(self) -> _Optimum:
-        point = self._tableau.point
+        point = self._tableau.point()
         support = self._surrogate.support(point.x)
         pivots = self._tableau.pivots[support]
-        worth = 0.5 * point.x[support] ** 2 * np.where(pivots < 0, -1 / pivots, pivots)
+        drop_costs = 0.5 * point.x[support] ** 2 * np.where(pivots < 0, -1 / pivots, pivots)
         self._work.add(work.SMALL_STEP)
-        return _Optimum(point, support, worth)
+        return _Optimum(point, support, drop_costs)
 
-    def _ruin(self, home: _Optimum) -> None:
-        """Those that are worth little are the likeliest to go."""
-        rng, size = self._rng, len(home.support)
-        count = max(2, int(rng.uniform(_LEAST_RUIN, 1) * size))
-        order = home.support[np.argsort(home.worth * rng.exponential(size=size))]
+    def _remove_some(self, base: _Optimum) -> None:
+        """Move to ``base`` less a random part of its support, mostly the cheapest to drop."""
+        rng, size = self._rng, len(base.support)
+        count = max(2, int(rng.uniform(_LEAST_REMOVED, 1) * size))
+        order = base.support[np.argsort(base.drop_costs * rng.exponential(size=size))]
         self._tabu_until[order[:count]] = self._moves + rng.integers(*_STAYS_OUT, min(count, size))
         self._tableau.move_to(self._surrogate.minimum_over(order[count:], self._work))
 
-    def _crowd(self, home: _Optimum, stop: Stop) -> bool:
-        """Let many in, and eliminate. That finds variables which gain only together."""
+    def _enlarge_and_shrink(self, base: _Optimum, stop: Stop) -> bool:
+        """Add many variables to ``base``, and drop the cheapest again. Return whether that worked.
+
+        This finds variables that improve the objective only together.
+        """
         surrogate, tableau = self._surrogate, self._tableau
-        outside = np.flatnonzero(surrogate.is_optional & (home.point.x == 0))
-        drawn = self._rng.permutation(outside)[:_CROWD]
-        tableau.move_to(surrogate.minimum_over(np.r_[home.support, drawn], self._work))
-        kappa = tableau.nonzeros() + _PARTNERS
+        outside = np.flatnonzero(surrogate.is_optional & (base.point.x == 0))
+        drawn = self._rng.permutation(outside)[:_RANDOM_ADDS]
+        tableau.move_to(surrogate.minimum_over(np.r_[base.support, drawn], self._work))
+        kappa = tableau.nonzeros() + _GREEDY_ADDS
         if fits := tableau.settle() and self._fill(kappa, stop) and tableau.shrink(stop):
-            # A crowd can be as good as dependent, and then leaves the updates no digit.
-            tableau.move_to(surrogate.minimum_over(surrogate.support(tableau.point.x), self._work))
+            # So many variables can be nearly dependent, which ruins the accuracy of the updates.
+            tableau.move_to(
+                surrogate.minimum_over(surrogate.support(tableau.point().x), self._work)
+            )
         return fits
 
     def _curvatures(self) -> Vector:
-        """That which is left to each variable that may enter."""
+        """Return each variable's reduced curvature, or a huge number if it may not enter."""
         tableau = self._tableau
         may_enter = (tableau.pivots > tableau.least_pivots) & (self._tabu_until <= self._moves)
         if tableau.has_bounds:
@@ -133,7 +154,7 @@ class TabuWalk:
         return np.where(may_enter, tableau.pivots, _BARRED)
 
     def _allowed(self, steps: Vector) -> Vector:
-        """In place, with zero where a bound forbids the direction."""
+        """Set the steps whose direction a bound forbids to zero, in place, and return the array."""
         if self._must_rise:
             np.maximum(steps, self._least_step, out=steps)
         if self._must_fall:
@@ -141,7 +162,7 @@ class TabuWalk:
         return steps
 
     def _fill(self, kappa: int, stop: Stop) -> bool:
-        """Give each spare place to the variable that gains most. False if settling failed."""
+        """Add the most improving variables, up to ``kappa``. Return False if pivoting failed."""
         tableau = self._tableau
         while tableau.nonzeros() < kappa and not stop():
             self._work.add(work.swap_values(0, len(tableau.state)))
@@ -154,7 +175,7 @@ class TabuWalk:
         return True
 
     def _swap(self) -> bool:
-        """False if there is no move, or settling failed.
+        """Make the best swap that is not tabu. Return False if none exists or pivoting failed.
 
         With ``T`` the tableau's rows, ``c`` the diagonal of the inverse, ``r`` the slopes and
         ``d`` the curvatures, dropping ``i`` costs ``x_i^2 / 2 c_i``. Of that, ``j`` wins back the
@@ -183,15 +204,12 @@ class TabuWalk:
             return True
         partner = int(partners[position])
         leaves, stays = self._rng.random(2).tolist()
-        until[free[position]] = self._moves + self._between(self._stays_out, leaves)
+        until[free[position]] = self._moves + self._tenure(self._stays_out, leaves)
         tableau.leave(position)
         if curvatures[partner] < _BARRED and tableau.enter(partner):
-            until[partner] = self._moves + self._between(_STAYS_IN, stays)
+            until[partner] = self._moves + self._tenure(_STAYS_IN, stays)
         return tableau.settle()
 
-    def _between(self, ends: tuple[int, int], share: float) -> float:
+    def _tenure(self, ends: tuple[int, int], share: float) -> float:
+        """Return the number of moves that lies this share of the way through a range of tenures."""
         return ends[0] + share * (ends[1] - ends[0] + self._surrogate.kappa // _ENTRIES_PER_MOVE)
-
-
-def _is_same(first: _Optimum, second: _Optimum) -> bool:
-    return np.array_equal(first.support, second.support)

@@ -9,9 +9,9 @@ import pyomo.environ as pyo
 import pytest
 
 from pyomo_cc import solve_path
+from pyomo_cc.parts import switched_off
 from pyomo_cc.run import workers
-from pyomo_cc.search import multistart
-from pyomo_cc.search import planning as effort
+from pyomo_cc.search import planning
 from tests.interface.models import (
     best_subset,
     current,
@@ -61,9 +61,9 @@ def die_once(grave, function, call):
 
 @pytest.fixture(autouse=True, scope="module")
 def short_starts():
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(effort, "_MOST_PATIENCE", 0)
-        patch.setattr(multistart, "solve_all_supports", lambda *_, **__: False)
+    current()  # which imports the list of stages
+    with pytest.MonkeyPatch.context() as patch, switched_off("enumeration"):
+        patch.setattr(planning, "_MOST_PATIENCE", 0)
         yield
 
 

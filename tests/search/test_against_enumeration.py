@@ -8,7 +8,6 @@ import pytest
 from scipy.optimize import lsq_linear
 
 from pyomo_cc import classify
-from pyomo_cc.search import enumeration
 from tests.modeling.conftest import COMBINATIONS, SIZE, Case
 
 every_combination = pytest.mark.parametrize(
@@ -74,8 +73,8 @@ def test_linear_models_agree_with_enumeration_and_bigm(features, seed=1):
 
 
 @every_combination
-def test_the_search_alone_agrees_with_enumeration(features, monkeypatch, seed=2):
-    # Models this small would otherwise be enumerated, and never reach the search.
-    monkeypatch.setattr(enumeration, "all_supports", lambda *_: None)
+def test_the_search_alone_agrees_with_enumeration(features, switch_off, seed=2):
+    # Any of these stages would solve so small a model without the search.
+    switch_off("first tree", "last tree", "enumeration")
     case = next(case for s in itertools.count(seed) if (case := Case(features, s)).boxes())
     check(case, *with_least_squares(case, seed))

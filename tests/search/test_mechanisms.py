@@ -11,20 +11,25 @@ import pytest
 
 from pyomo_cc.presolve.presolved import PresolvedProblem
 from pyomo_cc.run.run import Resources, Run
-from pyomo_cc.search import context as landscape
 from pyomo_cc.search import descent, local_search, multistart, planning
-from pyomo_cc.search import multistart as pacing
 from pyomo_cc.search.enumeration import solve_all_supports
 from pyomo_cc.search.local_search import Attempt, LocalSearch
 from pyomo_cc.search.planning import Effort
-from pyomo_cc.search.salm_starts import chosen_by, from_own_point
-from pyomo_cc.search.starts import CONSTRUCTIONS, Kind, _Runner
+from pyomo_cc.search.salm_starts import iterates_from_own_point, support_of_iterate
+from pyomo_cc.search.starts import (
+    CROSSOVER,
+    ELIMINATION,
+    L1,
+    REVISIT,
+    REWEIGHTED_L1,
+    THRESHOLDING,
+    SearchContext,
+)
 from pyomo_cc.search.unlimited import solve_unlimited
 from pyomo_cc.settings import Settings
 from pyomo_cc.supports import screening
 from pyomo_cc.supports.candidate import StartingPoint
 from pyomo_cc.surrogate import tabu as tabu_walk
-from pyomo_cc.surrogate.constructions import Constructions
 from pyomo_cc.surrogate.tabu import TabuWalk
 from pyomo_cc.translate.model import translate
 from tests.search.instances import (
@@ -39,13 +44,15 @@ from tests.search.instances import (
 )
 
 SEEDS = range(24)
+CONSTRUCTIONS = THRESHOLDING, L1, ELIMINATION, REWEIGHTED_L1
 wide_regression = partial(regression, size=60, kappa=10, rows=30)
 wide_portfolio = partial(portfolio, size=60, kappa=4)
 
 
 class Mechanism(NamedTuple):
     family: object
-    switch_off: tuple
+    removal: str | tuple
+    """The name of the part to switch off or, for a step within a part, what to patch."""
     starts: int = 1
     patience: int = 0
 
@@ -59,24 +66,16 @@ def unperturbed(_, support, __):
     return support
 
 
-def uncrossed(_, elite, __):
-    return StartingPoint.of(elite[0])
-
-
-def empty(constructions, *_):
-    return constructions._surrogate.minimum_over(np.zeros(0, dtype=int), constructions._work)
-
-
 @pytest.fixture
 def without_surrogates(monkeypatch):
     """As on a model that has none. The small quadratic ones would not need the local search."""
-    monkeypatch.setattr(landscape, "_MOST_PERMANENT", -1)
+    monkeypatch.setattr("pyomo_cc.search.starts._MOST_PERMANENT", -1)
 
 
 MECHANISMS = {
-    "descent": Mechanism(regression, (descent, "rank_moves", lambda *_: [])),
-    "a loose active set": Mechanism(portfolio, (descent, "_LOOSE", descent.FIRM)),
-    "double moves": Mechanism(assignment, (descent, "rank_double_moves", lambda *_: [])),
+    "descent": Mechanism(regression, "swaps"),
+    "a loose active set": Mechanism(portfolio, "swaps off the active set"),
+    "double moves": Mechanism(assignment, "double swaps"),
     "repair": Mechanism(portfolio, (LocalSearch, "_repair", lambda *_: Attempt(None))),
     "perturbation": Mechanism(
         regression, (LocalSearch, "_partly_replaced", unperturbed), patience=4
@@ -87,21 +86,19 @@ MECHANISMS = {
     "the penalty path": Mechanism(
         wide_portfolio, (LocalSearch, "_along_penalty_path", straight_to_repair), patience=8
     ),
-    "random starts": Mechanism(
-        regression, (_Runner, "_random", lambda self: self._start.point), starts=4
-    ),
-    "crossover": Mechanism(wide_portfolio, (planning, "crossover", uncrossed), starts=10),
+    "random starts": Mechanism(regression, "random start", starts=4),
+    "crossover": Mechanism(wide_portfolio, "crossover start", starts=10),
 }
 ON_SURROGATES = {
     "uphill swaps": Mechanism(regression, (TabuWalk, "_swap", lambda _: False)),
-    "tenures": Mechanism(regression, (TabuWalk, "_between", lambda *_: 0)),
-    "ruin": Mechanism(wide_regression, (TabuWalk, "_ruin", lambda *_: None), patience=4),
-    "crowding": Mechanism(steps, (tabu_walk, "_CROWDED_LEGS", 0), patience=3),
-    "thresholding": Mechanism(
-        masked, (Constructions, "by_thresholding", lambda *a: [empty(*a)]), starts=2, patience=4
+    "tenures": Mechanism(regression, (TabuWalk, "_tenure", lambda *_: 0)),
+    "removing entries": Mechanism(
+        wide_regression, (TabuWalk, "_remove_some", lambda *_: None), patience=4
     ),
-    "the L1 path": Mechanism(spikes, (Constructions, "by_l1", empty), starts=3),
-    "elimination": Mechanism(cancelling, (Constructions, "by_elimination", empty), starts=4),
+    "enlarging the support": Mechanism(steps, (tabu_walk, "_ENLARGED_SHARE", 0), patience=3),
+    "thresholding": Mechanism(masked, "thresholding start", starts=2, patience=4),
+    "the L1 path": Mechanism(spikes, "L1 start", starts=3),
+    "elimination": Mechanism(cancelling, "elimination start", starts=4),
 }
 
 
@@ -134,24 +131,27 @@ def wins(ours, theirs):
     return int((np.array(ours) * (1 + 1e-3) + 1e-9 < theirs).sum())
 
 
-def assert_it_pays(mechanism, monkeypatch):
-    family, switch_off, starts, patience = mechanism
+def assert_it_pays(mechanism, monkeypatch, switch_off):
+    family, removal, starts, patience = mechanism
     with_it = [searched(family(seed), starts, patience) for seed in SEEDS]
-    monkeypatch.setattr(*switch_off)
+    if isinstance(removal, str):
+        switch_off(removal)
+    else:
+        monkeypatch.setattr(*removal)
     without = [searched(family(seed), starts, patience) for seed in SEEDS]
     assert wins(with_it, without) > wins(without, with_it)
 
 
 @pytest.mark.usefixtures("without_surrogates")
 @pytest.mark.parametrize("name", MECHANISMS)
-def test_the_local_search_gains_by(name, monkeypatch):
-    monkeypatch.setattr(pacing, "_FIRST_IN_FLIGHT", 1)  # so that a few starts build on others
-    assert_it_pays(MECHANISMS[name], monkeypatch)
+def test_the_local_search_gains_by(name, monkeypatch, switch_off):
+    monkeypatch.setattr(multistart, "_FIRST_IN_FLIGHT", 1)  # so that a few starts build on others
+    assert_it_pays(MECHANISMS[name], monkeypatch, switch_off)
 
 
 @pytest.mark.parametrize("name", ON_SURROGATES)
-def test_the_walk_on_a_surrogate_gains_by(name, monkeypatch):
-    assert_it_pays(ON_SURROGATES[name], monkeypatch)
+def test_the_walk_on_a_surrogate_gains_by(name, monkeypatch, switch_off):
+    assert_it_pays(ON_SURROGATES[name], monkeypatch, switch_off)
 
 
 @pytest.mark.usefixtures("without_surrogates")
@@ -160,7 +160,9 @@ def test_salm_leads_to_optima_that_rounding_misses():
     for seed in SEEDS:
         run, unlimited, (rounded,) = first_points(run_on(regression(seed), 1))
         from_rounding.append(searched_from(run, rounded, 0))
-        start = chosen_by(run.problem, run.classes, from_own_point(run, unlimited)[-1])
+        start = support_of_iterate(
+            run.problem, run.classes, iterates_from_own_point(run, unlimited)[-1]
+        )
         from_both.append(searched_from(run, StartingPoint(*start), 0))
     assert wins(from_both, from_rounding) >= len(SEEDS) / 8
 
@@ -192,17 +194,17 @@ def test_the_seed_decides_the_answer():
     assert len({round(answer, 6) for answer in answers[0]}) > 3
 
 
-@pytest.mark.parametrize("paying", CONSTRUCTIONS)
+@pytest.mark.parametrize("paying", CONSTRUCTIONS, ids=lambda kind: kind.label)
 def test_the_kind_of_start_that_pays_gets_the_most(paying):
     run = first_points(run_on(regression(0), 1))[0]
     best, rng = run.incumbent.best, np.random.default_rng(0)
-    planner = planning.Planner(run, landscape.SearchContext(run, is_convex=True), [], [], rng)
+    planner = planning.Planner(run, SearchContext(run, is_convex=True), [], [], rng)
     kinds = []
     for number in range(30):
         kinds.append(planner.plan()[0])
         better = best._replace(objective=-number, support=frozenset([number % 20]))
         planner.record(kinds[-1], better if kinds[-1] is paying else best)
-    assert set(kinds) == {*CONSTRUCTIONS, Kind.CROSSOVER, Kind.REVISIT}
+    assert set(kinds) == {*CONSTRUCTIONS, CROSSOVER, REVISIT}
     assert kinds.count(paying) > 20
 
 

@@ -15,12 +15,20 @@ from pyomo_cc import CardinalityConstraint
 from pyomo_cc.modeling.declaration import own_constraints
 from pyomo_cc.presolve.presolved import PresolvedProblem
 from pyomo_cc.run.run import Resources, Run
-from pyomo_cc.search import enumeration, planning
-from pyomo_cc.search import multistart as pacing
-from pyomo_cc.search import planning as effort
-from pyomo_cc.search.context import SearchContext
+from pyomo_cc.search import multistart, planning
 from pyomo_cc.search.multistart import Consensus
-from pyomo_cc.search.starts import Kind, Start, run_start
+from pyomo_cc.search.starts import (
+    GIVEN,
+    NONCONVEX_KINDS,
+    RANDOM,
+    REVISIT,
+    SALM,
+    SALM_NEARBY,
+    THRESHOLDING,
+    SearchContext,
+    Start,
+    run_start,
+)
 from pyomo_cc.settings import Settings
 from pyomo_cc.supports.candidate import StartingPoint
 from pyomo_cc.translate.model import translate
@@ -28,10 +36,10 @@ from tests.search.instances import first_points
 
 
 @pytest.fixture(autouse=True)
-def briefly(monkeypatch):
+def briefly(monkeypatch, switch_off):
     """These models are small enough to enumerate, which would leave the search nothing to do."""
-    monkeypatch.setattr(effort, "_WORK_ON_DISSENT", 1.5e6)
-    monkeypatch.setattr(enumeration, "all_supports", lambda *_: None)
+    monkeypatch.setattr(planning, "_WORK_ON_DISSENT", 1.5e6)
+    switch_off("enumeration")
 
 
 def solve(model, **options):
@@ -114,16 +122,16 @@ def a_fee(m, gains):
     return np.minimum(gains + 2.5, 0).sum()
 
 
-@pytest.mark.parametrize("kind", [Kind.SALM, Kind.SALM_NEARBY])
+@pytest.mark.parametrize("kind", [SALM, SALM_NEARBY], ids=lambda kind: kind.label)
 @pytest.mark.parametrize("limit", [plain, groups, two_limits, magnitudes, a_fee])
 def test_a_start_by_salm_takes_every_kind_of_limit(limit, kind):
     m, gains = wells(0)
     optimum, run = limit(m, gains), run_on(m)
-    landscape = SearchContext(run, is_convex=False)
+    context = SearchContext(run, is_convex=False)
     point, values = StartingPoint.of(run.incumbent.best), []
     for number in range(3):
         found = run_start(
-            landscape, Start((0, number), kind, point, 0, 1e6, -np.inf)
+            context, Start((0, number), kind, point, 0, 1e6, -np.inf)
         ).attempt.candidate
         assert run.incumbent.checked(found)
         values.append(run.presolved.objective(found.objective))
@@ -138,27 +146,27 @@ def test_the_better_optimum_of_each_support_is_found_from_a_flat_start(limit):
     assert m.objective() == pytest.approx(optimum, rel=1e-6)
 
 
-def test_starts_that_stay_or_are_caught_at_zero_do_not_agree():
+def test_starts_that_stay_or_are_stuck_at_zero_do_not_agree():
     m, gains = wells(0)
     plain(m, gains)
     run = run_on(m)
     zero = run.incumbent.best
     assert not zero.support
-    start = Start((0,), Kind.RANDOM, StartingPoint.of(zero), 0, 0.0, -np.inf)
-    caught = Consensus(run)
+    start = Start((0,), RANDOM, StartingPoint.of(zero), 0, 0.0, -np.inf)
+    stuck = Consensus(run)
     for _ in range(5):
-        caught.record(start, zero)
-    assert (caught.dissent, caught.agreement) == (1, (0, 5))
+        stuck.record(start, zero)
+    assert (stuck.dissent(), stuck.agreement()) == (1, (0, 5))
 
     good = run.subproblems.solve(frozenset(range(3)), np.ones(8))
     run.incumbent.offer(good)
     evidence = Consensus(run)
-    for kind in (Kind.GIVEN, Kind.SALM_NEARBY, Kind.REVISIT, Kind.THRESHOLDING):
+    for kind in (GIVEN, SALM_NEARBY, REVISIT, THRESHOLDING):
         evidence.record(start._replace(kind=kind, point=StartingPoint.of(good)), good)
-    assert (evidence.dissent, evidence.agreement) == (1, (0, 0))
+    assert (evidence.dissent(), evidence.agreement()) == (1, (0, 0))
     for _ in range(3):
         evidence.record(start, good)
-    assert (evidence.dissent, evidence.agreement) == (0, (3, 3))
+    assert (evidence.dissent(), evidence.agreement()) == (0, (3, 3))
 
 
 def starts_of(log):
@@ -166,14 +174,15 @@ def starts_of(log):
 
 
 def test_the_search_is_short_where_starts_agree_and_says_so_where_they_do_not(capsys, monkeypatch):
-    monkeypatch.setattr(effort, "_WORK_ON_DISSENT", 4e6)
-    work, record = [], pacing.Pace.record
+    monkeypatch.setattr(planning, "_WORK_ON_DISSENT", 4e6)
+    work = []
 
-    def counted(pace, start, outcome):
+    def counted(context, start):
+        outcome = run_start(context, start)
         work[-1] += outcome.work
-        record(pace, start, outcome)
+        return outcome
 
-    monkeypatch.setattr(pacing.Pace, "record", counted)
+    monkeypatch.setattr(multistart, "run_start", counted)
     work.append(0.0)
     easy = solve(design.wind_farm(0, sites=8, kappa=2))
     work.append(0.0)
@@ -181,7 +190,7 @@ def test_the_search_is_short_where_starts_agree_and_says_so_where_they_do_not(ca
     many = starts_of(capsys.readouterr().out)
     assert "disagree" not in easy.solver.message and "starts disagree" in hard.solver.message
     assert 4 * work[0] < work[1]
-    assert {kind.value for kind in planning.NONCONVEX_KINDS} <= {kind for kind, _ in many}
+    assert {kind.label for kind in NONCONVEX_KINDS} <= {kind for kind, _ in many}
 
 
 def test_an_executor_changes_nothing():
@@ -202,9 +211,9 @@ def test_the_paper_preset_returns_the_best_of_its_starts_with_its_history():
         optimum = plain(m, gains)
         values = []
         for starts in (None, 1, 6):
-            twin = m.clone()
-            results = solve(twin, preset="paper", starts=starts)
-            values.append(twin.objective())
+            copy = m.clone()
+            results = solve(copy, preset="paper", starts=starts)
+            values.append(copy.objective())
             assert results.solver.history[-1].objective == pytest.approx(values[-1], abs=1e-4)
             assert results.problem.lower_bound == -np.inf
         assert optimum - 1e-6 <= values[2] <= values[1] == values[0]

@@ -9,14 +9,12 @@ import pytest
 from pyomo_cc import CardinalityConstraint
 from pyomo_cc.numerics.clock import Clock
 from pyomo_cc.problem.indicators import IndicatorClasses
-from pyomo_cc.search.descent import Descent
-from pyomo_cc.search.estimates import estimate
-from pyomo_cc.search.moves import Tabu
+from pyomo_cc.search.estimates import LocalModel, estimate
+from pyomo_cc.search.moves import Position, Tabu, swaps
 from pyomo_cc.search.unlimited import solve_unlimited
 from pyomo_cc.subsolvers.base import Status
 from pyomo_cc.subsolvers.ipopt import Ipopt
 from pyomo_cc.subsolvers.smooth import SmoothSolver
-from pyomo_cc.supports.pricing import LocalModel
 from pyomo_cc.supports.solver import SupportSolver
 from pyomo_cc.translate.model import translate
 
@@ -56,17 +54,17 @@ def variance_on(size, support):
     return 1 / np.linalg.inv(matrix).sum()
 
 
-def restrictions_of(m):
+def support_solver_of(m):
     problem = translate(m).problem
     return SupportSolver(problem, IndicatorClasses(problem), SmoothSolver(Ipopt(), Clock()))
 
 
 @pytest.mark.parametrize("form", ["plain", "defined", "epigraph"])
 def test_estimates_are_exact_for_a_quadratic_however_it_is_written(form):
-    restrictions, support = restrictions_of(least_variance(9, 4, form)), {0, 2, 5, 7}
-    current = restrictions.solve(frozenset(support), np.zeros(restrictions.problem.size))
-    model = LocalModel(restrictions, current.x, current.multipliers)
-    estimates = estimate(restrictions, current, model, 1e3)
+    solver, support = support_solver_of(least_variance(9, 4, form)), {0, 2, 5, 7}
+    current = solver.solve(frozenset(support), np.zeros(solver.problem.size))
+    model = LocalModel(solver, current.x, current.multipliers)
+    estimates = estimate(solver, current, model, 1e3)
     base = variance_on(9, support)
     drops = [variance_on(9, support - {i}) - base for i in estimates.leaving]
     adds = [variance_on(9, support | {j}) - base for j in estimates.entering]
@@ -79,7 +77,7 @@ def test_estimates_are_exact_for_a_quadratic_however_it_is_written(form):
     assert estimates.swap == pytest.approx(np.array(swaps), abs=1e-6)
 
 
-def test_pricing_solves_the_unlimited_problem_on_few_variables():
+def test_the_problem_without_limits_is_solved_on_a_small_working_set():
     rng = np.random.default_rng(0)
     costs = rng.uniform(0, 40, 300)
     m = pyo.ConcreteModel()
@@ -89,7 +87,7 @@ def test_pricing_solves_the_unlimited_problem_on_few_variables():
     )
     m.budget = pyo.Constraint(expr=sum(m.x.values()) == 1)
     m.limit = CardinalityConstraint(m.x, 50)
-    found = solve_unlimited(restrictions_of(m), np.zeros(300))
+    found = solve_unlimited(support_solver_of(m), np.zeros(300))
     level = min((2 + np.sort(costs)[:k].sum()) / k for k in range(1, 301))  # water filling
     assert found.status is Status.SOLVED
     assert found.x == pytest.approx(np.maximum(level - costs, 0) / 2, abs=1e-9)
@@ -152,7 +150,7 @@ def test_larger_linear_models_agree_with_a_mip_solver(feature):
 
 
 def test_a_fork_shares_nothing_that_changes():
-    parent = restrictions_of(least_variance(9, 4))
+    parent = support_solver_of(least_variance(9, 4))
     soft = parent.softened(0.0)
     fork = parent.fork()
     fork.softened(0.0).solve(frozenset({0, 1}), np.zeros(10))
@@ -167,12 +165,12 @@ def test_among_very_many_limits_the_moves_that_matter_are_ranked():
     m.x = pyo.Var(range(pairs), [0, 1])
     m.objective = pyo.Objective(expr=sum((m.x[i, j] - 2 + j) ** 2 for i, j in m.x))
     m.limit = CardinalityConstraint(range(pairs), rule=lambda m, i: (m.x[i, :], 1))
-    restrictions = restrictions_of(m)
+    solver = support_solver_of(m)
     support = frozenset(2 * i + (i in wrong) for i in range(pairs))
-    start = restrictions.solve(support, np.zeros(2 * pairs))
-    model = LocalModel(restrictions, start.x, start.multipliers)
-    assert len(estimate(restrictions, start, model, 1e3).leaving) < pairs
-    best = next(Descent(restrictions, np.inf)._rankings(start, Tabu()))[:3]
+    start = solver.solve(support, np.zeros(2 * pairs))
+    model = LocalModel(solver, start.x, start.multipliers)
+    assert len(estimate(solver, start, model, 1e3).leaving) < pairs
+    best = swaps(Position(solver, start, Tabu(), is_convex=True))[:3]
     assert {move.entering for move in best} == {frozenset([2 * i]) for i in wrong}
     assert [move.estimate for move in best] == pytest.approx([1 - 4] * 3, abs=1e-4)
 

@@ -12,8 +12,8 @@ from pyomo_cc.presolve.presolved import PresolvedProblem
 from pyomo_cc.presolve.scaling import Scaling
 from pyomo_cc.problem.convexity import is_convex
 from pyomo_cc.run.run import Resources, Run
-from pyomo_cc.search import context as landscape
-from pyomo_cc.search.context import SearchContext
+from pyomo_cc.search import starts
+from pyomo_cc.search.starts import SearchContext
 from pyomo_cc.settings import Settings
 from pyomo_cc.supports.candidate import StartingPoint
 from pyomo_cc.surrogate.constructions import Constructions, follow_l1_path
@@ -69,7 +69,7 @@ def test_pivots_keep_the_minimum_within_the_bounds():
         else:
             assert tableau.enter(column)
         assert tableau.settle()
-        x, held = tableau.point.x, held + tableau.held.any()
+        x, held = tableau.point().x, held + tableau.held.any()
         exact = lsq_linear(instance.fit[:, x != 0], instance.target, (-0.2, 0.3), "bvls")
         assert x[x != 0] == pytest.approx(exact.x)
         assert tableau.value == pytest.approx(2 * exact.cost - instance.target @ instance.target)
@@ -106,7 +106,7 @@ def test_the_walk_finds_change_points_through_a_chain_of_equalities():
 
 
 def test_among_many_variables_it_takes_the_best_substitutes(monkeypatch):
-    monkeypatch.setattr(landscape, "_TABLE_CELLS", 60)
+    monkeypatch.setattr(starts, "_TABLE_CELLS", 60)
     fit = np.random.default_rng(0).normal(size=(25, 80))
     fit[:, :2] = fit[:, -2:] + 0.1 * fit[:, :2]
     m = least_squares(fit, fit[:, -2:].sum(axis=1), 2).model()
@@ -121,7 +121,7 @@ def test_a_poor_point_far_from_the_best_leads_a_basin():
     )
     supports = [[0, 1, 2, 3], [0, 1, 2, 4], [0, 1, 3, 4], [6, 7, 8, 9], [5, 6, 7, 8]]
     points = [Minimum(v, np.bincount(s, minlength=10), NONE, None) for v, s in enumerate(supports)]
-    assert [point.value for point in constructions._leaders(points[::-1], 2)] == [0, 3]
+    assert [point.value for point in constructions._best_of_basins(points[::-1], 2)] == [0, 3]
 
 
 @pytest.mark.parametrize("form", ["equalities", "not quadratic", "groups"])
