@@ -243,9 +243,10 @@ def _run_until_confirmed(queue: _StartQueue, effort: Effort) -> None:
 def _run_while_starts_disagree(queue: _StartQueue, effort: Effort) -> None:
     """Run short starts, and then rounds with a budget that grows with how much they differ."""
     planner, consensus, size = queue.planner, queue.consensus, effort.round_size
-    while queue.is_open() and (
-        planner.given or not planner.tries.total() or consensus.agreement().starts < _SHORT_STARTS
-    ):
+    while queue.is_open() and queue.done < _MOST_STARTS:
+        has_planned = planner.tries.total() and not planner.given
+        if has_planned and consensus.agreement().starts >= _SHORT_STARTS:
+            break
         queue.advance(queue.done + 1, partial(queue.short_start, effort))
     first = queue.done
     while queue.is_open() and queue.done < _MOST_STARTS:

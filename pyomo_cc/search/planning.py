@@ -99,7 +99,7 @@ class Planner:
         elif not (self.elite or self._is_convex):  # the others need a feasible point
             nearby = SALM_NEARBY if self._unlimited else None
             kinds = [kind for kind in kinds if kind.is_independent or kind is nearby]
-        kind = max(kinds, key=self._promise)
+        kind = max(kinds, key=self._promise, default=GIVEN)  # all may be switched off
         self.tries[kind] += 1
         classes, incumbent = self._run.classes, self._run.incumbent
         if kind is CROSSOVER:

@@ -66,6 +66,10 @@ def unperturbed(_, support, __):
     return support
 
 
+def uncrossed(_, elite, __):
+    return StartingPoint.of(elite[0])
+
+
 @pytest.fixture
 def without_surrogates(monkeypatch):
     """As on a model that has none. The small quadratic ones would not need the local search."""
@@ -87,7 +91,7 @@ MECHANISMS = {
         wide_portfolio, (LocalSearch, "_along_penalty_path", straight_to_repair), patience=8
     ),
     "random starts": Mechanism(regression, "random start", starts=4),
-    "crossover": Mechanism(wide_portfolio, "crossover start", starts=10),
+    "crossover": Mechanism(wide_portfolio, (planning, "_crossover", uncrossed), starts=10),
 }
 ON_SURROGATES = {
     "uphill swaps": Mechanism(regression, (TabuWalk, "_swap", lambda _: False)),

@@ -125,7 +125,8 @@ def test_a_poor_point_far_from_the_best_leads_a_basin():
 
 
 @pytest.mark.parametrize("form", ["equalities", "not quadratic", "groups"])
-def test_spikes_are_recovered_in_any_form(form):
+def test_the_constructions_recover_spikes_in_any_form(form, switch_off):
+    switch_off("random start")  # which would also find them in some forms
     instance, m = spikes(1), pyo.ConcreteModel()
     m.x = pyo.Var(range(100))
     x = list(m.x.values())
