@@ -1,4 +1,4 @@
-"""Shares the work of proof between the tree and HiGHS, before the search and after it."""
+"""Decides how much work the tree and HiGHS get for the proof, before the search and after it."""
 
 from dataclasses import replace
 from functools import partial
@@ -14,73 +14,80 @@ from pyomo_cc.problem.convexity import Convexity
 from pyomo_cc.run.bound import Bound, BoundSource
 from pyomo_cc.run.run import Run
 from pyomo_cc.search.local_search import descend_from_incumbent, round_point
-from pyomo_cc.solve.trees import Trees, planted
+from pyomo_cc.solve.trees import Trees, build_tree
 from pyomo_cc.tree.by_highs import solve_by_highs, suits_highs
 from pyomo_cc.tree.goal import Gap
 from pyomo_cc.tree.remote import explore_on_executor
 from pyomo_cc.tree.tree import Tree
 
-# Unless a gap is asked for, the tree gets a first dive, and this much work before the search and
-# again after it. Its work then doubles while that promises to close the gap within the most.
-_DIVE_WORK, _LEAST_WORK, _MOST_WORK = (
-    0.3 * WORK_PER_SECOND,
-    0.04 * WORK_PER_SECOND,
-    2 * WORK_PER_SECOND,
-)
-# The bound rises by about the same amount with each doubling, and faster as the gap closes.
+# Unless a gap is asked for, the tree gets _DIVE_WORK for a first dive, and _LEAST_WORK before the
+# search and again after it. Its work then doubles while that promises to close the gap within
+# _MOST_WORK.
+_DIVE_WORK = 0.3 * WORK_PER_SECOND
+_LEAST_WORK = 0.04 * WORK_PER_SECOND
+_MOST_WORK = 2 * WORK_PER_SECOND
+# The bound rises by about the same amount with each doubling of the work, and faster as the gap
+# closes. So the forecast of its rise is multiplied by this.
 _OPTIMISM = 2
-# With so few decisions or so narrow a gap, the tree gets half the most however its bound moves.
+# With at most this many decisions, or a relative gap this narrow, the tree gets half of _MOST_WORK
+# however slowly its bound rises.
 _FEW, _NARROW = 24, 0.03
-# Among choices the tree is also the best search, so it goes on however its bound moves.
-_MOST_WORK_WITH_CHOICES = 8 * WORK_PER_SECOND
+# With discrete variables the tree is also the best search, so it gets this much work however slowly
+# its bound rises.
+_MOST_WORK_IF_DISCRETE = 8 * WORK_PER_SECOND
+# The work that HiGHS gets, unless a gap is asked for.
 _HIGHS_WORK = 3 * WORK_PER_SECOND
-# HiGHS can spend all the time at its root, so a descent comes first, as long as the first answers.
+# HiGHS can spend all the time at its root, so a local search comes first. It gets this multiple of
+# the work that the first points took.
 _DESCENT_SHARE = 1.0
-# Before that, our own tree gets the work of so many of its nodes, in which it often ends, if that
-# covers the steps of its root.
+# Before that, our own tree gets the work of this many nodes of HiGHS, in which it often ends. It is
+# skipped unless that covers this many Newton steps at its root.
 _HIGHS_NODES, _ROOT_STEPS = 10, 4
-# Of a time limit, what the tree may use before the search has had its turn.
+# The tree may use this share of the remaining time before the search has had its turn.
 _EARLY_SHARE = 0.5
 # HiGHS has heuristics of its own, so within this gap of its bound the search has little to add.
 _NOT_WORTH_A_SEARCH = 1e-3
 
 
 class Prover:
+    """Runs the tree and HiGHS for one solve, and keeps the best bound that they have given."""
+
     def __init__(self, run: Run) -> None:
         self.run, self._gap, self._trees = run, Gap(run), Trees(run)
-        self._problem, self._propagator = self._trees.problem, self._trees.propagator
+        self._structure = self._trees.structure
+        self._problem, self._propagator = self._structure.problem, self._structure.propagator
         self._persists = run.settings.rel_gap is not None or run.settings.abs_gap is not None
         self._tree: Tree | None = None
         self._by_highs: Bound | None = None
         self._uses_highs = suits_highs(self._problem, self._propagator)
-
-    @property
-    def is_convex(self) -> bool:
-        return self._trees.nonconvex is None or self._trees.shifted is not None
+        self.has_relaxation = bool(self._trees.kinds)
+        """Whether some relaxation is valid for the problem, so that a tree can bound it."""
+        self.is_convex = self._trees.is_convex
+        """Whether a local optimum on a support is the global optimum on that support."""
 
     def announce(self) -> None:
-        route = "a search for a good point, and branch and bound for the proof"
-        if not self.is_convex:
-            nonconvex = _in_original(self.run.presolved, self._trees.nonconvex or 0)
-            self.run.resources.observer.routed(
-                "SALM and a search from many starts", False, nonconvex
-            )
+        """Tell the log how the problem will be solved, and which function is not convex, if any."""
+        observer = self.run.resources.observer
+        if not self.has_relaxation:
+            nonconvex = _in_original(self.run.presolved, self._structure.nonconvex or 0)
+            observer.routed("SALM and a search from many starts", False, nonconvex)
         else:
-            self.run.resources.observer.routed(route + ", with HiGHS" * self._uses_highs, True)
+            route = "a search for a good point, and branch and bound for the proof"
+            observer.routed(route + ", with HiGHS" * self._uses_highs, True)
 
     @property
     def bound(self) -> Bound:
-        """In the units of the scaled problem."""
+        """The best bound so far that no known point refutes, in the units of the scaled problem."""
         own = self._tree.bound if self._tree else Bound()
-        if not (self.is_convex or (own.is_infeasible and not self._has_point())):
-            return Bound(source=BoundSource.NOT_CONVEX, nonconvex=self._trees.nonconvex)
+        if not (self.has_relaxation or (own.is_infeasible and not self._has_point())):
+            return Bound(source=BoundSource.NOT_CONVEX, nonconvex=self._structure.nonconvex)
         highs, gap = self._by_highs, self._gap
         if own.value > gap.ceiling:
             own = Bound(source=BoundSource.CERTIFICATES)
         if self.run.incumbent.pool and own.unlisted is None:
             own = replace(own, unlisted=-np.inf, proves_list=False)
         value, source = own.value, own.source
-        source = BoundSource.SHIFTED if self._trees.shifted and self._tree else source
+        source = BoundSource.SHIFTED if self._structure.shifted and self._tree else source
         # A point below the bound of HiGHS shows that its tolerances did not suffice.
         if highs and value < min(highs.value, gap.cutoff) and highs.value <= gap.ceiling:
             value, source = highs.value, highs.source
@@ -91,30 +98,31 @@ class Prover:
 
     @property
     def target(self) -> float:
-        """A point this good ends the solve."""
+        """The objective at which a point would close the gap to the present bound."""
         value = self.bound.value
         return value + self._gap.wanted if value < np.inf else -np.inf
 
     @property
     def is_finished(self) -> bool:
+        """Whether the gap is closed for every wanted solution, or infeasibility is proven."""
         bound, tree = self.bound, self._tree
-        if bound.unlisted is not None and not (tree and bound.unlisted >= tree.gap.cutoff):
+        if bound.unlisted is not None and not (tree and bound.unlisted >= tree.goal.cutoff):
             return False
         return bound.is_infeasible or self._gap.cutoff <= bound.value < np.inf
 
     @property
     def suffices(self) -> bool:
-        """A search would add little or nothing, or has no time left."""
+        """Whether a search would add little or nothing, or has no time left."""
         bound, objective = self.bound, self._gap.objective
         near = _NOT_WORTH_A_SEARCH if bound.source is BoundSource.HIGHS else RESOLUTION
         is_near = objective - bound.value <= near * abs(objective) < np.inf
         return is_near or self.is_finished or bound.value == np.inf or self.run.clock.expired()
 
     def attempt(self) -> None:
-        """Enough to prove a small model."""
+        """Spend enough work to prove a small model, and leave the other time for the search."""
         if self.is_finished or self.run.clock.expired():
             return
-        if not self.is_convex:
+        if not self.has_relaxation:
             self._decide_feasibility(_LEAST_WORK)
             return
         clock = self.run.clock.share(_EARLY_SHARE)
@@ -126,54 +134,61 @@ class Prover:
             round_point(self.run, "rounding", self.run.incumbent.x)  # the first was cut short
 
     def _before_and_by_highs(self, clock: Clock) -> None:
+        """Give our own tree a short turn and, if the gap stays open, descend and run HiGHS."""
         nonzeros = self._problem.functions.jacobian_pattern.nnz + 3 * self.run.classes.count
         size, rows = self._problem.size, self._problem.row_count
         step = min(cost.node_step(size, rows, rows), cost.cone_step(size, rows, nonzeros))
         if _ROOT_STEPS * step < (turn := _HIGHS_NODES * cost.mip_node(nonzeros) + _LEAST_WORK):
-            self.tree.explore(turn, clock)
+            self.choose_tree().explore(turn, clock)
         if not self.is_finished:
             descend_from_incumbent(self.run, _DESCENT_SHARE * self.run.subproblems.work.spent)
             self._ask_highs(_HIGHS_WORK, clock)
 
     def finish(self) -> None:
-        """A modest share of work or, if a gap is asked for, whatever that takes."""
+        """Go on with the proof after the search: for a modest amount of work, or until a given gap
+        is met.
+        """
         run = self.run
         if self._tree is None and self._by_highs is None:
             self.attempt()
         if self.is_finished or run.clock.expired():
             return
-        if not self.is_convex:
+        if not self.has_relaxation:
             self._branch_on_best_support()
             self._decide_feasibility(_MOST_WORK)
         elif self._persists:
             if self._uses_highs and self.bound.value < self._gap.cutoff:
                 self._ask_highs(np.inf, run.clock)
             if run.resources.executor and not (self.is_finished or run.clock.expired()):
-                explore_on_executor(self.tree, partial(planted, sifts=self.tree.sieve is not None))
+                tree = self.choose_tree()
+                explore_on_executor(tree, partial(build_tree, name=tree.name))
             if not (self.is_finished or run.clock.expired()):
-                self.tree.explore(np.inf, run.clock)
+                self.choose_tree().explore(np.inf, run.clock)
         else:
-            self.tree.explore(_MOST_WORK, run.clock, self._has_point)
-            most = _MOST_WORK_WITH_CHOICES if run.problem.has_discrete else _MOST_WORK
+            self.choose_tree().explore(_MOST_WORK, run.clock, self._has_point)
+            most = _MOST_WORK_IF_DISCRETE if run.problem.has_discrete else _MOST_WORK
             self._explore_while_promising(run.clock, most)
 
     def _has_point(self) -> bool:
         return self.run.incumbent.best is not None
 
-    @property
-    def tree(self) -> Tree:
+    def choose_tree(self) -> Tree:
+        """Return the tree. The first call builds it, which may run a race between relaxations."""
         if self._tree is None:
-            self._tree = self._trees.best()
+            self._tree = self._trees.choose()
         return self._tree
 
     def _explore_while_promising(self, clock: Clock, most: float) -> None:
-        is_new, run, tree = self._tree is None, self.run, self.tree
+        """Double the tree's work for as long as its bound rises fast enough to close the gap within
+        ``most``.
+        """
+        is_new, run, tree = self._tree is None, self.run, self.choose_tree()
         in_its_race = tree.earlier if is_new else np.inf
         earlier = min(in_its_race, tree.explore(0.0, clock).of_the_rest)
         tree.explore(min(_DIVE_WORK, most), clock, tree.has_dived)
         value = tree.explore(_LEAST_WORK, clock).of_the_rest
         while not (tree.is_exhausted or clock.expired()) and (spent := tree.work.spent) < most:
-            gap = tree.gap.cutoff - value
+            gap = tree.goal.cutoff - value
             is_easy = (
                 run.classes.count + len(run.problem.discrete) <= _FEW
                 or gap <= _NARROW * abs(value) < np.inf
@@ -184,6 +199,7 @@ class Prover:
             earlier, value = value, tree.explore(min(spent, most - spent), clock).of_the_rest
 
     def _ask_highs(self, work: float, turn: Clock) -> None:
+        """Run HiGHS and keep its bound. If that cannot be trusted, do not use HiGHS again."""
         if self.run.clock.expired():
             return
         with self.run.stats.stage("HiGHS"):
@@ -194,7 +210,9 @@ class Prover:
             self._by_highs = found
 
     def _branch_on_best_support(self) -> None:
-        """Local solves make this a heuristic, which gives no bound."""
+        """Branch on the discrete variables of the best support. The solves are local, so this gives
+        no bound.
+        """
         run, best = self.run, self.run.incumbent.best
         if len(run.problem.discrete) and best and not best.is_unbounded:
             support = run.classes.nonzero(np.isin(np.arange(run.problem.size), best.columns))
@@ -202,15 +220,18 @@ class Prover:
             run.incumbent.offer(found, "branching")
 
     def _decide_feasibility(self, work: float) -> None:
-        """On the convex constraints alone, a tree may show that there is no point."""
+        """If no point is known, run a tree on the convex constraints alone, which may show that
+        none exists.
+        """
         run = self.run
         if self._has_point():
             return
-        self._tree, is_relaxed = self._trees.of_the_convex_rows()
+        self._tree, is_relaxed = self._trees.for_feasibility()
         self._tree.explore(_LEAST_WORK if is_relaxed else work, run.clock, self._has_point)
 
 
 def in_original_terms(presolved: PresolvedProblem, bound: Bound) -> Bound:
+    """Return a bound on the scaled, presolved problem as a bound on the user's problem."""
     if bound.is_infeasible:
         return bound
     if bound.nonconvex is not None:
@@ -227,7 +248,10 @@ def in_original_terms(presolved: PresolvedProblem, bound: Bound) -> Bound:
 
 
 def _in_original(presolved: PresolvedProblem, function: int) -> int:
-    """The objective may hold constraints that presolve has folded into it."""
+    """Return the number in the original problem of a function that is not known to be convex.
+
+    If that is the objective, the cause may be a constraint that presolve has folded into it.
+    """
     kept, original = presolved.reduction.rows + 1, presolved.original
     if function:
         return int(kept[function - 1])

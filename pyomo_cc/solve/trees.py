@@ -1,85 +1,152 @@
-"""Chooses the relaxations of a problem's tree, from its structure."""
+"""The list of relaxations, and the choice among them for a problem's tree."""
 
-from functools import partial
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_cc.numerics.work import WORK_PER_SECOND
+from pyomo_cc.numerics.work import WORK_PER_SECOND, Work
+from pyomo_cc.parts import Parts
 from pyomo_cc.problem.convexity import Convexity, convexified
-from pyomo_cc.problem.problem import Problem
 from pyomo_cc.problem.propagator import Propagator
-from pyomo_cc.relaxations.perspective.relaxation import Perspective, Shifted
+from pyomo_cc.relaxations.perspective.relaxation import Perspective, build_perspective
 from pyomo_cc.relaxations.subsets.relaxation import SubsetRelaxation, is_subset_selection
 from pyomo_cc.run.run import Run
-from pyomo_cc.tree.tree import Tree
+from pyomo_cc.tree.goal import Goal
+from pyomo_cc.tree.tree import Relaxation, Structure, Tree
 
-# The two trees take these turns of work. The sieve's bound rises late, so the other must lead by
-# leaving at most this share of its gap.
-_TURNS, _LEFT = (0.04 * WORK_PER_SECOND, 0.08 * WORK_PER_SECOND, 0.16 * WORK_PER_SECOND), 0.55
+# In a race, each of the two trees gets these amounts of work in turn.
+_TURNS = (0.04 * WORK_PER_SECOND, 0.08 * WORK_PER_SECOND, 0.16 * WORK_PER_SECOND)
+# The bound of a cheap relaxation rises late. So the stronger one wins a race only if its gap is at
+# most this share of the other's.
+_WINNING_GAP = 0.55
+
+
+class RelaxationKind(NamedTuple):
+    """One way to bound the nodes of a tree, and the problems for which it is used."""
+
+    name: str
+    """It equals the ``name`` of the relaxations that ``build`` returns."""
+    applies: Callable[[Structure], bool]
+    """Whether its bounds are valid for this problem."""
+    is_promising: Callable[[Structure], bool]
+    """Whether it is worth a try when another kind applies too."""
+    build: Callable[[Structure, Work], Relaxation | None]
+    """It may return None only if ``stronger`` is set, which then takes its place."""
+    stronger: RelaxationKind | None = None
+    """The kind that gets the nodes which this one hands on, even if it is switched off."""
+    note: str = ""
+    """A line for the log, if it is chosen."""
+
+
+def _is_convex(structure: Structure) -> bool:
+    """Return whether the problem is convex, at least once the rounding of its data is made up."""
+    return structure.nonconvex is None or structure.shifted is not None
+
+
+def _has_squares(structure: Structure) -> bool:
+    """Return whether there is any quadratic term whose perspective could be taken."""
+    return len(structure.problem.functions.products.row) > 0
+
+
+def _is_best_subset(structure: Structure) -> bool:
+    """Return whether the problem is a convex fit under a single limit."""
+    is_convex = structure.nonconvex is None
+    return is_convex and is_subset_selection(structure.problem, structure.run.classes)
+
+
+def _has_interior_incumbent(structure: Structure) -> bool:
+    """Return whether no bound is active at the best point, so that fits may ignore the bounds."""
+    problem, best = structure.problem, structure.run.incumbent.best
+    if best is None:
+        return False
+    is_inside = (problem.lower < best.x) & (best.x < problem.upper)
+    return bool((is_inside | (problem.lower == problem.upper) | problem.is_discrete).all())
+
+
+_PERSPECTIVE = RelaxationKind(Perspective.name, _is_convex, _has_squares, build_perspective)
+_SUBSET_FITS = RelaxationKind(
+    SubsetRelaxation.name,
+    _is_best_subset,
+    _has_interior_incumbent,
+    SubsetRelaxation.of,
+    stronger=_PERSPECTIVE,
+    note="The tree bounds its nodes by plain fits, in batches.",
+)
+RELAXATIONS = Parts(_SUBSET_FITS, _PERSPECTIVE)
+"""The relaxations with which a tree can start, from the cheapest to the strongest."""
 
 
 class Trees:
+    """Analyses a problem once, and builds trees for it."""
+
     def __init__(self, run: Run) -> None:
-        self._run, self._convexity = run, Convexity(run.problem)
-        self.problem = problem = self._convexity.problem
-        self.propagator = propagator = Propagator(problem, run.classes, run.presolved.tolerance)
-        self.nonconvex, self.shifted = next(self._convexity.nonconvex(), None), None
-        if self.nonconvex is not None:
+        self._convexity = convexity = Convexity(run.problem)
+        problem = convexity.problem
+        propagator = Propagator(problem, run.classes, run.presolved.tolerance)
+        nonconvex, shifted = next(convexity.nonconvex(), None), None
+        if nonconvex is not None:
             box = propagator.lower, propagator.upper
-            self.shifted = convexified(problem, self._convexity.nonconvex(), *box)
+            shifted = convexified(problem, convexity.nonconvex(), *box)
+        floor = 0.0 if convexity.shape(0).nonnegative else -np.inf
+        self.structure = Structure(run, problem, propagator, floor, nonconvex, shifted)
+        self.is_convex = _is_convex(self.structure)
+        self.kinds = {kind.name: kind for kind in RELAXATIONS if kind.applies(self.structure)}
+        """The relaxations that are valid for the problem, by name."""
 
-    def best(self) -> Tree:
-        if (tree := self._compared()).sieve:
-            self._run.resources.observer.note(
-                "The tree bounds its nodes by plain fits, in batches."
-            )
-        return tree
+    def choose(self) -> Tree:
+        """Return the tree to go on with. At least one relaxation must apply.
 
-    def _compared(self) -> Tree:
-        """For a convex problem. Where the sieve can serve, a short race decides."""
-        run, best = self._run, self._run.incumbent.best
-        if not (best and self.nonconvex is None and is_subset_selection(self.problem, run.classes)):
-            return self.plant(sifts=False)
-        # The sieve relaxes the bounds, which must not matter.
-        free = np.flatnonzero(~self.problem.is_discrete)
-        lower, upper = self.problem.lower[free], self.problem.upper[free]
-        is_inside = ((lower < best.x[free]) & (best.x[free] < upper)) | (lower == upper)
-        if not (is_inside.all() and (sifted := self.plant(sifts=True)).sieve):
-            return self.plant(sifts=False)
-        if not len(self.problem.functions.products.row):
-            return sifted  # there is no square whose perspective could be taken
-        return self._race(sifted)
+        If several are promising, short races decide, so the tree may already have been explored.
+        If none is, the strongest is used.
+        """
+        kinds, trees = list(self.kinds.values()), dict[str, Tree]()
+        for kind in [kind for kind in kinds if kind.is_promising(self.structure)] or kinds[-1:]:
+            if kind.name not in trees:
+                tree = _build(kind, self.structure)
+                trees[tree.name] = tree
+        winner = reduce(_race, trees.values())
+        if winner.name in self.kinds and (note := self.kinds[winner.name].note):
+            winner.run.resources.observer.note(note)
+        return winner
 
-    def _race(self, sifted: Tree) -> Tree:
-        run, other = self._run, self.plant(sifts=False)
-        for turn in _TURNS:
-            for tree in (sifted, other):
-                tree.explore(turn, run.clock, is_logged=False)
-                if tree.is_exhausted:
-                    return tree
-            plain, strong = (
-                run.incumbent.listed[-1].objective - tree.least_open for tree in (sifted, other)
-            )
-            if strong <= _LEFT**3 * plain:
-                break
-        return other if strong <= _LEFT * plain else sifted
-
-    def plant(self, *, sifts: bool) -> Tree:
-        floor = 0.0 if self._convexity.shape(0).nonnegative else -np.inf
-        return self._tree(self.shifted or self.problem, floor, sifts=sifts)
-
-    def of_the_convex_rows(self) -> tuple[Tree, bool]:
-        """Without an objective. And whether rows were left out."""
+    def for_feasibility(self) -> tuple[Tree, bool]:
+        """Return a feasibility tree over the convex constraints, and whether any were dropped."""
         left_out = [0, *self._convexity.nonconvex(objective=False)]
-        return self._tree(self.problem.without(left_out), -np.inf, sifts=False), len(left_out) > 1
-
-    def _tree(self, problem: Problem, floor: float, *, sifts: bool) -> Tree:
-        run, propagator = self._run, self.propagator
-        kind = partial(Shifted, self.problem) if problem is self.shifted else Perspective
-        relax = partial(kind, problem, propagator, run.subproblems.solver)
-        sift = partial(SubsetRelaxation.of, run, problem, propagator) if sifts else lambda _: None
-        return Tree(run, propagator, relax, floor, sift)
+        run, problem, propagator = self.structure[:3]
+        convex = Structure(run, problem.without(left_out), propagator, -np.inf)
+        return _build(_PERSPECTIVE, convex), len(left_out) > 1
 
 
-def planted(run: Run, *, sifts: bool) -> Tree:
-    return Trees(run).plant(sifts=sifts)
+def build_tree(run: Run, name: str) -> Tree:
+    """Return a new tree that starts with the relaxation of this name, as a worker needs one."""
+    trees = Trees(run)
+    return _build(trees.kinds[name], trees.structure)
+
+
+def _build(kind: RelaxationKind | None, structure: Structure) -> Tree:
+    """Return a new tree with this kind of relaxation, followed by its stronger ones."""
+    goal, relaxations = Goal(structure.run), []
+    while kind:
+        if relaxation := kind.build(structure, goal.work):
+            relaxations.append(relaxation)
+        kind = kind.stronger
+    return Tree(goal, relaxations, structure.floor)
+
+
+def _race(cheap: Tree, strong: Tree) -> Tree:
+    """Explore both trees in turns, and return the one that is likely to close the gap first."""
+    run = cheap.run
+    for turn in _TURNS:
+        for tree in (cheap, strong):
+            tree.explore(turn, run.clock, is_logged=False)
+            if tree.is_exhausted:
+                return tree
+        objective = run.incumbent.listed[-1].objective
+        cheap_gap, strong_gap = objective - cheap.least_open, objective - strong.least_open
+        if strong_gap <= _WINNING_GAP**3 * cheap_gap:
+            break
+    return strong if strong_gap <= _WINNING_GAP * cheap_gap else cheap

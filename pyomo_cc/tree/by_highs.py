@@ -1,9 +1,14 @@
-"""Hands a linear model with finite bounds to HiGHS, with a binary for each indicator.
+"""Hands a linear model with finite bounds to the mixed-integer solver of HiGHS.
 
-The integers and sets of a problem in a program for HiGHS, which knows only whole numbers.
+Each indicator becomes a binary ``z``, and the program is ::
 
-An integer's column counts its steps. Each window of a set gets a binary, in a last block of
-columns, and a member may be nonzero only if a window that holds it is chosen.
+    min  c'x    s.t.  the model's rows,    l z <= x <= u z,    at_least <= counting @ z <= kappa
+
+An indicator with a magnitude gets one more binary for each variable and sign that can reach it.
+
+HiGHS knows no discrete variables but whole numbers. So the column of an integer counts its steps.
+In an ordered set, each window of neighbours that may be nonzero together gets a binary, in a last
+block of columns, and a member may be nonzero only if a window that holds it is chosen.
 """
 
 from dataclasses import replace
@@ -29,12 +34,13 @@ from pyomo_cc.tree.goal import Gap
 # The tolerances of HiGHS are absolute. Beyond this ratio between the numbers of the scaled model,
 # they no longer leave the digits that a proof needs.
 _SPAN = 1e4
-# While the gap is above this, a better start from the search is worth stopping for.
+# While the relative gap is above this, it is worth stopping HiGHS for the search, which may find it
+# a better start.
 _WORTH_A_SEARCH = 1e-2
 
 
 class _Sides(NamedTuple):
-    """The variables and signs by which indicators can reach their magnitudes."""
+    """Each way for an indicator to reach its magnitude: the indicator, a variable and a sign."""
 
     holders: Indices
     columns: Indices
@@ -42,11 +48,11 @@ class _Sides(NamedTuple):
 
 
 def suits_highs(problem: Problem, propagator: Propagator) -> bool:
-    """The model is linear, and has no bound, magnitude or coefficient of an extreme size."""
+    """Return whether the model is linear, with no extreme bound, magnitude or coefficient."""
     if not (problem.is_linear_program and (problem.counted.any() or problem.has_discrete)):
         return False
-    switched = np.r_[np.flatnonzero(problem.counted), problem.discrete.members]
-    reach = np.maximum(propagator.upper, -propagator.lower)[switched]
+    indicated = np.r_[np.flatnonzero(problem.counted), problem.discrete.members]
+    reach = np.maximum(propagator.upper, -propagator.lower)[indicated]
     magnitudes = problem.entries.magnitudes[problem.entries.magnitudes > 0]
     if reach.max(initial=0.0) > _SPAN or (magnitudes < 1 / _SPAN).any():
         return False
@@ -60,21 +66,17 @@ def suits_highs(problem: Problem, propagator: Propagator) -> bool:
 def solve_by_highs(
     run: Run, propagator: Propagator, work: float, turn: Clock, *, persist: bool
 ) -> Bound | None:
-    """For about this much work after the root. With ``persist``, it finishes a narrow gap.
+    """Run HiGHS, offer its best point to the incumbent, and return its bound.
 
-    A wide gap also ends it when its ``turn`` is over, which leaves time for the search. Its
-    point is polished and offered. None if that leaves its bound in doubt.
+    Return None if the tolerances of HiGHS leave that bound in doubt. It stops about ``work`` after
+    its root. While the gap is wide, it also stops when ``turn`` expires, which leaves time for the
+    search. With ``persist``, it goes on for as long as it takes once the gap is narrow.
     """
-    problem, presolved, settings, incumbent = (
-        run.problem,
-        run.presolved,
-        run.settings,
-        run.incumbent,
-    )
-    sides = _sides(propagator)
-    program = with_choices(_with_binaries(problem, propagator, sides), propagator)
+    problem, presolved, settings = run.problem, run.presolved, run.settings
+    incumbent, sides = run.incumbent, _sides(propagator)
+    program = _with_discrete(_with_binaries(problem, propagator, sides), propagator)
     unit = (np.abs(program.costs).max() or 1.0) / _SPAN
-    # A relative gap that the user gives is one of their objective, with its constant.
+    # The user's relative gap refers to their objective, which includes its constant.
     shift = presolved.constant / presolved.objective_unit if settings.rel_gap else 0.0
     program = program._replace(
         costs=program.costs / unit, constant=(program.constant + shift) / unit
@@ -95,15 +97,16 @@ def solve_by_highs(
         return nodes > most_nodes or turn.expired()
 
     start = None if incumbent.best is None else _lifted(incumbent.x, run.classes, sides)
-    start = None if start is None else to_columns(problem.discrete, start)
+    start = None if start is None else _to_columns(problem.discrete, start)
     gaps = gaps[0], gaps[1] / (unit * presolved.objective_unit)
     answer, progress = solve_mip(program, start, gaps, run.clock, should_stop)
     if answer is not None:
         objective = float(program.costs @ answer + program.constant) * unit - shift
         if not incumbent.reaches(objective + ROUNDING * abs(objective)):
-            _offer(run, from_columns(problem.discrete, answer))
+            _offer(run, _from_columns(problem.discrete, answer))
     value, gap = progress.bound * unit - shift, Gap(run)
-    # The objective must weigh enough beside the largest cost, and no point may refute the bound.
+    # The bound is trusted only if the objective is not tiny beside the largest cost, and if no
+    # known point refutes it.
     weight = abs(value / unit)
     if incumbent.best:
         weight = float(np.abs(dense(problem.functions.linear[:1])[0]) @ np.abs(incumbent.x)) / unit
@@ -114,7 +117,9 @@ def solve_by_highs(
 
 
 def _offer(run: Run, answer: Vector) -> None:
-    """The zeros of HiGHS are not exact, so its support is read from the binaries and solved."""
+    """Offer the point of HiGHS. As its zeros are not exact, solve the support of its binaries
+    first.
+    """
     size, indicators = run.problem.size, run.classes
     x, is_off = run.problem.clip(answer[:size]), answer[size : size + indicators.count] < 1 / 2
     allowed = np.ones(size, dtype=bool)
@@ -138,6 +143,7 @@ def _offer(run: Run, answer: Vector) -> None:
 
 
 def _sides(propagator: Propagator) -> _Sides:
+    """List the variables and signs whose bounds let an indicator reach its magnitude."""
     indicators = propagator.indicators
     holders, columns = np.tile(indicators.holders, 2), np.tile(indicators.members, 2)
     signs = np.repeat([1.0, -1.0], len(indicators.members))
@@ -148,6 +154,7 @@ def _sides(propagator: Propagator) -> _Sides:
 
 
 def _lifted(x: Vector, indicators: Indicators, sides: _Sides) -> Vector:
+    """Extend a point by its values for the binaries of the indicators and the sides."""
     on, chosen = indicators.largest(x) > 0, np.zeros(len(sides.holders))
     order = np.lexsort((-sides.signs * x[sides.columns], sides.holders))
     holders, first = np.unique(sides.holders[order], return_index=True)
@@ -156,7 +163,7 @@ def _lifted(x: Vector, indicators: Indicators, sides: _Sides) -> Vector:
 
 
 def _with_binaries(problem: Problem, propagator: Propagator, sides: _Sides) -> MixedIntegerProgram:
-    """The columns are the variables, the indicators and the sides."""
+    """Build the program whose columns are the variables, the indicators and the sides."""
     functions, size, indicators = problem.functions, problem.size, propagator.indicators
     count = indicators.count
     width = size + count + len(sides.holders)
@@ -173,7 +180,8 @@ def _with_binaries(problem: Problem, propagator: Propagator, sides: _Sides) -> M
         shape = (matrix.shape[0], width)
         return sp.csr_array((matrix.data, matrix.indices + first, matrix.indptr), shape=shape)
 
-    # Each of these is at least zero: u z - x, x - l z, and s x - m w - (its least) (z - w).
+    # These rows must be at least zero: u z - x, x - l z, and s x - m w - least (z - w). Here w is
+    # the binary of a side, s its sign, m the magnitude, and least the lower bound of s x.
     members, binaries = indicators.members, size + indicators.holders
     above, below = upper[members] > 0, lower[members] < 0
     least = np.where(sides.signs > 0, lower[sides.columns], -upper[sides.columns])
@@ -191,17 +199,17 @@ def _with_binaries(problem: Problem, propagator: Propagator, sides: _Sides) -> M
     )
     # An indicator with a magnitude is on by exactly one side.
     sized, position = np.unique(sides.holders, return_inverse=True)
-    discrete = sp.csr_array((np.ones(len(position)), (position, side_columns)), (len(sized), width))
-    discrete -= rows_of((size + sized, 1.0))
+    one_side = sp.csr_array((np.ones(len(position)), (position, side_columns)), (len(sized), width))
+    one_side -= rows_of((size + sized, 1.0))
 
     own = placed(sp.csr_array(functions.linear[1 : functions.count]), 0)
     counts = placed(sp.csr_array(indicators.counting), size)
-    # And so is a variable kappa less its count.
+    # A count may not exceed its variable kappa.
     variable = indicators.entries.variable
-    paid = counts[variable] - rows_of((indicators.entries.count_columns, 1.0))
-    links = sp.vstack([links, -paid])
+    over_kappa = counts[variable] - rows_of((indicators.entries.count_columns, 1.0))
+    links = sp.vstack([links, -over_kappa])
     constants, zeros = functions.constants[1 : functions.count], np.zeros(links.shape[0])
-    rows = sp.csc_array(sp.vstack([own, counts, links, discrete]))
+    rows = sp.csc_array(sp.vstack([own, counts, links, one_side]))
     rows.eliminate_zeros()
     return MixedIntegerProgram(
         np.r_[dense(functions.linear[:1])[0], np.zeros(width - size)],
@@ -217,8 +225,8 @@ def _with_binaries(problem: Problem, propagator: Propagator, sides: _Sides) -> M
     )
 
 
-def with_choices(program: MixedIntegerProgram, propagator: Propagator) -> MixedIntegerProgram:
-    """The problem's variables are the program's first columns."""
+def _with_discrete(program: MixedIntegerProgram, propagator: Propagator) -> MixedIntegerProgram:
+    """Add the integers and ordered sets to a program whose first columns are the variables."""
     discrete, width = propagator.discrete, len(program.costs)
     if not len(discrete):
         return program
@@ -252,8 +260,8 @@ def with_choices(program: MixedIntegerProgram, propagator: Propagator) -> MixedI
     )
 
 
-def to_columns(discrete: DiscreteVariables, values: Vector) -> Vector:
-    """From values of the program's columns as they were before `with_choices`."""
+def _to_columns(discrete: DiscreteVariables, values: Vector) -> Vector:
+    """Convert values of a program's columns to those of the same program after `_with_discrete`."""
     starts, holds = _windows(discrete)
     covered = np.abs(values[discrete.members]) @ holds
     order = np.lexsort((-covered, discrete.owners[starts]))
@@ -262,8 +270,8 @@ def to_columns(discrete: DiscreteVariables, values: Vector) -> Vector:
     return np.r_[values / _units(discrete, len(values)), chosen]
 
 
-def from_columns(discrete: DiscreteVariables, answer: Vector) -> Vector:
-    """With the zeros that the chosen windows ask for."""
+def _from_columns(discrete: DiscreteVariables, answer: Vector) -> Vector:
+    """Undo `_to_columns`, and set the members of sets outside the chosen windows to zero."""
     starts, holds = _windows(discrete)
     values, chosen = np.split(answer, [len(answer) - len(starts)])
     values = values * _units(discrete, len(values))
@@ -272,13 +280,14 @@ def from_columns(discrete: DiscreteVariables, answer: Vector) -> Vector:
 
 
 def _units(discrete: DiscreteVariables, width: int) -> Vector:
+    """Return the step of each column, which is one unless it is a scaled integer."""
     units = np.ones(width)
     units[discrete.integers] = discrete.steps
     return units
 
 
 def _windows(discrete: DiscreteVariables) -> tuple[Indices, sp.csr_array]:
-    """The first member of each, and members by windows."""
+    """Return the first member of each window, and the matrix that says which members each holds."""
     places, widths = np.arange(len(discrete.members)), discrete.widths[discrete.owners]
     ends = np.searchsorted(discrete.owners, discrete.owners, side="right")
     starts = np.flatnonzero(places + widths <= ends)

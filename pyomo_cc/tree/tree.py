@@ -1,142 +1,157 @@
-"""Branch and bound on the limits themselves.
+"""Branch and bound on the limits themselves, and what it asks of a relaxation.
 
-The nodes always cover every feasible point, and whatever is closed or fixed leaves its certified
-bound behind. So the least of all those bounds is valid at any moment, whatever the incumbent is.
-
-The nodes that are still open, and the order in which they are taken.
+The open nodes and the closed parts together always cover every feasible point, and whatever is
+closed or fixed leaves its certified bound behind. So the least of all those bounds is valid at any
+moment, whatever the incumbent is.
 """
 
 from __future__ import annotations
 
-import contextlib
 import heapq
 import itertools
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from pyomo_cc.numerics import work as cost
 from pyomo_cc.numerics.clock import Clock
-from pyomo_cc.numerics.matrices import Mask
-from pyomo_cc.numerics.work import WORK_PER_SECOND, Work
-from pyomo_cc.problem.discrete import BoundChange, Changed
-from pyomo_cc.problem.propagator import ON, OPEN, Decisions, Propagator
+from pyomo_cc.numerics.work import WORK_PER_SECOND
+from pyomo_cc.problem.problem import Problem
+from pyomo_cc.problem.propagator import Decisions, Propagator
 from pyomo_cc.run.bound import Bound, BoundSource
 from pyomo_cc.run.run import Run
-from pyomo_cc.tree.branching import Branching
-from pyomo_cc.tree.goal import Gap, NodeHeuristics
-from pyomo_cc.tree.interface import Node, NodeBound, NodeTarget, Relaxation, Sieve
+from pyomo_cc.tree.goal import Closed, Goal
 
-# The point of every so many nodes is rounded to a support.
-_ROUNDING_PERIOD = 8
-# Dives go on until one ends otherwise than in an infeasible node. The next begins when the count
+# Dives go on until one ends in a node that is not infeasible. The next dive begins when the count
 # of nodes has grown by this factor.
 _DIVE_SPACING = 3
 # A node gets this much work however little is left, so that the root at least gives a bound.
 _NODE_WORK = 2 * WORK_PER_SECOND
-# A relaxation within this share of the way from the floor to the cutoff need not be finished.
-_FUTILE = 0.05
+# The bytes that the tuples and array headers of one node take.
+_OVERHEAD_BYTES = 1500
+# Open nodes may take this many bytes of each GiB of the option memory_limit.
+_MEMORY_SHARE = 2**29
 
 
-@dataclass
-class Closed:
-    """What is known of all that has left the tree."""
+class Node(NamedTuple):
+    """An open part of the feasible set. It is plain data, so that it can be sent to a worker."""
 
-    bound: float = np.inf
-    covered: float = np.inf
-    """The bound on the parts that a listed point covers, which ``bound`` leaves out."""
-    is_sharp: bool = True
-    """None of those parts can beat its point by more than the resolution."""
-    is_narrow: bool = False
-    """Some node had no point, but may have had one within the feasibility tolerance."""
-    objective: float = np.inf
-    """The lowest point to beat that any of it was held against."""
+    bound: float
+    decisions: Decisions
+    relaxation: str
+    """The name of the relaxation that will bound it."""
+    warm_start: Any
+    """Data from the parent, which only that relaxation reads. It has its size in ``nbytes``."""
+    branch: Any = None
+    """What that relaxation wants to remember of the branching that made the node."""
 
-    def join(self, other: Closed) -> None:
-        self.bound, self.covered = min(self.bound, other.bound), min(self.covered, other.covered)
-        self.is_sharp &= other.is_sharp
-        self.is_narrow |= other.is_narrow
-        self.objective = min(self.objective, other.objective)
+
+class Successors(NamedTuple):
+    """The nodes that take the place of a batch."""
+
+    children: list[Node]
+    handed_on: list[tuple[float, Decisions]]
+    """The bound and the decisions of each node that needs a stronger relaxation."""
+    is_infeasible: bool = False
+    """Whether the batch was shown to hold no point."""
+
+
+class Structure(NamedTuple):
+    """What is known of a problem before a relaxation is built for it."""
+
+    run: Run
+    problem: Problem
+    """The scaled problem, without the sides of rows that no point should reach."""
+    propagator: Propagator
+    floor: float
+    """A bound that follows from the objective's form, such as zero for a sum of squares."""
+    nonconvex: int | None = None
+    """The first function that is not known to be convex, if any. Zero is the objective."""
+    shifted: Problem | None = None
+    """A convex relaxation of the problem, if only rounding in its data makes it nonconvex."""
+
+
+class Relaxation(Protocol):
+    """Bounds nodes, and branches on those that it cannot close."""
+
+    name: str
+    batch_size: int
+    """The most nodes that `expand` takes at once."""
+    needs_dives: bool
+    """Whether it reaches whole supports only deep in the tree, so that the tree should dive."""
+
+    def root(self, bound: float) -> Node:
+        """Return the node that holds every feasible point, with this known bound."""
+
+    def constants(self) -> list[object]:
+        """Return the large objects that all its warm starts share, which workers build anew."""
+
+    def expand(self, nodes: list[Node], goal: Goal, work_limit: float) -> Successors:
+        """Bound these nodes, and return the nodes that take their place.
+
+        Whatever those do not cover must be reported to the goal, with a certified bound. No long
+        step should begin once ``goal.work`` has passed the limit.
+        """
 
 
 class Tree:
-    def __init__(
-        self,
-        run: Run,
-        propagator: Propagator,
-        relax: Callable[[Work], Relaxation],
-        floor: float = -np.inf,
-        sift: Callable[[Work], Sieve | None] = lambda _: None,
-    ) -> None:
-        """``relax`` and ``sift`` make relaxations that admit all points. ``floor`` is a bound."""
-        self.run, self._propagator, self._floor = run, propagator, floor
-        self._incumbent, self._relax = run.incumbent, relax
-        self.gap, self._heuristics = Gap(run, to_the_last=True), NodeHeuristics(run)
-        self.work, self._branching = self._heuristics.subproblems.work, Branching(propagator)
-        self.sieve = sift(self.work)
-        self.nodes = self._infeasible_nodes = self._next_dive = 0
+    """A branch and bound that can be stopped and resumed, and has a valid bound at any time."""
+
+    def __init__(self, goal: Goal, relaxations: list[Relaxation], floor: float = -np.inf) -> None:
+        """Create the root, whose bound is ``floor``, for the first of the relaxations.
+
+        Each relaxation may hand nodes on to the next one.
+        """
+        self.goal, self.relaxations, self.name = goal, relaxations, relaxations[0].name
+        self.run, self.work, self._incumbent = goal.run, goal.work, goal.run.incumbent
+        self.nodes = self._next_dive = 0
         self.earlier = np.inf
-        """The least open bound before the last turn of work, unless that was the first."""
-        self.start_at([self._root(floor)])
-
-    @cached_property
-    def _relaxation(self) -> Relaxation:
-        return self._relax(self.work)
-
-    @cached_property
-    def _warm_start(self) -> Any:
-        return self._relaxation.warm_start(self._incumbent.x)
-
-    @property
-    def constants(self) -> list[object]:
-        """What the nodes refer to, and any tree for the same problem has too."""
-        return self._relaxation.constants(self._warm_start)
-
-    def _root(self, floor: float) -> Node:
-        if self.sieve:
-            return self.sieve.root(floor)
-        return Node(floor, self._propagator.root, self._warm_start)
+        """The least open bound before the last call of `explore`, unless that was the first."""
+        self.start_at([relaxations[0].root(floor)])
 
     def start_at(self, nodes: list[Node]) -> None:
-        self._frontier, self.closed = Frontier(nodes, self.run.settings.memory_limit), Closed()
+        """Make these the only open nodes, and forget all that was closed."""
+        self._frontier = _Frontier(nodes, self.run.settings.memory_limit)
+        self.goal.closed = Closed()
 
-    def hand_over(self) -> list[Node]:
-        """The open nodes. The bound holds again once what became of them has joined ``closed``."""
-        nodes, cutoff = [self._frontier.pop() for _ in range(len(self._frontier))], self.gap.cutoff
-        self._close(min((node.bound for node in nodes if node.bound >= cutoff), default=np.inf))
-        self.closed.objective = min(self.closed.objective, self.gap.objective)
+    def remove_open_nodes(self) -> list[Node]:
+        """Take all open nodes out of the tree, and return those that are below the cutoff.
+
+        The tree's bound is valid again once their results have been joined to ``goal.closed``.
+        """
+        nodes, cutoff = [self._frontier.pop() for _ in range(len(self._frontier))], self.goal.cutoff
+        self.goal.close(min((node.bound for node in nodes if node.bound >= cutoff), default=np.inf))
+        self.goal.record_objective()
         return [node for node in nodes if node.bound < cutoff]
 
     @property
     def bound(self) -> Bound:
-        closed, gap = self.closed, self.gap
+        """The certified bound on the scaled objective, over the open and the closed nodes."""
+        closed, goal, incumbent = self.goal.closed, self.goal, self._incumbent
         unlisted = float(min(closed.bound, self._frontier.bound))
-        value, resolution = (
-            min(unlisted, closed.covered),
-            self._incumbent.margins(self._incumbent.best).resolution,
-        )
+        value = min(unlisted, closed.covered)
+        resolution = incumbent.margins(incumbent.best).resolution
         is_infeasible = value == np.inf and not closed.is_narrow
         bound = Bound(value, BoundSource.CERTIFICATES, self.nodes, resolution, is_infeasible)
-        if self._incumbent.pool is None:
+        if incumbent.pool is None:
             return bound
-        proves = closed.is_sharp and unlisted >= gap.objective - gap.resolution
+        proves = closed.is_sharp and unlisted >= goal.objective - goal.resolution
         return replace(bound, unlisted=unlisted, proves_list=proves)
 
     @property
     def least_open(self) -> float:
+        """The least bound of any open node, or infinity if none is open."""
         return self._frontier.bound
 
     @property
     def is_exhausted(self) -> bool:
-        """No open node can hold a point that is wanted."""
-        return self._frontier.bound >= self.gap.cutoff
+        """Whether every open node has reached the cutoff, so that none needs more work."""
+        return self._frontier.bound >= self.goal.cutoff
 
     def has_dived(self) -> bool:
-        """A sieve needs no dive, as each of its nodes tries whole supports."""
-        return self._next_dive > 0 or self.sieve is not None
+        """Return whether a first dive has ended, or the first relaxation needs none."""
+        return self._next_dive > 0 or not self.relaxations[0].needs_dives
 
     def explore(
         self,
@@ -146,10 +161,14 @@ class Tree:
         *,
         is_logged: bool = True,
     ) -> Bound:
-        """The root, and then about this much work, unless the gap closes or it is told to stop."""
+        """Expand nodes for about this much more work, and return the bound.
+
+        It stops early if the gap closes, time is up, or ``until`` returns true. The root is always
+        expanded.
+        """
         self.earlier = self.least_open if self.nodes else np.inf
         end, next_report = self.work.spent + work, self.work.spent + WORK_PER_SECOND
-        while self._is_open():
+        while self._has_work_left():
             if self.nodes and (self.work.spent >= end or clock.expired() or (until and until())):
                 break
             before = self._incumbent.best
@@ -161,167 +180,74 @@ class Tree:
             self._report()
         return self.bound
 
-    def _is_open(self) -> bool:
-        """A new point can strike others off the list. What they had closed is then open again."""
-        gap, closed = self.gap, self.closed
-        if self.is_exhausted and closed.bound < gap.cutoff and closed.objective < gap.objective:
-            self.start_at([self._root(self.bound.value)])
+    def _has_work_left(self) -> bool:
+        """Return whether a node is below the cutoff, after starting again from the root if need be.
+
+        A new point can remove others from the list of solutions, and so raise the cutoff. What was
+        closed against the old cutoff is then open again.
+        """
+        goal, closed = self.goal, self.goal.closed
+        if self.is_exhausted and closed.bound < goal.cutoff and closed.objective < goal.objective:
+            self.start_at([self.relaxations[0].root(self.bound.value)])
         return not self.is_exhausted
 
     def _report(self) -> None:
+        """Write the bound and the counts of nodes to the log."""
         waiting = 0 if self.is_exhausted else len(self._frontier)
         self._incumbent.report_bound(self.bound.of_the_rest, self.nodes, waiting)
 
-    def step(self, end: float) -> None:
-        """One node, or as many as the sieve takes."""
-        sieve, before = self.sieve, self.nodes
-        nodes = self._frontier.take(sieve.width if sieve else 1, self.gap.cutoff)
-        if sieve and (many := [node for node in nodes if sieve.takes(node)]):
-            with self._surviving_failure(many):
-                self._sift(sieve, many, end)
-        for node in (node for node in nodes if not (sieve and sieve.takes(node))):
-            dive = self.nodes >= self._next_dive or not self._incumbent.best
-            infeasible, children = self._infeasible_nodes, []
-            with self._surviving_failure([node]):
-                self._frontier.add(children := self._visit(node, end), dive=dive)
-            if dive and not children and infeasible == self._infeasible_nodes:
-                self._next_dive = _DIVE_SPACING * self.nodes
-        self.closed.objective = min(self.closed.objective, self.gap.objective)
+    def step(self, work_limit: float) -> None:
+        """Take the next batch of open nodes, and have each one expanded by its relaxation."""
+        before = self.nodes
+        nodes = self._frontier.take(self.relaxations[0].batch_size, self.goal.cutoff)
+        for level, relaxation in enumerate(self.relaxations):
+            name, size = relaxation.name, relaxation.batch_size
+            own = [node for node in nodes if node.relaxation == name]
+            for first in range(0, len(own), size):
+                self._replace(own[first : first + size], level, work_limit)
+        self.goal.record_objective()
         self.run.stats.nodes += self.nodes - before
 
-    @contextlib.contextmanager
-    def _surviving_failure(self, nodes: list[Node]) -> Iterator[None]:
-        """If a factorisation fails, close these nodes at the bounds that they came with."""
-        try:
-            yield
-        except np.linalg.LinAlgError:
-            self._close(min(node.bound for node in nodes))
+    def _replace(self, nodes: list[Node], level: int, work_limit: float) -> None:
+        """Add the children of a batch to the frontier, and begin or end a dive if it is time."""
+        relaxation, *stronger = self.relaxations[level:]
+        is_due = self.nodes >= self._next_dive or not self._incumbent.best
+        dive, least = relaxation.needs_dives and is_due, min(node.bound for node in nodes)
+        children, _, is_infeasible = Successors([], [], is_infeasible=least == np.inf)
+        if least >= self.goal.cutoff:
+            self.goal.close(least)
+        else:
+            self.nodes += len(nodes)
+            try:
+                children, handed_on, is_infeasible = relaxation.expand(nodes, self.goal, work_limit)
+                children += self._hand_on(handed_on, stronger)
+            except np.linalg.LinAlgError:
+                self.goal.close(least)  # The bounds that the nodes came with still hold.
+        self._frontier.add(children, dive=dive)
+        if dive and not (children or is_infeasible):
+            self._next_dive = _DIVE_SPACING * self.nodes
 
-    def _sift(self, sieve: Sieve, nodes: list[Node], end: float) -> None:
-        self.nodes += len(nodes)
-        children, leaves, closed = sieve.sift(nodes, self._aim(end))
-        self._close(min(closed))
-        for bound, decisions, value, x in leaves:
-            if value < self.gap.objective and not self.run.clock.expired():
-                self._heuristics.settle(x)
-                self.closed.objective = min(self.closed.objective, self.gap.objective)
-            if bound >= self.gap.cutoff:
-                self._close(bound)
-            elif self._uncovered(decisions, bound, decisions.states == ON) is None:
-                children.append(Node(bound, decisions, self._warm_start))
-        self._frontier.add(children)
-
-    def _close(self, bound: float) -> list[Node]:
-        self.closed.bound = min(self.closed.bound, bound)
-        self._infeasible_nodes += bound == np.inf
+    def _hand_on(
+        self, parts: list[tuple[float, Decisions]], to: Sequence[Relaxation]
+    ) -> list[Node]:
+        """Return these parts as nodes of the next relaxation, or close them if there is none."""
+        if to:
+            return [to[0].root(bound)._replace(decisions=decisions) for bound, decisions in parts]
+        for bound, _ in parts:
+            self.goal.close(bound)
         return []
 
-    def _aim(self, end: float) -> NodeTarget:
-        gap, floor, gain = self.gap, self._floor, self._branching.typical_gain
-        futile = floor + _FUTILE * span if (span := gap.cutoff - floor) < np.inf else -np.inf
-        return NodeTarget(gap.cutoff, gap.wanted / 2, end, gain, futile, gap.objective)
 
-    def _visit(self, node: Node, end: float) -> list[Node]:
-        """The nodes that take this one's place."""
-        gap, relaxation = self.gap, self._relaxation
-        if node.bound >= gap.cutoff:
-            return self._close(node.bound)
-        self.nodes += 1
-        self.work.add(cost.node(len(self._propagator.lower)))
-        if (domain := self._propagator.domain(node.decisions)) is None:
-            return self._close(np.inf)
-        found = relaxation.bound(domain, node.warm_start, self._aim(end))
-        if node.branch:
-            self._branching.record(node.branch, min(found.value, gap.cutoff) - node.parent_bound)
-        if found.value < gap.cutoff:
-            found = relaxation.strengthened(found, self._aim(end))
-            self.closed.bound = min(self.closed.bound, found.discarded)
-        if found.value < gap.cutoff:
-            if self._propagator.admits(found.domain, found.x):
-                found = self._settled(found, end)
-            elif self.nodes % _ROUNDING_PERIOD == 1:
-                self._heuristics.round(found.x)
-        if (bound := max(node.bound, found.value)) >= gap.cutoff:
-            self.closed.is_narrow |= found.is_narrow
-            return self._close(bound)
-        if self._incumbent.pool:
-            used = (found.domain.states == ON) | (self.run.classes.largest(found.x) > 0)
-            if (rest := self._uncovered(found.domain.decisions, bound, used)) is not None:
-                return [Node(bound, decisions, found.warm_start) for decisions in rest]
-        return self._divided(found, bound)
-
-    def _settled(self, node: NodeBound, end: float) -> NodeBound:
-        """Its point keeps the limits, so it is a candidate, and the node should close."""
-        known = [c for c in (self._heuristics.settle(node.x), self._incumbent.best) if c]
-        target = self._aim(end)
-        if self._incumbent.pool and known and known[0].objective < target.objective:
-            wanted = self.gap.wanted_at(known[0])
-            target = target._replace(cutoff=known[0].objective - wanted, precision=wanted / 2)
-        node = self._relaxation.closed(node, known, target)
-        if node.value < target.cutoff and self._propagator.admits(node.domain, node.x):
-            self._heuristics.settle(node.x)
-        return node
-
-    def _uncovered(self, decisions: Decisions, bound: float, used: Mask) -> list[Decisions] | None:
-        """If a listed point on these indicators meets the bound: the parts that lack one of its.
-
-        Any other point of the node adds entries to it, and is no better.
-        """
-        pool, closed = self._incumbent.pool, self.closed
-        among = frozenset(np.flatnonzero(used[self.run.classes.of_entry]).tolist())
-        within = pool.by_support.subsets_of(among) if pool else []
-        for candidate, entries in sorted(within, key=lambda listed: listed.candidate.objective):
-            own = np.unique(self.run.classes.of_entry[sorted(entries)])
-            resolution, wanted = (
-                self._incumbent.margins(candidate).resolution,
-                self.gap.wanted_at(candidate),
-            )
-            if bound < candidate.objective - wanted:
-                continue
-            closed.covered = min(closed.covered, bound)
-            closed.is_sharp &= bound >= candidate.objective - resolution
-            parts = []
-            for indicator in own[decisions.states[own] == OPEN].tolist():
-                parts.append(decisions.after(BoundChange(indicator, 0, 0, Changed.INDICATOR)))
-                decisions = decisions.after(BoundChange(indicator, 1, 1, Changed.INDICATOR))
-            return parts
-        return None
-
-    def _divided(self, node: NodeBound, bound: float) -> list[Node]:
-        conflicts, certificate = self._propagator.conflicts(node.domain, node.x), node.certificate
-        decisions, discarded = node.fixed(self.gap.cutoff)
-        self.closed.bound = min(self.closed.bound, discarded)
-        was_fixed = decisions.states != node.domain.states
-        if was_fixed.any() and not (conflicts & ~was_fixed).any():
-            return [Node(bound, decisions, node.warm_start)]
-        if (branches := self._branching.divide(node, decisions.states, conflicts)) is None:
-            return self._close(bound)  # it stays short of the cutoff, and the gap stays open
-        children = []
-        for branch in branches:
-            change, least = branch.change, bound
-            if change.on is Changed.INDICATOR and certificate and certificate.bound > -np.inf:
-                loss = (1 - 2 * change.lower) * certificate.surplus[change.column]
-                least = max(bound, certificate.bound + max(float(loss), 0.0))
-            children.append(
-                Node(least, decisions.after(change), node.warm_start, branch, node.value)
-            )
-        return children
-
-
-# A node's tuples and array headers.
-_OVERHEAD_BYTES = 1500
-# The bytes of each GiB of memory_limit that open nodes may take.
-_MEMORY_SHARE = 2**29
-
-
-class Frontier:
-    """Least bound first. Depth first on a dive, and whenever the memory is full."""
+class _Frontier:
+    """The open nodes. The least bound comes first, but depth comes first on a dive or if memory is
+    full.
+    """
 
     def __init__(self, nodes: list[Node], memory_limit: float) -> None:
         self._heap: list[tuple[float, int, Node]] = []
         self._stack: list[Node] = []
         self._least = [np.inf]
-        """Of the bounds on the stack, up to each height."""
+        """For each height of the stack, the least bound up to that height."""
         # Among equal bounds the newest comes first, which leads down to a leaf.
         self._order, self._room = itertools.count(0, -1), _MEMORY_SHARE * memory_limit
         self.add(nodes)
@@ -342,14 +268,16 @@ class Frontier:
         return node
 
     def take(self, most: int, cutoff: float) -> list[Node]:
-        """At least one, and then only while some are below the cutoff."""
+        """Remove and return the next node, and up to ``most`` in all while some are below the
+        cutoff.
+        """
         nodes = [self.pop()]
         while len(nodes) < most and self.bound < cutoff:
             nodes.append(self.pop())
         return nodes
 
     def add(self, children: list[Node], *, dive: bool = False) -> None:
-        """A dive goes on with the last child."""
+        """Add these nodes. With ``dive``, the last of them is the next to be taken."""
         for child in children:
             if (dive and child is children[-1]) or (size := _size(child)) > self._room:
                 self._stack.append(child)
@@ -360,5 +288,5 @@ class Frontier:
 
 
 def _size(node: Node) -> int:
-    """In bytes, as if it shared nothing."""
+    """Return the bytes that a node would take if it shared nothing with others."""
     return _OVERHEAD_BYTES + node.decisions.states.nbytes + node.warm_start.nbytes

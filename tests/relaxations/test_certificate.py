@@ -10,15 +10,15 @@ from pyomo_cc.numerics.clock import Clock
 from pyomo_cc.numerics.work import Work
 from pyomo_cc.problem.indicators import Indicators
 from pyomo_cc.problem.propagator import OFF, ON, OPEN, Decisions, Propagator
+from pyomo_cc.relaxations.node_by_node import NodeTarget
 from pyomo_cc.relaxations.perspective import newton
-from pyomo_cc.relaxations.perspective.certificate import Certifier, tangent
+from pyomo_cc.relaxations.perspective.certificate import Certifier
 from pyomo_cc.relaxations.perspective.dense_step import NodeIterate
 from pyomo_cc.relaxations.perspective.expansion import Expander
-from pyomo_cc.relaxations.perspective.fitting import DiagonalFit, Fitter
+from pyomo_cc.relaxations.perspective.minorants import tangent
 from pyomo_cc.relaxations.perspective.newton import Newton
-from pyomo_cc.relaxations.perspective.splitting import split_off_squares
+from pyomo_cc.relaxations.perspective.splitting import DiagonalFit, Fitter, split_off_squares
 from pyomo_cc.translate.model import translate
-from pyomo_cc.tree.interface import NodeTarget
 
 
 @pytest.fixture(autouse=True)
@@ -56,13 +56,15 @@ def test_no_point_multipliers_or_fit_give_a_bound_above_a_node(kind):
         if (domain := propagator.domain(Decisions(states.astype(np.int8)))) is None:
             assert least_with(optima, indicators, states) == np.inf
             continue
-        x, prices = rng.uniform(problem.lower, problem.upper), np.zeros(len(problem.limits))
-        start = NodeIterate(x, x, np.arange(len(x)), np.r_[1.0, rng.normal()], prices)
+        x, duals = rng.uniform(problem.lower, problem.upper), np.zeros(len(problem.limits))
+        start = NodeIterate(x, x, np.arange(len(x)), np.r_[1.0, rng.normal()], duals)
         minorant = tangent(problem, split, expander.at(x), start.weights)
-        certificates = [certifier.minimise(minorant, domain, prices)]
+        certificates = [certifier.minimise(minorant, domain, duals)]
         _, solved, iterate = relaxation.solve(domain, split, start, NodeTarget(np.inf, 0.0))
         if solved:
-            fit = Fitter(indicators, work).fitted(DiagonalFit(split), domain, iterate, solved)
+            fit = Fitter(indicators, work).fitted(
+                DiagonalFit(split), domain, iterate.x, iterate.weights, solved
+            )
             again = relaxation.solve(
                 domain, fit.split, iterate, NodeTarget(np.inf, 0.0)
             ).certificate

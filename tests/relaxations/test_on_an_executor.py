@@ -14,12 +14,15 @@ from pyomo_cc.solve import prover
 from pyomo_cc.tree import remote
 from tests.relaxations.fitting import best_of_size, design, model_of
 
-pytestmark = pytest.mark.usefixtures("sieve_alone")
-
 
 @pytest.fixture(autouse=True)
-def _little_before_the_executor(monkeypatch):
-    monkeypatch.setattr(prover.Prover, "attempt", lambda self: self.tree.explore(0, self.run.clock))
+def _little_before_the_executor(monkeypatch, request, tree_alone, switch_off):
+    def root_only(self):
+        self.choose_tree().explore(0, self.run.clock)
+
+    if "typed" not in request.fixturenames or request.getfixturevalue("typed") is not with_a_row:
+        switch_off("perspective")
+    monkeypatch.setattr(prover.Prover, "attempt", root_only)
     monkeypatch.setattr(remote, "_SHORT_WORK", 1.0)
 
 

@@ -10,13 +10,14 @@ import pytest
 from benchmarks.answers.portfolios import KINDS, draw
 from pyomo_cc.presolve.presolved import PresolvedProblem
 from pyomo_cc.problem.propagator import Propagator
+from pyomo_cc.relaxations.node_by_node import NodeByNode
 from pyomo_cc.relaxations.perspective import relaxation
 from pyomo_cc.relaxations.perspective.relaxation import Perspective
 from pyomo_cc.run.run import Resources, Run
 from pyomo_cc.settings import Settings
 from pyomo_cc.translate.model import translate
-from pyomo_cc.tree.goal import NodeHeuristics
-from pyomo_cc.tree.tree import Tree
+from pyomo_cc.tree.goal import Goal, NodeHeuristics
+from pyomo_cc.tree.tree import Structure, Tree
 from tests.relaxations.test_certificate import least_with
 
 
@@ -28,19 +29,20 @@ def excesses(portfolio, monkeypatch):
     propagator = Propagator(run.problem, run.classes, 1e-8)
 
     class Judged(Perspective):
-        def bound(self, domain, warm_start, aim):
-            found = super().bound(domain, pickle.loads(pickle.dumps(warm_start)), aim)
+        def bound(self, domain, warm_start, target):
+            found = super().bound(domain, pickle.loads(pickle.dumps(warm_start)), target)
             least = least_with(optima, run.classes, domain.states)
-            # A cut on a sign or a count leaves a node less than its states say.
+            # A branch on a sign or a count leaves a node less than its states say.
             if not domain.changes and least < np.inf:
                 of_nodes.append(prepared.objective(found.value) - least)
             return found
 
     with monkeypatch.context() as patch, np.errstate(all="ignore"):
-        for name in ("round", "settle"):
+        for name in ("round", "solve_support"):
             patch.setattr(NodeHeuristics, name, lambda *_: None)
-        relax = partial(Judged, run.problem, propagator, run.subproblems.solver)
-        bound = Tree(run, propagator, relax).explore(np.inf, run.clock)
+        goal, structure = Goal(run), Structure(run, run.problem, propagator, -np.inf)
+        build = partial(Judged, run.problem, propagator, run.subproblems.solver, goal.work)
+        bound = Tree(goal, [NodeByNode("judged", structure, build)]).explore(np.inf, run.clock)
     assert run.incumbent.best is None
     return prepared.objective(bound.value) - portfolio.optimum(), of_nodes
 

@@ -18,6 +18,7 @@ from pyomo_cc.relaxations.perspective.newton import NodeStatus, Relaxed
 from pyomo_cc.relaxations.perspective.relaxation import Perspective
 from pyomo_cc.run.incumbent import Incumbent
 from pyomo_cc.tree.goal import NodeHeuristics
+from tests.relaxations.fitting import best_of_size, design, model_of, response
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -146,9 +147,9 @@ def test_nodes_that_no_subsolver_solves_leave_the_bound_valid(kind, monkeypatch)
     portfolio, rng = draw(kind, 5, 6), np.random.default_rng(0)
     solve_node = Perspective._solve
 
-    def failing(self, domain, split, start, aim):
+    def failing(self, domain, split, start, target):
         if rng.random() < 1 / 3:
-            return solve_node(self, domain, split, start, aim)
+            return solve_node(self, domain, split, start, target)
         stale = start._replace(x=start.x.clip(domain.lower, domain.upper))
         return Relaxed(NodeStatus.STALLED, None, stale)
 
@@ -170,3 +171,14 @@ def test_a_proof_by_sparse_cone_programs(kind, monkeypatch):
     results = solve(portfolio.model())
     assert is_proven(results)
     assert results.problem.upper_bound == pytest.approx(portfolio.optimum(), rel=1e-7)
+
+
+@pytest.mark.parametrize("off", ["subset fits", "perspective"])
+def test_either_relaxation_proves_a_best_subset_alone(off, switch_off):
+    rng = np.random.default_rng(0)
+    y = response(rng, features := design(rng, 40, 9))
+    switch_off(off)
+    results = SolverFactory("cc_salm").solve(model_of(features, y, 3), rel_gap=0)
+    assert ("by plain fits" in results.solver_log) == (off == "perspective")
+    assert results.extra_info.is_proven
+    assert results.incumbent_objective == pytest.approx(best_of_size(features, y, 3))

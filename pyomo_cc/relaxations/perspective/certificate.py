@@ -1,14 +1,13 @@
 """A lower bound on a node from any point and any multipliers, however they were found.
 
 The Lagrangian ``L`` is convex, and stays so without the squares ``d`` that were split off. So, for
-any point ``x`` and any prices ``p`` of the limits, no point ``v`` of the node is below ::
+any point ``x`` and any multipliers ``p`` of the limits, no point ``v`` of the node is below ::
 
     min  L(x) + L'(x) (v - x) + d @ (v - x)^2 + p @ (counting @ z - kappa)
     s.t. v within its bounds, and zero where its indicator z is off
 
-That is separable, and is minimised exactly: an indicator is on if its gain exceeds its price.
-
-The multipliers of the limits: what a place in each one costs.
+That is separable, and is minimised exactly: an indicator is on if its gain exceeds its cost under
+``p``. The code calls ``p`` the duals, to tell them from the multipliers of the rows.
 """
 
 import itertools
@@ -19,95 +18,63 @@ import numpy as np
 from pyomo_cc.numerics.matrices import Indices, Vector, totals
 from pyomo_cc.numerics.tolerances import ERROR, without_rounding
 from pyomo_cc.problem.indicators import Indicators
-from pyomo_cc.problem.problem import Problem
 from pyomo_cc.problem.propagator import ON, OPEN, Domain
-from pyomo_cc.relaxations.perspective.expansion import Expansion
-from pyomo_cc.relaxations.perspective.splitting import Powers, Split
-from pyomo_cc.tree.interface import Certificate
+from pyomo_cc.relaxations.node_by_node import Certificate
+from pyomo_cc.relaxations.perspective.minorants import FAR, Minorant
 
-FAR = 1e100
-"""Stands for an infinite bound, so that gains can still be compared."""
 _TINY = float(np.finfo(float).tiny)
 
 
-class Minorant(NamedTuple):
-    """``value + slopes @ (v - x) + curvature @ (v - x)**2``, which is below the Lagrangian."""
-
-    x: Vector
-    value: float
-    slopes: Vector
-    curvature: Vector
-    value_terms: float
-    slope_terms: Vector
-    powers: Powers | None = None
-    """These are added as they are."""
-
-
-def admissible(problem: Problem, weights: Vector) -> Vector:
-    """With zero for each multiplier whose sign points at a side that its row does not have."""
-    sides = np.where(weights[1:] > 0, problem.row_upper, problem.row_lower)
-    return np.concatenate([weights[:1], np.where(np.isfinite(sides), weights[1:], 0.0)])
-
-
-def tangent(problem: Problem, split: Split, point: Expansion, weights: Vector) -> Minorant:
-    """``weights`` are the objective's, one or zero, and then admissible multipliers."""
-    multipliers = weights[1:]
-    sides = np.where(multipliers > 0, problem.row_upper, problem.row_lower)
-    sides[multipliers == 0] = 0.0
-    slope_terms, sizes = point.slope_terms(weights), np.abs(weights)
-    terms = max(sizes @ point.value_terms, slope_terms @ np.abs(point.x))
-    return Minorant(
-        point.x,
-        weights[0] * point.values[0] + multipliers @ (point.values[1:] - sides),
-        weights @ point.jacobian,
-        split.curvature(weights),
-        terms + sizes[1:] @ np.abs(sides),
-        slope_terms,
-        split.powers if weights[0] else None,
-    )
-
-
 class Certifier:
+    """Turns a minorant of the Lagrangian into a certified bound on a node."""
+
     def __init__(self, indicators: Indicators) -> None:
-        self._indicators, self._pricing = indicators, Pricing(indicators)
+        self._indicators, self._limit_duals = indicators, _LimitDuals(indicators)
         self._has_holes = bool(indicators.owned_floor.any())
 
-    def minimise(self, minorant: Minorant, domain: Domain, prices: Vector) -> Certificate:
-        """``prices`` are a first guess. A bound that is not a number comes back as no bound."""
+    def minimise(self, minorant: Minorant, domain: Domain, duals: Vector) -> Certificate:
+        """Minimise the minorant over the domain, less an allowance for rounding, and return the
+        proof.
+
+        ``duals`` are a first guess at the multipliers of the limits, which is improved here. The
+        bound is minus infinity if the minimum is unbounded or not a number.
+        """
         indicators, states = self._indicators, domain.states
-        entries, fees = indicators.entries, np.zeros(len(prices))
+        entries, unit_costs = indicators.entries, np.zeros(len(duals))
         targets, at_target, gains = self._best_values(minorant, domain)
         by_indicator = totals(indicators.owner, gains, indicators.count)
         if len(variable := entries.variable):
-            # Limits that share a variable share its slope, as their prices suggest.
-            columns, shares = entries.count_columns, np.fmax(prices[variable], 0.0) + _TINY
+            # Limits with the same variable kappa share its slope, in proportion to their duals.
+            columns, shares = entries.count_columns, np.fmax(duals[variable], 0.0) + _TINY
             shares /= np.bincount(columns, shares)[columns]
-            fees[variable] = np.fmax(minorant.slopes[columns], 0.0) * shares
-        prices = self._pricing.improved(prices, by_indicator, domain, fees)
-        if (fees := np.clip(prices, 0.0, fees)).any():
-            # This part of a price is on `count <= variable`, and the rest on `count <= kappa`.
-            earned = totals(entries.count_columns, fees[variable], len(minorant.x))
-            slopes = without_rounding(minorant.slopes - earned, earned)
-            value = minorant.value - float(earned @ minorant.x)
+            unit_costs[variable] = np.fmax(minorant.slopes[columns], 0.0) * shares
+        duals = self._limit_duals.improved(duals, by_indicator, domain, unit_costs)
+        if (unit_costs := np.clip(duals, 0.0, unit_costs)).any():
+            # This part of a dual is on `count <= variable`, and the rest on `count <= kappa`.
+            absorbed = totals(entries.count_columns, unit_costs[variable], len(minorant.x))
+            slopes = without_rounding(minorant.slopes - absorbed, absorbed)
+            value = minorant.value - float(absorbed @ minorant.x)
             minorant = minorant._replace(value=value, slopes=slopes)
             targets, at_target, gains = self._best_values(minorant, domain)
             by_indicator = totals(indicators.owner, gains, indicators.count)
 
         x, value, _, _, value_terms, slope_terms, _ = minorant
         steps = targets - x
-        charges = prices @ indicators.counting
-        surplus = by_indicator - charges
-        paid = np.where(states == OPEN, np.minimum(by_indicator, charges), charges * (states > 0))
-        refund = (prices - fees) * np.where(prices > 0, domain.kappa, domain.at_least)
+        costs = duals @ indicators.counting
+        surplus = by_indicator - costs
+        spent = np.where(states == OPEN, np.minimum(by_indicator, costs), costs * (states > 0))
+        allowed = (duals - unit_costs) * np.where(duals > 0, domain.kappa, domain.at_least)
         terms = value_terms + slope_terms @ np.abs(steps) + np.abs(at_target).sum()
-        terms += np.abs(paid).sum() + np.abs(refund).sum()
-        bound = value + at_target.sum() + paid.sum() - refund.sum() - ERROR * terms
+        terms += np.abs(spent).sum() + np.abs(allowed).sum()
+        bound = value + at_target.sum() + spent.sum() - allowed.sum() - ERROR * terms
         if not (np.abs(steps).max(initial=0.0) < FAR / 2 and np.isfinite(bound)):
             bound = -np.inf
-        return Certificate(float(bound), prices, surplus, gains, targets, float(terms))
+        return Certificate(float(bound), duals, surplus, gains, targets, float(terms))
 
     def _best_values(self, minorant: Minorant, domain: Domain) -> tuple[Vector, Vector, Vector]:
-        """Per variable: its target, the change on the way there, and its gain over being zero."""
+        """Return each variable's minimiser, the minorant's change from ``x`` to it, and its gain
+        over zero.
+        """
         x, _, slopes, curvature, _, _, powers = minorant
         lower, upper = np.maximum(domain.on_lower, -FAR), np.minimum(domain.on_upper, FAR)
         targets = x - slopes / (2 * curvature + _TINY)
@@ -127,17 +94,20 @@ class Certifier:
 
 
 class _Batch(NamedTuple):
-    """Limits that share no indicator, so that their prices can be set at once."""
+    """Limits that share no indicator, so that their duals can be set at once."""
 
     limits: Indices
     table: Indices
-    """The indicators of each limit, in a row. The last indicator pads it."""
+    """The indicators of each limit, in a row that is padded with the last indicator."""
     ranks: Indices
-    """Under the limits as declared."""
+    """The result of `_ranks` for the limits as they were declared."""
 
 
-class Pricing:
+class _LimitDuals:
+    """Finds good multipliers for the limits, by coordinate ascent on the bound."""
+
     def __init__(self, indicators: Indicators) -> None:
+        """Group the limits that can bind into batches of similar length that share no indicator."""
         self._indicators = indicators
         starts = np.searchsorted(indicators.entries.limit_of, np.arange(len(indicators.kappa) + 1))
         entries = indicators.of_entry.tolist()
@@ -165,41 +135,42 @@ class Pricing:
             chosen, table, _ranks(indicators.kappa[chosen], indicators.at_least[chosen], width)
         )
 
-    def improved(self, prices: Vector, gains: Vector, domain: Domain, fees: Vector) -> Vector:
-        """Each price in turn moves the least that makes it the best, given the others.
+    def improved(self, duals: Vector, gains: Vector, domain: Domain, unit_costs: Vector) -> Vector:
+        """Return the duals after moving each in turn to its nearest best value, given the others.
 
-        A limit's price lies between the gain of the last entry that fits and that of the first
-        that does not. It is negative where ``at_least`` takes in entries that lose. Under a
-        variable kappa it is at least the fee, unless the places that are paid for anyway suffice.
+        A limit's dual lies between the gain of the last entry that fits and that of the first that
+        does not. It is negative where ``at_least`` forces in entries that lose. Under a variable
+        kappa it is at least the cost of a unit of kappa, unless the lower bound of kappa leaves
+        enough room anyway.
         """
-        indicators, prices, states = self._indicators, prices.copy(), domain.states
+        indicators, duals, states = self._indicators, duals.copy(), domain.states
         gains = np.where(states == OPEN, gains, np.where(states == ON, np.inf, -np.inf))
         gains[-1] = -np.inf
-        paid_for = np.zeros(len(prices))
-        paid_for[indicators.entries.variable] = domain.lower[indicators.entries.count_columns]
+        least_kappa = np.zeros(len(duals))
+        least_kappa[indicators.entries.variable] = domain.lower[indicators.entries.count_columns]
         for limits, table, ranks in self._batches:
             net = gains[table]
             if domain.kappa is not indicators.kappa:
                 ranks = _ranks(domain.kappa[limits], domain.at_least[limits], table.shape[1])
             if len(self._batches) > 1:
-                net -= (prices @ indicators.counting)[table] - prices[limits, None]
+                net -= (duals @ indicators.counting)[table] - duals[limits, None]
             net.sort(axis=1)
             first_out, last_in, first_spare, last_needed = net.take(ranks)
             low, high = np.maximum(first_out, 0.0), np.maximum(last_in, 0.0)
             if indicators.has_magnitudes and (needs := domain.at_least[limits] > 0).any():
                 low += np.where(needs, np.minimum(first_spare, 0.0), 0.0)
                 high += np.where(needs, np.minimum(last_needed, 0.0), 0.0)
-            prices[limits] = np.minimum(np.maximum(prices[limits], low), high)
-            if fees.any():
-                places = np.ceil(paid_for[limits]).astype(np.intp)
-                last_paid = net.take(_ranks(places, places, table.shape[1])[1])
-                least = np.minimum(fees[limits], np.where(places > 0, last_paid, np.inf))
-                prices[limits] = np.maximum(prices[limits], np.where(least > 0, least, -np.inf))
-        return prices
+            duals[limits] = np.minimum(np.maximum(duals[limits], low), high)
+            if unit_costs.any():
+                places = np.ceil(least_kappa[limits]).astype(np.intp)
+                last_covered = net.take(_ranks(places, places, table.shape[1])[1])
+                least = np.minimum(unit_costs[limits], np.where(places > 0, last_covered, np.inf))
+                duals[limits] = np.maximum(duals[limits], np.where(least > 0, least, -np.inf))
+        return duals
 
 
 def _ranks(kappa: Indices, at_least: Indices, width: int) -> Indices:
-    """Where, in sorted rows laid end to end, the gains on either side of these counts are."""
+    """Locate the gains on either side of these counts, in sorted rows that are laid end to end."""
     ends = width * np.arange(1, len(kappa) + 1)
     counts = [kappa + 1, np.maximum(kappa, 1), at_least + 1, np.maximum(at_least, 1)]
     return (ends - np.minimum(counts, width)).astype(np.intp)

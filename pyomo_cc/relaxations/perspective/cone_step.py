@@ -23,7 +23,7 @@ from pyomo_cc.relaxations.perspective.splitting import Split
 from pyomo_cc.subsolvers.base import Status
 from pyomo_cc.subsolvers.conic import CONE_SIZE, solve_conic
 
-# An interior point that is this near to zero or to a bound belongs there.
+# A value from the interior-point solver that is this near to zero or to a bound is moved there.
 _NEAR = RESOLUTION / 10
 
 
@@ -36,7 +36,11 @@ class _Rows:
         self.count = 0
 
     def add(self, lower: Vector, upper: Vector | float, *terms: tuple) -> None:
-        """A term is rows within the block, columns and values, or else one column for each row."""
+        """Append a block of rows with these sides.
+
+        A term is ``(rows within the block, columns, values)``, or ``(columns, values)`` for one
+        cell in each row.
+        """
         for term in terms:
             rows, columns, values = term if len(term) > 2 else (np.arange(len(lower)), *term)
             self.entries.append((self.count + rows, columns, np.broadcast_to(values, len(rows))))
@@ -49,6 +53,8 @@ class _Rows:
 
 
 class ConeStep:
+    """Takes Newton steps with a sparse conic solver, which pays on large working sets."""
+
     def __init__(self, problem: Problem, propagator: Propagator, clock: Clock, work: Work) -> None:
         self._problem, self._propagator, self._clock, self._work = problem, propagator, clock, work
         self._counting = sp.csc_array(propagator.indicators.counting)
@@ -56,7 +62,12 @@ class ConeStep:
     def step(
         self, point: Expansion, domain: Domain, split: Split, iterate: NodeIterate
     ) -> NodeStep | None:
-        """None if it has no solution. The unknowns are the changes in x, then z, t and misses."""
+        """Return the step over the iterate's working set, or None if the cone program has no
+        solution.
+
+        The unknowns are the changes in ``x``, then ``z`` and ``t``, and last, if the objective has
+        no weight, the violations of the rows.
+        """
         problem, indicators, working = self._problem, self._propagator.indicators, iterate.working
         weights, x, size = iterate.weights, point.x[working], len(working)
         is_open = domain.states[indicators.owner[working]] == OPEN
@@ -124,7 +135,7 @@ class ConeStep:
         return NodeStep(
             after,
             np.r_[weights[0], result.multipliers[1 : len(weights)]],
-            totals(limits, result.multipliers[len(weights) : soft], len(iterate.prices)),
+            totals(limits, result.multipliers[len(weights) : soft], len(iterate.duals)),
             values[0] + result.objective if weights[0] else decrease,
             decrease,
             bending,
@@ -133,21 +144,23 @@ class ConeStep:
     def _add_counts(
         self, rows: _Rows, domain: Domain, x: Vector, working: Indices, opened: Indices
     ) -> Indices:
-        """Returns the limit of each row. A variable kappa gives its limit a second one."""
+        """Add the limits as rows, and return the limit of each row. A variable kappa adds a second
+        row.
+        """
         entries, counting = self._problem.entries, self._counting
         # An indicator outside the working set can be on at no cost, unless that moves it off zero.
         is_free = (domain.states == OPEN) & ~self._propagator.is_semicontinuous
         is_free[opened] = False
         needs = domain.needs - counting @ is_free
         plain = np.flatnonzero(domain.binding | (needs > 0))
-        paid, positions = (entries.count_columns[:, None] == working).nonzero()
-        limits = np.r_[plain, entries.variable[paid]]
-        taken = (domain.kappa - domain.remaining)[entries.variable[paid]]
+        variable, positions = (entries.count_columns[:, None] == working).nonzero()
+        limits = np.r_[plain, entries.variable[variable]]
+        taken = (domain.kappa - domain.remaining)[entries.variable[variable]]
         row, column, counted = triplets(counting[:, opened].tocsr()[limits])
         rows.add(
-            np.r_[np.where(needs > 0, needs, -np.inf)[plain], np.full(len(paid), -np.inf)],
+            np.r_[np.where(needs > 0, needs, -np.inf)[plain], np.full(len(variable), -np.inf)],
             np.r_[domain.remaining[plain], x[working[positions]] - taken],
             (row, len(working) + column, counted),
-            (len(plain) + np.arange(len(paid)), positions, -1.0),
+            (len(plain) + np.arange(len(variable)), positions, -1.0),
         )
         return limits

@@ -1,10 +1,9 @@
-"""The perspective relaxation at given prices, as two pieces for each open entry.
+"""One Newton step on the perspective relaxation of a node, as a dense QP.
 
-An entry with the square ``d x^2`` is best switched on by the share ``x / p``, where
-``p = sqrt(price / d)`` within its magnitude and its bound. So it is a linear piece up to that
-breakpoint, which counts in the limits, and a quadratic piece beyond, which does not.
-
-One Newton step on the perspective relaxation of a node, as a dense QP in its pieces.
+At given multipliers of the limits, the best value of the indicator of an entry with the square ``d
+x^2`` is ``min(x / p, 1)``. The breakpoint ``p`` is ``sqrt(multiplier / d)``, clipped to the entry's
+magnitude and its bound. So each open entry becomes two unknowns: a linear piece up to the
+breakpoint, which counts in the limits, and a quadratic piece beyond it, which does not.
 """
 
 from typing import NamedTuple
@@ -27,44 +26,55 @@ from pyomo_cc.subsolvers.qp import QuadraticProgram, needed_rows
 _NEGLIGIBLE = 1e-4
 # An entry this far along its linear piece may well pass the end in the next step.
 _NEAR_THE_END = 0.6
-# Each member of a group bears at least this share of what it would in an even division.
+# Each member of a group gets at least this share of an even part of the group's multiplier.
 _LEAST_SHARE = 0.01
-# Chosen so that 0 / 0 in price / d gives a breakpoint beyond any bound.
-_NO_PRICE, _NO_SQUARE = 1e-150, 1e-300
+# Chosen so that 0 / 0 in dual / d gives a breakpoint beyond any bound.
+_NO_DUAL, _NO_SQUARE = 1e-150, 1e-300
+# DAQP needs some curvature, so a variable without any gets this much, relative to its slope.
+_DAMPING = 1e-7
+# The damping of flat variables and of the others, and the width given to equalities. The second
+# attempt is for singular Hessians and dependent rows, which DAQP takes for infeasibility.
+_ATTEMPTS = (_DAMPING, ACCURACY, 0.0), (1e3 * _DAMPING, _DAMPING, 10 * ACCURACY)
 
 
 class NodeIterate(NamedTuple):
+    """The state of Newton's method at a node."""
+
     x: Vector
     targets: Vector
-    """Where each variable would go if it were on. One at zero takes its side from this."""
+    """Each variable's best value if it were on. A variable at zero takes its sign from this."""
     working: Indices
+    """The variables that a step may change."""
     weights: Vector
-    """Of the objective, which is zero in a search for feasibility, and then of the rows."""
-    prices: Vector
+    """The objective's weight, which is zero in a search for feasibility, and the rows' multipliers.
+    """
+    duals: Vector
+    """The multipliers of the limits."""
 
 
-class Pieces(NamedTuple):
-    """Per working variable. One that has no linear piece is all ``first``."""
+class _Pieces(NamedTuple):
+    """The two pieces of each working variable. One that has no linear piece is all in ``first``."""
 
     ends: Vector
     """The breakpoint with its sign, or zero."""
     first: Vector
     """The present value of the linear piece."""
     squares: Vector
-    """Split rows by variables: the squares that the perspective replaces."""
+    """The squares that the perspective replaces, with a row for each split function."""
     counted: Vector
-    """What a unit of the linear piece takes of a place."""
+    """How much one unit of the linear piece adds to the count of a limit."""
     short: Mask
-    """The bound leaves room for a quadratic piece."""
+    """Whether the variable's bound leaves room for a quadratic piece."""
     beyond: Indices
     """The variables whose quadratic piece is likely to be needed."""
 
 
-class Counts(NamedTuple):
+class _Counts(NamedTuple):
     """The limits as rows over the linear pieces, and slacks on those rows.
 
-    A slack stands for the places that longer linear pieces would free. Its curvature is that of
-    the relaxation in the price, so that the prices take a Newton step too.
+    A slack stands for the part of the count that longer linear pieces would free. Its curvature is
+    that of the relaxation in the limit's multiplier, so that the multipliers take a Newton step
+    too.
     """
 
     limits: Indices
@@ -73,15 +83,17 @@ class Counts(NamedTuple):
     upper: Vector
     slack_columns: Vector
     slack_costs: Vector
-    """Split rows by slacks."""
+    """The slope of each split function in each slack."""
     slack_curvatures: Vector
     slack_lower: Vector
 
 
-def cut_into_pieces(
+def _cut_into_pieces(
     indicators: Indicators, domain: Domain, split: Split, iterate: NodeIterate, diagonal: Vector
-) -> Pieces:
-    """``diagonal`` is that of the Lagrangian's Hessian."""
+) -> _Pieces:
+    """Place the breakpoints for the iterate's duals, given the diagonal of the Lagrangian's
+    Hessian.
+    """
     working = iterate.working
     owner, x, targets = indicators.owner[working], iterate.x[working], iterate.targets[working]
     squares = split.diagonals.take(working, 1)
@@ -93,14 +105,14 @@ def cut_into_pieces(
     share: Vector | float = 1.0
     if indicators.has_groups:
         share = _shares(owner, x * x * np.where(curved, square, 1.0), indicators.count)
-    price = (iterate.prices @ indicators.counting)[owner] * share
-    ends = np.sqrt(np.maximum(price + _NO_PRICE, 0.0) / (square * curved + _NO_SQUARE))
+    dual = (iterate.duals @ indicators.counting)[owner] * share
+    ends = np.sqrt(np.maximum(dual + _NO_DUAL, 0.0) / (square * curved + _NO_SQUARE))
     ends = np.minimum(np.maximum(ends, indicators.owned_floor[working]), reach)
     linear = (domain.states[owner] == OPEN) & (ends > ROUNDING) & (ends < HUGE)
     ends *= linear
     short, signed, sizes = linear & (ends < reach), np.where(negative, -ends, ends), np.abs(x)
     near = (sizes > _NEAR_THE_END * ends) | (np.abs(targets) * _NEAR_THE_END > ends)
-    return Pieces(
+    return _Pieces(
         signed,
         np.where(linear & (sizes > ends), signed, x),
         squares * (linear & curved),
@@ -112,27 +124,30 @@ def cut_into_pieces(
 
 
 def _shares(owner: Indices, sizes: Vector, count: int) -> Vector:
-    """A group's price is divided as its members' squares are, which is exact at the optimum."""
+    """Divide a group's multiplier in proportion to its members' squares, as is exact at the
+    optimum.
+    """
     mean = totals(owner, sizes, count)[owner] / np.bincount(owner, minlength=count)[owner]
     sizes = np.where(mean > 0, sizes + _LEAST_SHARE * mean, 1.0)
     return sizes / totals(owner, sizes, count)[owner]
 
 
-def count_rows(
-    propagator: Propagator, domain: Domain, split: Split, iterate: NodeIterate, pieces: Pieces
-) -> Counts:
+def _count_rows(
+    propagator: Propagator, domain: Domain, split: Split, iterate: NodeIterate, pieces: _Pieces
+) -> _Counts:
+    """Write the limits that can bind as rows over the changes in the linear pieces."""
     indicators = propagator.indicators
     ends, first, squares, counted, short, _ = pieces
     owner, limits = indicators.owner[iterate.working], domain.binding.nonzero()[0]
     counting, upper = dense(indicators.counting[:, owner]), domain.remaining[limits]
-    # A variable kappa gives its limit a second row, in which it stands for the places.
-    paid, positions = (indicators.entries.count_columns[:, None] == iterate.working).nonzero()
-    paid = indicators.entries.variable[paid]
-    limits = np.concatenate([limits, paid])
-    upper = np.concatenate([upper, (domain.remaining - domain.kappa)[paid]])
+    # A variable kappa gives its limit a second row, which keeps the count below that variable.
+    variable, positions = (indicators.entries.count_columns[:, None] == iterate.working).nonzero()
+    variable = indicators.entries.variable[variable]
+    limits = np.concatenate([limits, variable])
+    upper = np.concatenate([upper, (domain.remaining - domain.kappa)[variable]])
     binding = counting[limits]
     rows, lower = binding * counted, np.full(len(limits), -np.inf)
-    rows[len(limits) - len(paid) + np.arange(len(paid)), positions] -= 1.0
+    rows[len(limits) - len(variable) + np.arange(len(variable)), positions] -= 1.0
 
     movable, kinds = short & binding.any(axis=0) & (counted != 0), indicators.kind[owner]
     among = (kinds == np.bincount(kinds[movable]).nonzero()[0][:, None]) & movable
@@ -140,17 +155,18 @@ def count_rows(
     curvatures = slack_lower = np.zeros(0)
     if len(among):
         some, taken, weights = among.argmax(axis=1), counted * first, iterate.weights[split.rows]
-        # The price at which each breakpoint moves. It is above the present one at a magnitude.
+        # This gives the multiplier at which each breakpoint starts to move. For one that is held at
+        # a magnitude, that is above the present multiplier.
         moving = squares * (ends / np.where(movable, counted, np.inf))
-        prices = np.where(among, weights @ moving, np.inf).min(axis=1)
-        is_held = prices > (iterate.prices @ counting[:, some]) / (1 - _LEAST_SHARE)
+        duals = np.where(among, weights @ moving, np.inf).min(axis=1)
+        is_held = duals > (iterate.duals @ counting[:, some]) / (1 - _LEAST_SHARE)
         by_row = moving @ (taken + _LEAST_SHARE)
-        columns, costs = -binding[:, some], (by_row / (weights @ by_row))[:, None] * prices
-        curvatures = 2 * prices / np.maximum(among @ (taken * (first != ends)), 1.0)
+        columns, costs = -binding[:, some], (by_row / (weights @ by_row))[:, None] * duals
+        curvatures = 2 * duals / np.maximum(among @ (taken * (first != ends)), 1.0)
         slack_lower = np.where(is_held, 0.0, -np.inf)
 
     if len(wanting := (domain.needs > 0).nonzero()[0]):
-        # Only a piece that ends at its magnitude shows how far on an entry can be.
+        # Only a piece that ends at its magnitude limits how large its indicator can be.
         at_floor = (np.abs(ends) == indicators.owned_floor[iterate.working]) & (ends != 0)
         is_free = ~propagator.is_semicontinuous
         is_free[owner[~at_floor]] = True
@@ -161,54 +177,55 @@ def count_rows(
         lower, upper = np.r_[lower, needs[wanting]], np.r_[upper, np.full(len(wanting), np.inf)]
         columns = np.vstack([columns, np.zeros((len(wanting), columns.shape[1]))])
     used = rows @ first
-    return Counts(limits, rows, lower - used, upper - used, columns, costs, curvatures, slack_lower)
-
-
-# The pull of a flat variable towards the last point, beside its slope. DAQP needs some.
-_DAMPING = 1e-7
-# The damping of flat variables and of the others, and the width given to equalities. The second
-# attempt is for singular Hessians and dependent rows, which DAQP takes for infeasibility.
-_ATTEMPTS = (_DAMPING, ACCURACY, 0.0), (1e3 * _DAMPING, _DAMPING, 10 * ACCURACY)
+    return _Counts(
+        limits, rows, lower - used, upper - used, columns, costs, curvatures, slack_lower
+    )
 
 
 class NodeStep(NamedTuple):
+    """The point and the multipliers after a Newton step, with the fields of `NodeIterate`."""
+
     x: Vector
     weights: Vector
-    prices: Vector
+    duals: Vector
     estimate: float
-    """Of the optimum over the working set: the relaxation's, or the squared violation."""
+    """The predicted optimum over the working set, of the relaxation or of the squared violation."""
     decrease: float
-    """The step's curvature in the QP, which the slope along it makes up at least."""
+    """The step's curvature in the QP. The descent along the step is at least this large."""
     bending: float
     """The step's curvature in the Lagrangian."""
 
 
 class _Model(NamedTuple):
-    """The unknowns are the changes in the first pieces, the second ones, and the slacks."""
+    """The QP of a step. Its unknowns are the changes in the first and second pieces, and the
+    slacks.
+    """
 
     qp: QuadraticProgram
     value: float
-    """Of the objective, before the step."""
+    """The objective before the step."""
     scales: Vector
     """The curvature that is typical of each unknown, or zero."""
 
 
 class DenseStep:
+    """Takes Newton steps with a dense active-set solver, which pays on small working sets."""
+
     def __init__(self, problem: Problem, propagator: Propagator, work: Work) -> None:
         self._problem, self._propagator, self._work = problem, propagator, work
 
     def step(
         self, point: Expansion, domain: Domain, split: Split, iterate: NodeIterate
     ) -> NodeStep | None:
-        """None if the QP has no solution."""
+        """Return the step over the iterate's working set, or None if the QP has no solution."""
         working, count, size = iterate.working, self._problem.row_count, len(iterate.working)
         hessian = dense(point.hessian(iterate.weights, working))
         if not np.isfinite(hessian.diagonal()).all():
             hessian = finite_part(hessian)
-        pieces = cut_into_pieces(
+        pieces = _cut_into_pieces(
             self._propagator.indicators, domain, split, iterate, hessian.diagonal()
         )
-        counts = count_rows(self._propagator, domain, split, iterate, pieces)
+        counts = _count_rows(self._propagator, domain, split, iterate, pieces)
         while True:
             model = self._model(point, domain, split, iterate, hessian, pieces, counts)
             if not (used := needed_rows(model.qp)).all():
@@ -231,7 +248,7 @@ class DenseStep:
         return NodeStep(
             x,
             np.concatenate([iterate.weights[:1], multipliers[:count]]),
-            totals(counts.limits, multipliers[count:], len(iterate.prices)),
+            totals(counts.limits, multipliers[count:], len(iterate.duals)),
             estimate if iterate.weights[0] else decrease,
             decrease,
             float(direction @ hessian @ direction),
@@ -244,9 +261,10 @@ class DenseStep:
         split: Split,
         iterate: NodeIterate,
         hessian: Vector,
-        pieces: Pieces,
-        counts: Counts,
+        pieces: _Pieces,
+        counts: _Counts,
     ) -> _Model:
+        """Build the QP in the pieces, with the rows of the problem and then those of the limits."""
         problem, working, weights = self._problem, iterate.working, iterate.weights
         ends, first, squares, _, _, beyond = pieces
         x, size, count = point.x[working], len(working), len(weights)
@@ -290,7 +308,7 @@ class DenseStep:
 
 
 def _elastic(model: _Model) -> _Model:
-    """Every row may be missed, at half the square of the miss."""
+    """Return the QP that lets every row be violated, at the cost of half the squared violation."""
     qp = model.qp
     count, size = qp.rows.shape
     hessian, free = np.eye(size + count), np.full(count, np.inf)
@@ -306,7 +324,7 @@ def _elastic(model: _Model) -> _Model:
 
 
 def _solve(qp: QuadraticProgram, scales: Vector) -> tuple[Vector, Vector] | None:
-    """The step, which meets its active bounds exactly, and the rows' multipliers."""
+    """Return the QP's solution, exactly on its active bounds, and row multipliers, or None."""
     size, known = len(scales), scales[scales > 0]
     if not size:
         is_feasible = (qp.row_lower <= ACCURACY).all() and (qp.row_upper >= -ACCURACY).all()

@@ -1,4 +1,4 @@
-"""The functions to second order at a point, with the sizes of the terms behind each number."""
+"""Evaluates the functions to second order, with the term sizes that bound their rounding."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -13,18 +13,21 @@ from pyomo_cc.numerics.work import DENSE_CELLS, Work
 
 
 class Expansion(NamedTuple):
+    """The values and derivatives of the objective and the rows at the point ``x``."""
+
     x: Vector
     values: Vector
     jacobian: Matrix
     value_terms: Vector
+    """For each function, the size of the terms that were summed for its value."""
     slope_terms: Callable[[Vector], Vector]
-    """From weights of the functions, to the size of the terms of their sum's gradient."""
+    """Given weights of the functions, it returns the size of the terms in their sum's gradient."""
     hessian: Callable[[Vector, Indices], Matrix]
-    """From weights and some variables, to that block of their sum's Hessian."""
+    """Given weights and some variables, it returns that block of the weighted sum's Hessian."""
 
 
 class Expander:
-    """Quadratics are multiplied out once, and read from that unless their terms cancel."""
+    """Computes expansions. Small dense quadratics are multiplied out once, which is much faster."""
 
     def __init__(self, functions: Functions, work: Work) -> None:
         self._functions, self._work = functions, work
@@ -46,9 +49,11 @@ class Expander:
                 self._roots[row] = np.sqrt(np.abs(hessian.diagonal()))
 
     def stored_hessian(self, row: int) -> Vector | None:
+        """Return the Hessian of this function if it was multiplied out, and else None."""
         return self._hessians.get(row)
 
     def at(self, x: Vector) -> Expansion:
+        """Return the expansion at ``x``, from the stored matrices unless their terms cancel."""
         if not self._is_stored:
             return self.exactly_at(x)
         nonzero, sizes = x.nonzero()[0], np.abs(x)
@@ -70,13 +75,14 @@ class Expander:
         return Expansion(x, values, jacobian, terms, slope_terms, self._stored_block)
 
     def _stored_block(self, weights: Vector, columns: Indices) -> Vector:
+        """Sum a block of the stored Hessians with these weights."""
         block = np.zeros((len(columns), len(columns)))
         for row, hessian in self._hessians.items():
             block += weights[row] * hessian.take(columns, 0).take(columns, 1)
         return block
 
     def exactly_at(self, x: Vector) -> Expansion:
-        """From the functions as they were written."""
+        """Return the expansion at ``x``, computed from the functions as they were written."""
         functions = self._functions
         point = functions.at(x)
         cells = functions.forms.size + functions.linear.size

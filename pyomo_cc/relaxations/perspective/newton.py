@@ -1,6 +1,7 @@
-"""Solves the relaxation of a node by Newton steps over a working set, and certifies each one.
+"""Solves the relaxation of a node by Newton steps over a working set, and certifies each step.
 
-What a Newton step sees of the powers that were split off: a parabola for each.
+The certificate covers all variables, so it also shows which should join the working set. The steps
+end as soon as its bound reaches the cutoff, or is near enough to the relaxation's optimum.
 """
 
 import contextlib
@@ -29,65 +30,74 @@ from pyomo_cc.numerics.work import Work
 from pyomo_cc.presolve.reduction import spread
 from pyomo_cc.problem.problem import Problem
 from pyomo_cc.problem.propagator import ON, OPEN, Domain, Propagator
-from pyomo_cc.relaxations.perspective.certificate import Certifier, admissible, tangent
+from pyomo_cc.relaxations.node_by_node import Certificate, NodeTarget
+from pyomo_cc.relaxations.perspective.certificate import Certifier
 from pyomo_cc.relaxations.perspective.cone_step import ConeStep
 from pyomo_cc.relaxations.perspective.dense_step import DenseStep, NodeIterate, NodeStep
-from pyomo_cc.relaxations.perspective.dual_repair import DualRepair
 from pyomo_cc.relaxations.perspective.expansion import Expander, Expansion
+from pyomo_cc.relaxations.perspective.minorants import DualRepair, admissible, tangent
 from pyomo_cc.relaxations.perspective.splitting import Split
-from pyomo_cc.tree.interface import Certificate, NodeTarget
 
-# A node takes about this many dense steps where it takes one on the cone.
+# A node needs about this many dense steps for each step that it would need as a cone program.
 _DENSE_STEPS = 2
 # Under log(x + 1e-9), Newton's method only doubles x in a step.
 _MOST_STEPS = 60
-# Steps end after this many that take neither the step nor the duality gap below this share.
+# The method stops after this many steps in a row that shrink neither the step nor the duality gap
+# to this share of its least value so far.
 _PATIENCE, _PROGRESS = 3, 0.7
-# Entries at zero that join the working set unasked, since a branch will soon need replacements.
+# This many entries at zero are kept in the working set, since a branch will soon need replacements.
 # Beside many uncounted variables they cost little, so there is one more for each few of those.
 _SPARE, _UNCOUNTED_PER_SPARE = 6, 4
-# The share of a step's promised decrease that the functions' third derivatives may take back.
+# The line search accepts a step that loses at most this share of its predicted decrease.
 _SHORTFALL = 0.4
 # Along a norm there is no curvature, so a step may move the point by at most this factor.
 _GROWTH = 100.0
 # A decrease within this many times the precision wanted shows that Newton's method is nearly done.
 _ENDING = 20.0
-# A row that is inactive in one step keeps this share of its curvature, or the next would be wild.
+# A row that is inactive in one step keeps this share of its multiplier. Without its curvature, the
+# next step would be far too long.
 _MEMORY = 0.25
 # How far inside its range a variable starts, if its derivative does not exist at the bound.
 _NUDGE = 1e-3
 
 
 class NodeStatus(Enum):
+    """How the solve of a node's relaxation ended."""
+
     SOLVED = auto()
     NO_STEP = auto()
     """The QP over the working set may be infeasible."""
     STALLED = auto()
     STOPPED = auto()
-    """By the clock, by the count of work, or by a point that runs off, or as it is futile."""
+    """Time or work ran out, the point diverged, or the relaxation is too weak to be worth
+    finishing.
+    """
     INFEASIBLE = auto()
-    """The certificate is one of the violation, and above zero."""
+    """The certificate bounds the violation of the rows, and that bound is above zero."""
 
 
 class Relaxed(NamedTuple):
+    """The result of solving a node's relaxation."""
+
     outcome: NodeStatus
     certificate: Certificate | None
-    """The best one."""
+    """The best certificate of any step."""
     iterate: NodeIterate
-    """The last one."""
+    """The last iterate."""
 
     @property
     def bound(self) -> float:
+        """The certified bound, or minus infinity if there is none."""
         return -np.inf if self.certificate is None else self.certificate.bound
 
     def or_else(self, earlier: "Relaxed") -> "Relaxed":
-        """With the better of the two certificates."""
+        """Return this result, with the earlier one's certificate if that is better."""
         is_better = self.bound >= earlier.bound or self.outcome is NodeStatus.INFEASIBLE
         return self if is_better else self._replace(certificate=earlier.certificate)
 
 
 class _Stall:
-    """Tells when steps have stopped getting anywhere."""
+    """Detects when Newton's method has stopped making progress."""
 
     def __init__(self, is_quadratic: bool) -> None:
         self._is_quadratic, self._least = is_quadratic, np.full(2, np.inf)
@@ -96,6 +106,7 @@ class _Stall:
     def after(
         self, step: NodeStep, found: Certificate, target: NodeTarget, *, has_grown: bool
     ) -> bool:
+        """Record a step, and return whether to give up. A larger working set counts as progress."""
         left = np.array([abs(step.estimate - found.bound), step.decrease])
         # Far from their optimum, steps on functions that are not quadratic need not shrink.
         is_far = not self._is_quadratic and step.decrease > target.slack(step.estimate)
@@ -106,6 +117,8 @@ class _Stall:
 
 
 class Newton:
+    """Newton's method for the perspective relaxations of one convex problem."""
+
     def __init__(
         self, problem: Problem, propagator: Propagator, expander: Expander, clock: Clock, work: Work
     ) -> None:
@@ -123,12 +136,16 @@ class Newton:
         self,
         point: Expansion,
         weights: Vector,
-        prices: Vector,
+        duals: Vector,
         domain: Domain,
         split: Split,
         allowance: float | None,
     ) -> Certificate:
-        """With an allowance, a dual residual that would cost more is removed if it can be."""
+        """Return the certificate that this point and these multipliers give for the domain.
+
+        With an allowance, any slope that would lower the bound by more is first removed, if it can
+        be.
+        """
         problem = self._problem
         if len(problem.epigraphs):
             slopes = weights @ point.jacobian
@@ -138,10 +155,12 @@ class Newton:
             with contextlib.suppress(np.linalg.LinAlgError):
                 minorant = self._repair.repaired(split, domain, point, weights, allowance)
         minorant = minorant or tangent(problem, split, point, weights)
-        return self.certifier.minimise(minorant, domain, prices)
+        return self.certifier.minimise(minorant, domain, duals)
 
     def expand(self, x: Vector, domain: Domain) -> Expansion:
-        """A variable that is fixed needs no derivative, and may have none."""
+        """Return the expansion at ``x``. If slopes are not finite, those of fixed variables become
+        zero.
+        """
         point = self._expander.at(x)
         if self._problem.functions.stages and not all_finite(jacobian := point.jacobian):
             fixed = domain.lower == domain.upper
@@ -156,7 +175,10 @@ class Newton:
     def solve(
         self, domain: Domain, split: Split, iterate: NodeIterate, target: NodeTarget
     ) -> Relaxed:
-        """With no weight on the objective, this minimises the squared violation instead."""
+        """Take steps from the iterate until the target is met or they fail, and return the result.
+
+        With no weight on the objective, this minimises the squared violation of the rows instead.
+        """
         point = self._starting_point(domain, iterate.x)
         if point is None:
             return Relaxed(NodeStatus.STALLED, None, iterate)
@@ -170,11 +192,10 @@ class Newton:
         while True:
             if (step := self._step(point, domain, split, iterate)) is None:
                 return Relaxed(NodeStatus.NO_STEP, best, iterate)
-            moved, point = (
-                np.abs(step.x - point.x).max(initial=0.0),
-                self._line_search(point, step, domain),
-            )
-            # No violation is left but what the damping leaves, in proportion to the step.
+            moved = np.abs(step.x - point.x).max(initial=0.0)
+            point = self._line_search(point, step, domain)
+            # In a search for feasibility the weights are the violations. Stop if they are no more
+            # than the damping leaves, which is in proportion to the step.
             if np.abs(step.weights).max() <= min(ACCURACY + RESOLUTION * moved, 1 / 2):
                 return Relaxed(NodeStatus.SOLVED, best, iterate._replace(x=point.x))
             found, entering = self._assess(point, step, domain, split, target, alive & ~member)
@@ -188,9 +209,8 @@ class Newton:
                 return Relaxed(NodeStatus.STOPPED, best, iterate)
             if stall.after(step, found, target, has_grown=bool(len(entering))):
                 return Relaxed(NodeStatus.STALLED, best, iterate)
-            idle, used = (
-                np.count_nonzero(member & ~given & m) for m in (point.x == 0, point.x != 0)
-            )
+            used = np.count_nonzero(member & ~given & (point.x != 0))
+            idle = np.count_nonzero(member & ~given) - used
             if len(entering) and idle > used + 4 * self._spare:
                 member = given | (point.x != 0)
             member[entering] = True
@@ -199,7 +219,7 @@ class Newton:
     def _step(
         self, point: Expansion, domain: Domain, split: Split, iterate: NodeIterate
     ) -> NodeStep | None:
-        """By whichever linear algebra is the cheaper. Both solve the same relaxation."""
+        """Take a dense or a conic step, whichever is cheaper. Both solve the same relaxation."""
         problem, epigraphs = self._problem, self._problem.epigraphs
         if len(epigraphs):
             member = np.zeros(problem.size, dtype=bool)
@@ -208,7 +228,7 @@ class Newton:
             iterate = iterate._replace(working=member.nonzero()[0])
         if split.powers and iterate.weights[0]:
             is_open = domain.states[self._indicators.owner] == OPEN
-            point, domain, split = with_parabolas(point, domain, split, iterate, is_open)
+            point, domain, split = _with_parabolas(point, domain, split, iterate, is_open)
         size, slopes = len(iterate.working), int(self._column_lengths[iterate.working].sum())
         rows = min(problem.row_count, slopes) + min(len(problem.limits), size)
         on_cone = cost.cone_step(size, rows, problem.kkt_nonzeros(size))
@@ -229,9 +249,9 @@ class Newton:
         target: NodeTarget,
         outside: Mask,
     ) -> tuple[Certificate, Indices]:
-        """The step's certificate, and the variables that should join the working set."""
+        """Return the step's certificate, and the variables that should join the working set."""
         slack = target.slack(step.estimate)
-        found = self.certify(point, step.weights, step.prices, domain, split, None)
+        found = self.certify(point, step.weights, step.duals, domain, split, None)
         entering = self._entering(found, step, outside, slack)
         if len(entering) or found.bound >= min(target.cutoff, step.estimate - slack):
             return found, entering
@@ -241,11 +261,13 @@ class Newton:
             (split.curvature(step.weights) == 0) & (domain.lower < domain.upper)
         )
         if flat and (is_ending or not self._problem.functions.stages):
-            found = self.certify(point, step.weights, step.prices, domain, split, slack / flat / 2)
+            found = self.certify(point, step.weights, step.duals, domain, split, slack / flat / 2)
         return found, entering
 
     def for_children(self, domain: Domain, relaxed: Relaxed) -> NodeIterate:
-        """Packed, over the nonzero variables and a few that nearly are."""
+        """Return the last iterate, cut down to its nonzero variables and the best few of the
+        others.
+        """
         iterate, certificate = relaxed.iterate, relaxed.certificate
         member = iterate.x != 0
         if certificate is not None:
@@ -256,32 +278,45 @@ class Newton:
         return NodeIterate(iterate.x[working], iterate.targets[working], working, *iterate[3:])
 
     def _scores(self, certificate: Certificate, surplus: Vector, columns: Indices) -> Vector:
+        """Score variables by their indicator's surplus. In a group, only those that gain score
+        above zero.
+        """
         scores = surplus[self._indicators.owner[columns]]
         if self._indicators.has_groups:
             scores = np.where(certificate.gains[columns] > 0, scores, np.minimum(scores, 0.0))
         return scores
 
     def _entering(self, found: Certificate, step: NodeStep, outside: Mask, slack: float) -> Indices:
-        """The keenest at the step's own prices, unless together they would gain too little."""
+        """Return the variables to add to the working set, best first, or none if they gain too
+        little.
+
+        The gains are taken at the step's own multipliers, not at those of the certificate.
+        """
         columns = outside.nonzero()[0]
-        charges = (found.prices - step.prices) @ self._indicators.counting
-        scores = self._scores(found, found.surplus + charges, columns)
-        keen = scores > 0
-        if not scores @ keen > slack / 2:
+        change = (found.duals - step.duals) @ self._indicators.counting
+        scores = self._scores(found, found.surplus + change, columns)
+        improving = scores > 0
+        if not scores @ improving > slack / 2:
             return columns[:0]
-        count = np.clip(keen.sum(), self._spare, 2 * self._spare + np.count_nonzero(step.x) // 2)
+        count = np.clip(
+            improving.sum(), self._spare, 2 * self._spare + np.count_nonzero(step.x) // 2
+        )
         return columns[np.argsort(-scores, kind="stable")[:count]]
 
     def _next(
         self, iterate: NodeIterate, step: NodeStep, x: Vector, found: Certificate
     ) -> NodeIterate:
+        """Return the iterate after a step, with the certificate's targets and multipliers of the
+        limits.
+        """
         weights = step.weights
         if not self._problem.is_quadratic_program:
             weights = np.where(self._curved & (weights == 0), _MEMORY * iterate.weights, weights)
-        prices = found.prices if np.abs(found.prices).max(initial=0.0) < HUGE else step.prices
-        return NodeIterate(x, found.targets, iterate.working, weights, prices)
+        duals = found.duals if np.abs(found.duals).max(initial=0.0) < HUGE else step.duals
+        return NodeIterate(x, found.targets, iterate.working, weights, duals)
 
     def _starting_point(self, domain: Domain, x: Vector) -> Expansion | None:
+        """Expand at a nearby point of the domain where all derivatives exist, or return None."""
         x = np.minimum(np.maximum(x, domain.lower), domain.upper)
         if len(epigraphs := self._problem.epigraphs):
             x = np.minimum(np.maximum(epigraphs.tightened(x), domain.lower), domain.upper)
@@ -298,7 +333,9 @@ class Newton:
         return None
 
     def _line_search(self, point: Expansion, step: NodeStep, domain: Domain) -> Expansion:
-        """On the Lagrangian at the new multipliers, along which the step always leads down."""
+        """Backtrack on the Lagrangian at the new multipliers, for which the step is always a
+        descent.
+        """
         trial = self.expand(step.x, domain)
         if self._problem.is_quadratic_program:
             return trial
@@ -323,9 +360,10 @@ class Newton:
 
 
 def _is_near(step: NodeStep, best: Certificate, target: NodeTarget) -> bool:
+    """Return whether the bound is as near to the step's predicted optimum as the target asks."""
     distance = step.estimate - best.bound
     # A step sees only a part of at_least, so there the certificate can do better than it.
-    is_above = distance < 0 and bool((best.prices < 0).any())
+    is_above = distance < 0 and bool((best.duals < 0).any())
     return is_above or abs(distance) <= target.slack(step.estimate)
 
 
@@ -333,21 +371,21 @@ def _is_regular(point: Expansion) -> bool:
     return all_finite(point.values) and all_finite(point.jacobian)
 
 
-def with_parabolas(
+def _with_parabolas(
     point: Expansion, domain: Domain, split: Split, iterate: NodeIterate, is_open: Mask
 ) -> tuple[Expansion, Domain, Split]:
-    """In place of the powers. For one step, each of their variables keeps to one side of zero."""
+    """Return the data for one step, with a parabola in place of each power that was split off.
+
+    For that step, each variable with such a power is kept to one side of zero.
+    """
     assert split.powers
     columns, size = split.powers.columns, len(point.x)
     x, targets = point.x[columns], iterate.targets[columns]
     is_negative = (np.where(x == 0, targets, x) < 0) | (domain.on_upper[columns] <= 0)
     sizes = np.abs(np.where((x * targets > 0) | (x == 0), targets, x))
     constants, slopes, squares = split.powers.parabolas(sizes, is_open[columns])
-    values, diagonals, added = (
-        point.values.copy(),
-        split.diagonals.copy(),
-        spread(squares, columns, size),
-    )
+    values, diagonals = point.values.copy(), split.diagonals.copy()
+    added = spread(squares, columns, size)
     values[0] += (
         constants * (domain.lower < domain.upper)[columns] + slopes * np.abs(x) + squares * x * x
     ).sum()
@@ -355,12 +393,9 @@ def with_parabolas(
     diagonals[0] += added
     jacobian = add(point.jacobian, assemble(0 * columns, columns, slopes, point.jacobian.shape))
     sides = spread(1.0 - 2 * is_negative, columns, size)
-    lower, on_lower = (
-        np.where(sides > 0, np.maximum(b, 0.0), b) for b in (domain.lower, domain.on_lower)
-    )
-    upper, on_upper = (
-        np.where(sides < 0, np.minimum(b, 0.0), b) for b in (domain.upper, domain.on_upper)
-    )
+    least, most = np.where(sides > 0, 0.0, -np.inf), np.where(sides < 0, 0.0, np.inf)
+    lower, on_lower = np.maximum(domain.lower, least), np.maximum(domain.on_lower, least)
+    upper, on_upper = np.minimum(domain.upper, most), np.minimum(domain.on_upper, most)
 
     def hessian(weights: Vector, chosen: Indices) -> Matrix:
         return shifted(point.hessian(weights, chosen), 2 * added[chosen])

@@ -1,4 +1,4 @@
-"""The perspective relaxation of a node, as the tree sees it.
+"""The perspective relaxation of a node.
 
 With each convex function split as ``f0(x) + sum d[j] x[j]^2``, it is ::
 
@@ -7,13 +7,9 @@ With each convex function split as ``f0(x) + sum d[j] x[j]^2``, it is ::
          l[j] z[owner[j]] <= x[j] <= u[j] z[owner[j]]
          at_least <= counting @ z <= kappa,    0 <= z <= 1, or as the node has decided
 
-Newton's method solves it. Where that falls short, cutting planes or the general solver take over.
-Whichever found the multipliers, the bound is their certificate.
-
-The perspective relaxation of a problem that is convex only after a shift of its Hessians.
-
-A node's bound pays for the shift. Over few variables the Hessians need none, so a node that is
-about to close is bounded on the problem as it is.
+Here ``owner[j]`` is the indicator to which variable ``j`` is tied. Newton's method solves it. Where
+that falls short, cutting planes or the general NLP solver take over. None of them is trusted: the
+bound is always the certificate of the multipliers that they found.
 """
 
 from dataclasses import replace
@@ -22,32 +18,39 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_cc.numerics.matrices import Vector, finite_part, row_maxima
+from pyomo_cc.numerics.matrices import Indices, Vector, finite_part, row_maxima
 from pyomo_cc.numerics.tolerances import RESOLUTION
 from pyomo_cc.numerics.work import MATRIX_ASSEMBLY, Work
 from pyomo_cc.presolve.reduction import spread
 from pyomo_cc.problem.convexity import is_convex
 from pyomo_cc.problem.problem import Problem
 from pyomo_cc.problem.propagator import OPEN, Domain, Propagator
-from pyomo_cc.relaxations.perspective.certificate import admissible
-from pyomo_cc.relaxations.perspective.cutting_planes import minorants_around
+from pyomo_cc.relaxations.node_by_node import Certificate, NodeBound, NodeByNode, NodeTarget
 from pyomo_cc.relaxations.perspective.dense_step import NodeIterate
 from pyomo_cc.relaxations.perspective.expansion import Expander
-from pyomo_cc.relaxations.perspective.fitting import DiagonalFit, Fitter
+from pyomo_cc.relaxations.perspective.minorants import admissible, minorants_around
 from pyomo_cc.relaxations.perspective.newton import Newton, NodeStatus, Relaxed
-from pyomo_cc.relaxations.perspective.splitting import Split, split_off_powers, split_off_squares
+from pyomo_cc.relaxations.perspective.splitting import (
+    DiagonalFit,
+    Fitter,
+    Split,
+    split_off_powers,
+    split_off_squares,
+)
 from pyomo_cc.subsolvers.base import Status
 from pyomo_cc.subsolvers.smooth import SmoothSolver, least_violation
 from pyomo_cc.supports.candidate import Candidate
-from pyomo_cc.tree.interface import Certificate, NodeBound, NodeTarget
+from pyomo_cc.tree.tree import Relaxation, Structure
 
-# The general solver gets the working set and so many other variables.
+# The NLP solver gets the working set, and at most this many other counted variables.
 _OTHERS = 500
 
 
 class WarmStart(NamedTuple):
+    """What a node passes to its children: its last iterate, its diagonal and its status."""
+
     iterate: NodeIterate
-    """With ``x`` and ``targets`` over the working set only."""
+    """Its ``x`` and ``targets`` cover only the working set, to save memory."""
     fit: DiagonalFit
     outcome: NodeStatus = NodeStatus.STALLED
 
@@ -56,6 +59,7 @@ class WarmStart(NamedTuple):
         return sum(array.nbytes for array in (*self.iterate, self.fit.split.diagonals))
 
     def within(self, domain: Domain) -> NodeIterate:
+        """Return the iterate over all variables, with its point clipped to the domain."""
         iterate = self.iterate
         x, targets = (spread(values, iterate.working, len(domain.lower)) for values in iterate[:2])
         x = np.minimum(np.maximum(x, domain.lower), domain.upper)
@@ -63,10 +67,14 @@ class WarmStart(NamedTuple):
 
 
 class Perspective:
+    """The `NodeBounder` for any convex problem."""
+
+    name = "perspective"
+
     def __init__(
         self, problem: Problem, propagator: Propagator, solver: SmoothSolver, work: Work
     ) -> None:
-        """The problem must be convex."""
+        """Prepare the solvers for a problem, which must be convex."""
         problem, self._powers = split_off_powers(problem)
         self._problem, self._propagator = problem, propagator
         self._solver, self._work = solver, work
@@ -75,42 +83,58 @@ class Perspective:
         self._fitter = Fitter(propagator.indicators, work)
 
     def warm_start(self, x: Vector) -> WarmStart:
-        """Curved rows start with multipliers, as a linear objective has no other curvature."""
+        """Split off the squares, and return the root's warm start at this point.
+
+        Nonlinear rows start with nonzero multipliers, as a linear objective has no other curvature.
+        """
         problem, working = self._problem, np.flatnonzero(x)
         sides = 1.0 * np.isfinite(problem.row_upper) - np.isfinite(problem.row_lower)
         sides *= ~problem.functions.is_affine[1:]
-        weights, prices = np.r_[1.0, sides / (sides @ sides or 1)], np.zeros(len(problem.limits))
+        weights, duals = np.r_[1.0, sides / (sides @ sides or 1)], np.zeros(len(problem.limits))
         fit = DiagonalFit(split_off_squares(problem, self._expander, self._work, self._powers))
-        return WarmStart(NodeIterate(x[working], x[working], working, weights, prices), fit)
+        return WarmStart(NodeIterate(x[working], x[working], working, weights, duals), fit)
 
     def constants(self, warm_start: WarmStart) -> list[object]:
+        """Return the Hessians and powers of the split, which all warm starts share."""
         split = warm_start.fit.split
         return [part for part in (*split.couplings, split.powers) if part is not None]
 
     def bound(self, domain: Domain, warm_start: WarmStart, target: NodeTarget) -> NodeBound:
+        """Solve the relaxation over this domain, and return its bound and its point."""
         fit = warm_start.fit._replace(age=warm_start.fit.age + 1)
         return self._node(
             domain, fit, self._solve(domain, fit.split, warm_start.within(domain), target)
         )
 
-    def strengthened(self, node: NodeBound, target: NodeTarget) -> NodeBound:
-        """Fix what can be fixed, and solve again under a diagonal that is fitted to the rest."""
+    def strengthen(self, node: NodeBound, target: NodeTarget) -> NodeBound:
+        """If it is due, fix entries by reduced costs, fit the diagonal to the rest, and solve
+        again.
+
+        Return the better of the two bounds.
+        """
         certificate, warm = node.certificate, node.warm_start
         if certificate is None or not self._fitter.is_due(
             warm.fit, node.domain, certificate, target
         ):
             return node
-        decisions, discarded = node.fixed(target.cutoff)
+        decisions, discarded = node.fix_by_reduced_costs(target.cutoff)
         if (narrowed := self._propagator.domain(decisions)) is None:
             return node
         iterate = warm.within(node.domain)
-        fit = self._fitter.fitted(warm.fit, narrowed, iterate, certificate)
+        fit = self._fitter.fitted(warm.fit, narrowed, iterate.x, iterate.weights, certificate)
         again = self._solve(narrowed, fit.split, warm.within(narrowed), target)
         if again.bound > node.value:
             return self._node(narrowed, fit, again)._replace(discarded=discarded)
         return node._replace(warm_start=warm._replace(fit=fit._replace(split=warm.fit.split)))
 
-    def closed(self, node: NodeBound, known: list[Candidate], target: NodeTarget) -> NodeBound:
+    def try_to_close(
+        self, node: NodeBound, known: list[Candidate], target: NodeTarget
+    ) -> NodeBound:
+        """Return the best bound to be had for a node whose point keeps the limits.
+
+        It tries more Newton steps, then the multipliers of the known points, and then other
+        solvers.
+        """
         if node.value >= target.cutoff:
             return node
         domain, fit = node.domain, node.warm_start.fit
@@ -119,23 +143,20 @@ class Perspective:
         if relaxed.bound >= target.cutoff or not self._propagator.admits(domain, relaxed.iterate.x):
             return self._node(domain, fit, relaxed)
         for candidate in known:
-            iterate = relaxed.iterate._replace(
-                x=candidate.x, weights=np.r_[1, candidate.multipliers]
-            )
-            if (
-                proof := self._certify(domain, fit.split, iterate, target.precision)
-            ).bound >= target.cutoff:
+            weights = np.r_[1, candidate.multipliers]
+            iterate = relaxed.iterate._replace(x=candidate.x, weights=weights)
+            proof = self._certify(domain, fit.split, iterate, target.precision)
+            if proof.bound >= target.cutoff:
                 return self._node(domain, fit, relaxed._replace(certificate=proof))
         if relaxed.outcome is not NodeStatus.SOLVED or not (domain.states == OPEN).any():
             # Newton's point may miss the rows, and then says nothing of how high the bound can be.
-            for near in (
-                c.x for c in known[:1] if (c.x.clip(domain.lower, domain.upper) == c.x).all()
-            ):
-                relaxed = relaxed._replace(iterate=relaxed.iterate._replace(x=near))
+            if known and (known[0].x.clip(domain.lower, domain.upper) == known[0].x).all():
+                relaxed = relaxed._replace(iterate=relaxed.iterate._replace(x=known[0].x))
             relaxed = self._solve_otherwise(domain, fit.split, relaxed, target)
         return self._node(domain, fit, relaxed)
 
     def _node(self, domain: Domain, fit: DiagonalFit, relaxed: Relaxed) -> NodeBound:
+        """Convert the result of a solve to a bound with a warm start for the children."""
         certificate, x = relaxed.certificate, relaxed.iterate.x
         if relaxed.outcome is NodeStatus.INFEASIBLE:
             return NodeBound(np.inf, domain, x, None, is_narrow=self._is_narrow(certificate))
@@ -145,13 +166,12 @@ class Perspective:
     def _solve(
         self, domain: Domain, split: Split, start: NodeIterate, target: NodeTarget
     ) -> Relaxed:
+        """Run Newton's method. If it fails, try to prove infeasibility, then other solvers."""
         relaxed = self._newton.solve(domain, split, start, target)
-        if (
-            relaxed.outcome in (NodeStatus.SOLVED, NodeStatus.STOPPED)
-            or relaxed.bound >= target.cutoff
-        ):
+        has_ended = relaxed.outcome in (NodeStatus.SOLVED, NodeStatus.STOPPED)
+        if has_ended or relaxed.bound >= target.cutoff:
             return relaxed
-        nearest = self._least_violation(domain, split, start, relaxed.iterate, target)
+        nearest = self._least_violation(domain, split, start, relaxed.iterate.working, target)
         if nearest.bound > 0:
             return nearest._replace(outcome=NodeStatus.INFEASIBLE)
         if relaxed.outcome is NodeStatus.NO_STEP:
@@ -167,18 +187,17 @@ class Perspective:
         return self._by_cutting_planes(domain, relaxed, target) if is_stalled else relaxed
 
     def _least_violation(
-        self,
-        domain: Domain,
-        split: Split,
-        start: NodeIterate,
-        last: NodeIterate,
-        target: NodeTarget,
+        self, domain: Domain, split: Split, start: NodeIterate, working: Indices, target: NodeTarget
     ) -> Relaxed:
-        """Any bound above zero will do once there is a feasible point."""
-        is_short = (start.prices < 0) | ((domain.needs > 0) & ~domain.binding)
-        # A negative price, however small, puts at_least among the rows.
-        rewards = np.where(is_short, -RESOLUTION, 0.0)
-        iterate = start._replace(working=last.working, weights=0 * start.weights, prices=rewards)
+        """Minimise the squared violation. A bound above zero proves the node infeasible.
+
+        Once the problem has a feasible point, any such bound will do. Until then the proof may
+        become a claim of infeasibility, so it is made as strong as possible.
+        """
+        is_short = (start.duals < 0) | ((domain.needs > 0) & ~domain.binding)
+        # A negative dual, however small, puts at_least among the rows.
+        duals = np.where(is_short, -RESOLUTION, 0.0)
+        iterate = start._replace(working=working, weights=0 * start.weights, duals=duals)
         cutoff = np.finfo(float).tiny if target.cutoff < np.inf else np.inf
         nearest = self._newton.solve(domain, split, iterate, NodeTarget(cutoff, 0.0, target.work))
         if target.cutoff == np.inf and self._is_narrow(nearest.certificate):
@@ -187,12 +206,16 @@ class Perspective:
         return nearest
 
     def _is_narrow(self, proof: Certificate | None) -> bool:
+        """Return whether a proof of infeasibility leaves room for a point within the tolerance."""
         return proof is None or not proof.bound > self._solver.feasibility * proof.terms
 
     def _certify(
         self, domain: Domain, split: Split, iterate: NodeIterate, allowance: float
     ) -> Certificate:
-        """From someone else's point and multipliers, which may be noise on rows that are slack."""
+        """Return the best certificate from another solver's point and multipliers.
+
+        Multipliers of rows that are not active are taken for noise, and dropped.
+        """
         problem, certify = self._problem, self._newton.certify
         point = self._newton.expand(np.clip(iterate.x, domain.lower, domain.upper), domain)
         weights, rows = admissible(problem, finite_part(iterate.weights)), point.values[1:]
@@ -200,12 +223,13 @@ class Perspective:
         sizes = np.maximum(point.value_terms, row_maxima(finite_part(point.jacobian)))[1:]
         weights[1:][slack > RESOLUTION * sizes] = 0.0
         shares = None, allowance / (2 * max(problem.size, 1))
-        found = (certify(point, weights, iterate.prices, domain, split, share) for share in shares)
+        found = (certify(point, weights, iterate.duals, domain, split, share) for share in shares)
         return max(found, key=lambda certificate: certificate.bound)
 
     def _solve_otherwise(
         self, domain: Domain, split: Split, known: Relaxed, target: NodeTarget
     ) -> Relaxed:
+        """Improve a result by cutting planes if they apply, and failing that by the NLP solver."""
         if self._problem.functions.stages and known.outcome is not NodeStatus.NO_STEP:
             known = self._by_cutting_planes(domain, known, target)
             if known.outcome is NodeStatus.SOLVED:
@@ -213,9 +237,10 @@ class Perspective:
         return known if self._solver.clock.expired() else self._by_nlp(domain, split, known, target)
 
     def _by_cutting_planes(self, domain: Domain, known: Relaxed, target: NodeTarget) -> Relaxed:
+        """Add tangents around the point until the bound is good enough, unless all is quadratic."""
         if not self._problem.functions.stages:
             return known
-        expand, prices = partial(self._newton.expand, domain=domain), known.iterate.prices
+        expand, duals = partial(self._newton.expand, domain=domain), known.iterate.duals
         objective = expand(x := known.iterate.x.clip(domain.lower, domain.upper)).values[0]
         objective += self._powers.at(x[self._powers.columns]).sum() if self._powers else 0.0
         wanted = min(target.cutoff, objective - target.slack(objective))
@@ -226,13 +251,15 @@ class Perspective:
             if (minorant := next(minorants, None)) is None:
                 return known._replace(outcome=NodeStatus.STALLED)
             found = self._newton.certifier.minimise(
-                minorant._replace(powers=self._powers), domain, prices
+                minorant._replace(powers=self._powers), domain, duals
             )
             known = known._replace(certificate=found).or_else(known)
         return known._replace(outcome=NodeStatus.SOLVED)
 
     def _by_nlp(self, domain: Domain, split: Split, known: Relaxed, target: NodeTarget) -> Relaxed:
-        """Without the limits. The certificate still takes them in."""
+        """Solve the node without its limits by the NLP solver. The certificate still uses the
+        limits.
+        """
         problem, iterate = self._problem, known.iterate
         is_alive = (domain.lower != 0) | (domain.upper != 0)
         others = np.flatnonzero(is_alive & problem.counted & (iterate.x == 0))
@@ -250,7 +277,7 @@ class Perspective:
             point = NodeIterate(x, x, np.flatnonzero(x), weights, np.zeros(len(problem.limits)))
             found = self._certify(domain, split, point, allowance)
             outcome = NodeStatus.SOLVED if result.status is Status.SOLVED else NodeStatus.STALLED
-            point = point._replace(targets=found.targets, prices=found.prices)
+            point = point._replace(targets=found.targets, duals=found.duals)
             return result.status, Relaxed(outcome, found, point)
 
         status, found = solved(restricted, 1.0, target.precision)
@@ -264,21 +291,22 @@ class Perspective:
         return known
 
 
-class Shifted(Perspective):
-    def __init__(
-        self,
-        given: Problem,
-        problem: Problem,
-        propagator: Propagator,
-        solver: SmoothSolver,
-        work: Work,
-    ) -> None:
-        """``problem`` is the convex relaxation of ``given``."""
-        super().__init__(problem, propagator, solver, work)
-        self._given = given
+class _Shifted(Perspective):
+    """Bounds a problem that is convex only after a small shift of its Hessians.
 
-    def closed(self, node: NodeBound, known: list[Candidate], target: NodeTarget) -> NodeBound:
-        node = super().closed(node, known, target)
+    The shift weakens every bound. Over few variables the Hessians may need none, so a node that is
+    about to close is bounded on the unshifted problem.
+    """
+
+    def __init__(self, structure: Structure, shifted: Problem, work: Work) -> None:
+        super().__init__(shifted, structure.propagator, structure.run.subproblems.solver, work)
+        self._given = structure.problem
+
+    def try_to_close(
+        self, node: NodeBound, known: list[Candidate], target: NodeTarget
+    ) -> NodeBound:
+        """Try the shifted problem, then the given one if it is convex on the node's variables."""
+        node = super().try_to_close(node, known, target)
         if node.value >= target.cutoff:
             return node
         is_alive = (node.domain.lower != 0) | (node.domain.upper != 0)
@@ -287,7 +315,18 @@ class Shifted(Perspective):
         if not is_convex(own):
             return node
         exact = Perspective(own, self._propagator, self._solver, self._work)
-        found = exact.closed(
-            exact.bound(node.domain, exact.warm_start(node.x), target), known, target
-        )
+        found = exact.bound(node.domain, exact.warm_start(node.x), target)
+        found = exact.try_to_close(found, known, target)
         return found if found.value >= target.cutoff else node
+
+
+def build_perspective(structure: Structure, work: Work) -> Relaxation:
+    """Return the perspective relaxation of a problem that is convex, or is so after a shift."""
+
+    def bounder() -> Perspective:
+        if structure.shifted:
+            return _Shifted(structure, structure.shifted, work)
+        solver = structure.run.subproblems.solver
+        return Perspective(structure.problem, structure.propagator, solver, work)
+
+    return NodeByNode(Perspective.name, structure, bounder)

@@ -1,23 +1,32 @@
-"""Terms ``c |x|^p`` of the objective in one counted variable, with a perspective of their own.
+"""Splits terms of single variables off the convex functions, so that the rest stays convex.
 
-The certificate takes them as they are. A Newton step takes ``e x^2 + l |x|`` in their place, which
-has the same value and slope at the variable's target, and so the same perspective there.
+Only these terms get a perspective, so the larger they are, the stronger is the bound.
 
-Splits squares of single variables off the quadratic parts, so that the rest stays convex.
+From a Hessian ``H``, the root takes the squares as they are written, and the largest ``s`` with ::
 
-Of a Hessian ``H`` that is the squares as they are written, and then the largest ``s`` for which ::
+    H - 2 diag(written) - s diag(H)    semidefinite
 
-    H - 2 diag(written) - s diag(H)    is semidefinite
+A subtree has fewer variables, which allow a larger diagonal. That does the most good on entries
+that are fractional, or soon may be. With the rates ``w`` at which a node's bound rises with each
+square, `Fitter` solves ::
+
+    max w @ d    s.t.    H[alive, alive] - 2 diag(d) is definite
+
+Terms ``c |x|^p`` of the objective are split off too. The certificate takes them as they are. A
+Newton step takes ``e x^2 + l |x|`` in their place, which has the same value and slope at the
+variable's target, and so the same perspective there.
 """
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg.lapack import dposv, dpotrf, dpotri
 
 from pyomo_cc.functions.functions import Functions
 from pyomo_cc.functions.summands import Summand, flattened, summands_of, with_summands
@@ -32,6 +41,7 @@ from pyomo_cc.numerics.matrices import (
     compact,
     dense,
     is_dense,
+    quotient,
     row_counts,
     scaled,
     stack,
@@ -39,24 +49,54 @@ from pyomo_cc.numerics.matrices import (
     triplets,
 )
 from pyomo_cc.numerics.tolerances import ACCURACY, RESOLUTION, ROUNDING
-from pyomo_cc.numerics.work import DENSE_CELLS, Work
+from pyomo_cc.numerics.work import DENSE_CELLS, WORK_PER_SECOND, Work
 from pyomo_cc.problem.convexity import polynomial_shape, quadratic_part
+from pyomo_cc.problem.indicators import Indicators
 from pyomo_cc.problem.problem import Problem
+from pyomo_cc.problem.propagator import OPEN, Domain
+from pyomo_cc.relaxations.node_by_node import Certificate, NodeTarget
 from pyomo_cc.relaxations.perspective.expansion import Expander
 
+# The most Newton steps for the minimiser of a power.
 _MOST_STEPS = 100
+# With a unit diagonal, a least eigenvalue below this may owe too much to rounding to be split off.
+_DEFINITE = 1e-8
+# This share of the least eigenvalue is split off. The rest covers its rounding, and keeps the nodes
+# strictly convex.
+_TAKEN = 0.99
+# An uncounted variable gets this share of a counted one's square, which spares it a dual repair.
+_SOME = 0.01
+# An entry at zero that is about to enter counts for this share of one that is wholly fractional.
+_LATENT_WORTH = 0.1
+# Fitting may take this share of the tree's work, and this much more.
+_SHARE, _ADVANCE = 0.5, 0.15 * WORK_PER_SECOND
+# A fit is due at once when only this share of the last one's variables is left.
+_THINNED = 0.6
+# The barrier's weight shrinks by this factor after each full Newton step.
+_STEPS, _SHRINK = 11, 0.4
+# A step this much longer must leave the matrix definite too, which keeps it off the boundary.
+_CLEARANCE = 1.2
+# This margin, times the size, covers the rounding in a Hessian of unit diagonal and in its factor.
+_MARGIN = 100 * ROUNDING
 
 
 class Powers(NamedTuple):
+    """Terms ``c |x|^p`` of the objective, each in one counted variable and with ``p > 1``."""
+
     columns: Indices
     coefficients: Vector
     exponents: Vector
 
     def at(self, values: Vector) -> Vector:
+        """Return the value of each term, given the values of their variables."""
         return self.coefficients * np.abs(values) ** self.exponents
 
     def minimisers(self, slopes: Vector, squares: Vector) -> Vector:
-        """Of ``slope v + square v^2 + c |v|^p``. In logarithms, Newton's method falls to it."""
+        """Return the ``v`` that minimises ``slope v + square v^2 + c |v|^p``, for each term.
+
+        Newton's method runs on the logarithm of ``|v|``, where it descends monotonically to the
+        answer.
+        """
         wanted, rate = np.log(np.abs(slopes)), self.exponents - 1
         first, second = np.log(2 * squares), np.log(self.coefficients * self.exponents)
         u = np.where(slopes != 0, np.minimum(wanted - first, (wanted - second) / rate), 0.0)
@@ -69,7 +109,11 @@ class Powers(NamedTuple):
         return -np.sign(slopes) * np.exp(u)
 
     def parabolas(self, sizes: Vector, is_open: Mask) -> tuple[Vector, Vector, Vector]:
-        """``k + l v + e v^2`` near these sizes. That of an open entry passes through zero."""
+        """Return ``k``, ``l`` and ``e`` such that ``k + l v + e v^2`` touches each term at these
+        sizes.
+
+        The parabola of an open entry passes through zero. The others match the term's curvature.
+        """
         sizes, p = np.maximum(sizes, RESOLUTION), self.exponents
         values = self.at(sizes)
         bends = values * (p - 1) * np.where(is_open, 1.0, p / 2)
@@ -78,16 +122,17 @@ class Powers(NamedTuple):
 
 
 def split_off_powers(problem: Problem) -> tuple[Problem, Powers | None]:
-    """The problem must be convex, and stays so without them."""
+    """Return the problem without the objective's powers of single counted variables, and those
+    powers.
+
+    The problem must be convex, and stays so without them.
+    """
     functions = problem.functions
     tapes = (stage.outer.tape for stage in functions.stages)
     if not any(step.operation in ("power", "abs_power") for tape in tapes for step in tape.steps):
         return problem, None
-    summands, forms, constants = (
-        summands_of(functions),
-        by_rows(functions.forms),
-        functions.constants.copy(),
-    )
+    summands, forms = summands_of(functions), by_rows(functions.forms)
+    constants = functions.constants.copy()
     kept, found = [summand for summand in summands if summand.row], dict[int, tuple[float, float]]()
     for whole in (summand for summand in summands if not summand.row):
         terms, constant = flattened(functions, whole)
@@ -106,7 +151,7 @@ def split_off_powers(problem: Problem) -> tuple[Problem, Powers | None]:
 
 
 def _power(problem: Problem, forms: sp.csr_array, term: Summand) -> tuple[int, float, float] | None:
-    """Its variable, coefficient and exponent."""
+    """Return the variable, coefficient and exponent of a term ``c |x|^p``, or else None."""
     functions = problem.functions
     name, operands, data = term.operation(functions)
     if name not in ("power", "abs_power") or data[0] <= 1 or term.weight <= 0:
@@ -126,23 +171,16 @@ def _power(problem: Problem, forms: sp.csr_array, term: Summand) -> tuple[int, f
     return column, term.weight * abs(slope) ** data[0], data[0]
 
 
-# With a unit diagonal, a least eigenvalue below this may owe too much to rounding to be split off.
-_DEFINITE = 1e-8
-# What is left of the least eigenvalue covers its rounding, and keeps the nodes strictly convex.
-_TAKEN = 0.99
-# An uncounted variable gets this share of a counted one's square, which spares it a dual repair.
-_SOME = 0.01
-
-
 @dataclass(frozen=True, eq=False)
 class Coupling:
-    """The products of one function that are more than squares of single variables."""
+    """The quadratic terms of one function that are not squares of single variables."""
 
     functions: Functions
-    """Of these products alone, in row zero and with the sign that makes them convex."""
+    """These terms alone, as function zero, and with the sign that makes them convex."""
     columns: Indices
     hessian: Matrix | None = None
-    """Over the columns, with the single squares, unless it is too large or surely singular."""
+    """The Hessian over the columns, single squares included. None if too large or surely singular.
+    """
     is_definite: bool = False
 
     @cached_property
@@ -166,24 +204,27 @@ class Coupling:
 
 @dataclass(frozen=True, eq=False)
 class Split:
-    """Function ``rows[k]`` less ``diagonals[k] @ x**2`` is as convex, or concave, as before."""
+    """The terms split off: function ``rows[k]`` less ``diagonals[k] @ x**2`` stays convex or
+    concave.
+    """
 
     rows: Indices
     diagonals: Vector
-    signs: Vector
     couplings: tuple[Coupling | None, ...]
     powers: Powers | None = None
-    """The objective has these on top of what its function says."""
+    """Terms that were removed from the objective's function, and must be added to it."""
 
     def curvature(self, weights: Vector) -> Vector:
-        """The diagonal for a sum of the functions, with weights of the signs that are convex."""
+        """Return the diagonal of a weighted sum of the functions. That sum must be convex."""
         curvature = weights[self.rows] @ self.diagonals
         if self.powers and weights[0]:
             curvature[self.powers.columns] += np.finfo(float).tiny  # so that none counts as flat
         return curvature
 
     def factor(self, weights: Vector) -> Matrix:
-        """``B``, such that the Hessian of that sum is at least ``B'B`` after the split."""
+        """Return a matrix ``B`` such that the weighted sum's Hessian is at least ``B'B`` after the
+        split.
+        """
         parts = [
             np.sqrt(abs(weights[row])) * coupling.factor
             for row, coupling in zip(self.rows, self.couplings, strict=True)
@@ -193,7 +234,7 @@ class Split:
 
     @cached_property
     def adjustable(self) -> Mask:
-        """Per variable: its square competes with others for a definite Hessian."""
+        """Marks the variables whose squares share a dense definite Hessian, and can be fitted."""
         mask = np.zeros(self.diagonals.shape[1], dtype=bool)
         for coupling in self.couplings:
             if coupling and coupling.is_definite and is_dense(coupling.hessian):
@@ -204,7 +245,9 @@ class Split:
 def split_off_squares(
     problem: Problem, expander: Expander, work: Work, powers: Powers | None = None
 ) -> Split:
-    """The problem must be convex."""
+    """Return the root's split of each function that has quadratic terms. The problem must be
+    convex.
+    """
     functions = problem.functions
     rows = np.unique(functions.products.row[functions.products.row < functions.count])
     rows = np.union1d(rows, [0]) if powers else rows
@@ -230,7 +273,7 @@ def split_off_squares(
             coupling = _split_coupled(whole, explicit, diagonal, known, sign, problem.counted, work)
         diagonals[at_row] = sign * np.maximum(diagonal, 0.0)
         couplings.append(coupling)
-    return Split(rows, diagonals, signs, tuple(couplings), powers)
+    return Split(rows, diagonals, tuple(couplings), powers)
 
 
 def _split_coupled(
@@ -242,7 +285,11 @@ def _split_coupled(
     counted: Mask,
     work: Work,
 ) -> Coupling:
-    """Corrects ``diagonal``, which comes holding the squares as they are written."""
+    """Return the coupled part of a function, and set ``diagonal`` to what can be split off it.
+
+    On entry, ``diagonal`` holds the squares as they are written, and ``explicit`` marks those
+    terms.
+    """
     rest = replace(whole, products=whole.products.select(~explicit))
     _, left, right, weight = rest.products
     forms = np.unique(np.r_[left, right])
@@ -268,7 +315,118 @@ def _split_coupled(
 
 
 def _within(functions: Functions, columns: Indices) -> Functions:
-    """Without the squares of variables outside the columns, which are split off in full."""
+    """Drop the squares of the variables outside the columns, which are split off in full."""
     holds = row_counts(functions.forms[:, columns]) > 0
     _, left, right, _ = functions.products
     return replace(functions, products=functions.products.select(holds[left] | holds[right]))
+
+
+class DiagonalFit(NamedTuple):
+    """A split that is valid within one subtree, with the data that tell when to fit it again."""
+
+    split: Split
+    size: float = np.inf
+    """How many variables it was fitted to."""
+    age: int = 0
+    """How many levels of the tree ago it was fitted."""
+
+
+class _Worth(NamedTuple):
+    """Multiples ``d`` of the present diagonal raise the bound at the rate ``now + latent / d^2``.
+
+    The second term is for entries at zero, which come in as their square shrinks.
+    """
+
+    now: Vector
+    latent: Vector
+
+
+class Fitter:
+    """Fits the diagonal to a subtree, within a share of the tree's work."""
+
+    def __init__(self, indicators: Indicators, work: Work) -> None:
+        self._indicators, self._work, self._spent = indicators, work, 0.0
+
+    def is_due(
+        self, fit: DiagonalFit, domain: Domain, certificate: Certificate, target: NodeTarget
+    ) -> bool:
+        """Return whether a new fit at this node is likely to be worth its work.
+
+        It should cost no more than the levels of nodes since the last fit, or than those still to
+        come.
+        """
+        owner, to_cutoff = self._indicators.owner, target.cutoff - certificate.bound
+        alive = _alive(fit.split, domain) & (certificate.surplus[owner] > -to_cutoff)
+        if certificate.bound == -np.inf or not (alive & (domain.states[owner] == OPEN)).any():
+            return False
+        size = int(np.count_nonzero(alive))
+        work = cost.diagonal_fit(size)
+        depth = math.log2(1 + work / cost.TYPICAL_NODE)
+        is_stale = size <= _THINNED * fit.size or fit.age >= depth
+        is_affordable = self._spent + work <= _SHARE * self._work.spent + _ADVANCE
+        return is_stale and is_affordable and 2 * to_cutoff >= depth * target.typical_gain
+
+    def fitted(
+        self, fit: DiagonalFit, domain: Domain, x: Vector, weights: Vector, certificate: Certificate
+    ) -> DiagonalFit:
+        """Return a diagonal that raises the bound near ``x``. It holds only within this domain."""
+        split, owner = fit.split, self._indicators.owner
+        alive, diagonals = _alive(split, domain), split.diagonals.copy()
+        sizes, full = np.abs(x), np.abs(certificate.targets) * (domain.states[owner] == OPEN)
+        squares = split.curvature(weights) * full * full
+        nearness = quotient(squares, squares + np.abs(certificate.surplus[owner]))
+        now, latent = sizes * np.maximum(full - sizes, 0.0), _LATENT_WORTH * (full * nearness) ** 2
+        for at, coupling in enumerate(split.couplings):
+            if coupling and coupling.is_definite and (kept := alive[coupling.columns]).any():
+                columns = coupling.columns[kept]
+                present = np.abs(diagonals[at, columns])
+                worth = _Worth(now[columns] * present, latent[columns] * present)
+                unit, roots = unit_diagonal(dense(coupling.hessian)[kept][:, kept])
+                diagonals[at, columns] *= _best_multiples(unit, 2 * present / roots**2, worth)
+                self._spent += cost.diagonal_fit(len(columns))
+                self._work.add(cost.diagonal_fit(len(columns)))
+        return DiagonalFit(replace(split, diagonals=diagonals), int(np.count_nonzero(alive)))
+
+
+def _alive(split: Split, domain: Domain) -> Mask:
+    """Mark the variables whose squares can be fitted, and that are not fixed at zero."""
+    return split.adjustable & ((domain.lower != 0) | (domain.upper != 0))
+
+
+def _best_multiples(unit: Vector, present: Vector, worth: _Worth) -> Vector:
+    """Return multiples ``d`` of high worth for which ``unit - diag(present * d)`` is definite.
+
+    It is a barrier method. Every iterate has passed a Cholesky factorisation, so stopping early
+    only weakens the bound.
+    """
+    size = len(present)
+
+    def factor_at(d: Vector) -> Vector | None:
+        matrix = unit.copy()
+        matrix.reshape(-1)[:: size + 1] -= present * d + _MARGIN * size
+        factor, failed = dpotrf(matrix.T, overwrite_a=True)
+        return None if failed else factor
+
+    d = 1 - np.minimum(1 / present - 1, 1.0) / 2
+    factor = factor_at(d)
+    barrier = (worth.now + worth.latent) @ (1 - d) / size
+    if factor is None or not barrier > 0:
+        return np.ones(size)
+    for _ in range(_STEPS):
+        inverse = dpotri(factor, overwrite_c=True)[0]  # its upper triangle
+        slopes, bends = worth.now + worth.latent / d**2, 2 * worth.latent / d**3
+        gradient = (slopes / barrier + 1 / d) / present - inverse.diagonal()
+        hessian = inverse * inverse
+        hessian[np.diag_indices(size)] += (bends / barrier + 1 / d**2) / present**2
+        _, step, failed = dposv(hessian, gradient, overwrite_a=True)
+        if failed:
+            break
+        step /= present
+        length = min(1.0, 1 / 2 / max((-step / d).max(), ROUNDING))
+        while length > RESOLUTION and factor_at(d + _CLEARANCE * length * step) is None:
+            length /= 2
+        if (factor := factor_at(d + length * step)) is None:
+            break
+        d = d + length * step
+        barrier *= _SHRINK if length == 1 else np.sqrt(_SHRINK)
+    return d

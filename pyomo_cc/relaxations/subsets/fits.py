@@ -1,4 +1,7 @@
-"""What the sieve asks of an objective: its least value over sets of entries, many at a time."""
+"""What the subset relaxation asks of an objective: its least value over many sets of entries.
+
+That least value is called the fit. A level is a value at which a bound is high enough.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
@@ -9,21 +12,23 @@ from pyomo_cc.numerics.matrices import Indices, Mask, Vector
 
 
 class Fitted(NamedTuple):
-    """Each array has a row per node."""
+    """The fits of some nodes with all the entries that they have left. Each array has a row per
+    node.
+    """
 
     bounds: Vector
-    """On the fit with all the entries that the node has left."""
+    """A lower bound on each fit."""
     costs: Vector
-    """Per entry, the least that leaving it out adds to that bound."""
+    """For each entry, the least that leaving it out adds to that bound."""
     scores: Vector
-    """Per entry, an estimate of the same."""
+    """For each entry, an estimate of what leaving it out adds. It need not be a bound."""
     x: Vector
     without: Callable[[int, int], Vector]
-    """A start for the fit of this node without this entry."""
+    """Given a node and an entry, it returns a start for that node's fit without the entry."""
 
 
 class Solved(NamedTuple):
-    """Each array has a row per subset."""
+    """A lower bound, a value and a point for the fit of each of some subsets."""
 
     bounds: Vector
     values: Vector
@@ -31,42 +36,55 @@ class Solved(NamedTuple):
 
 
 class Completions(NamedTuple):
-    """The completions of some nodes that may be below their levels."""
+    """The ways to complete some nodes to a support whose fit may be below its level."""
 
     nodes: Indices
+    """The node of each completion."""
     added: Indices
-    """A row of entries for each, filled up with the number of entries."""
+    """The entries that each completion adds, in a row that is padded with the number of entries."""
     starts: Vector
-    """Per node."""
+    """For each node, a start for the fits of its completions."""
 
 
 class Fits(Protocol):
+    """Fits one objective on many sets of entries at once. Each mask has a row for each set."""
+
     depth: int
-    """A node with so many places left is finished by trying all its completions."""
+    """A node with room for at most this many more entries is finished by trying all completions."""
     width: int
-    """So many nodes are worth taking at once."""
+    """How many nodes are worth taking at once."""
     start: Vector
+    """The warm start of the root."""
 
     def fit(self, alive: Mask, starts: Vector, levels: Vector) -> Fitted:
-        """A bound that reaches its level need be no higher."""
+        """Return bounds on the fits with the ``alive`` entries. None needs to exceed its level."""
 
     def completions(
         self, chosen: Mask, is_open: Mask, starts: Vector, levels: Vector
     ) -> Completions:
-        """``levels`` has a column for each number of entries added, from none to ``depth``."""
+        """Return the ways to add open entries to the chosen ones whose fits may be below their
+        levels.
 
-    def solve(self, subsets: Mask, starts: Vector, levels: Vector) -> Solved: ...
+        ``levels`` has a column for each number of entries added, from none to ``depth``. Minus
+        infinity marks a number to skip.
+        """
+
+    def solve(self, subsets: Mask, starts: Vector, levels: Vector) -> Solved:
+        """Return each subset's fit, which is accurate unless its bound reaches its level."""
 
 
 def listed(masks: Mask, filler: int) -> Indices:
-    """The places at which each row is true, filled up to one length."""
+    """Return the indices at which each row is true, padded with ``filler`` to a common length."""
     counts = masks.sum(axis=1)
     places = np.argsort(~masks, axis=1, kind="stable")[:, : counts.max(initial=0)]
     return np.where(np.arange(places.shape[1]) < counts[:, None], places, filler)
 
 
 def single_additions(is_open: Mask, levels: Vector) -> tuple[Indices, Indices]:
-    """All the completions by at most one entry that have a level."""
+    """Return the nodes and the added entries of all completions by at most one entry.
+
+    Those whose level is minus infinity are left out.
+    """
     wanted = np.c_[is_open & (levels[:, 1:2] > -np.inf), levels[:, 0] > -np.inf]
     nodes, entries = wanted.nonzero()
     return nodes, entries[:, None]

@@ -1,16 +1,20 @@
-"""Bounds and divides many nodes at once, for ::
+"""Bounds and branches on many nodes at once, for best-subset problems ::
 
-    min  f(x) + price * count    s.t.    count of nonzero entries <= kappa
+    min  f(x) + penalty * count    s.t.    count of nonzero entries <= kappa
 
-A node's bound is the fit with all the entries that it has left. If ``p`` more may be on, one of
-the ``p + 1`` dearest to leave out must go, which lifts that. With the entries in that order, its
-``i``-th child takes the first ``i - 1`` and leaves out the next. The part that takes all but the
-last places is not divided, but has all its completions tried.
+A node's bound is its fit: the least ``f`` with all the entries that it has left. If only ``p`` more
+may be on, one of the ``p + 1`` that cost the most to leave out must go, which raises that bound.
+With the entries in that order, the ``i``-th child takes the first ``i - 1`` and leaves out the
+next. A part that has room for only one or two more entries is not branched on. All its completions
+are tried instead.
+
+The fits ignore the bounds of the variables. A support that stays open is handed on.
 """
 
 from __future__ import annotations
 
 import contextlib
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -20,15 +24,15 @@ from pyomo_cc.numerics.matrices import Indices, Mask, Vector, dense, row_counts
 from pyomo_cc.numerics.work import DENSE_CELLS, WORK_PER_SECOND, Work
 from pyomo_cc.problem.indicators import Indicators
 from pyomo_cc.problem.problem import Problem
-from pyomo_cc.problem.propagator import OFF, ON, OPEN, Decisions, Propagator, States
+from pyomo_cc.problem.propagator import OFF, ON, OPEN, Decisions, States
 from pyomo_cc.relaxations.subsets.fits import Fits
-from pyomo_cc.relaxations.subsets.losses import read_losses
-from pyomo_cc.relaxations.subsets.smooth import Smooth
+from pyomo_cc.relaxations.subsets.smooth import Smooth, read_losses
 from pyomo_cc.relaxations.subsets.squares import Squares, factored
-from pyomo_cc.run.run import Run
-from pyomo_cc.tree.interface import Leaf, Node, NodeTarget, Sifted
+from pyomo_cc.tree.goal import Goal
+from pyomo_cc.tree.tree import Node, Successors, Structure
 
-# A node with more suspects than this for each entry is divided instead, as a better point is near.
+# A node with more candidate supports than this for each entry is branched on instead, as a better
+# incumbent is then near.
 _CROWD = 2
 
 
@@ -38,98 +42,111 @@ class _Ends(NamedTuple):
     states: States
     bounds: Vector
     starts: Vector
-    charges: Vector
-    """Per number of entries added. Infinite where the bound has closed that."""
+    penalties: Vector
+    """The penalty for each number of entries added. It is infinite where the bound excludes that.
+    """
+
+
+class _Batch(NamedTuple):
+    """What stays fixed while one batch is expanded, and the nodes that are being collected."""
+
+    goal: Goal
+    cutoff: float
+    penalties: Vector
+    """For each number of entries, what is added to the fit. Infinity marks a size to skip."""
+    are_offsets: bool
+    """Whether the penalties are the goal's offsets, and so no part of the objective."""
+    successors: Successors
 
 
 class SubsetRelaxation:
-    def __init__(self, fits: Fits, root: Decisions, charges: Vector, work: Work) -> None:
-        self._fits, self._root, self._work, self.width = fits, root, work, fits.width
-        self.charges = charges
-        """Per count of entries, what is added to the fit. Infinite if it needs no search."""
+    """The `Relaxation` that bounds a batch of nodes by fits without the limit."""
+
+    name, needs_dives = "subset fits", False
+
+    def __init__(self, fits: Fits, root: Decisions, penalties: Vector, work: Work) -> None:
+        self._fits, self._root, self._penalties, self._work = fits, root, penalties, work
+        self.batch_size, self.most_entries = fits.width, len(penalties) - 1
 
     @classmethod
-    def of(
-        cls, run: Run, problem: Problem, propagator: Propagator, work: Work
-    ) -> SubsetRelaxation | None:
-        """None unless the problem, which is convex, has that form. Its bounds are relaxed."""
+    def of(cls, structure: Structure, work: Work) -> SubsetRelaxation | None:
+        """Return the relaxation of a convex problem that passes `is_subset_selection`.
+
+        Return None if its objective is no quadratic with a minimum, and no sum of known losses.
+        """
+        run, problem, propagator = structure.run, structure.problem, structure.propagator
         indicators, functions = propagator.indicators, problem.functions
-        if not is_subset_selection(problem, indicators):
-            return None
         if (root := propagator.domain(propagator.root)) is None:
             return None
         linear, count = dense(functions.linear[:1])[0].copy(), problem.limits[0].count
         most = min(int(root.kappa[0]), int((root.states[:-1] != OFF).sum()))
-        charges = np.zeros(most + 1)
+        penalties = np.zeros(most + 1)
         if count is not None:
             if linear[count] < 0 or row_counts(functions.forms.T)[count]:
                 return None
-            charges = linear[count] * np.maximum(np.arange(most + 1), problem.lower[count])
+            penalties = linear[count] * np.maximum(np.arange(most + 1), problem.lower[count])
             linear[count] = 0.0
         if run.settings.num_solutions == 1:
-            charges[:-1][charges[:-1] == charges[1:]] = (
-                np.inf
-            )  # one more entry is free, and no harm
+            # One more entry never harms a fit, so a size is skipped if the next costs no more.
+            penalties[:-1][penalties[:-1] == penalties[1:]] = np.inf
         entry_of, counted = indicators.owner, problem.counted
         fits: Fits | None = None
         if functions.is_quadratic[0]:
             with contextlib.suppress(np.linalg.LinAlgError):
-                factor = (
-                    factored(functions, linear, counted) if len(functions.constants) == 1 else None
-                )
-                fits = factor and Squares(factor, entry_of[counted], counted, work)
+                if len(functions.constants) == 1 and (
+                    factor := factored(functions, linear, counted)
+                ):
+                    fits = Squares(factor, entry_of[counted], counted, work)
         elif losses := read_losses(functions, linear):
             fits = Smooth(losses, entry_of, run.clock, work)
-        return cls(fits, root.decisions, charges, work) if fits else None
+        return cls(fits, root.decisions, penalties, work) if fits else None
 
-    def root(self, floor: float) -> Node:
-        return Node(floor, self._root, self._fits.start)
+    def root(self, bound: float) -> Node:
+        """Return the node that holds every feasible point, with this known bound."""
+        return Node(bound, self._root, self.name, self._fits.start)
 
-    def takes(self, node: Node) -> bool:
-        return isinstance(node.warm_start, np.ndarray)
+    def constants(self) -> list[object]:
+        """Return nothing, as the warm starts share no large object."""
+        return []
 
-    def sift(self, nodes: list[Node], target: NodeTarget) -> Sifted:
+    def expand(self, nodes: list[Node], goal: Goal, work_limit: float) -> Successors:
+        """Branch on the nodes with room for many entries, complete the others, and return what is
+        open.
+        """
+        offsets = goal.size_offsets()
+        penalties = self._penalties if offsets is None else offsets
+        batch = _Batch(goal, goal.cutoff, penalties, offsets is not None, Successors([], []))
         states = np.array([node.decisions.states for node in nodes])
         bounds = np.array([node.bound for node in nodes])
         starts = np.array([node.warm_start for node in nodes])
-        found = Sifted([], [], [np.inf])
         self._work.add(cost.sifting(*states.shape))
-        room = len(self.charges) - 1 - (states[:, :-1] == ON).sum(axis=1)
+        room = len(penalties) - 1 - (states[:, :-1] == ON).sum(axis=1)
         is_end = room <= self._fits.depth
-        ends = _Ends(states[is_end], bounds[is_end], starts[is_end], self._charged(states[is_end]))
+        of_ends = _penalties_ahead(penalties, states[is_end], self._fits.depth)
+        ends = _Ends(states[is_end], bounds[is_end], starts[is_end], of_ends)
         if (rest := ~is_end).any():
-            more = self._divide(states[rest], bounds[rest], starts[rest], target, found)
-            ends = _Ends._make(
-                np.concatenate([part[k] for part in (ends, *more)]) for k in range(4)
-            )
+            more = self._divide(states[rest], bounds[rest], starts[rest], batch)
+            ends = _Ends._make(np.concatenate(parts) for parts in zip(*[ends, *more], strict=True))
         if len(ends.states):
-            self._complete(ends, target, found)
-        return found
-
-    def _charged(self, states: States, most: int | None = None) -> Vector:
-        """Per node, the charge with none to ``most`` more entries, or as many as are tried."""
-        added = np.arange(1 + (self._fits.depth if most is None else most))
-        counts = (states[:, :-1] == ON).sum(axis=1)[:, None] + added
-        charges = np.r_[self.charges, np.inf][np.minimum(counts, len(self.charges))]
-        return np.where(added <= (states == OPEN).sum(axis=1)[:, None], charges, np.inf)
+            self._complete(ends, batch)
+        return batch.successors
 
     def _divide(
-        self, states: States, bounds: Vector, starts: Vector, target: NodeTarget, found: Sifted
+        self, states: States, bounds: Vector, starts: Vector, batch: _Batch
     ) -> tuple[_Ends, _Ends]:
-        """Returns the parts that are to be completed. Bounds are per number of entries added."""
-        is_open, depth, added = (
-            states[:, :-1] == OPEN,
-            self._fits.depth,
-            np.arange(len(self.charges)),
-        )
-        charges = self._charged(states, added[-1])
-        fitted = self._fits.fit(
-            states[:, :-1] != OFF, starts, _levels(target.cutoff, charges.min(1))
-        )
-        dearest = -np.sort(-np.c_[fitted.costs * is_open, np.zeros(len(states))], axis=1)
-        values = _plus(fitted.bounds[:, None], charges)
-        lifted = np.maximum(values + dearest[:, added], bounds[:, None])
-        taken = np.maximum((places := _places(lifted, target, found)) - depth, 0)
+        """Fit these nodes, add their children to the batch, and return the parts to be completed.
+
+        Each node has a row of bounds here, with one for each number of entries added.
+        """
+        is_open, depth = states[:, :-1] == OPEN, self._fits.depth
+        added = np.arange(len(batch.penalties))
+        penalties = _penalties_ahead(batch.penalties, states, added[-1])
+        levels = _levels(batch.cutoff, penalties.min(axis=1))
+        fitted = self._fits.fit(states[:, :-1] != OFF, starts, levels)
+        largest_costs = -np.sort(-np.c_[fitted.costs * is_open, np.zeros(len(states))], axis=1)
+        values = _plus(fitted.bounds[:, None], penalties)
+        lifted = np.maximum(values + largest_costs[:, added], bounds[:, None])
+        taken = np.maximum((places := _places(lifted, batch)) - depth, 0)
         order = np.argsort(np.where(is_open, -fitted.scores, np.inf), axis=1, kind="stable")
         ranks = np.c_[order.argsort(axis=1), np.full(len(states), len(added))]
         parents, turns = (added < taken[:, None]).nonzero()
@@ -138,61 +155,80 @@ class SubsetRelaxation:
         children[np.arange(len(parents)), entries] = OFF
         own = np.maximum(lifted[parents], values[parents] + fitted.costs[parents, entries, None])
         own[(added < turns[:, None]) | (added >= left)] = np.inf
-        room = _places(own, target, found) - turns
+        room = _places(own, batch) - turns
         kept, near = np.flatnonzero(room > depth)[::-1], (room >= 0) & (room <= depth)
         warm = map(fitted.without, parents[kept].tolist(), entries[kept].tolist())
-        least = own[kept].min(axis=1).tolist()
-        found.children.extend(map(Node, least, map(Decisions, children[kept]), warm))
+        least, names = own[kept].min(axis=1).tolist(), itertools.repeat(self.name)
+        batch.successors.children.extend(
+            map(Node, least, map(Decisions, children[kept]), names, warm)
+        )
         last, live = np.where(ranks < taken[:, None], ON, states), places >= 0
         return (
-            self._ends(last[live], lifted[live], taken[live], fitted.x[live], target),
-            self._ends(children[near], own[near], turns[near], fitted.x[parents[near]], target),
+            self._ends(last[live], lifted[live], taken[live], fitted.x[live], batch),
+            self._ends(children[near], own[near], turns[near], fitted.x[parents[near]], batch),
         )
 
     def _ends(
-        self, states: States, bounds: Vector, taken: Indices, x: Vector, target: NodeTarget
+        self, states: States, bounds: Vector, taken: Indices, x: Vector, batch: _Batch
     ) -> _Ends:
-        """Of nodes that have ``taken`` more entries than the one that their bounds count from."""
+        """Collect nodes for completion. They have ``taken`` more entries than their bounds count
+        from.
+        """
         added = np.minimum(taken[:, None] + np.arange(self._fits.depth + 1), bounds.shape[1] - 1)
         bounds = np.take_along_axis(bounds, added, axis=1)
-        charges = np.where(bounds < target.cutoff, self._charged(states), np.inf)
-        return _Ends(states, bounds.min(axis=1), x, charges)
+        penalties = _penalties_ahead(batch.penalties, states, self._fits.depth)
+        penalties = np.where(bounds < batch.cutoff, penalties, np.inf)
+        return _Ends(states, bounds.min(axis=1), x, penalties)
 
-    def _complete(self, ends: _Ends, target: NodeTarget, found: Sifted) -> None:
-        """They are held against the point itself, so that a wide gap spoils no proof."""
-        states, bounds, starts, charges = ends
-        fits, level, count = self._fits, target.objective, states.shape[1] - 1
+    def _complete(self, ends: _Ends, batch: _Batch) -> None:
+        """Screen all completions of these nodes, and solve those that may beat the incumbent.
+
+        They are compared with its objective and not with the cutoff, so that a wide gap spoils no
+        proof.
+        """
+        states, bounds, starts, penalties = ends
+        fits, level, count = self._fits, batch.goal.objective, states.shape[1] - 1
         chosen = states[:, :-1] == ON
         nodes, added, starts = fits.completions(
-            chosen, states[:, :-1] == OPEN, starts, _levels(level, charges)
+            chosen, states[:, :-1] == OPEN, starts, _levels(level, penalties)
         )
-        found.closed.append(level)
+        batch.goal.close(level)
         is_crowded = np.bincount(nodes, minlength=len(states)) > _CROWD * (count + 1)
         for node in np.flatnonzero(is_crowded).tolist():
             entry = np.bincount(added[nodes == node].ravel())[:count].argmax()
             for state in (OFF, ON):
                 (child := states[node].copy())[entry] = state
-                found.children.append(Node(float(bounds[node]), Decisions(child), starts[node]))
+                bound, decisions = float(bounds[node]), Decisions(child)
+                batch.successors.children.append(Node(bound, decisions, self.name, starts[node]))
         nodes, added = nodes[~is_crowded[nodes]], added[~is_crowded[nodes]]
         if len(nodes):
             subsets = np.c_[chosen[nodes], np.ones(len(nodes), dtype=bool)]
             subsets[np.arange(len(nodes))[:, None], added] = True
-            self._solve(subsets, bounds[nodes], starts[nodes], level, found)
+            self._solve(subsets, bounds[nodes], starts[nodes], level, batch)
 
     def _solve(
-        self, subsets: Mask, bounds: Vector, starts: Vector, level: float, found: Sifted
+        self, subsets: Mask, bounds: Vector, starts: Vector, level: float, batch: _Batch
     ) -> None:
-        charges = self.charges[subsets[:, :-1].sum(axis=1)]
-        solved = self._fits.solve(subsets[:, :-1], starts, level - charges)
-        bounds, values = np.fmax(solved.bounds + charges, bounds), solved.values + charges
+        """Fit these supports, and pass those below the level to the goal, the best first."""
+        penalties = batch.penalties[subsets[:, :-1].sum(axis=1)]
+        solved = self._fits.solve(subsets[:, :-1], starts, level - penalties)
+        bounds, values = np.fmax(solved.bounds + penalties, bounds), solved.values + penalties
         left = np.flatnonzero(bounds < level)
+        offsets = penalties * batch.are_offsets
         for at in left[np.argsort(values[left], kind="stable")].tolist():
             decisions = Decisions(np.where(subsets[at], ON, OFF).astype(np.int8))
-            found.leaves.append(Leaf(float(bounds[at]), decisions, values[at], solved.x[at]))
+            bound, value = float(bounds[at] - offsets[at]), values[at] - offsets[at]
+            if not batch.goal.resolve_support(decisions, bound, value, solved.x[at]):
+                batch.successors.handed_on.append((bound, decisions))
 
 
 def is_subset_selection(problem: Problem, indicators: Indicators) -> bool:
-    """One limit with no row, magnitude, overlap or other choice, at a size for dense matrices."""
+    """Return whether the problem has a single plain limit, no rows, and a size that suits dense
+    matrices.
+
+    A plain limit has no magnitudes, no ``at_least`` and no overlapping entries. The only discrete
+    variable allowed is its kappa.
+    """
     size, forms = problem.size, len(problem.functions.offsets)
     if problem.row_count or len(problem.limits) != 1 or not (forms and problem.counted.any()):
         return False
@@ -207,16 +243,32 @@ def is_subset_selection(problem: Problem, indicators: Indicators) -> bool:
     )
 
 
-def _places(bounds: Vector, target: NodeTarget, found: Sifted) -> Indices:
-    """Per node, the most entries added at which it stays open; minus one if it is closed."""
-    is_live = bounds < target.cutoff
-    found.closed.append(bounds[~is_live].min(initial=np.inf))
+def _penalties_ahead(penalties: Vector, states: States, most: int) -> Vector:
+    """Return each node's penalty with 0 to ``most`` more entries, or infinity if they do not fit."""
+    added = np.arange(1 + most)
+    counts = (states[:, :-1] == ON).sum(axis=1)[:, None] + added
+    penalties = np.r_[penalties, np.inf][np.minimum(counts, len(penalties))]
+    return np.where(added <= (states == OPEN).sum(axis=1)[:, None], penalties, np.inf)
+
+
+def _places(bounds: Vector, batch: _Batch) -> Indices:
+    """Close the bounds that reach the cutoff, and return the most entries that each node may yet
+    add.
+
+    That is minus one for a node that is closed altogether.
+    """
+    is_live = bounds < batch.cutoff
+    batch.goal.close(bounds[~is_live].min(initial=np.inf))
     return np.where(is_live, np.arange(bounds.shape[1]), -1).max(axis=1)
 
 
-def _levels(level: float, charges: Vector) -> Vector:
-    return np.where(charges < np.inf, level - charges, -np.inf)
+def _levels(level: float, penalties: Vector) -> Vector:
+    """Return the fits at which these penalties reach the level, or minus infinity for sizes to
+    skip.
+    """
+    return np.where(penalties < np.inf, level - penalties, -np.inf)
 
 
-def _plus(values: Vector, charges: Vector) -> Vector:
-    return np.where(charges < np.inf, values + charges, np.inf)
+def _plus(values: Vector, penalties: Vector) -> Vector:
+    """Add the penalties to the values. An infinite penalty prevails over minus infinity."""
+    return np.where(penalties < np.inf, values + penalties, np.inf)

@@ -1,46 +1,292 @@
-"""Smooth convex losses on many subsets at once, by Newton's method.
+"""Fits a sum of smooth convex losses on many subsets at once, by Newton's method.
 
-A bound comes from the dual, and so holds where the fit has no minimum. For any slopes ``u`` ::
+The objective is read as a weighted sum of losses ``phi`` whose conjugates ``phi*`` are known ::
+
+    f(x) = c'x + constant + sum w[i] phi(z[i]),    z = A x + offsets
+
+A bound comes from the dual, and so holds even where the fit has no minimum. For any slopes ``u`` ::
 
     c + A' (w u) = 0  on the subset    =>    f >= constant + sum w[i] (u[i] offsets[i] - phi*(u[i]))
 
-A Newton step predicts such slopes. Those that ``phi`` cannot have are clipped, and the others
-make up for them. What then remains of the equation counts as zero only if it is rounding.
+A Newton step predicts such slopes. Those that ``phi`` cannot have are clipped, and the others make
+up for them. What then remains of the equation counts as zero only if it is rounding.
 """
 
-import numpy as np
+from collections import defaultdict
+from typing import Any, NamedTuple
 
+import numpy as np
+from scipy.special import xlogy
+
+from pyomo_cc.functions.functions import Functions
+from pyomo_cc.functions.summands import Summand, flattened, summands_of
 from pyomo_cc.numerics import work as cost
 from pyomo_cc.numerics.clock import Clock
-from pyomo_cc.numerics.matrices import Indices, Mask, Vector
+from pyomo_cc.numerics.matrices import Indices, Mask, Vector, dense
 from pyomo_cc.numerics.tolerances import ERROR, ROUNDING
 from pyomo_cc.numerics.work import Work
 from pyomo_cc.relaxations.subsets.fits import Completions, Fitted, Solved, listed, single_additions
-from pyomo_cc.relaxations.subsets.losses import Losses
 
 # The cells of the forms of one batch of nodes, and of the fits that step together.
 _BATCH_CELLS, _CACHED_CELLS = 2**18, 2**16
 _MOST_STEPS, _MOST_CORRECTIONS = 60, 8
-# The dual is tried when the decrement is this share of the distance to the level: from above,
-# where it should close the node, and from below, where the node will be divided.
+# The dual bound is computed once Newton's decrement is this share of the distance to the level. The
+# first share holds above the level, where the bound should close the node. The second holds below
+# it, where the node will be branched on.
 _CLOSING, _DIVIDING = 0.4, 0.02
-# A decrement of this share of the objective is none, and of that share will do for a start.
+# A fit has converged when its decrement is the first share of the objective. The second share is
+# enough for a fit that serves only as a start.
 _CONVERGED, _STARTING = 1e-11, 1e-3
 # A step that fails is damped by this share of the curvature at the origin, and more each time.
 _DAMPING, _GROWTH = 1e-3, 8
 
 
+class Loss:
+    """The loss ``exp(z)``, as in Poisson regression. The other losses override what differs.
+
+    The arrays that the methods take have a row for each point.
+    """
+
+    def __init__(self, weights: Vector) -> None:
+        self.weights = weights
+
+    def at(self, z: Vector) -> tuple[Vector, Vector]:
+        """Return the weighted sum of the losses at ``z``, and their slopes."""
+        u = np.exp(z)
+        return u @ self.weights, u
+
+    def curvature(self, u: Vector) -> Vector:
+        """Return the second derivatives at the points where the slopes are ``u``."""
+        return u
+
+    def centred(self, forms: Vector, u: Vector) -> Vector:
+        """Return the forms ``B`` for which the Hessian is ``B' diag(w * curvature) B``."""
+        return forms
+
+    def clipped(self, u: Vector) -> Vector:
+        """Return the slopes, moved into the domain of the conjugate."""
+        return np.maximum(u, 0.0)
+
+    def conjugate(self, u: Vector) -> Vector:
+        """Return the weighted sum of the convex conjugates at ``u``."""
+        return (xlogy(u, u) - u) @ self.weights
+
+
+class Softplus(Loss):
+    """The loss ``log(1 + exp(z))``, as in logistic regression."""
+
+    def at(self, z: Vector) -> tuple[Vector, Vector]:
+        small = np.exp(-np.abs(z))
+        values = np.log1p(small) + np.maximum(z, 0.0)
+        return values @ self.weights, np.where(z > 0, 1.0, small) / (1 + small)
+
+    def curvature(self, u: Vector) -> Vector:
+        return u * (1 - u)
+
+    def clipped(self, u: Vector) -> Vector:
+        return np.clip(u, 0.0, 1.0)
+
+    def conjugate(self, u: Vector) -> Vector:
+        tiny = np.finfo(float).tiny
+        return (u * np.log(u + tiny) + (1 - u) * np.log(1 - u + tiny)) @ self.weights
+
+
+class Huber(Loss):
+    """The loss ``z^2 / 2`` between two points, and its tangents beyond. Infinite points give a
+    square.
+    """
+
+    def __init__(self, weights: Vector, lower: Vector, upper: Vector) -> None:
+        self.weights, self._lower, self._upper = weights, lower, upper
+
+    def at(self, z: Vector) -> tuple[Vector, Vector]:
+        u = self.clipped(z)
+        return (u * (z - u / 2)) @ self.weights, u
+
+    def curvature(self, u: Vector) -> Vector:
+        return ((u > self._lower) & (u < self._upper)).astype(float)
+
+    def clipped(self, u: Vector) -> Vector:
+        return np.clip(u, self._lower, self._upper)
+
+    def conjugate(self, u: Vector) -> Vector:
+        return (u * u) @ self.weights / 2
+
+
+class LogSumExp(Loss):
+    """The loss ``log(sum exp(z[k]))`` over some classes. The forms are ordered class by class."""
+
+    def __init__(self, weights: Vector, classes: int) -> None:
+        self.weights, self._classes = weights, classes
+
+    def _by_class(self, array: Vector) -> Vector:
+        return array.reshape(*array.shape[:-1], self._classes, len(self.weights) // self._classes)
+
+    def at(self, z: Vector) -> tuple[Vector, Vector]:
+        top = (scores := self._by_class(z)).max(axis=1, keepdims=True)
+        total = (powers := np.exp(scores - top)).sum(axis=1, keepdims=True)
+        values = (top + np.log(total))[:, 0] @ self._by_class(self.weights)[0]
+        return values, (powers / total).reshape(z.shape)
+
+    def centred(self, forms: Vector, u: Vector) -> Vector:
+        by_class = self._by_class(forms)
+        means = np.einsum("njki,nki->nji", by_class, self._by_class(u))
+        return (by_class - means[:, :, None]).reshape(forms.shape)
+
+    def clipped(self, u: Vector) -> Vector:
+        shares = self._by_class(np.maximum(u, 0.0))
+        return (shares / shares.sum(axis=1, keepdims=True)).reshape(u.shape)
+
+    def conjugate(self, u: Vector) -> Vector:
+        return xlogy(u, u) @ self.weights
+
+
+class Losses(NamedTuple):
+    """An objective as a linear part plus losses of affine forms."""
+
+    families: list[tuple[Loss, slice]]
+    """Each kind of loss, with the rows of ``forms`` to which it applies."""
+    forms: Vector
+    """The matrix ``A``, with the offsets as a last column."""
+    linear: Vector
+    """The vector ``c``, followed by the constant."""
+
+
+class _Term(NamedTuple):
+    """A loss of ``slope * z[form] + shift``."""
+
+    form: int
+    slope: float
+    shift: float
+    weight: float = 1.0
+    lower: float = -np.inf
+    upper: float = np.inf
+
+
+class _UnsuitedError(Exception):
+    """A term of the objective is none of the known losses."""
+
+    pass
+
+
+def read_losses(functions: Functions, linear: Vector) -> Losses | None:
+    """Return the objective as a sum of known losses, or None if some term is not one.
+
+    ``linear`` takes the place of the objective's own linear part.
+    """
+    _, left, right, weight = functions.products
+    if len(functions.constants) > 1 or (left != right).any():
+        return None
+    reader = _Reader(functions)
+    reader.terms["huber"] += [_Term(k, 1.0, 0.0, 2 * w) for k, w in zip(left, weight, strict=True)]
+    try:
+        for summand in summands_of(functions):
+            parts, constant = flattened(functions, summand)
+            reader.constant += constant
+            for part in parts:
+                reader.add(part)
+    except _UnsuitedError:
+        return None
+    forms = np.c_[dense(functions.forms), functions.offsets]
+    families, blocks, first = [], [], 0
+    for name, terms in ((name, terms) for name, terms in reader.terms.items() if terms):
+        table = np.array(terms)
+        if isinstance(name, int):
+            table = table.reshape(-1, name, table.shape[1]).swapaxes(0, 1).reshape(table.shape)
+        places, slopes, shifts, weights, *ends = table.T.copy()
+        if (weights < 0).any():
+            return None
+        blocks.append(forms[places.astype(int)] * slopes[:, None])
+        blocks[-1][:, -1] += shifts
+        families.append((_family(name, weights, ends), slice(first, first := first + len(terms))))
+    total = np.r_[linear, functions.constants[0] + reader.constant] + reader.slopes @ forms
+    return Losses(families, np.vstack(blocks), total) if blocks else None
+
+
+def _family(name: str | int, weights: Vector, ends: list[Vector]) -> Loss:
+    """Create the loss for a key of `_Reader.terms`."""
+    if isinstance(name, int):
+        return LogSumExp(weights, name)
+    return Huber(weights, *ends) if name == "huber" else {"exp": Loss}.get(name, Softplus)(weights)
+
+
+class _Reader:
+    """Sorts the terms of an objective by their kind of loss, and sums what is affine."""
+
+    def __init__(self, functions: Functions) -> None:
+        self._functions, self.constant, self.slopes = functions, 0.0, 0 * functions.offsets
+        self.terms: dict[str | int, list[_Term]] = defaultdict(list)
+        """The key is the name of the loss or, for the logarithm of a sum, the number of classes."""
+
+    def add(self, summand: Summand) -> None:
+        """Record one term, or raise `_UnsuitedError`."""
+        (name, _, data), weight = summand.operation(self._functions), summand.weight
+        if (form := summand.source(self._functions)) is not None:
+            self.slopes[form] += weight
+        elif name in ("exp", "softplus"):
+            self.terms[name].append(self._argument(summand)._replace(weight=weight))
+        elif name in ("power", "abs_power") and data[0] == 2:
+            self.terms["huber"].append(self._argument(summand)._replace(weight=2 * weight))
+        elif name == "pieces":
+            self._add_pieces(self._argument(summand), weight, *data)
+        elif name == "log":
+            parts, constant = self._operand(summand)
+            if constant < 0 or any(
+                part.weight < 0 or part.operation(self._functions).operation != "exp"
+                for part in parts
+            ):
+                raise _UnsuitedError
+            classes = [(self._argument(part), part.weight) for part in parts]
+            classes += [(_Term(0, 0.0, 0.0), constant)] * (constant > 0)
+            self.terms[len(classes)] += [
+                term._replace(shift=term.shift + np.log(factor), weight=weight)
+                for term, factor in classes
+            ]
+        else:
+            raise _UnsuitedError
+
+    def _operand(self, summand: Summand) -> tuple[list[Summand], float]:
+        """Return the terms and the constant of the sum to which a term's operation is applied."""
+        step = summand.operation(self._functions).operands[0]
+        return flattened(self._functions, Summand(0, summand.stage, step, 1.0))
+
+    def _argument(self, summand: Summand) -> _Term:
+        """Return the single affine form to which a term's operation is applied, or raise if it is
+        none.
+        """
+        parts, shift = self._operand(summand)
+        if len(parts) != 1 or (form := parts[0].source(self._functions)) is None:
+            raise _UnsuitedError
+        return _Term(form, parts[0].weight, shift)
+
+    def _add_pieces(self, t: _Term, weight: float, breaks: Any, pieces: Any) -> None:
+        """Record a piecewise function as a Huber loss. It must be one parabola that goes on as
+        lines.
+        """
+        curved = [k for k, piece in enumerate(pieces) if piece[2]]
+        if len(curved) != 1 or len(pieces[at := curved[0]][2]) != 1:
+            raise _UnsuitedError
+        constant, slope, ((factor, name, a, b, data),) = pieces[at]
+        if name not in ("power", "abs_power") or data[0] != 2:
+            raise _UnsuitedError
+        self.constant += weight * (constant + slope * t.shift)
+        self.slopes[t.form] += weight * slope * t.slope
+        ends = sorted(a * end + b for end in (-np.inf, *breaks, np.inf)[at : at + 2])
+        term = _Term(t.form, a * t.slope, a * t.shift + b, 2 * weight * factor, *ends)
+        self.terms["huber"].append(term)
+
+
 class Smooth:
+    """The `Fits` of a sum of smooth losses."""
+
     depth = 1
 
     def __init__(self, losses: Losses, entry_of: Indices, clock: Clock, work: Work) -> None:
-        """``entry_of`` is per variable, and the number of entries for an uncounted one."""
-        self._families, self._entry_of, self._clock, self._work = (
-            losses.families,
-            entry_of,
-            clock,
-            work,
-        )
+        """Store the losses. ``entry_of`` gives each variable's entry, or the number of entries if
+        it has none.
+        """
+        self._families, self._entry_of = losses.families, entry_of
+        self._clock, self._work = clock, work
         self._size = size = len(entry_of)
         self._weights = np.concatenate([loss.weights for loss, _ in losses.families])
         # In place of the offsets and the constant comes a filler, a variable that does nothing.
@@ -52,6 +298,9 @@ class Smooth:
         self.width, self.start = 1 + min(_BATCH_CELLS // self._forms.size, 63), np.zeros(size)
 
     def fit(self, alive: Mask, starts: Vector, levels: Vector) -> Fitted:
+        """Return dual bounds on the fits. Leaving an entry out has an estimate, but no certified
+        cost.
+        """
         found, inverses = self._solve(alive, starts, levels, _DIVIDING, inverted=True)
         members = self._entry_of[:, None] == np.arange(alive.shape[1])
         spreads = inverses.diagonal(axis1=1, axis2=2)[:, : self._size]
@@ -67,15 +316,26 @@ class Smooth:
     def completions(
         self, chosen: Mask, is_open: Mask, starts: Vector, levels: Vector
     ) -> Completions:
+        """Return every completion by at most one entry, with rough fits of the chosen ones as
+        starts.
+        """
         found, _ = self._solve(chosen, starts, np.full(len(chosen), np.inf), _STARTING)
         return Completions(*single_additions(is_open, levels), found.x)
 
     def solve(self, subsets: Mask, starts: Vector, levels: Vector) -> Solved:
+        """Fit each subset until it converges or its bound reaches its level, and return the
+        results.
+        """
         return self._solve(subsets, starts, levels, 0.0)[0]
 
     def _solve(
         self, entries: Mask, starts: Vector, levels: Vector, slack: float, *, inverted: bool = False
     ) -> tuple[Solved, Vector]:
+        """Fit the sets in chunks. Return the results and, with ``inverted``, the inverse Hessians.
+
+        A fit that is below its level ends once its decrement is the share ``slack`` of the
+        distance.
+        """
         size, count = self._size, len(entries)
         free = np.c_[entries, np.ones(count, dtype=bool)][:, self._entry_of]
         picks, nodes = listed(np.c_[free, ~free.any(axis=1)], size), np.arange(count)[:, None]
@@ -99,7 +359,11 @@ class Smooth:
     def _newton(
         self, picks: Indices, x: Vector, levels: Vector, slack: float
     ) -> tuple[Vector, Vector, Vector, Vector]:
-        """Bounds, values, points and Hessians. Fits leave the batch as they end."""
+        """Run damped Newton steps on all fits at once, and return bounds, values, points and
+        Hessians.
+
+        Each fit leaves the batch as it ends.
+        """
         forms, linear = self._forms[picks], self._linear[picks]
         values, u = self._values(forms, linear, x)
         if (is_poor := ~(values <= self._at_origin)).any():
@@ -141,6 +405,9 @@ class Smooth:
         return bounds, values, x, hessians
 
     def _dual(self, forms: Vector, linear: Vector, u: Vector, x: Vector) -> Vector:
+        """Correct the slopes until they are dual feasible, and return their bounds, or minus
+        infinity.
+        """
         bounds, sizes = np.full(len(u), -np.inf), np.abs(forms)
         going: Indices = np.arange(len(u))
         for attempt in range(_MOST_CORRECTIONS + 1):
@@ -162,18 +429,23 @@ class Smooth:
         return bounds
 
     def _at(self, z: Vector) -> tuple[Vector, Vector]:
+        """Return the objective without its linear part, and the losses' slopes, at these values of
+        the forms.
+        """
         values, slopes = zip(*(loss.at(z[:, rows]) for loss, rows in self._families), strict=True)
         return self._constant + sum(values), np.hstack(slopes)
 
     def _values(self, forms: Vector, linear: Vector, x: Vector) -> tuple[Vector, Vector]:
+        """Return the objective and the losses' slopes at each point."""
         values, u = self._at((x[:, None] @ forms)[:, 0] + self._offsets)
         return values + (linear * x).sum(axis=1), u
 
     def _slopes(self, forms: Vector, linear: Vector, u: Vector) -> Vector:
+        """Return the gradient in the variables, given the losses' slopes."""
         return linear + (forms @ (u * self._weights)[:, :, None])[:, :, 0]
 
     def _curvature(self, forms: Vector, u: Vector) -> tuple[Vector, Vector]:
-        """The derivatives of ``u`` in the variables, and the Hessians."""
+        """Return the derivatives of ``u`` in the variables, and the Hessians."""
         self._work.add(cost.batched_newton(*forms.shape))
         bent, hessians = np.empty_like(forms), np.zeros(1)
         for loss, rows in self._families:
@@ -184,7 +456,7 @@ class Smooth:
 
 
 def _solved(hessians: Vector, sides: Vector) -> Vector:
-    """With a diagonal that is raised by rounding, as they may be singular."""
+    """Solve a stack of systems. They may be singular, so their diagonals are raised by rounding."""
     diagonals = hessians.diagonal(axis1=1, axis2=2)
     roots = np.sqrt(np.where(diagonals > np.finfo(float).tiny, diagonals, np.inf))[:, :, None]
     unit = hessians / roots / roots.swapaxes(1, 2)

@@ -1,10 +1,10 @@
-"""A convex quadratic objective as a least-squares fit on its counted variables. ::
+"""Fits a convex quadratic on many subsets at once, by rank-one updates.
+
+The objective is first written as a least-squares fit on its counted variables ::
 
     min over the uncounted variables of f(x)  =  |R b - y|^2 + rest
 
 Before the uncounted variables are projected out, every column of ``R`` has length one.
-
-Least squares on many subsets at once, by rank-one updates.
 
 With ``H`` the inverse of the Gram matrix ``G`` and ``b`` the full fit, leaving out column ``j`` ::
 
@@ -14,7 +14,8 @@ Taking a column in is one such step on ``G``. A subset is not below a level ``L`
 part of ``[[G, g], [g', y'y - L]]`` is positive semidefinite.
 
 Cholesky's steps are exact for a matrix that differs by rounding beside its diagonal. So the
-diagonal of ``H`` is raised by that much and that of ``G`` lowered, and no drift can lift a bound.
+diagonal of ``H`` is raised by that much and that of ``G`` lowered, and rounding cannot raise a
+bound.
 """
 
 import functools
@@ -29,29 +30,44 @@ from pyomo_cc.numerics.tolerances import ERROR, HUGE, ROUNDING
 from pyomo_cc.numerics.work import Work
 from pyomo_cc.relaxations.subsets.fits import Completions, Fitted, Solved, listed, single_additions
 
+# The cells of the matrices of one batch, of those that stay in a processor's cache, and of all
+# the inverses that are kept.
+_BATCH_CELLS, _CACHED_CELLS, _KEPT_CELLS = 2**20, 2**16, 2**21
+_MOST_NODES = 192
+# Beyond this variance inflation, the raised diagonal would weaken the bounds.
+_INFLATED = 1e8
+
 
 class Factor(NamedTuple):
+    """The objective as ``|columns @ b - target|^2 + rest``, with bounds on the rounding in that."""
+
     columns: Vector
     target: Vector
     rest: float
     size: float
     """The length of ``y`` before the projection."""
     noise: float
-    """Bounds the rounding of ``R``."""
+    """A bound on the rounding of ``R``."""
     gram_noise: float
-    """And that of ``R'R``, if the factor was made from it."""
+    """A bound on the rounding of ``R'R``, if the factor was made from that matrix."""
     rank_cut: float
     """A singular value below this is rounding."""
 
-    def certain(self, squares: Vector, least: Vector | float) -> Vector:
-        """A bound on a fit with this sum of squares and this least singular value."""
+    def lower_bound(self, squares: Vector, least: Vector | float) -> Vector:
+        """Return a bound, safe from rounding, on a fit with this sum of squares and least singular
+        value.
+        """
         reach = self.size * (1 + 1 / least)  # of the coefficients
         residual = np.maximum(np.sqrt(np.maximum(squares, 0.0)) - self.noise * reach, 0.0)
         return residual**2 - self.gram_noise * reach**2 + self.rest - ERROR * abs(self.rest)
 
 
 def factored(functions: Functions, linear: Vector, counted: Mask) -> Factor | None:
-    """With ``linear`` for the objective's own linear part. None if it has no least value."""
+    """Return a quadratic objective as least squares in the counted variables, or None if it is
+    unbounded.
+
+    ``linear`` takes the place of the objective's own linear part.
+    """
     _, left, right, weight = functions.products
     forms, constant = np.c_[dense(functions.forms), functions.offsets], functions.constants[0]
     if (left == right).all() and (weight >= 0).all() and not linear.any():
@@ -67,7 +83,9 @@ def factored(functions: Functions, linear: Vector, counted: Mask) -> Factor | No
 
 
 def _from_gram(gram: Vector, linear: Vector, constant: float) -> Factor | None:
-    """Its last row and column belong to the constant one."""
+    """Factor a quadratic that is given by its matrix, whose last row and column belong to the
+    constant.
+    """
     lengths = _or_one(np.sqrt(np.abs(gram.diagonal()[:-1])))
     values, vectors = np.linalg.eigh(gram[:-1, :-1] / lengths / lengths[:, None])
     slopes = -(gram[-1, :-1] + linear / 2) / lengths @ vectors
@@ -85,6 +103,7 @@ def _from_gram(gram: Vector, linear: Vector, constant: float) -> Factor | None:
 
 
 def _projected(factor: Factor, counted: Mask) -> Factor:
+    """Minimise over the uncounted variables, by projecting their columns out."""
     basis, values, _ = np.linalg.svd(factor.columns[:, ~counted])
     rank = int((values > factor.rank_cut).sum())
     others, least = basis[:, rank:].T, min(values[:rank].min(initial=1.0), 1.0)
@@ -100,28 +119,24 @@ def _or_one(lengths: Vector) -> Vector:
     return np.where(lengths > 0, lengths, 1.0)
 
 
-# The cells of the matrices of one batch, of those that stay in a processor's cache, and of all
-# the inverses that are kept.
-_BATCH_CELLS, _CACHED_CELLS, _KEPT_CELLS = 2**20, 2**16, 2**21
-_MOST_NODES = 192
-# Beyond this variance inflation, the raised diagonal would weaken the bounds.
-_INFLATED = 1e8
-
-
 class _Inverse(NamedTuple):
+    """The fit on one set of columns, from which the fits on its subsets are updated."""
+
     squares: float
     least: float
-    """Singular value."""
+    """The least singular value that is not rounding."""
     matrix: Vector
     """``H``, bordered by ``b`` and by a filler."""
-    is_tangled: Mask
-    """Per column: others can stand in for it, so the bounds never leave it out."""
+    is_dependent: Mask
+    """Marks the columns that depend linearly on others. The bounds never leave those out."""
     scores: Vector
 
 
 class Squares:
+    """The `Fits` of a convex quadratic objective."""
+
     def __init__(self, factor: Factor, entry_of: Indices, counted: Mask, work: Work) -> None:
-        """``entry_of`` is per counted variable."""
+        """Form and invert the Gram matrix. ``entry_of`` gives each counted variable's entry."""
         self._factor, self._entry_of, self._counted, self._work = factor, entry_of, counted, work
         self._size = size = len(entry_of)
         self._members = 1.0 * (entry_of[:, None] == np.arange(entry_of.max() + 1))
@@ -134,30 +149,35 @@ class Squares:
         self._gram[np.diag_indices(size + 1)] -= self._shift * np.r_[np.ones(size), factor.size**2]
         self._inverse = functools.lru_cache(1 + _KEPT_CELLS // size**2)(self._invert)
         root = self._inverse(np.ones(size, dtype=bool).tobytes())
-        self._is_awkward = np.ones(size, dtype=bool)
-        """Per column: once it is left out, the inverse is made afresh."""
+        self._needs_refactoring = np.ones(size, dtype=bool)
+        """Marks the columns that no update can leave out accurately, so that a new inverse is made.
+        """
         if root:
-            self._is_awkward = root.is_tangled | (root.matrix.diagonal()[:size] > _INFLATED)
+            self._needs_refactoring = root.is_dependent | (
+                root.matrix.diagonal()[:size] > _INFLATED
+            )
 
     def fit(self, alive: Mask, starts: Vector, levels: Vector) -> Fitted:
+        """Return a bound on each fit, and what leaving out each further entry adds to it."""
         alive, size = alive[:, self._entry_of], self._size
         bounds, costs = np.full(len(alive), -np.inf), np.zeros(alive.shape)
         scores = np.tile(self._gram[size, :size] ** 2, (len(alive), 1))
         groups: dict[bytes, list[int]] = {}
-        for node, base in enumerate(alive | ~self._is_awkward):
+        for node, base in enumerate(alive | ~self._needs_refactoring):
             groups.setdefault(base.tobytes(), []).append(node)
         for key, nodes in groups.items():
             if inverse := self._inverse(key):
-                out = ~alive[nodes] & np.frombuffer(key, dtype=bool) & ~inverse.is_tangled
+                out = ~alive[nodes] & np.frombuffer(key, dtype=bool) & ~inverse.is_dependent
                 bounds[nodes], costs[nodes], scores[nodes] = self._left_out(inverse, out)
             else:
-                bounds[nodes] = self._factor.certain(np.zeros(1), 1.0)
+                bounds[nodes] = self._factor.lower_bound(np.zeros(1), 1.0)
         if self.depth == 1:
             costs = (costs[:, :, None] * self._members).max(axis=1)
             scores = scores @ self._members
         return Fitted(bounds, costs, scores, starts, lambda node, entry: self.start)
 
     def _left_out(self, inverse: _Inverse, out: Mask) -> tuple[Vector, Vector, Vector]:
+        """Return the bounds, costs and scores of the fits that lack the columns in ``out``."""
         size, matrix, factor = self._size, inverse.matrix, self._factor
         steps, _ = self._eliminated(matrix, out)
         squares = np.einsum("ntj,ntj->nj", steps, steps)
@@ -165,31 +185,35 @@ class Squares:
         left = matrix.diagonal()[:size] - squares[:, :size]
         rises = slopes**2 / np.where((left > 0) & ~out, left, np.inf)
         values = inverse.squares + squares[:, size : size + 1] - self._shift * factor.size**2
-        bounds = factor.certain(values, inverse.least)
-        costs = factor.certain(values + rises, inverse.least) - bounds
-        return bounds[:, 0], costs, np.where(inverse.is_tangled, inverse.scores, rises)
+        bounds = factor.lower_bound(values, inverse.least)
+        costs = factor.lower_bound(values + rises, inverse.least) - bounds
+        return bounds[:, 0], costs, np.where(inverse.is_dependent, inverse.scores, rises)
 
     def _invert(self, key: bytes) -> _Inverse | None:
-        """Of the Gram matrix of these columns. None if they are enough to fit anything."""
+        """Invert the Gram matrix of the columns in this mask, or return None if they can fit
+        anything.
+        """
         factor, size, base = self._factor, self._size, np.frombuffer(key, dtype=bool)
         if not 0 < base.sum() <= len(factor.target):
             return None
         self._work.add(cost.singular_values(len(factor.target), int(base.sum())))
         left, values, right = np.linalg.svd(factor.columns[:, base], full_matrices=False)
-        kept, roots, is_tangled = values > factor.rank_cut, np.zeros((size, len(values))), ~base
+        kept, roots, is_dependent = values > factor.rank_cut, np.zeros((size, len(values))), ~base
         least, parts = values[kept].min(initial=1.0), factor.target @ left * kept
         roots[base] = right.T / np.where(kept, values, np.inf)
-        is_tangled[base] = np.abs(right[~kept]).max(axis=0, initial=0.0) > factor.noise / least
+        is_dependent[base] = np.abs(right[~kept]).max(axis=0, initial=0.0) > factor.noise / least
         coefficients, diagonal = roots @ parts, (roots**2).sum(axis=1)
-        roots[is_tangled] = 0.0
+        roots[is_dependent] = 0.0
         matrix = _with_filler((whole := np.vstack([roots, parts])) @ whole.T)
         matrix[np.diag_indices(size)] *= 1 + ROUNDING * size
         squares = float(((factor.target - left @ parts) ** 2).sum())
         scores = coefficients**2 / np.where(diagonal > 0, diagonal, np.inf)
-        return _Inverse(squares, least, matrix, is_tangled & base, scores)
+        return _Inverse(squares, least, matrix, is_dependent & base, scores)
 
     def _eliminated(self, matrix: Vector, columns: Mask) -> tuple[Vector, Mask]:
-        """Per node, the rows of Cholesky's factor for these columns, and whether it exists."""
+        """Return, for each node, the rows of Cholesky's factor for its columns, and whether it
+        exists.
+        """
         picks, nodes = listed(columns, self._size + 1), np.arange(len(columns))
         steps = np.empty((*picks.shape, len(matrix)))
         exists = np.ones(len(nodes), dtype=bool)
@@ -203,6 +227,7 @@ class Squares:
     def completions(
         self, chosen: Mask, is_open: Mask, starts: Vector, levels: Vector
     ) -> Completions:
+        """Return the ways to add up to ``depth`` entries whose fits may be below their levels."""
         levels = levels - self._factor.rest + ROUNDING * abs(self._factor.rest)
         if self.depth == 1:
             return Completions(*single_additions(is_open, levels), starts)
@@ -210,7 +235,8 @@ class Squares:
         steps, exists = self._eliminated(gram, chosen)
         diagonal = gram.diagonal() - np.einsum("ntj,ntj->nj", steps, steps)
         slopes = gram[size, :size] - (steps[:, None, :, size] @ steps)[:, 0, :size]
-        # Per number of columns added: by how much they may lower the sum of squares.
+        # For each number of columns added, this is how far they may lower the sum of squares before
+        # it falls below the level.
         room = np.where(exists[:, None], diagonal[:, size : size + 1] - levels, -1.0)
         is_sought, diagonal = levels > -np.inf, diagonal[:, :size]
         is_safe = (room[:, 1:2] > 0) & (room[:, 1:2] * diagonal > slopes**2)
@@ -228,7 +254,9 @@ class Squares:
         return Completions(whole[:, 0], whole[:, 1:], starts)
 
     def _pairs(self, steps: Vector, diagonal: Vector, is_open: Mask) -> Indices:
-        """The node and the two columns of each minor that is not positive after these steps."""
+        """Return the node and the two columns of each 2 by 2 minor that is not positive after these
+        steps.
+        """
         size = self._size
         self._work.add(cost.pairs(len(steps), size))
         ratios = steps.transpose(0, 2, 1).copy() @ steps
@@ -248,7 +276,10 @@ class Squares:
         return found[found[:, 1] != found[:, 2]]
 
     def solve(self, subsets: Mask, starts: Vector, levels: Vector) -> Solved:
-        """By singular values, which keep the digits that the Gram matrix loses."""
+        """Fit each subset by singular values, which keep the digits that the Gram matrix loses.
+
+        The points that are returned only mark the supports, with ones.
+        """
         factor, columns = self._factor, subsets[:, self._entry_of]
         picks = listed(np.c_[columns, ~columns.any(axis=1)], self._size)
         padded = np.vstack([factor.columns.T, 0 * factor.target])
@@ -264,9 +295,9 @@ class Squares:
         self._work.add(len(picks) * cost.singular_values(len(factor.target), picks.shape[1]))
         x = np.zeros((len(picks), len(self._counted)))
         x[:, self._counted] = columns
-        return Solved(factor.certain(squares, least), squares + factor.rest, x)
+        return Solved(factor.lower_bound(squares, least), squares + factor.rest, x)
 
 
 def _with_filler(matrix: Vector) -> Vector:
-    """One more column, whose elimination changes nothing."""
+    """Append a row and a column of zeros, whose elimination changes nothing."""
     return np.pad(matrix, (0, 1))

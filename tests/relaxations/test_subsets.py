@@ -12,13 +12,12 @@ from pyomo_cc import CardinalityConstraint, solve_path
 from pyomo_cc.numerics.clock import Clock
 from pyomo_cc.numerics.matrices import dense
 from pyomo_cc.numerics.work import Work
-from pyomo_cc.relaxations.subsets.losses import read_losses
-from pyomo_cc.relaxations.subsets.smooth import Smooth
+from pyomo_cc.relaxations.subsets.smooth import Smooth, read_losses
 from pyomo_cc.relaxations.subsets.squares import Squares, factored
 from pyomo_cc.translate.model import translate
 from tests.relaxations.fitting import best_of_size, design, least, model_of, response
 
-pytestmark = pytest.mark.usefixtures("sieve_alone")
+pytestmark = pytest.mark.usefixtures("subsets_alone")
 
 
 def assert_proven(m, best):
@@ -96,19 +95,20 @@ def test_a_ridge_groups_and_a_forced_variable(seed):
 
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("loss", ["squares", "logistic"])
-def test_a_price_on_the_count(loss, seed):
+def test_a_penalty_on_the_count(loss, seed):
     rng = np.random.default_rng(seed)
     y = response(rng, features := design(rng, 80, 9 if loss == "squares" else 6), loss)
-    m, price = model_of(features, y, 0, loss), 0.15 * 2**seed
+    m, penalty = model_of(features, y, 0, loss), 0.15 * 2**seed
     m.del_component(m.few)
     m.count = pyo.Var(domain=[pyo.NonNegativeReals, pyo.NonNegativeIntegers][seed % 2])
-    m.few, m.fit.expr = CardinalityConstraint(m.b, m.count), m.fit.expr + price * m.count
+    m.few, m.fit.expr = CardinalityConstraint(m.b, m.count), m.fit.expr + penalty * m.count
     sizes = range(features.shape[1] + 1)
-    assert_proven(m, min(best_of_size(features, y, k, loss=loss) + price * k for k in sizes))
+    assert_proven(m, min(best_of_size(features, y, k, loss=loss) + penalty * k for k in sizes))
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_bounds_that_other_subsets_break_are_kept(seed):
+    """The fits ignore bounds, so they must hand such supports on to the perspective."""
     features, y = spoilt(np.random.default_rng(seed), "plain")
     features, y = features[:, :9] - features[:, :9].mean(axis=0), y - y.mean()
     subsets = itertools.combinations(range(9), 3)
@@ -116,8 +116,7 @@ def test_bounds_that_other_subsets_break_are_kept(seed):
     m = model_of(features, y, 3)
     m.b.setlb(-0.5)
     m.b.setub(0.5)
-    assert SolverFactory("cc_salm").solve(m, rel_gap=0).extra_info.is_proven
-    assert pyo.value(m.fit) == pytest.approx(best, rel=1e-6)
+    assert_proven(m, best)
 
 
 LOSSES = ["logistic", "poisson", "huber", "multinomial"]
