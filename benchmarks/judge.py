@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import pyomo.environ as pyo
 
-from pyomo_cc.modeling.declaration import own_constraints, read_declarations
+from pyomo_cc.modeling.declaration import constraints_without_guards, read_declarations
 
 ZERO = 1e-6
 TOLERANCE = 1e-6
@@ -30,7 +30,7 @@ class Judge:
     def __init__(self, model: pyo.ConcreteModel) -> None:
         self._objective = model.objective.expr
         self._bounds = [(x, *x.bounds) for x in model.component_data_objects(pyo.Var)]
-        self._rows = list(own_constraints(model))
+        self._rows = list(constraints_without_guards(model))
         self.limits = read_declarations(model)
 
     def has_answer(self) -> bool:

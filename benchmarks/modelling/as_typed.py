@@ -15,7 +15,7 @@ from benchmarks.isolation import use_one_thread
 from benchmarks.modelling.typings import KINDS, build
 from benchmarks.timing import timed, warm_up
 from pyomo_cc import CardinalityConstraint
-from pyomo_cc.modeling.declaration import own_constraints
+from pyomo_cc.modeling.declaration import constraints_without_guards
 
 GAP, SECONDS = 1e-4, 20
 
@@ -33,7 +33,7 @@ def solved(m: Any, value: Any) -> Outcome:
     solver = pyo.SolverFactory("cc_salm")
     results, seconds = timed(lambda: solver.solve(m, rel_gap=GAP, time_limit=SECONDS))
     bound, best = results.problem.lower_bound, results.problem.upper_bound
-    is_sound = all(row.slack() > -1e-6 for row in own_constraints(m))
+    is_sound = all(row.slack() > -1e-6 for row in constraints_without_guards(m))
     is_sound &= abs(pyo.value(m.objective) - best) <= 1e-7 * abs(best) + 1e-10
     return Outcome(value(), bound, best - bound <= GAP * abs(best), is_sound, seconds)
 

@@ -14,7 +14,7 @@ from pyomo.contrib.solver.common.factory import SolverFactory
 from benchmarks.engineering.plain import native_program
 from benchmarks.nonconvex.families import FAMILIES
 from benchmarks.timing import warm_up
-from pyomo_cc.modeling.declaration import own_constraints, read_declaration
+from pyomo_cc.modeling.declaration import constraints_without_guards, read_declaration
 from pyomo_cc.modeling.zeros import term_size
 from pyomo_cc.parts import switched_off
 from pyomo_cc.search.starts import NONCONVEX_KINDS, SALM, SALM_NEARBY
@@ -149,5 +149,6 @@ def is_feasible(model: Any) -> bool:
     limit = read_declaration(model.limit)
     count = sum(any(abs(x.value) > TOLERANCE for x in group) for group in limit.members)
     return count <= limit.kappa and all(
-        row.slack() >= -TOLERANCE * max(term_size(row.body), 1.0) for row in own_constraints(model)
+        row.slack() >= -TOLERANCE * max(term_size(row.body), 1.0)
+        for row in constraints_without_guards(model)
     )

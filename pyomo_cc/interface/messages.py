@@ -3,7 +3,7 @@
 import numpy as np
 
 from pyomo_cc.presolve.presolved import PresolvedProblem
-from pyomo_cc.problem.culprit import find_nonconvex_term
+from pyomo_cc.problem.convexity import find_nonconvex_term
 from pyomo_cc.problem.feasibility import relative_violations
 from pyomo_cc.results.report import StationarityReport
 from pyomo_cc.run.bound import BoundSource
@@ -243,7 +243,7 @@ def _violated(translation: Translation, presolved: PresolvedProblem, solution: S
     for limit in broken[: _SHOWN_VIOLATIONS * (solution.bound.needs_limits is not False)]:
         parts.append(f"the limit '{translation.declarations[limit].component.name}'")
     if not problem.discrete.admits(x):
-        parts.append(f"'{translation.choice_name(int(problem.discrete.distances(x).argmax()))}'")
+        parts.append(f"'{translation.discrete_name(int(problem.discrete.distances(x).argmax()))}'")
     text = f" Most violated at the nearest point are {', '.join(parts)}." if parts else ""
     if not np.isfinite(values[0]):
         text += f" The objective '{translation.objective.name}' is not defined there."

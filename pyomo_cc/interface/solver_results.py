@@ -24,11 +24,11 @@ from pyomo_cc.interface.answers import CONDITIONS, Answer, statistics_of
 from pyomo_cc.interface.call import OUT_OF_TIME, Call, OutOfTimeError
 from pyomo_cc.interface.log import Log
 from pyomo_cc.interface.options import Options
-from pyomo_cc.modeling.declaration import own_constraints
+from pyomo_cc.modeling.declaration import constraints_without_guards
 from pyomo_cc.results.points import NoPointLoader, PointLoader, RankedSolutions
 from pyomo_cc.run.statistics import Statistics
 from pyomo_cc.solve.solution import Termination
-from pyomo_cc.translate.screening import NoObjective, only_objective
+from pyomo_cc.translate.components import NoObjective, only_objective
 
 _NO_TIME = "The time limit was reached. The point is feasible, and the best that was found."
 _FEASIBLE = "The point is feasible, and the model has no objective to improve."
@@ -135,7 +135,7 @@ def _describe_problem(problem: Any, model: Any, results: Results) -> None:
     objective = only_objective(model)
     problem.name, problem.sense = model.name, objective.sense
     problem.number_of_objectives = 0 if isinstance(objective, NoObjective) else 1
-    problem.number_of_constraints = sum(1 for _ in own_constraints(model))
+    problem.number_of_constraints = sum(1 for _ in constraints_without_guards(model))
     problem.number_of_variables = sum(not v.fixed for v in model.component_data_objects(Var))
     sides = ("lower_bound", "upper_bound")[:: 1 if objective.is_minimizing() else -1]
     if results.objective_bound is not None:

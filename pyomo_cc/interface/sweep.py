@@ -31,7 +31,7 @@ from pyomo_cc.solve.sizes import solve_sizes
 from pyomo_cc.solve.solution import History, Solution, Termination
 from pyomo_cc.solve.solve import improve_from, solve
 from pyomo_cc.subsolvers.base import NlpSolver
-from pyomo_cc.translate.screening import check_components
+from pyomo_cc.translate.components import check_components
 
 _BAR_WIDTH = 30
 # Of a time limit. The rest is for warm starts, which achieve more when time is short.

@@ -92,7 +92,9 @@ def read_declarations(block: BlockData, *, transformed: bool = False) -> list[De
     ]
 
 
-def own_constraints(block: BlockData, *, transformed: bool = False) -> Iterator[ConstraintData]:
+def constraints_without_guards(
+    block: BlockData, *, transformed: bool = False
+) -> Iterator[ConstraintData]:
     """Yield the active Constraints in `block`, without the guards of cardinality constraints.
 
     With `transformed`, those that this package's transformations generated are left out too.

@@ -236,7 +236,7 @@ def pairs(nodes: int, size: int) -> float:
     return 100 + nodes * size * size / 300
 
 
-def sifting(nodes: int, entries: int) -> float:
+def batch_handling(nodes: int, entries: int) -> float:
     """Return the work of handling a batch of nodes, without the fits that bound them."""
     return 500 + nodes * (12 + entries / 10)
 

@@ -19,7 +19,7 @@ from pyomo_cc.presolve.reduction import (
     Multipliers,
     Reduction,
     keep_rows,
-    lagrangian_slopes,
+    lagrangian_gradient,
     net_sides,
     spread,
 )
@@ -164,7 +164,7 @@ def absorb_simple_rows(problem: Problem, tolerance: float) -> Reduction:
         of_rows = spread(multipliers.rows, rows, problem.row_count)
         if not len(single):
             return multipliers._replace(rows=of_rows)
-        residual = (lagrangian_slopes(problem, x, of_rows) + multipliers.gamma)[columns]
+        residual = (lagrangian_gradient(problem, x, of_rows) + multipliers.gamma)[columns]
         bounds = np.where(residual > 0, floors, caps)
         binding = ~kept[single] & np.isclose(x[columns], bounds, RESOLUTION, RESOLUTION)
         first = np.flatnonzero(binding)[np.unique(columns[binding], return_index=True)[1]]

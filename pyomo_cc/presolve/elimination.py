@@ -28,7 +28,7 @@ from pyomo_cc.presolve.reduction import (
     Reduction,
     keep_columns,
     keep_rows,
-    lagrangian_slopes,
+    lagrangian_gradient,
     net_sides,
     spread,
     without_rows,
@@ -135,7 +135,7 @@ def eliminate_defined(problem: Problem, tolerance: float) -> Reduction | None:
         """Choose each defining row's multiplier so that the Lagrangian is stationary in ``v``."""
         of_rows = multipliers.rows.copy()
         of_rows[rows] = 0.0
-        residual = lagrangian_slopes(problem, restore(x), of_rows)[pivots]
+        residual = lagrangian_gradient(problem, restore(x), of_rows)[pivots]
         of_rows[rows] = multipliers.rows[rows] - residual / slopes
         return Multipliers(of_rows, spread(multipliers.gamma, columns, problem.size))
 

@@ -208,6 +208,6 @@ def spread(values: Vector, positions: Indices, length: int) -> Vector:
     return result
 
 
-def lagrangian_slopes(problem: Problem, x: Vector, multipliers: Vector) -> Vector:
+def lagrangian_gradient(problem: Problem, x: Vector, multipliers: Vector) -> Vector:
     """Return the gradient of the Lagrangian at ``x``. Undefined derivatives count as zero."""
     return np.r_[1.0, multipliers] @ finite_part(problem.functions.at(x).jacobian)

@@ -146,7 +146,7 @@ class IndicatorClasses(Indicators):
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
-        self.priced: Indices = self.entries.variable
+        self.variable_limits: Indices = self.entries.variable
         """The limits whose kappa is a variable."""
         self.uncounted: list[int] = np.flatnonzero(~problem.counted).tolist()
         self.epigraphs, self.parts = problem.epigraphs, problem.parts

@@ -104,7 +104,7 @@ def straightened(problem: Problem, direction: Vector) -> Vector:
     return direction
 
 
-def runaway_direction(
+def direction_without_minimum(
     problem: Problem, x: Vector, multipliers: Vector, tolerance: float
 ) -> tuple[Vector, float] | None:
     """Return a direction along which a convex objective falls for ever towards a finite limit.

@@ -17,7 +17,7 @@ from pyomo_cc.problem.discrete import BoundChange, Changed
 from pyomo_cc.problem.propagator import ON, OPEN, Decisions, Domain, Propagator, States
 from pyomo_cc.supports.candidate import Candidate
 from pyomo_cc.tree.goal import Goal
-from pyomo_cc.tree.tree import Node, Successors, Structure
+from pyomo_cc.tree.tree import Node, Structure, Successors
 
 # A node that will stay open needs its bound only to this share of its distance from the cutoff.
 _SLACK = 0.1

@@ -182,7 +182,7 @@ def estimate(
         curvature + cross_terms * shares,
         _FORCED_SWAP * np.abs(values)[:, None],
     )
-    if len(classes.priced):
+    if len(classes.variable_limits):
         costs = _costs_of_counting(subproblems, current, model)
         drop, add = drop - costs[leaving], add + costs[entering]
         swap += costs[entering] - costs[leaving, None]
@@ -257,8 +257,8 @@ def _costs_of_counting(subproblems: SupportSolver, current: Candidate, model: Lo
     """Return what each variable costs by being counted in limits whose kappa is a variable."""
     classes, columns = subproblems.classes, subproblems.problem.entries.count_columns
     of_limits = np.zeros(len(classes.kappa))
-    is_full = current.x[columns] < classes.counts(current.support)[classes.priced] + 1
-    of_limits[classes.priced] = np.maximum(model.slopes[columns], 0.0) * is_full
+    is_full = current.x[columns] < classes.counts(current.support)[classes.variable_limits] + 1
+    of_limits[classes.variable_limits] = np.maximum(model.slopes[columns], 0.0) * is_full
     lengths = [len(members) for members in classes.columns]
     of_classes = classes.incidence @ (of_limits @ classes.counting) / lengths
     return np.append(of_classes, 0.0)[classes.class_of]

@@ -66,10 +66,6 @@ class LocalSearch:
         """Return a search that may do this amount of work."""
         return cls(Descent(subproblems, subproblems.budget(amount)), rng)
 
-    @classmethod
-    def on(cls, subproblems: SupportSolver, rng: np.random.Generator, budget: float) -> LocalSearch:
-        return cls.with_work(subproblems, rng, budget - subproblems.work.spent)  # STUB
-
     def solve_on(
         self, support: Support, start: Vector, multipliers: Vector | None = None
     ) -> Candidate | None:
@@ -213,7 +209,7 @@ def round_point(
     return StartingPoint.of(candidate) if candidate else StartingPoint(support, x)
 
 
-def offer_as_it_is(run: Run, original: Vector) -> None:
+def offer_if_feasible(run: Run, original: Vector) -> None:
     """Offer a point of the original problem to the incumbent if it is feasible. Solve nothing."""
     subproblems, x = run.subproblems, run.presolved.reduce(original)
     if run.classes.admits(support := run.classes.nonzero(x)) and run.problem.discrete.admits(x):

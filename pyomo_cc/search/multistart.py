@@ -59,9 +59,9 @@ class Multistart:
         self._context = SearchContext(run, is_convex=is_convex)
         self._rng = np.random.default_rng(run.settings.seed)
         self.given = given
-        """The points that no start has begun from yet. `walk` uses one up, and `salm` adds one."""
+        """The points that no start has used yet. `tabu_search` takes one, and `salm` adds one."""
         self.elite: list[Candidate] = []
-        """The best points of `walk`, on which `from_many_starts` builds."""
+        """The best points of `tabu_search`, on which `from_many_starts` builds."""
         self.effort: Effort | None = None
         """The work for `from_many_starts`. `enumerate` measures it, and lowers it on success."""
         self.is_complete = False
@@ -71,7 +71,7 @@ class Multistart:
         self.agreement: Agreement | None = None
         """The result of `from_many_starts` without convexity: how many starts reached the best."""
 
-    def walk(self) -> None:
+    def tabu_search(self) -> None:
         """Run ever longer tabu searches until they agree, which on an easy model is very soon.
 
         This does nothing unless the problem has an exact surrogate and its limits matter.

@@ -83,7 +83,9 @@ def support_of_iterate(
 ) -> tuple[Support, Vector]:
     """Return the support that an iterate of SALM rounds to, and a start for solving on it."""
     point = iterate.x if iterate.ray is None else iterate.ray
-    if len(classes.priced):  # each entry has a cost, so an interior method's noise must not count
+    if len(
+        classes.variable_limits
+    ):  # each entry has a cost, so an interior method's noise must not count
         noise = _SUPPORT_IS_CLEAR * classes.sizes(point).max(initial=0.0)
         point = np.where(np.abs(point) > noise, point, 0.0)
     # The penalty shrinks entries whose size does not matter, as in a ratio, to almost nothing.
@@ -149,7 +151,7 @@ class SalmStarts:
         subproblems, rng = self._subproblems, self._rng
         problem, classes, solver = subproblems.problem, subproblems.classes, subproblems.solver
         relaxed = problem
-        for limit in classes.priced.tolist():  # SALM needs a fixed kappa, so one is drawn
+        for limit in classes.variable_limits.tolist():  # SALM needs a fixed kappa, so one is drawn
             most = min(classes.kappa[limit], 2 * classes.counts(like)[limit] + 1)
             relaxed = relaxed.with_kappa(limit, int(rng.integers(most // 4, most + 1)))
         settings = replace(

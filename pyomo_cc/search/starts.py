@@ -27,7 +27,7 @@ from pyomo_cc.supports.candidate import Candidate, StartingPoint, random_point
 from pyomo_cc.supports.solver import SupportSolver
 from pyomo_cc.surrogate.constructions import Constructions
 from pyomo_cc.surrogate.quadratic import Minimum, Surrogate, condensed, is_eliminated
-from pyomo_cc.surrogate.tabu import TabuWalk
+from pyomo_cc.surrogate.tabu import TabuSearch
 
 # A surrogate has as many counted variables as fill a table of swaps with this many cells, and at
 # least so many times kappa.
@@ -290,7 +290,7 @@ class StartRunner:
         """Return the best point of a tabu search from this one, if the limits allow that search."""
         if not self.context.counts_variables:
             return point
-        walk = TabuWalk(surrogate, point, self.rng, self.subproblems.work)
+        walk = TabuSearch(surrogate, point, self.rng, self.subproblems.work)
         class_of = self.subproblems.classes.class_of[surrogate.columns]
 
         def is_searched(columns: Indices) -> bool:
@@ -330,7 +330,7 @@ def _at_random(runner: StartRunner, _: StartingPoint) -> StartingPoint:
     known = len(runner.start.point.support)
     # On a convex model a descent fills a small support well. On others it may never leave zero.
     size = int(rng.integers(1, 2 + known)) if runner.context.is_convex else len(classes)
-    if len(classes.priced):
+    if len(classes.variable_limits):
         size = min(size, int(rng.integers(1, 3 + 2 * known)))
     order = rng.permutation(len(classes)).tolist()
     support = classes.fill(order[:size], order)

@@ -21,17 +21,17 @@ from pyomo_cc.presolve.cleaning import (
 from pyomo_cc.presolve.presolved import PresolvedProblem
 from pyomo_cc.presolve.reduction import Multipliers
 from pyomo_cc.problem.feasibility import is_feasible
-from pyomo_cc.problem.rays import runaway_direction
+from pyomo_cc.problem.rays import direction_without_minimum
 from pyomo_cc.run.bound import Bound, BoundSource
 from pyomo_cc.run.incumbent import margins_at
 from pyomo_cc.run.run import Run
 from pyomo_cc.salm.algorithm import iteration_at
+from pyomo_cc.search.estimates import LocalModel
 from pyomo_cc.solve.contradictions import Contradiction
 from pyomo_cc.solve.solution import History, Runaway, Solution, Termination
 from pyomo_cc.solve.state import SolveState
 from pyomo_cc.subsolvers.base import Status
 from pyomo_cc.supports.candidate import Candidate
-from pyomo_cc.supports.pricing import LocalModel
 from pyomo_cc.supports.solver import SupportSolver
 
 
@@ -144,7 +144,7 @@ def _with_runaway(run: Run, best: Candidate, bound: Bound) -> tuple[Candidate, R
         return best, Runaway(int(np.abs(presolved.restore(best.x)).argmax()), is_certain)
     found = None
     if bound.is_of_a_convex_problem:
-        found = runaway_direction(problem, best.x, best.multipliers, presolved.tolerance)
+        found = direction_without_minimum(problem, best.x, best.multipliers, presolved.tolerance)
     if found is None:
         return best, None
     direction, share = found

@@ -9,7 +9,7 @@ from pyomo_cc.numerics.tolerances import HUGE
 from pyomo_cc.numerics.work import WORK_PER_SECOND
 from pyomo_cc.presolve.presolved import PresolvedProblem
 from pyomo_cc.run.run import Run, check_capacity
-from pyomo_cc.search.local_search import offer_as_it_is, round_point
+from pyomo_cc.search.local_search import offer_if_feasible, round_point
 from pyomo_cc.search.unlimited import UnlimitedSolution, solve_unlimited
 from pyomo_cc.solve.state import SolveState
 from pyomo_cc.subsolvers.base import ProblemProgram, Status
@@ -89,6 +89,6 @@ def _round_again(state: SolveState, presolved: PresolvedProblem, x: Vector) -> N
     again = Run.of(presolved, run.settings, run.resources)
     found = _round_both(again, presolved.reduce(x))
     if best:
-        offer_as_it_is(again, run.presolved.restore(best.x))
+        offer_if_feasible(again, run.presolved.restore(best.x))
     if again.incumbent.best or not best:
         state.run, (state.unlimited, state.starts) = again, found

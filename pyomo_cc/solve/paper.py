@@ -43,7 +43,7 @@ class _Shared(NamedTuple):
     clock: Clock
 
 
-def with_heavy_rows(run: Run) -> Run:
+def with_weighted_constraints(run: Run) -> Run:
     """Return a new run in which the general constraints are scaled up.
 
     SALM has one penalty for all constraints. Without this weight, it would choose the support

@@ -48,7 +48,7 @@ def solve_sizes(
         return {}
     run = state.run
     with run.stats.stage("search"):
-        state.search.walk()
+        state.search.tabu_search()
     with run.stats.stage("tree"):
         chosen = state.prover.choose_tree()
         if not isinstance(relaxation := chosen.relaxations[0], SubsetRelaxation):

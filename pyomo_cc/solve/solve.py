@@ -11,13 +11,13 @@ from pyomo_cc.problem.problem import Problem
 from pyomo_cc.run.run import GivenPoint, Resources, Run, require_hessian
 from pyomo_cc.run.statistics import Observer, Statistics
 from pyomo_cc.search.enumeration import search_around_listed
-from pyomo_cc.search.local_search import offer_as_it_is, search_from
+from pyomo_cc.search.local_search import offer_if_feasible, search_from
 from pyomo_cc.search.multistart import Multistart
 from pyomo_cc.settings import Settings
 from pyomo_cc.solve import first_points, retries
 from pyomo_cc.solve.conclusion import conclude
 from pyomo_cc.solve.contradictions import find_contradiction
-from pyomo_cc.solve.paper import best_of_starts, with_heavy_rows
+from pyomo_cc.solve.paper import best_of_starts, with_weighted_constraints
 from pyomo_cc.solve.prover import Prover, in_original_terms
 from pyomo_cc.solve.solution import Solution, Termination
 from pyomo_cc.solve.state import SolveState, Stage, run_stages
@@ -112,7 +112,7 @@ def _is_worth_a_search(state: SolveState) -> bool:
 
 def _needs_a_cutoff(state: SolveState) -> bool:
     """The tree can prune for a list of solutions only once that list is full."""
-    return _has_a_gap(state) and state.prover.is_convex
+    return _has_a_gap(state) and state.prover.has_relaxation
 
 
 def _may_prove_early(state: SolveState) -> bool:
@@ -137,7 +137,7 @@ def _note_given_points(state: SolveState) -> None:
 
 def _offer_given_point(state: SolveState) -> None:
     if given := state.run.resources.given:
-        offer_as_it_is(state.run, given.x)
+        offer_if_feasible(state.run, given.x)
 
 
 def _look_for_contradiction(state: SolveState) -> None:
@@ -174,7 +174,7 @@ def _run_algorithm_5_1(state: SolveState) -> None:
     remedy = "Use the default preset, which works on few variables at once"
     require_hessian(state.run, state.run.problem.size, remedy)
     state.run.resources.observer.routed("Algorithm 5.1 and its polish", None)
-    state.run = with_heavy_rows(state.run)
+    state.run = with_weighted_constraints(state.run)
     state.history, _, state.cut_short = best_of_starts(state.run)
 
 
@@ -248,7 +248,7 @@ OPENING = (
 
 _SEARCH_AND_PROOF = Parts(
     *OPENING,
-    Stage("tabu search", "search", _is_worth_a_search, lambda state: state.search.walk()),
+    Stage("tabu search", "search", _is_worth_a_search, lambda state: state.search.tabu_search()),
     Stage("first list", "search", _needs_a_cutoff, _extend_list),
     Stage("first tree", "tree", _may_prove_early, lambda state: state.prover.attempt()),
     Stage("enumeration", "enumeration", _is_worth_a_search, lambda state: state.search.enumerate()),

@@ -63,7 +63,7 @@ def _assess_continuous(
     should_stop: Callable[[], bool],
     multipliers: Vector | None,
 ) -> Assessment:
-    """Run the tests of `assess_as_chosen`, taking every variable as continuous."""
+    """Run the tests of `assess_with_discrete_fixed`, taking every variable as continuous."""
     tnlp = Tnlp(point, zero_columns(point))
     fit = fit_multipliers(tnlp, multipliers, quickly=should_stop())
     result = Assessment(tnlp, fit, point.violations())
@@ -171,7 +171,7 @@ def with_discrete_fixed(point: Point, *, with_neighbours: bool = False) -> Point
     )
 
 
-def assess_as_chosen(
+def assess_with_discrete_fixed(
     point: Point,
     nonzero_y: Mask | None = None,
     should_stop: Callable[[], bool] = lambda: False,

@@ -99,7 +99,7 @@ class NlpSolver(Protocol):
         """
 
 
-def lagrangian_slopes(program: Program, x: Vector, multipliers: Vector) -> Vector:
+def lagrangian_gradient(program: Program, x: Vector, multipliers: Vector) -> Vector:
     """Return the gradient of the Lagrangian at ``x``, given the multipliers of the rows."""
     rows, columns = program.jacobian_positions
     return totals(columns, np.r_[1.0, multipliers][rows] * program.jacobian(x), len(x))

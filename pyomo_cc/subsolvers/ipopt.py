@@ -21,7 +21,14 @@ from pyomo_cc.numerics.process import (
     deferred_error,
     raise_deferred_error,
 )
-from pyomo_cc.subsolvers.base import Program, Result, Status, Tolerance, counted, lagrangian_slopes
+from pyomo_cc.subsolvers.base import (
+    Program,
+    Result,
+    Status,
+    Tolerance,
+    counted,
+    lagrangian_gradient,
+)
 
 _STATUSES = {
     "Solve_Succeeded": Status.SOLVED,
@@ -254,7 +261,7 @@ class _Call:
         given = {"x0": start, "lbx": program.lower, "ubx": program.upper}
         given.update(lbg=program.row_lower, ubg=program.row_upper)
         if multipliers is not None:
-            slopes = lagrangian_slopes(program, start, multipliers)
+            slopes = lagrangian_gradient(program, start, multipliers)
             given.update(lam_g0=multipliers, lam_x0=-finite_part(slopes))
         with _instance_for(program, options) as instance, CASADI_LOCK:
             instance.current.append(self)

@@ -28,7 +28,7 @@ from pyomo_cc.subsolvers.base import (
     Result,
     Status,
     Tolerance,
-    lagrangian_slopes,
+    lagrangian_gradient,
 )
 from pyomo_cc.subsolvers.conic import solve_conic
 from pyomo_cc.subsolvers.highs import solve_lp
@@ -301,7 +301,7 @@ class SmoothSolver:
             if freedom or result.status is Status.INFEASIBLE:
                 return result
             if result.status is Status.SOLVED:
-                slopes = lagrangian_slopes(program, result.x, result.multipliers)
+                slopes = lagrangian_gradient(program, result.x, result.multipliers)
                 if np.allclose(problem.clip(result.x - slopes), result.x, 0, RESOLUTION):
                     return result
                 start = result.x

@@ -191,7 +191,12 @@ class SupportSolver:
         best = _search_depth_first(
             self, roots, columns, start[columns], multipliers, cutoff, exhaustive=exhaustive
         )
-        if len(classes.priced) and best and best.support < support and not best.is_unbounded:
+        if (
+            len(classes.variable_limits)
+            and best
+            and best.support < support
+            and not best.is_unbounded
+        ):
             # Kappa is a variable, and entries that stayed at zero need not count towards it.
             return self.solve(best.support, best.x, best.multipliers, as_chosen=True) or best
         return best

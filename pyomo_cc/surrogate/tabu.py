@@ -48,7 +48,7 @@ class _Optimum(NamedTuple):
     """For each variable of the support, how much dropping it would raise the objective."""
 
 
-class TabuWalk:
+class TabuSearch:
     """One tabu search on a surrogate from a given point. Its work is added to ``spent``."""
 
     def __init__(

@@ -16,8 +16,8 @@ from pyomo.core.expr import AbsExpression
 
 from pyomo_cc.modeling.declaration import (
     Declaration,
+    constraints_without_guards,
     fixed_by_tnlp,
-    own_constraints,
     read_declarations,
 )
 from pyomo_cc.modeling.guard import violations_in
@@ -123,7 +123,7 @@ class Translation:
             return self._kink_name(kinks.owners[row - kinks.rows[0]])
         return next(item.name for item in self.lifted if item.row == row)
 
-    def choice_name(self, choice: int) -> str:
+    def discrete_name(self, choice: int) -> str:
         """Return the name of a discrete condition. The integers come first, and then the sets."""
         discrete = self.problem.discrete
         if choice < len(discrete.integers):
@@ -206,7 +206,7 @@ class _Reading:
         self._model, self._objective = model, only_objective(model)
         self._sign = 1.0 if self._objective.is_minimizing() else -1.0
         self._declarations = read_declarations(model, transformed=transformed)
-        self._constraints = list(own_constraints(model, transformed=transformed))
+        self._constraints = list(constraints_without_guards(model, transformed=transformed))
         self._declared = list(model.component_data_objects(pyo.Var, descend_into=True))
         freed = fixed_by_tnlp(model) if transformed else ()
         self._reader = reader = Reader(self._declared, freed, checkpoint, treatments)

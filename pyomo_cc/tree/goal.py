@@ -110,7 +110,7 @@ class NodeHeuristics:
         best, before = self._incumbent.best, self.subproblems.work.spent
         allowed = _DESCENT_SHARE * before - self._descent_work
         if best and best is not self._descended and not best.is_unbounded and allowed > 0:
-            search = LocalSearch.on(self.subproblems, self._rng, before + 2 * allowed)
+            search = LocalSearch.with_work(self.subproblems, self._rng, 2 * allowed)
             self._incumbent.offer(search.improve(best, 0))
             self._descent_work += self.subproblems.work.spent - before
             if self._incumbent.best is best:

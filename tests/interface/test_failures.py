@@ -177,7 +177,9 @@ def test_running_out_of_memory_while_tagging_loses_neither_the_point_nor_its_dua
     def exhausted(*_):
         raise MemoryError("std::bad_alloc")
 
-    monkeypatch.setattr("pyomo_cc.interface.diagnostics.diagnosis.assess_as_chosen", exhausted)
+    monkeypatch.setattr(
+        "pyomo_cc.interface.diagnostics.diagnosis.assess_with_discrete_fixed", exhausted
+    )
     m = with_suffixes(nearest())
     results = legacy().solve(m)
     pyo.assert_optimal_termination(results)

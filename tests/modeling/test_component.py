@@ -11,7 +11,7 @@ import pyomo.environ as pyo
 import pytest
 
 from pyomo_cc import CardinalityConstraint
-from pyomo_cc.modeling.declaration import own_constraints, read_declarations
+from pyomo_cc.modeling.declaration import constraints_without_guards, read_declarations
 
 
 def read(model):
@@ -185,7 +185,7 @@ def test_activation_of_members_components_and_parents(m):
     ]:
         step()
         assert [d.kappa for d in read_declarations(m)] == kappas
-        assert [c.name for c in own_constraints(m)] == ["total"]
+        assert [c.name for c in constraints_without_guards(m)] == ["total"]
 
 
 def test_a_block_may_be_built_before_it_joins_the_model(m):

@@ -11,9 +11,9 @@ from pyomo.contrib.solver.common.results import TerminationCondition
 
 from pyomo_cc import CardinalityConstraint
 from pyomo_cc.modeling.declaration import (
+    constraints_without_guards,
     fixed_by_tnlp,
     is_generated,
-    own_constraints,
     read_declarations,
 )
 
@@ -88,14 +88,14 @@ def test_reading_a_transformed_model(limited, name):
     first, _ = read_declarations(limited, transformed=True)
     assert (first.y is not None) == (name == "cc.relaxation")
     assert len(fixed_by_tnlp(limited)) == (3 if name == "cc.tnlp" else 0)
-    assert [c.name for c in own_constraints(limited, transformed=True)] == ["total"]
-    generated = [is_generated(c) for c in own_constraints(limited)]
+    assert [c.name for c in constraints_without_guards(limited, transformed=True)] == ["total"]
+    generated = [is_generated(c) for c in constraints_without_guards(limited)]
     assert generated[0] is False
     assert set(generated[1:]) == {True}
     limited.limit.deactivate()
     limited.trade.deactivate()
     assert read_declarations(limited, transformed=True) == []
-    assert [c.name for c in own_constraints(limited)] == ["total"]
+    assert [c.name for c in constraints_without_guards(limited)] == ["total"]
 
 
 @each_transformation

@@ -30,7 +30,7 @@ from pyomo_cc.settings import Settings
 from pyomo_cc.supports import screening
 from pyomo_cc.supports.candidate import StartingPoint
 from pyomo_cc.surrogate import tabu as tabu_walk
-from pyomo_cc.surrogate.tabu import TabuWalk
+from pyomo_cc.surrogate.tabu import TabuSearch
 from pyomo_cc.translate.model import translate
 from tests.search.instances import (
     assignment,
@@ -94,10 +94,10 @@ MECHANISMS = {
     "crossover": Mechanism(wide_portfolio, (planning, "_crossover", uncrossed), starts=10),
 }
 ON_SURROGATES = {
-    "uphill swaps": Mechanism(regression, (TabuWalk, "_swap", lambda _: False)),
-    "tenures": Mechanism(regression, (TabuWalk, "_tenure", lambda *_: 0)),
+    "uphill swaps": Mechanism(regression, (TabuSearch, "_swap", lambda _: False)),
+    "tenures": Mechanism(regression, (TabuSearch, "_tenure", lambda *_: 0)),
     "removing entries": Mechanism(
-        wide_regression, (TabuWalk, "_remove_some", lambda *_: None), patience=4
+        wide_regression, (TabuSearch, "_remove_some", lambda *_: None), patience=4
     ),
     "enlarging the support": Mechanism(steps, (tabu_walk, "_ENLARGED_SHARE", 0), patience=3),
     "thresholding": Mechanism(masked, "thresholding start", starts=2, patience=4),
@@ -218,7 +218,7 @@ def test_the_walk_has_most_optima_before_the_proof_begins():
         with np.errstate(all="ignore"):
             run, unlimited, given = first_points(run_on(instance := regression(seed), 1))
             before.append(value_of(run))
-            multistart.Multistart(run, given, unlimited, is_convex=True).walk()
+            multistart.Multistart(run, given, unlimited, is_convex=True).tabu_search()
         after.append(value_of(run))
         optima.append(instance.optimum())
     assert wins(optima, after) < len(SEEDS) / 2 < wins(optima, before)

@@ -12,7 +12,7 @@ from scipy.optimize import linprog
 from benchmarks.nonconvex import design, runs
 from benchmarks.nonconvex.families import FAMILIES
 from pyomo_cc import CardinalityConstraint
-from pyomo_cc.modeling.declaration import own_constraints
+from pyomo_cc.modeling.declaration import constraints_without_guards
 from pyomo_cc.presolve.presolved import PresolvedProblem
 from pyomo_cc.run.run import Resources, Run
 from pyomo_cc.search import multistart, planning
@@ -229,7 +229,7 @@ def test_each_family_is_seeded_and_a_dense_point_is_refused(family):
             x.set_value(x.value if x.fixed else 0.7, skip_validation=True)
 
     def numbers(m):
-        return [m.objective(), *(row.slack() for row in own_constraints(m))]
+        return [m.objective(), *(row.slack() for row in constraints_without_guards(m))]
 
     assert numbers(first) == numbers(again) != numbers(other)
     assert not runs.is_feasible(first)

@@ -19,7 +19,7 @@ from pyomo_cc.supports.candidate import StartingPoint
 from pyomo_cc.surrogate.constructions import Constructions, follow_l1_path
 from pyomo_cc.surrogate.quadratic import Minimum
 from pyomo_cc.surrogate.tableau import Tableau
-from pyomo_cc.surrogate.tabu import TabuWalk
+from pyomo_cc.surrogate.tabu import TabuSearch
 from pyomo_cc.translate.model import translate
 from tests.search.instances import dot, least_squares, portfolio, regression, spikes
 from tests.search.test_mechanisms import searched_from
@@ -47,7 +47,7 @@ def surrogate_of(m, support=frozenset()):
 
 def walked(surrogate, patience):
     start, rng = surrogate.minimum_over(NONE, Work()), np.random.default_rng(0)
-    return TabuWalk(surrogate, start, rng, Work()).run(patience, never, never)
+    return TabuSearch(surrogate, start, rng, Work()).run(patience, never, never)
 
 
 @pytest.mark.parametrize("form", ["plain", "defined"])

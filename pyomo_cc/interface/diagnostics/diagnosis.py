@@ -13,7 +13,7 @@ from pyomo_cc.numerics.matrices import Mask, Vector, finite_part
 from pyomo_cc.numerics.tolerances import FEASIBILITY
 from pyomo_cc.problem.problem import Problem
 from pyomo_cc.results.report import SequenceTerm, StationarityReport
-from pyomo_cc.stationarity.assessment import CLASSES, Assessment, assess_as_chosen
+from pyomo_cc.stationarity.assessment import CLASSES, Assessment, assess_with_discrete_fixed
 from pyomo_cc.stationarity.point import Point, Tolerances, Violation
 from pyomo_cc.translate.model import Translation
 
@@ -56,7 +56,7 @@ def diagnose(
         try:
             point = Point(problem, x, tolerances)
             nonzero_y = problem.entries.sizes(x) == 0
-            result = assess_as_chosen(point, nonzero_y, should_stop, multipliers)
+            result = assess_with_discrete_fixed(point, nonzero_y, should_stop, multipliers)
             if not any(call.record.was_skipped for call in translation.external_calls):
                 report = write_report(translation, result)
                 rows = result.tnlp.for_all_rows(result.fit.rows)
@@ -160,7 +160,7 @@ def violation_name(translation: Translation, violation: Violation) -> str:
     if violation.kind == "bound":
         return f"bounds of {translation.variable_name(violation.position)}"
     if violation.kind == "discrete":
-        return translation.choice_name(violation.position)
+        return translation.discrete_name(violation.position)
     declaration = translation.declarations[violation.position]
     if violation.kind == "count":
         return f"count of {declaration.component.name}"

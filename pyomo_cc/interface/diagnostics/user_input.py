@@ -22,7 +22,7 @@ from pyomo_cc.numerics.matrices import Mask, Vector, all_finite, dense
 from pyomo_cc.problem.limits import Limit
 from pyomo_cc.problem.problem import Problem
 from pyomo_cc.results.report import SequenceCheck, SequenceFailure, StationarityReport
-from pyomo_cc.stationarity.assessment import assess_as_chosen, with_discrete_fixed
+from pyomo_cc.stationarity.assessment import assess_with_discrete_fixed, with_discrete_fixed
 from pyomo_cc.stationarity.point import CLEARLY, Point, Tolerances
 from pyomo_cc.stationarity.regularity import theta_contains
 from pyomo_cc.stationarity.sequences import Term, check_terms
@@ -45,7 +45,7 @@ def classify_current_point(
     with np.errstate(all="ignore"):
         point = _current_point(translation, tolerances, zero_tol)
         nonzero_y, y_note = _read_y(translation, point)
-        result = assess_as_chosen(point, nonzero_y)
+        result = assess_with_discrete_fixed(point, nonzero_y)
     notes = []
     if y_note and not result.violations:
         result.verdicts["CC-S"] = False

@@ -27,7 +27,7 @@ from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 from pyomo.core.expr.visitor import ExpressionReplacementVisitor, identify_variables
 from pyomo.repn import generate_standard_repn
 
-from pyomo_cc.modeling.declaration import fixed_by_tnlp, own_constraints
+from pyomo_cc.modeling.declaration import constraints_without_guards, fixed_by_tnlp
 from pyomo_cc.modeling.entries import nodes_of
 from pyomo_cc.modeling.quantities import is_variable
 from pyomo_cc.modeling.zeros import ROUNDING
@@ -72,7 +72,7 @@ def implied_intervals(model: BlockData, members: list[Any]) -> list[Interval]:
     The intervals come from Pyomo's feasibility-based bound tightening (FBBT). The model is left
     as it was.
     """
-    own = list(own_constraints(model, transformed=True)) if members else []
+    own = list(constraints_without_guards(model, transformed=True)) if members else []
     # FBBT warns of each expression that it cannot use, which only makes an interval wider.
     with LoggingIntercept(module="pyomo.contrib.fbbt"), ExitStack() as undo:
         for variable in fixed_by_tnlp(model.model()):

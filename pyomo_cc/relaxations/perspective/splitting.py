@@ -28,8 +28,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg.lapack import dposv, dpotrf, dpotri
 
-from pyomo_cc.functions.functions import Functions
-from pyomo_cc.functions.summands import Summand, flattened, summands_of, with_summands
+from pyomo_cc.functions.functions import Functions, Summand, flattened, summands_of, with_summands
 from pyomo_cc.numerics import work as cost
 from pyomo_cc.numerics.linear_algebra import least_eigenvalue, shifted, unit_diagonal
 from pyomo_cc.numerics.matrices import (

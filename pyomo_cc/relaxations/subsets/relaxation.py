@@ -29,7 +29,7 @@ from pyomo_cc.relaxations.subsets.fits import Fits
 from pyomo_cc.relaxations.subsets.smooth import Smooth, read_losses
 from pyomo_cc.relaxations.subsets.squares import Squares, factored
 from pyomo_cc.tree.goal import Goal
-from pyomo_cc.tree.tree import Node, Successors, Structure
+from pyomo_cc.tree.tree import Node, Structure, Successors
 
 # A node with more candidate supports than this for each entry is branched on instead, as a better
 # incumbent is then near.
@@ -119,7 +119,7 @@ class SubsetRelaxation:
         states = np.array([node.decisions.states for node in nodes])
         bounds = np.array([node.bound for node in nodes])
         starts = np.array([node.warm_start for node in nodes])
-        self._work.add(cost.sifting(*states.shape))
+        self._work.add(cost.batch_handling(*states.shape))
         room = len(penalties) - 1 - (states[:, :-1] == ON).sum(axis=1)
         is_end = room <= self._fits.depth
         of_ends = _penalties_ahead(penalties, states[is_end], self._fits.depth)
@@ -244,7 +244,7 @@ def is_subset_selection(problem: Problem, indicators: Indicators) -> bool:
 
 
 def _penalties_ahead(penalties: Vector, states: States, most: int) -> Vector:
-    """Return each node's penalty with 0 to ``most`` more entries, or infinity if they do not fit."""
+    """Return each node's penalty with 0 to ``most`` more entries, or infinity if too many."""
     added = np.arange(1 + most)
     counts = (states[:, :-1] == ON).sum(axis=1)[:, None] + added
     penalties = np.r_[penalties, np.inf][np.minimum(counts, len(penalties))]

@@ -18,8 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import xlogy
 
-from pyomo_cc.functions.functions import Functions
-from pyomo_cc.functions.summands import Summand, flattened, summands_of
+from pyomo_cc.functions.functions import Functions, Summand, flattened, summands_of
 from pyomo_cc.numerics import work as cost
 from pyomo_cc.numerics.clock import Clock
 from pyomo_cc.numerics.matrices import Indices, Mask, Vector, dense

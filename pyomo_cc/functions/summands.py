@@ -1,1 +1,0 @@
-from pyomo_cc.functions.functions import Summand, flattened, summands_of, with_summands  # noqa: F401  STUB
