@@ -29,6 +29,8 @@ _PROOFS = {
     BoundSource.CERTIFICATES: "the model is convex, and a certified bound meets the objective",
     BoundSource.SHIFTED: "the model is convex but for the rounding of its data, and a certified "
     "bound that allows for this meets the objective",
+    BoundSource.HALVES: "the model is convex once its nonlinear equalities are relaxed to "
+    "inequalities, and a certified bound on that relaxation meets the objective",
     BoundSource.HIGHS: "the model is linear, and the bound from HiGHS meets the objective",
 }
 _INFEASIBILITIES = {

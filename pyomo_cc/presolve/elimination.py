@@ -1,13 +1,16 @@
-"""Presolve steps that remove uncounted variables: defined variables, epigraphs and shifts."""
+"""Presolve steps that remove uncounted variables: definitions, states, epigraphs and shifts."""
 
 from dataclasses import replace
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sp
+from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from pyomo_cc.functions.evaluation import TapeStage
 from pyomo_cc.functions.outer import Outer
 from pyomo_cc.functions.tape import Piece, Tape
+from pyomo_cc.numerics.linear_algebra import with_unit_rows
 from pyomo_cc.numerics.matrices import (
     Indices,
     Mask,
@@ -19,8 +22,10 @@ from pyomo_cc.numerics.matrices import (
     pattern,
     quotient,
     row_counts,
+    scaled,
     totals,
     triplets,
+    with_short_indices,
 )
 from pyomo_cc.numerics.tolerances import without_rounding
 from pyomo_cc.presolve.reduction import (
@@ -42,6 +47,11 @@ from pyomo_cc.problem.problem import Problem
 _MOST_UNCOUNTED = 3
 # One pass may add this many nonzeros, which take some hundred MiB.
 _FILL_ALLOWED = 2e7
+# States are substituted out only if the dense matrices that this takes have at most so many cells.
+_CONDENSED_CELLS = 1_500_000
+# State equations that magnify an error by more than this are left as they are. The terms of the
+# condensed problem would cancel, and cost the digits that a proof needs.
+_MOST_GROWTH = 1e5
 
 
 def _choose_pivots(problem: Problem) -> tuple[Indices, Indices]:
@@ -140,6 +150,99 @@ def eliminate_defined(problem: Problem, tolerance: float) -> Reduction | None:
         return Multipliers(of_rows, spread(multipliers.gamma, columns, problem.size))
 
     return Reduction(reduced, columns, np.arange(problem.row_count), restore, restore_multipliers)
+
+
+def eliminate_states(problem: Problem, tolerance: float) -> Reduction | None:
+    """Substitute out the uncounted variables that a system of linear equalities determines.
+
+    With these states ``s`` and the other variables ``x``::
+
+        A s + B x = b    becomes    s = inv(A) (b - B x),
+
+    and each equality becomes a row that holds the bounds of one state. The objective then curves
+    in the counted variables themselves, which is what the relaxations need. A linear model gains
+    nothing by that, and one with nonlinear equalities needs its sparsity.
+    """
+    functions = problem.functions
+    is_equality = problem.row_lower == problem.row_upper
+    if functions.is_affine[0] or not functions.is_affine[1:][is_equality].all():
+        return None
+    if (chosen := _choose_states(problem)) is None:
+        return None
+    rows, states, inverse = chosen
+    columns = np.setdiff1d(np.arange(problem.size), states)
+    equations = sp.csr_array(functions.linear)[rows + 1]
+    constants = functions.constants[rows + 1]
+    sides = without_rounding(problem.row_lower[rows] - constants, np.abs(constants))
+    right = np.c_[-dense(equations[:, columns]), sides]
+    # One step of refinement in extended precision leaves each coefficient exact but for rounding.
+    solved = inverse @ right
+    residual = right - equations[:, states].astype(np.longdouble) @ solved
+    solved = without_rounding(solved + inverse @ residual.astype(float), abs(inverse) @ abs(right))
+    order = np.argsort(np.r_[columns, states])
+    expansion = sp.csr_array(sp.vstack([sp.identity(len(columns)), sp.csr_array(solved[:, :-1])]))
+    expansion, shift = expansion[order], spread(solved[:, -1], states, problem.size)
+
+    is_kept = 1.0 - spread(np.ones(len(rows)), rows + 1, len(functions.constants))
+    picks = assemble(rows + 1, states, np.ones(len(rows)), functions.linear.shape)
+    linear, constants = add(scaled(functions.linear, is_kept), picks), functions.constants * is_kept
+    functions = replace(functions, linear=linear, constants=constants).substitute(expansion, shift)
+    lower, upper = problem.row_lower.copy(), problem.row_upper.copy()
+    lower[rows], upper[rows] = problem.lower[states], problem.upper[states]
+    reduced = replace(problem, functions=functions, row_lower=lower, row_upper=upper)
+
+    def restore(x: Vector) -> Vector:
+        return without_rounding(expansion @ x + shift, abs(expansion) @ np.abs(x) + np.abs(shift))
+
+    def restore_multipliers(x: Vector, multipliers: Multipliers) -> Multipliers:
+        """Choose the equalities' multipliers so that the Lagrangian is stationary in the states."""
+        of_rows = multipliers.rows.copy()
+        of_rows[rows] = 0.0
+        slopes = lagrangian_gradient(problem, restore(x), of_rows)[states] + multipliers.rows[rows]
+        of_rows[rows] = -slopes @ inverse
+        return Multipliers(of_rows, spread(multipliers.gamma, columns, problem.size))
+
+    all_rows = np.arange(problem.row_count)
+    return Reduction(
+        keep_columns(reduced, columns), columns, all_rows, restore, restore_multipliers
+    )
+
+
+def _choose_states(problem: Problem) -> tuple[Indices, Indices, Vector] | None:
+    """Return equalities, as many states that they determine, and the inverse of that block.
+
+    Return None unless most of the uncounted variables would go, and the block is small enough and
+    well conditioned.
+    """
+    functions, rows = problem.functions, problem.linear_equalities
+    # Solvers keep to bounds at every iterate, but not to rows, so a bound that guards a log stays.
+    is_bounded = np.isfinite(problem.lower) | np.isfinite(problem.upper)
+    is_guarded = is_bounded & functions.is_in_nonpolynomial
+    is_free = problem.is_plain_continuous & (problem.lower < problem.upper)
+    candidates = np.flatnonzero(is_free & ~is_guarded)
+    if not (len(rows) and len(candidates)):
+        return None
+    block = with_short_indices(
+        sp.csr_array(sp.csr_array(functions.linear)[rows + 1][:, candidates])
+    )
+    block.eliminate_zeros()
+    is_matched = maximum_bipartite_matching(block, perm_type="column") >= 0
+    count, uses = int(is_matched.sum()), len(functions.offsets) + problem.row_count
+    cells = max(count * len(candidates), uses * (problem.size - count))
+    if 2 * count <= is_free.sum() or cells > _CONDENSED_CELLS:
+        return None
+    matrix, row_factors = with_unit_rows(dense(block[np.flatnonzero(is_matched)]))
+    transposed, column_factors = with_unit_rows(matrix.T)
+    # Partial pivoting on the transpose picks the columns that the rows determine best.
+    picked = scipy.linalg.lu(transposed)[0][:, :count].argmax(axis=0)
+    try:
+        inverse = np.linalg.inv(transposed[picked].T)
+    except np.linalg.LinAlgError:
+        return None
+    if not np.abs(inverse).sum(axis=1).max() <= _MOST_GROWTH:
+        return None
+    inverse = scaled(inverse, column_factors[picked], row_factors)
+    return rows[is_matched], candidates[picked], inverse
 
 
 def _integers_after(

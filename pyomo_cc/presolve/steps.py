@@ -15,7 +15,12 @@ from pyomo_cc.numerics.tolerances import FEASIBILITY
 from pyomo_cc.parts import Parts
 from pyomo_cc.presolve.binaries import binaries_as_counts, binaries_as_limits
 from pyomo_cc.presolve.bounds import absorb_simple_rows, tighten_big_m, with_ranges
-from pyomo_cc.presolve.elimination import eliminate_defined, eliminate_epigraph, eliminate_shifts
+from pyomo_cc.presolve.elimination import (
+    eliminate_defined,
+    eliminate_epigraph,
+    eliminate_shifts,
+    eliminate_states,
+)
 from pyomo_cc.presolve.monotone import peel_objective, peel_rows, root_cones
 from pyomo_cc.presolve.ratios import homogenise_ratio
 from pyomo_cc.presolve.reduction import Reduction
@@ -67,6 +72,7 @@ STEPS = Parts(
     PresolveStep(
         "epigraph", Phase.ELIMINATION, eliminate_epigraph, "the objective taken out of its row"
     ),
+    PresolveStep("states", Phase.AFTER_ELIMINATION, eliminate_states, "states substituted"),
     PresolveStep("shifts", Phase.AFTER_ELIMINATION, eliminate_shifts, "shifts minimised out"),
     PresolveStep("ratio", Phase.OBJECTIVE, homogenise_ratio, "the ratio made a convex objective"),
     PresolveStep(
@@ -102,16 +108,19 @@ def presolve(
                 reduction = reduction.then(replace(following, steps=words))
         return reduction
 
-    def eliminated(reduction: Reduction, chosen: list[PresolveStep]) -> Reduction:
+    def tidied(reduction: Reduction, chosen: list[PresolveStep]) -> Reduction:
         tidying = {_SIMPLE_ROWS}.intersection(STEPS)  # empty if it is switched off
+        for step in chosen:
+            if (smaller := after(reduction, [step])) is not reduction:
+                reduction = after(smaller, tidying)
+        return reduction
+
+    def eliminated(reduction: Reduction, chosen: list[PresolveStep]) -> Reduction:
         for _ in range(_PASSES):
-            size = reduction.problem.size
-            for step in chosen:
-                if (smaller := after(reduction, [step])) is not reduction:
-                    reduction = after(smaller, tidying)
+            size, reduction = reduction.problem.size, tidied(reduction, chosen)
             if reduction.problem.size == size:
                 break
-        return after(reduction, steps[Phase.AFTER_ELIMINATION])
+        return tidied(reduction, steps[Phase.AFTER_ELIMINATION])
 
     simple = after(with_ranges(problem, tolerance), steps[Phase.ROWS])
     reduction = eliminated(simple, steps[Phase.ELIMINATION])

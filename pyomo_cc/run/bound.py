@@ -18,6 +18,8 @@ class BoundSource(Enum):
     """Each leaf of the tree has a dual certificate."""
     SHIFTED = auto()
     """Each leaf has a certificate, for a relaxation that makes up for the rounding of the data."""
+    HALVES = auto()
+    """Each leaf has a certificate, for the convex halves of the nonlinear equalities."""
     HIGHS = auto()
     """The mixed-integer solver of HiGHS reports it, to its own tolerances."""
     REFUTED = auto()

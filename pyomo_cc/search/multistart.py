@@ -5,7 +5,6 @@ depends on its number, and not on how many workers there are.
 """
 
 from collections.abc import Callable
-from concurrent.futures import Executor
 from functools import partial
 
 import numpy as np
@@ -45,6 +44,10 @@ _FAR = 1e-2
 _LAST_DESCENT = 2
 
 
+AfterStart = Callable[[float, bool], bool]
+"""Hears a start's work and whether it improved the incumbent. It returns whether to stop."""
+
+
 class Multistart:
     """The search for good supports. Each of its four public methods is a stage of a solve.
 
@@ -53,9 +56,15 @@ class Multistart:
     """
 
     def __init__(
-        self, run: Run, given: list[StartingPoint], unlimited: UnlimitedSolution, *, is_convex: bool
+        self,
+        run: Run,
+        given: list[StartingPoint],
+        unlimited: UnlimitedSolution,
+        *,
+        is_convex: bool,
+        after_start: AfterStart = lambda work, has_improved: False,
     ) -> None:
-        self._run, self._unlimited = run, unlimited
+        self._run, self._unlimited, self._after_start = run, unlimited, after_start
         self._context = SearchContext(run, is_convex=is_convex)
         self._rng = np.random.default_rng(run.settings.seed)
         self.given = given
@@ -85,7 +94,8 @@ class Multistart:
             seed, patience = (run.settings.seed, number, 1), int(_EARLY_GROWTH ** (number - 2))
             return Start(seed, *planner.plan(), patience, _EARLY_BUDGET, -np.inf)
 
-        with _StartQueue(run, self._context, planner, -np.inf, source="tabu search") as queue:
+        queue = _StartQueue(run, self._context, planner, -np.inf, self._after_start, "tabu search")
+        with queue:
             while queue.is_open() and queue.work < _EARLY_WORK:
                 queue.advance(queue.done + 1, new_start)
                 if queue.done > 1 and _is_confirmed(queue.found, _EARLY_CONFIRMATIONS):
@@ -126,7 +136,7 @@ class Multistart:
             unlimited = StartingPoint(run.classes.round(x), x)
         planner = Planner(run, self._context, self.given, self.elite, self._rng, unlimited)
         planner.record(GIVEN, incumbent.best)
-        with _StartQueue(run, self._context, planner, target, run.resources.executor) as queue:
+        with _StartQueue(run, self._context, planner, target, self._after_start) as queue:
             if run.settings.starts:
                 _run_fixed_number(queue, effort, run.settings.starts)
             elif is_convex:
@@ -144,7 +154,8 @@ class _StartQueue:
     """Sends starts to the workers, and records their results in order.
 
     The log shows every start by its number and kind. If a ``source`` is given, it shows only the
-    improvements, under that name. Leaving the context cancels the starts that are still out.
+    improvements, under that name, and the starts run in this process. Leaving the context cancels
+    the starts that are still out.
     """
 
     def __init__(
@@ -153,11 +164,14 @@ class _StartQueue:
         context: SearchContext,
         planner: Planner,
         target: float,
-        executor: Executor | None = None,
+        after_start: AfterStart,
         source: str | None = None,
     ) -> None:
         self.run, self.planner, self._target, self._source = run, planner, target, source
-        self._workers = Workers(run_start, context, executor, run.clock)
+        self._workers = Workers(
+            run_start, context, None if source else run.resources.executor, run.clock
+        )
+        self._after_start, self._is_needless = after_start, False
         self._sent: list[Start] = []
         self._searched: set[Support] = set()
         self.found: list[Candidate | None] = []
@@ -178,7 +192,7 @@ class _StartQueue:
     def is_open(self) -> bool:
         """Return whether the target is still unmet, and time is left or a result is due."""
         has_more = self.done < len(self._sent) or not self.run.clock.expired()
-        return has_more and not self.run.incumbent.reaches(self._target)
+        return has_more and not (self._is_needless or self.run.incumbent.reaches(self._target))
 
     def advance(self, count: int, new_start: Callable[[int], Start]) -> None:
         """Send new starts until ``count`` have been sent in all, and record the next result."""
@@ -198,11 +212,13 @@ class _StartQueue:
             self._searched.add(found.support)
         self.planner.record(start.kind, found)
         self.consensus.record(start, found)
+        before = incumbent.best
         if self._source:
-            incumbent.offer(found, self._source if found and found.beats(incumbent.best) else None)
+            incumbent.offer(found, self._source if found and found.beats(before) else None)
         else:
             incumbent.offer(found, f"start {self.done}, {start.kind.label}")
         incumbent.offer_infeasible(violation, nearest)
+        self._is_needless = self._after_start(outcome.work, incumbent.best is not before)
 
     def full_start(self, effort: Effort, dissent: float, number: int) -> Start:
         """Return the planner's next start, with its share of the work for this much dissent."""

@@ -1,4 +1,9 @@
-"""Decides how much work the tree and HiGHS get for the proof, before the search and after it."""
+"""Decides how much work the tree and HiGHS get for the proof.
+
+The root is bounded first. If a gap is asked for, the search and the tree then take turns, and the
+search gets the larger share only while it improves the incumbent. By default the tree instead
+doubles its work for as long as a proof seems near.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -20,18 +25,19 @@ from pyomo_cc.tree.goal import Gap
 from pyomo_cc.tree.remote import explore_on_executor
 from pyomo_cc.tree.tree import Tree
 
+# In a turn, the one that leads gets this many times the work of the other.
+_LEAD = 4
 # Unless a gap is asked for, the tree gets _DIVE_WORK for a first dive, and _LEAST_WORK before the
 # search and again after it. Its work then doubles while that promises to close the gap within
-# _MOST_WORK.
+# _MOST_WORK. It goes on to _LEAD times that if the next doubling is likely to be the last.
 _DIVE_WORK = 0.3 * WORK_PER_SECOND
 _LEAST_WORK = 0.04 * WORK_PER_SECOND
 _MOST_WORK = 2 * WORK_PER_SECOND
 # The bound rises by about the same amount with each doubling of the work, and faster as the gap
 # closes. So the forecast of its rise is multiplied by this.
 _OPTIMISM = 2
-# With at most this many decisions, or a relative gap this narrow, the tree gets half of _MOST_WORK
-# however slowly its bound rises.
-_FEW, _NARROW = 24, 0.03
+# With at most this many decisions, the tree gets half of _MOST_WORK however slowly its bound rises.
+_FEW = 24
 # With discrete variables the tree is also the best search, so it gets this much work however slowly
 # its bound rises.
 _MOST_WORK_IF_DISCRETE = 8 * WORK_PER_SECOND
@@ -68,26 +74,34 @@ class Prover:
     def announce(self) -> None:
         """Tell the log how the problem will be solved, and which function is not convex, if any."""
         observer = self.run.resources.observer
+        route = "a search for a good point, and branch and bound for the proof"
         if not self.has_relaxation:
-            nonconvex = _in_original(self.run.presolved, self._structure.nonconvex or 0)
-            observer.routed("SALM and a search from many starts", False, nonconvex)
+            route = "SALM and a search from many starts"
+        elif not self.is_convex:
+            route += ", with nonlinear equalities relaxed to their convex halves"
+        elif self._uses_highs:
+            route += ", with HiGHS"
+        if self.is_convex:
+            observer.routed(route, True)
         else:
-            route = "a search for a good point, and branch and bound for the proof"
-            observer.routed(route + ", with HiGHS" * self._uses_highs, True)
+            nonconvex = _in_original(self.run.presolved, self._trees.nonconvex or 0)
+            observer.routed(route, False, nonconvex)
 
     @property
     def bound(self) -> Bound:
         """The best bound so far that no known point refutes, in the units of the scaled problem."""
         own = self._tree.bound if self._tree else Bound()
-        if not (self.has_relaxation or (own.is_infeasible and not self._has_point())):
-            return Bound(source=BoundSource.NOT_CONVEX, nonconvex=self._structure.nonconvex)
         highs, gap = self._by_highs, self._gap
+        is_bounded = self.is_convex or (self.has_relaxation and -np.inf < own.value <= gap.ceiling)
+        if not (is_bounded or (own.is_infeasible and not self._has_point())):
+            return Bound(source=BoundSource.NOT_CONVEX, nonconvex=self._trees.nonconvex)
         if own.value > gap.ceiling:
             own = Bound(source=BoundSource.CERTIFICATES)
         if self.run.incumbent.pool and own.unlisted is None:
             own = replace(own, unlisted=-np.inf, proves_list=False)
         value, source = own.value, own.source
-        source = BoundSource.SHIFTED if self._structure.shifted and self._tree else source
+        if self._tree and self.has_relaxation and self._trees.nonconvex is not None:
+            source = BoundSource.SHIFTED if self._structure.shifted else BoundSource.HALVES
         # A point below the bound of HiGHS shows that its tolerances did not suffice.
         if highs and value < min(highs.value, gap.cutoff) and highs.value <= gap.ceiling:
             value, source = highs.value, highs.source
@@ -118,6 +132,20 @@ class Prover:
         is_near = objective - bound.value <= near * abs(objective) < np.inf
         return is_near or self.is_finished or bound.value == np.inf or self.run.clock.expired()
 
+    def bound_root(self) -> None:
+        """Bound the root, which on an easy model leaves nothing for the search to do."""
+        if self.has_relaxation and not self._uses_highs and self._trees.has_one_choice():
+            self.choose_tree().explore(0.0, self.run.clock.share(_EARLY_SHARE))
+
+    def take_turn(self, searched: float, has_improved: bool) -> None:
+        """Give the tree its share after a step of the search that took this much work.
+
+        This does nothing unless a gap is asked for, and the tree has been started here.
+        """
+        run, tree = self.run, self._tree
+        if tree and self._persists and not (self._uses_highs or run.resources.executor):
+            tree.explore(searched / _LEAD if has_improved else searched * _LEAD, run.clock)
+
     def attempt(self) -> None:
         """Spend enough work to prove a small model, and leave the other time for the search."""
         if self.is_finished or self.run.clock.expired():
@@ -128,6 +156,8 @@ class Prover:
         clock = self.run.clock.share(_EARLY_SHARE)
         if self._uses_highs:
             self._before_and_by_highs(clock)
+        elif self._persists and not self.run.resources.executor:
+            self.choose_tree().explore(_MOST_WORK, clock)
         else:
             self._explore_while_promising(clock, _MOST_WORK)
         if self._problem.is_linear_program and not self._has_point():
@@ -142,7 +172,7 @@ class Prover:
             self.choose_tree().explore(turn, clock)
         if not self.is_finished:
             descend_from_incumbent(self.run, _DESCENT_SHARE * self.run.subproblems.work.spent)
-            self._ask_highs(_HIGHS_WORK, clock)
+            self._ask_highs(np.inf if self._persists else _HIGHS_WORK, clock)
 
     def finish(self) -> None:
         """Go on with the proof after the search: for a modest amount of work, or until a given gap
@@ -187,16 +217,21 @@ class Prover:
         earlier = min(in_its_race, tree.explore(0.0, clock).of_the_rest)
         tree.explore(min(_DIVE_WORK, most), clock, tree.has_dived)
         value = tree.explore(_LEAST_WORK, clock).of_the_rest
-        while not (tree.is_exhausted or clock.expired()) and (spent := tree.work.spent) < most:
-            gap = tree.goal.cutoff - value
-            is_easy = (
-                run.classes.count + len(run.problem.discrete) <= _FEW
-                or gap <= _NARROW * abs(value) < np.inf
-            )
-            is_closing = gap / np.float64(value - earlier) <= _OPTIMISM * np.log2(most / spent)
-            if not (self._problem.has_discrete or is_closing or (is_easy and spent < most / 2)):
+        while not (tree.is_exhausted or clock.expired()):
+            gap, spent = tree.goal.cutoff - value, tree.work.spent
+            doublings = gap / np.float64(value - earlier) / _OPTIMISM
+            is_easy = run.classes.count + len(run.problem.discrete) <= _FEW
+            if spent < most:
+                goes_on = doublings <= np.log2(most / spent) or (is_easy and spent < most / 2)
+                goes_on |= self._problem.has_discrete or tree.is_shrinking
+            else:
+                goes_on = spent < _LEAD * _MOST_WORK and (
+                    0 <= doublings <= 1 / 2 or tree.is_shrinking
+                )
+            if not goes_on:
                 return
-            earlier, value = value, tree.explore(min(spent, most - spent), clock).of_the_rest
+            turn = min(spent, most - spent) if spent < most else spent / 2
+            earlier, value = value, tree.explore(turn, clock).of_the_rest
 
     def _ask_highs(self, work: float, turn: Clock) -> None:
         """Run HiGHS and keep its bound. If that cannot be trusted, do not use HiGHS again."""

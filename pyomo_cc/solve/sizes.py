@@ -41,7 +41,9 @@ def solve_sizes(
     kappas = list(stats_of)
     resources = replace(resources, stats=stats_of[kappas[-1]])
     run = Run.of(presolved.with_kappa(0, kappas[-1]), settings, resources)
-    if run.problem.has_discrete or not is_subset_selection(run.problem, run.classes):
+    # Only where a support's fit is its optimum can a tree end without a stronger relaxation.
+    is_plain = not (run.problem.has_discrete or run.problem.row_count or run.classes.has_magnitudes)
+    if not (is_plain and is_subset_selection(run.problem, run.classes)):
         return {}
     state = run_stages(OPENING, run)
     if state.contradiction or not state.prover.has_relaxation:

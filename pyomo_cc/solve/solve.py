@@ -147,7 +147,19 @@ def _look_for_contradiction(state: SolveState) -> None:
 
 def _analyse_structure(state: SolveState) -> None:
     state.prover = prover = Prover(state.run)
-    state.search = Multistart(state.run, state.starts, state.unlimited, is_convex=prover.is_convex)
+
+    def after_start(work: float, has_improved: bool) -> bool:
+        with state.run.stats.stage("tree"):
+            prover.take_turn(work, has_improved)
+        return prover.is_finished
+
+    state.search = Multistart(
+        state.run,
+        state.starts,
+        state.unlimited,
+        is_convex=prover.is_convex,
+        after_start=after_start,
+    )
     prover.announce()
 
 
@@ -248,6 +260,7 @@ OPENING = (
 
 _SEARCH_AND_PROOF = Parts(
     *OPENING,
+    Stage("root", "tree", _may_prove_early, lambda state: state.prover.bound_root()),
     Stage("tabu search", "search", _is_worth_a_search, lambda state: state.search.tabu_search()),
     Stage("first list", "search", _needs_a_cutoff, _extend_list),
     Stage("first tree", "tree", _may_prove_early, lambda state: state.prover.attempt()),

@@ -2,19 +2,25 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_cc.numerics import work as cost
+from pyomo_cc.numerics.tolerances import RESOLUTION
 from pyomo_cc.numerics.work import WORK_PER_SECOND, Work
 from pyomo_cc.parts import Parts
 from pyomo_cc.problem.convexity import Convexity, convexified
+from pyomo_cc.problem.problem import Problem
 from pyomo_cc.problem.propagator import Propagator
 from pyomo_cc.relaxations.perspective.relaxation import Perspective, build_perspective
 from pyomo_cc.relaxations.subsets.relaxation import SubsetRelaxation, is_subset_selection
 from pyomo_cc.run.run import Run
+from pyomo_cc.supports.candidate import Candidate
 from pyomo_cc.tree.goal import Goal
 from pyomo_cc.tree.tree import Relaxation, Structure, Tree
 
@@ -23,6 +29,8 @@ _TURNS = (0.04 * WORK_PER_SECOND, 0.08 * WORK_PER_SECOND, 0.16 * WORK_PER_SECOND
 # The bound of a cheap relaxation rises late. So the stronger one wins a race only if its gap is at
 # most this share of the other's.
 _WINNING_GAP = 0.55
+# Fits that ignore active constraints are tried if this much work would cover every support.
+_ENUMERATION_WORK = 2 * WORK_PER_SECOND
 
 
 class RelaxationKind(NamedTuple):
@@ -53,25 +61,36 @@ def _has_squares(structure: Structure) -> bool:
 
 
 def _is_best_subset(structure: Structure) -> bool:
-    """Return whether the problem is a convex fit under a single limit."""
+    """Return whether the problem is convex, and fits without its limits can bound it."""
     is_convex = structure.nonconvex is None
     return is_convex and is_subset_selection(structure.problem, structure.run.classes)
 
 
-def _has_interior_incumbent(structure: Structure) -> bool:
-    """Return whether no bound is active at the best point, so that fits may ignore the bounds."""
-    problem, best = structure.problem, structure.run.incumbent.best
-    if best is None:
+def _suits_fits(structure: Structure) -> bool:
+    """Return whether fits are nearly exact, or the supports are so few that all can be fitted.
+
+    They are nearly exact if no inequality, bound or magnitude is active at the best point.
+    """
+    problem, classes, best = structure.problem, structure.run.classes, structure.run.incumbent.best
+    entries = classes.count - 1
+    nodes = math.comb(entries, int(np.clip(classes.kappa.sum() - 2, 0, entries // 2)))
+    if nodes <= _ENUMERATION_WORK / (cost.pairs(1000, entries) / 1000 + cost.SMALL_STEP):
+        return True
+    if best is None or classes.has_magnitudes:
         return False
     is_inside = (problem.lower < best.x) & (best.x < problem.upper)
-    return bool((is_inside | (problem.lower == problem.upper) | problem.is_discrete).all())
+    is_slack = (best.multipliers == 0) | (problem.row_lower == problem.row_upper)
+    return bool(
+        (is_inside | (problem.lower == problem.upper) | problem.is_discrete).all()
+        and is_slack.all()
+    )
 
 
 _PERSPECTIVE = RelaxationKind(Perspective.name, _is_convex, _has_squares, build_perspective)
 _SUBSET_FITS = RelaxationKind(
     SubsetRelaxation.name,
     _is_best_subset,
-    _has_interior_incumbent,
+    _suits_fits,
     SubsetRelaxation.of,
     stronger=_PERSPECTIVE,
     note="The tree bounds its nodes by plain fits, in batches.",
@@ -83,19 +102,33 @@ RELAXATIONS = Parts(_SUBSET_FITS, _PERSPECTIVE)
 class Trees:
     """Analyses a problem once, and builds trees for it."""
 
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: Run, *, must_relax: bool = False) -> None:
+        """With ``must_relax``, equalities become convex halves whatever the incumbent suggests."""
         self._convexity = convexity = Convexity(run.problem)
         problem = convexity.problem
         propagator = Propagator(problem, run.classes, run.presolved.tolerance)
-        nonconvex, shifted = next(convexity.nonconvex(), None), None
+        self.nonconvex = nonconvex = next(convexity.nonconvex(), None)
+        """The first function that is not known to be convex, if any. Zero is the objective."""
+        shifted = None
         if nonconvex is not None:
             box = propagator.lower, propagator.upper
             shifted = convexified(problem, convexity.nonconvex(), *box)
+        self.is_convex = nonconvex is None or shifted is not None
+        halves = None if self.is_convex else _with_convex_halves(convexity)
+        if halves and (must_relax or _is_tight(halves, run.incumbent.best)):
+            problem, nonconvex = halves, None
         floor = 0.0 if convexity.shape(0).nonnegative else -np.inf
         self.structure = Structure(run, problem, propagator, floor, nonconvex, shifted)
-        self.is_convex = _is_convex(self.structure)
         self.kinds = {kind.name: kind for kind in RELAXATIONS if kind.applies(self.structure)}
         """The relaxations that are valid for the problem, by name."""
+
+    def _candidates(self) -> list[RelaxationKind]:
+        kinds = list(self.kinds.values())
+        return [kind for kind in kinds if kind.is_promising(self.structure)] or kinds[-1:]
+
+    def has_one_choice(self) -> bool:
+        """Return whether the choice of tree needs neither a race nor a better incumbent."""
+        return self._candidates() == list(self.kinds.values())[-1:]
 
     def choose(self) -> Tree:
         """Return the tree to go on with. At least one relaxation must apply.
@@ -103,8 +136,8 @@ class Trees:
         If several are promising, short races decide, so the tree may already have been explored.
         If none is, the strongest is used.
         """
-        kinds, trees = list(self.kinds.values()), dict[str, Tree]()
-        for kind in [kind for kind in kinds if kind.is_promising(self.structure)] or kinds[-1:]:
+        trees = dict[str, Tree]()
+        for kind in self._candidates():
             if kind.name not in trees:
                 tree = _build(kind, self.structure)
                 trees[tree.name] = tree
@@ -121,9 +154,41 @@ class Trees:
         return _build(_PERSPECTIVE, convex), len(left_out) > 1
 
 
+def _with_convex_halves(convexity: Convexity) -> Problem | None:
+    """Return the relaxation that keeps only the convex side of each nonlinear equality or range.
+
+    Return None if that does not make the problem convex.
+    """
+    problem = convexity.problem
+    lower, upper = problem.row_lower.copy(), problem.row_upper.copy()
+    for function in convexity.nonconvex():
+        row, shape = function - 1, convexity.shape(function)
+        if not (function and np.isfinite(upper[row] - lower[row])):
+            return None
+        if shape.convex:
+            lower[row] = -np.inf
+        elif shape.concave:
+            upper[row] = np.inf
+        else:
+            return None
+    return replace(problem, row_lower=lower, row_upper=upper)
+
+
+def _is_tight(relaxed: Problem, best: Candidate | None) -> bool:
+    """Return whether the best point leans on no side of a row that the relaxation has dropped.
+
+    It is then optimal on its support in the relaxation too. Otherwise no tree could close the gap.
+    """
+    if best is None:
+        return False
+    is_dropped = np.isinf(np.where(best.multipliers > 0, relaxed.row_upper, relaxed.row_lower))
+    sizes = np.abs(best.multipliers)
+    return bool((sizes[is_dropped] <= RESOLUTION * sizes.max(initial=0.0)).all())
+
+
 def build_tree(run: Run, name: str) -> Tree:
     """Return a new tree that starts with the relaxation of this name, as a worker needs one."""
-    trees = Trees(run)
+    trees = Trees(run, must_relax=True)
     return _build(trees.kinds[name], trees.structure)
 
 
@@ -143,7 +208,7 @@ def _race(cheap: Tree, strong: Tree) -> Tree:
     for turn in _TURNS:
         for tree in (cheap, strong):
             tree.explore(turn, run.clock, is_logged=False)
-            if tree.is_exhausted:
+            if tree.is_exhausted or tree.is_shrinking:
                 return tree
         objective = run.incumbent.listed[-1].objective
         cheap_gap, strong_gap = objective - cheap.least_open, objective - strong.least_open

@@ -108,6 +108,7 @@ class Tree:
         self.nodes = self._next_dive = 0
         self.earlier = np.inf
         """The least open bound before the last call of `explore`, unless that was the first."""
+        self._open_before = 0
         self.start_at([relaxations[0].root(floor)])
 
     def start_at(self, nodes: list[Node]) -> None:
@@ -149,6 +150,11 @@ class Tree:
         """Whether every open node has reached the cutoff, so that none needs more work."""
         return self._frontier.bound >= self.goal.cutoff
 
+    @property
+    def is_shrinking(self) -> bool:
+        """Whether fewer nodes are open than before the last call of `explore`."""
+        return len(self._frontier) < self._open_before
+
     def has_dived(self) -> bool:
         """Return whether a first dive has ended, or the first relaxation needs none."""
         return self._next_dive > 0 or not self.relaxations[0].needs_dives
@@ -167,6 +173,7 @@ class Tree:
         expanded.
         """
         self.earlier = self.least_open if self.nodes else np.inf
+        self._open_before = len(self._frontier)
         end, next_report = self.work.spent + work, self.work.spent + WORK_PER_SECOND
         while self._has_work_left():
             if self.nodes and (self.work.spent >= end or clock.expired() or (until and until())):

@@ -75,6 +75,6 @@ def test_linear_models_agree_with_enumeration_and_bigm(features, seed=1):
 @every_combination
 def test_the_search_alone_agrees_with_enumeration(features, switch_off, seed=2):
     # Any of these stages would solve so small a model without the search.
-    switch_off("first tree", "last tree", "enumeration")
+    switch_off("root", "first tree", "last tree", "enumeration")
     case = next(case for s in itertools.count(seed) if (case := Case(features, s)).boxes())
     check(case, *with_least_squares(case, seed))

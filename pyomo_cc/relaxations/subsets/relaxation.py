@@ -8,26 +8,40 @@ With the entries in that order, the ``i``-th child takes the first ``i - 1`` and
 next. A part that has room for only one or two more entries is not branched on. All its completions
 are tried instead.
 
-The fits ignore the bounds of the variables. A support that stays open is handed on.
+The fits ignore all inequalities, bounds, magnitudes and integrality, which keeps them valid bounds.
+Further limits only rule out supports. The few supports that stay open are handed on.
 """
 
 from __future__ import annotations
 
 import contextlib
 import itertools
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_cc.functions.functions import Functions
 from pyomo_cc.numerics import work as cost
-from pyomo_cc.numerics.matrices import Indices, Mask, Vector, dense, row_counts
+from pyomo_cc.numerics.matrices import (
+    Indices,
+    Mask,
+    Vector,
+    add,
+    assemble,
+    dense,
+    diagonal,
+    row_counts,
+)
+from pyomo_cc.numerics.tolerances import ROUNDING
 from pyomo_cc.numerics.work import DENSE_CELLS, WORK_PER_SECOND, Work
 from pyomo_cc.problem.indicators import Indicators
 from pyomo_cc.problem.problem import Problem
-from pyomo_cc.problem.propagator import OFF, ON, OPEN, Decisions, States
+from pyomo_cc.problem.propagator import OFF, ON, OPEN, Decisions, Domain, States
 from pyomo_cc.relaxations.subsets.fits import Fits
 from pyomo_cc.relaxations.subsets.smooth import Smooth, read_losses
 from pyomo_cc.relaxations.subsets.squares import Squares, factored
+from pyomo_cc.supports.candidate import Candidate
 from pyomo_cc.tree.goal import Goal
 from pyomo_cc.tree.tree import Node, Structure, Successors
 
@@ -64,9 +78,14 @@ class SubsetRelaxation:
 
     name, needs_dives = "subset fits", False
 
-    def __init__(self, fits: Fits, root: Decisions, penalties: Vector, work: Work) -> None:
-        self._fits, self._root, self._penalties, self._work = fits, root, penalties, work
-        self.batch_size, self.most_entries = fits.width, len(penalties) - 1
+    def __init__(
+        self, fits: list[Fits], root: Domain, indicators: Indicators, penalties: Vector, work: Work
+    ) -> None:
+        """Bound nodes by the first of the fits. The others are tried on the supports left open."""
+        self._fits, *self._other_fits = fits
+        self._root, self._penalties, self._work = root.decisions, penalties, work
+        self._counting, self._kappa = dense(indicators.counting), root.kappa
+        self.batch_size, self.most_entries = fits[0].width, len(penalties) - 1
 
     @classmethod
     def of(cls, structure: Structure, work: Work) -> SubsetRelaxation | None:
@@ -74,32 +93,33 @@ class SubsetRelaxation:
 
         Return None if its objective is no quadratic with a minimum, and no sum of known losses.
         """
-        run, problem, propagator = structure.run, structure.problem, structure.propagator
+        run, propagator = structure.run, structure.propagator
+        problem = _with_fixed_as_constants(structure.problem)
         indicators, functions = propagator.indicators, problem.functions
         if (root := propagator.domain(propagator.root)) is None:
             return None
-        linear, count = dense(functions.linear[:1])[0].copy(), problem.limits[0].count
-        most = min(int(root.kappa[0]), int((root.states[:-1] != OFF).sum()))
+        linear, count = dense(functions.linear[:1])[0], problem.limits[0].count
+        most = most_entries(indicators, root)
         penalties = np.zeros(most + 1)
         if count is not None:
             if linear[count] < 0 or row_counts(functions.forms.T)[count]:
                 return None
             penalties = linear[count] * np.maximum(np.arange(most + 1), problem.lower[count])
-            linear[count] = 0.0
-        if run.settings.num_solutions == 1:
-            # One more entry never harms a fit, so a size is skipped if the next costs no more.
+        may_harm = indicators.has_magnitudes or (count is not None and problem.row_count)
+        if run.settings.num_solutions == 1 and len(root.kappa) == 1 and not may_harm:
+            # One more entry then does no harm, so a size is skipped if the next costs no more.
             penalties[:-1][penalties[:-1] == penalties[1:]] = np.inf
         entry_of, counted = indicators.owner, problem.counted
-        fits: Fits | None = None
+        fits: list[Fits] = []
         if functions.is_quadratic[0]:
             with contextlib.suppress(np.linalg.LinAlgError):
-                if len(functions.constants) == 1 and (
-                    factor := factored(functions, linear, counted)
-                ):
-                    fits = Squares(factor, entry_of[counted], counted, work)
-        elif losses := read_losses(functions, linear):
-            fits = Smooth(losses, entry_of, run.clock, work)
-        return cls(fits, root.decisions, penalties, work) if fits else None
+                for own in (problem, _lagrangian(problem, run.incumbent.best)):
+                    if not (own and (factor := factored(own, _slopes(own)))):
+                        break
+                    fits.append(Squares(factor, entry_of[counted], counted, work))
+        elif losses := read_losses(_objective_alone(functions), _slopes(problem)):
+            fits.append(Smooth(losses, entry_of, run.clock, work))
+        return cls(fits, root, indicators, penalties, work) if fits else None
 
     def root(self, bound: float) -> Node:
         """Return the node that holds every feasible point, with this known bound."""
@@ -120,6 +140,8 @@ class SubsetRelaxation:
         bounds = np.array([node.bound for node in nodes])
         starts = np.array([node.warm_start for node in nodes])
         self._work.add(cost.batch_handling(*states.shape))
+        states, is_allowed = self._within_limits(states)
+        states, bounds, starts = states[is_allowed], bounds[is_allowed], starts[is_allowed]
         room = len(penalties) - 1 - (states[:, :-1] == ON).sum(axis=1)
         is_end = room <= self._fits.depth
         of_ends = _penalties_ahead(penalties, states[is_end], self._fits.depth)
@@ -130,6 +152,14 @@ class SubsetRelaxation:
         if len(ends.states):
             self._complete(ends, batch)
         return batch.successors
+
+    def _within_limits(self, states: States) -> tuple[States, Mask]:
+        """Turn off the open entries of full limits. Also return which nodes keep all the limits."""
+        if len(self._kappa) == 1:  # the penalties see to that
+            return states, np.ones(len(states), dtype=bool)
+        room = self._kappa - (states == ON) @ self._counting.T
+        is_shut = ((room <= 0) @ self._counting > 0) & (states == OPEN)
+        return np.where(is_shut, OFF, states), (room >= 0).all(axis=1)
 
     def _divide(
         self, states: States, bounds: Vector, starts: Vector, batch: _Batch
@@ -186,13 +216,21 @@ class SubsetRelaxation:
         They are compared with its objective and not with the cutoff, so that a wide gap spoils no
         proof.
         """
-        states, bounds, starts, penalties = ends
+        states, is_allowed = self._within_limits(ends.states)
+        _, bounds, starts, penalties = ends
+        penalties = np.where(is_allowed[:, None], penalties, np.inf)
         fits, level, count = self._fits, batch.goal.objective, states.shape[1] - 1
         chosen = states[:, :-1] == ON
         nodes, added, starts = fits.completions(
             chosen, states[:, :-1] == OPEN, starts, _levels(level, penalties)
         )
         batch.goal.close(level)
+        if len(self._kappa) > 1:
+            counts = (chosen @ self._counting[:, :-1].T)[nodes] + self._counting.T[added].sum(
+                axis=1
+            )
+            is_allowed = (counts <= self._kappa).all(axis=1)
+            nodes, added = nodes[is_allowed], added[is_allowed]
         is_crowded = np.bincount(nodes, minlength=len(states)) > _CROWD * (count + 1)
         for node in np.flatnonzero(is_crowded).tolist():
             entry = np.bincount(added[nodes == node].ravel())[:count].argmax()
@@ -213,6 +251,12 @@ class SubsetRelaxation:
         penalties = batch.penalties[subsets[:, :-1].sum(axis=1)]
         solved = self._fits.solve(subsets[:, :-1], starts, level - penalties)
         bounds, values = np.fmax(solved.bounds + penalties, bounds), solved.values + penalties
+        for fits in self._other_fits:
+            other = fits.solve(subsets[:, :-1], starts, level - penalties)
+            bounds, values = (
+                np.fmax(bounds, other.bounds + penalties),
+                np.fmax(values, other.values + penalties),
+            )
         left = np.flatnonzero(bounds < level)
         offsets = penalties * batch.are_offsets
         for at in left[np.argsort(values[left], kind="stable")].tolist():
@@ -223,24 +267,82 @@ class SubsetRelaxation:
 
 
 def is_subset_selection(problem: Problem, indicators: Indicators) -> bool:
-    """Return whether the problem has a single plain limit, no rows, and a size that suits dense
-    matrices.
+    """Return whether the objective curves, no entries overlap, and the size suits dense matrices.
 
-    A plain limit has no magnitudes, no ``at_least`` and no overlapping entries. The only discrete
-    variable allowed is its kappa.
+    A variable kappa must belong to the only limit.
     """
-    size, forms = problem.size, len(problem.functions.offsets)
-    if problem.row_count or len(problem.limits) != 1 or not (forms and problem.counted.any()):
+    size, forms = problem.size, len(problem.functions.offsets) + len(problem.linear_equalities)
+    if problem.functions.is_affine[0] or not problem.counted.any():
         return False
-    if indicators.has_magnitudes or indicators.at_least[0] or len(problem.discrete.members):
+    if len(problem.limits) > 1 and len(problem.entries.variable):
         return False
-    if len(problem.entries.members) != problem.counted.sum() or not indicators.lengths[:-1].all():
+    if len(indicators.members) != problem.counted.sum() or not indicators.lengths[:-1].all():
         return False
-    return (
-        set(problem.discrete.integers.tolist()) <= {problem.limits[0].count}
-        and max(forms, size) * size <= DENSE_CELLS
-        and cost.singular_values(min(forms, size), min(forms, size)) <= WORK_PER_SECOND / 4
+    if len(set(zip(indicators.of_entry, problem.entries.limit_of, strict=True))) < len(
+        problem.entries
+    ):
+        return False
+    # With room for only two entries all pairs are tried at once, which needs no inverse.
+    inverse = cost.singular_values(min(forms, size), min(forms, size)) * (
+        indicators.kappa.sum() > 2
     )
+    return max(forms, size) * size <= DENSE_CELLS and inverse <= WORK_PER_SECOND / 4
+
+
+def most_entries(indicators: Indicators, root: Domain) -> int:
+    """Return an upper bound on the number of entries that can be on at once."""
+    is_alive = root.states[:-1] != OFF
+    lengths = dense(indicators.counting)[:, :-1] @ is_alive
+    of_whole_limits = root.kappa[lengths == is_alive.sum()]
+    return int(min(np.minimum(root.kappa, lengths).sum(), is_alive.sum(), *of_whole_limits))
+
+
+def _with_fixed_as_constants(problem: Problem) -> Problem:
+    """Substitute their values for the uncounted variables that the bounds fix."""
+    is_fixed = (problem.lower == problem.upper) & problem.is_plain_continuous
+    if not is_fixed.any():
+        return problem
+    values = np.where(is_fixed, problem.lower, 0.0)
+    return replace(
+        problem, functions=problem.functions.substitute(diagonal(1.0 * ~is_fixed), values)
+    )
+
+
+def _slopes(problem: Problem) -> Vector:
+    """Return the objective's linear part, without the cost of a variable kappa."""
+    slopes = dense(problem.functions.linear[:1])[0].copy()
+    slopes[problem.entries.count_columns] = 0.0
+    return slopes
+
+
+def _lagrangian(problem: Problem, best: Candidate | None) -> Problem | None:
+    """Add the linear inequalities to the objective, times their multipliers at the best point.
+
+    At a feasible point that only lowers the objective, so its fits are bounds too. They are the
+    better ones on supports that have the same rows active. Return None if no row is active.
+    """
+    if best is None or len(problem.entries.variable):
+        return None
+    functions, lower, upper = problem.functions, problem.row_lower, problem.row_upper
+    sides = np.where(best.multipliers > 0, upper, lower)
+    is_used = functions.is_affine[1:] & np.isfinite(sides) & (lower < upper)
+    if not (weights := np.where(is_used, best.multipliers, 0.0)).any():
+        return None
+    rows = 1 + np.flatnonzero(weights)
+    terms = weights[rows - 1] * (functions.constants[rows] - sides[rows - 1])
+    mixing = assemble(0 * rows, rows, weights[rows - 1], (len(functions.constants),) * 2)
+    constants = functions.constants.copy()
+    constants[0] += terms.sum() - ROUNDING * np.abs(terms).sum()
+    linear = add(functions.linear, mixing @ functions.linear)
+    return replace(problem, functions=replace(functions, linear=linear, constants=constants))
+
+
+def _objective_alone(functions: Functions) -> Functions:
+    """Return the functions without the constraints."""
+    if functions.count == 1:
+        return functions
+    places = np.arange(functions.count)
+    return functions.combine(0 * places, 1.0 * (places == 0)).without_unused_forms()
 
 
 def _penalties_ahead(penalties: Vector, states: States, most: int) -> Vector:

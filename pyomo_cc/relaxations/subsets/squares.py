@@ -23,11 +23,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_cc.functions.functions import Functions
 from pyomo_cc.numerics import work as cost
-from pyomo_cc.numerics.matrices import Indices, Mask, Vector, dense
+from pyomo_cc.numerics.matrices import Indices, Mask, Vector, dense, quotient
 from pyomo_cc.numerics.tolerances import ERROR, HUGE, ROUNDING
 from pyomo_cc.numerics.work import Work
+from pyomo_cc.problem.problem import Problem
 from pyomo_cc.relaxations.subsets.fits import Completions, Fitted, Solved, listed, single_additions
 
 # The cells of the matrices of one batch, of those that stay in a processor's cache, and of all
@@ -36,6 +36,9 @@ _BATCH_CELLS, _CACHED_CELLS, _KEPT_CELLS = 2**20, 2**16, 2**21
 _MOST_NODES = 192
 # Beyond this variance inflation, the raised diagonal would weaken the bounds.
 _INFLATED = 1e8
+# The square of an equality curves this many times as much as the objective. More would make the
+# bounds only slightly higher, and cost digits.
+_EQUALITY_WEIGHT = 1e4
 
 
 class Factor(NamedTuple):
@@ -62,14 +65,26 @@ class Factor(NamedTuple):
         return residual**2 - self.gram_noise * reach**2 + self.rest - ERROR * abs(self.rest)
 
 
-def factored(functions: Functions, linear: Vector, counted: Mask) -> Factor | None:
+def factored(problem: Problem, linear: Vector) -> Factor | None:
     """Return a quadratic objective as least squares in the counted variables, or None if it is
     unbounded.
 
-    ``linear`` takes the place of the objective's own linear part.
+    ``linear`` takes the place of the objective's own linear part. The residuals of the linear
+    equalities are added as heavy squares, which vanish at every feasible point.
     """
-    _, left, right, weight = functions.products
+    functions, counted, rows = problem.functions, problem.counted, problem.linear_equalities
+    _, left, right, weight = functions.products.of_row(0)
     forms, constant = np.c_[dense(functions.forms), functions.offsets], functions.constants[0]
+    if len(rows):
+        sides = functions.constants[rows + 1] - problem.row_lower[rows]
+        residuals = np.c_[dense(functions.linear[rows + 1]), sides]
+        curvatures = _or_one(np.abs(weight @ (forms[left] * forms[right]))[:-1])
+        heavy = quotient(
+            np.full(len(rows), _EQUALITY_WEIGHT), residuals[:, :-1] ** 2 @ (1 / curvatures)
+        )
+        own = len(forms) + np.arange(len(rows))
+        left, right, weight = np.r_[left, own], np.r_[right, own], np.r_[weight, heavy]
+        forms = np.vstack([forms, residuals])
     if (left == right).all() and (weight >= 0).all() and not linear.any():
         whole = np.asarray(np.linalg.qr(forms[left] * np.sqrt(weight)[:, None], mode="r"))
         columns, target = whole[:, :-1], -whole[:, -1]
@@ -86,6 +101,8 @@ def _from_gram(gram: Vector, linear: Vector, constant: float) -> Factor | None:
     """Factor a quadratic that is given by its matrix, whose last row and column belong to the
     constant.
     """
+    if (gram[-1, :-1] + linear / 2)[gram.diagonal()[:-1] == 0].any():
+        return None  # a variable has a slope and no curvature, however small that slope may seem
     lengths = _or_one(np.sqrt(np.abs(gram.diagonal()[:-1])))
     values, vectors = np.linalg.eigh(gram[:-1, :-1] / lengths / lengths[:, None])
     slopes = -(gram[-1, :-1] + linear / 2) / lengths @ vectors
@@ -136,7 +153,7 @@ class Squares:
     """The `Fits` of a convex quadratic objective."""
 
     def __init__(self, factor: Factor, entry_of: Indices, counted: Mask, work: Work) -> None:
-        """Form and invert the Gram matrix. ``entry_of`` gives each counted variable's entry."""
+        """Form the Gram matrix. ``entry_of`` gives each counted variable's entry."""
         self._factor, self._entry_of, self._counted, self._work = factor, entry_of, counted, work
         self._size = size = len(entry_of)
         self._members = 1.0 * (entry_of[:, None] == np.arange(entry_of.max() + 1))
@@ -148,18 +165,20 @@ class Squares:
         self._shift = ROUNDING * size + 4 * (factor.noise * np.sqrt(size) + factor.gram_noise)
         self._gram[np.diag_indices(size + 1)] -= self._shift * np.r_[np.ones(size), factor.size**2]
         self._inverse = functools.lru_cache(1 + _KEPT_CELLS // size**2)(self._invert)
-        root = self._inverse(np.ones(size, dtype=bool).tobytes())
-        self._needs_refactoring = np.ones(size, dtype=bool)
+        self._needs_refactoring: Mask | None = None
         """Marks the columns that no update can leave out accurately, so that a new inverse is made.
+
+        The first fit sets it. With room for only two entries, no fit is ever needed.
         """
-        if root:
-            self._needs_refactoring = root.is_dependent | (
-                root.matrix.diagonal()[:size] > _INFLATED
-            )
 
     def fit(self, alive: Mask, starts: Vector, levels: Vector) -> Fitted:
         """Return a bound on each fit, and what leaving out each further entry adds to it."""
         alive, size = alive[:, self._entry_of], self._size
+        if self._needs_refactoring is None:
+            self._needs_refactoring = np.ones(size, dtype=bool)
+            if root := self._inverse(self._needs_refactoring.tobytes()):
+                is_inflated = root.matrix.diagonal()[:size] > _INFLATED
+                self._needs_refactoring = root.is_dependent | is_inflated
         bounds, costs = np.full(len(alive), -np.inf), np.zeros(alive.shape)
         scores = np.tile(self._gram[size, :size] ** 2, (len(alive), 1))
         groups: dict[bytes, list[int]] = {}
