@@ -16,6 +16,7 @@ from benchmarks.engineering import dynamics, grids
 from benchmarks.hard.families import FAMILIES as HARD
 from benchmarks.modelling import typings
 from benchmarks.nonconvex.families import FAMILIES as NONCONVEX
+from benchmarks.ordinary.families import FAMILIES as ORDINARY
 from benchmarks.problems import families, synthetic
 
 _TO_A_PROOF = {"rel_gap": 1e-4, "time_limit": 120}
@@ -61,6 +62,8 @@ def catalogue(data: Path | None, seed: int) -> Iterator[Model]:
         yield Model("nonconvex dynamics", build.__name__, _later(build, 100, seed=seed))
     for name, build in NONCONVEX.items():
         yield Model("nonconvex", name, _later(build, seed))
+    for name, build in ORDINARY.items():
+        yield Model("ordinary", name, _later(build, 0), {"time_limit": 10})
 
 
 def _later(build: Callable[..., Any], *arguments: Any, **keywords: Any) -> Callable[[], Builder]:
