@@ -204,3 +204,12 @@ def test_a_large_kappa_gets_no_walk_that_is_cubic_in_it():
     results = solve(m)
     assert m.error() == pytest.approx(np.sort(targets**2)[:1500].sum())
     assert results.solver.is_proven and results.solver.statistics.starts == 0
+
+
+def test_a_slope_without_curvature_is_no_rounding_beside_a_far_optimum():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(2), bounds=(0, None))
+    m.gain = pyo.Objective(expr=m.x[0] + 1.5 * m.x[1] - m.x[1] ** 2 / 6e13, sense=pyo.maximize)
+    m.one = CardinalityConstraint(m.x, 1)
+    results = pyo.SolverFactory("cc_salm").solve(m)
+    assert results.problem.upper_bound == np.inf

@@ -57,7 +57,7 @@ def test_no_bound_or_cost_exceeds_the_true_fit(kind, seed):
     rng = np.random.default_rng(seed)
     features, y = spoilt(rng, kind)
     problem = translate(model_of(features, y, 3)).problem
-    factor = factored(problem.functions, np.zeros(problem.size), problem.counted)
+    factor = factored(problem, np.zeros(problem.size))
     squares = Squares(factor, np.arange(12), problem.counted, Work())
     alive = rng.random((25, 12)) < 0.6
     fitted, solved = squares.fit(alive, alive, None), squares.solve(alive, alive, None)
