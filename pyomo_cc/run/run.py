@@ -98,8 +98,8 @@ class Run:
 # Values and indices, here and in Ipopt, and the factor that MUMPS makes of them.
 _BYTES_PER_HESSIAN_ENTRY = 100
 _BYTES_PER_COUPLING_ENTRY = 24
-# A guess, as kappa says little under magnitudes.
-_MOST_UNDER_MAGNITUDES = 1000
+# A guess at the size of a support, where kappa says little as each entry has a magnitude or a cost.
+_MOST_AT_A_COST = 1000
 # The largest working set is about this many times the support and a few spare entries.
 _WORKING_SET, _SPARE = 4, 5
 
@@ -112,8 +112,8 @@ def check_capacity(run: Run) -> None:
     problem, classes = run.problem, run.classes
     order = np.argsort([-len(columns) for columns in classes.columns], kind="stable").tolist()
     counted = len(classes.columns_of(classes.fill(order)))
-    if classes.magnitudes.any():
-        counted = min(counted, _MOST_UNDER_MAGNITUDES)
+    if classes.is_costly.any():
+        counted = min(counted, _MOST_AT_A_COST)
     free = min(problem.size, len(classes.uncounted) + _WORKING_SET * (counted + _SPARE))
     coupled = 0.0
     if counted < problem.counted.sum():

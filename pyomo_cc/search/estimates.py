@@ -18,7 +18,7 @@ import scipy.sparse as sp
 
 from pyomo_cc.numerics import work
 from pyomo_cc.numerics.linear_algebra import solve_kkt
-from pyomo_cc.numerics.matrices import Indices, Matrix, Vector, dense, finite_part
+from pyomo_cc.numerics.matrices import Indices, Mask, Matrix, Vector, dense, finite_part
 from pyomo_cc.numerics.tolerances import ACCURACY, HUGE, RESOLUTION
 from pyomo_cc.supports.candidate import Candidate
 from pyomo_cc.supports.solver import SupportSolver
@@ -253,15 +253,25 @@ def by_values(subproblems: SupportSolver, current: Candidate, estimates: Estimat
     return Estimates(leaving, entering, drop, add, swap)
 
 
-def _costs_of_counting(subproblems: SupportSolver, current: Candidate, model: LocalModel) -> Vector:
-    """Return what each variable costs by being counted in limits whose kappa is a variable."""
+def costs_of_classes(
+    subproblems: SupportSolver, model: LocalModel, is_full: Mask | bool = True
+) -> Vector:
+    """Return what each class costs by being counted in limits whose kappa is a variable.
+
+    Only those of these limits count that are full, so that their kappa would have to rise.
+    """
     classes, columns = subproblems.classes, subproblems.problem.entries.count_columns
     of_limits = np.zeros(len(classes.kappa))
-    is_full = current.x[columns] < classes.counts(current.support)[classes.variable_limits] + 1
     of_limits[classes.variable_limits] = np.maximum(model.slopes[columns], 0.0) * is_full
+    return classes.incidence @ (of_limits @ classes.counting)
+
+
+def _costs_of_counting(subproblems: SupportSolver, current: Candidate, model: LocalModel) -> Vector:
+    """Return each variable's share of the cost of its class, at the current point."""
+    classes, columns = subproblems.classes, subproblems.problem.entries.count_columns
+    is_full = current.x[columns] < classes.counts(current.support)[classes.variable_limits] + 1
     lengths = [len(members) for members in classes.columns]
-    of_classes = classes.incidence @ (of_limits @ classes.counting) / lengths
-    return np.append(of_classes, 0.0)[classes.class_of]
+    return np.append(costs_of_classes(subproblems, model, is_full) / lengths, 0.0)[classes.class_of]
 
 
 def _likeliest_to_leave(

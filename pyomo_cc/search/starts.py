@@ -58,6 +58,8 @@ class SearchContext:
         eliminated = int(is_eliminated(problem).sum())
         inequalities = int((problem.row_lower != problem.row_upper).sum())
         permanent = len(classes.uncounted) - eliminated + inequalities
+        # A whole Hessian is formed only if it is small, or the model itself holds as much.
+        self._most_cells = np.clip(3 * problem.functions.forms.size, _TABLE_CELLS, DENSE_CELLS)
         self._most_columns = DENSE_CELLS // (1 + eliminated + problem.row_count)
         entries = int(
             min(classes.kappa.sum(), len(classes.nonzero(run.incumbent.x)) * _SUPPORTS + 1)
@@ -104,7 +106,7 @@ class SearchContext:
             return None
         if multipliers is None:
             multipliers = self._multipliers * self.is_exact
-        if is_whole and self.is_exact and width * width <= DENSE_CELLS:
+        if is_whole and self.is_exact and width * width <= self._most_cells:
             # This one is cached and no start is charged, so that none depends on which ran first.
             if self._whole is None:
                 columns = classes.free_columns(range(len(classes)))

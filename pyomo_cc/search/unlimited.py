@@ -14,7 +14,7 @@ from pyomo_cc.numerics.matrices import Vector
 from pyomo_cc.numerics.tolerances import ACCURACY, RESOLUTION
 from pyomo_cc.presolve.reduction import spread
 from pyomo_cc.problem.indicators import IndicatorClasses, Support
-from pyomo_cc.search.estimates import LocalModel
+from pyomo_cc.search.estimates import LocalModel, costs_of_classes
 from pyomo_cc.subsolvers.base import Status
 from pyomo_cc.supports.solver import SupportSolver
 
@@ -46,12 +46,15 @@ def solve_unlimited(subproblems: SupportSolver, start: Vector) -> UnlimitedSolut
     """Solve the problem without its limits from this start, and return the result.
 
     It stops early, with the status CUT_OFF, once far more variables are nonzero than the limits
-    allow. If the first working set is infeasible, it first minimises the violation.
+    allow, or no other entry is worth what it would cost under a variable kappa. If the first
+    working set is infeasible, it first minimises the violation.
     """
     problem, classes = subproblems.problem, subproblems.classes
     working = classes.forced | classes.round(start)
     # A working set saves work only if most variables stay out of it.
-    has_large_kappa = 2 * classes.kappa.sum() >= len(classes.entries) and not classes.floor.any()
+    has_large_kappa = (
+        2 * classes.kappa.sum() >= len(classes.entries) and not classes.is_costly.any()
+    )
     # Nor can it be used if the functions are undefined at the start.
     is_undefined = not np.isfinite(problem.functions.at(start).values).all()
     if len(classes) <= _FEW or has_large_kappa or problem.is_mostly_uncounted or is_undefined:
@@ -102,8 +105,13 @@ def _grow(
             )
             return UnlimitedSolution(status, x, multipliers, working)
         nonzero = classes.nonzero(x[:known])
+        class_gains = np.maximum(class_gains - costs_of_classes(subproblems, model), 0.0)
         too_dense = len(nonzero) > 2 * len(classes.round(x[:known])) + _BATCH
-        if (too_dense and not is_soft) or subproblems.solver.clock.expired():
+        if (
+            (too_dense and not is_soft)
+            or not class_gains.any()
+            or subproblems.solver.clock.expired()
+        ):
             break
         best = np.argsort(-class_gains, kind="stable")[: _BATCH + len(nonzero) // 2]
         kept = nonzero if attempt < _ROUNDS_THAT_DROP and attempt % 2 else working

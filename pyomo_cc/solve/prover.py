@@ -133,9 +133,9 @@ class Prover:
         return is_near or self.is_finished or bound.value == np.inf or self.run.clock.expired()
 
     def bound_root(self) -> None:
-        """Bound the root, which on an easy model leaves nothing for the search to do."""
+        """Bound the root and a few nodes, which may leave the search nothing to do."""
         if self.has_relaxation and not self._uses_highs and self._trees.has_one_choice():
-            self.choose_tree().explore(0.0, self.run.clock.share(_EARLY_SHARE))
+            self.choose_tree().explore(_LEAST_WORK, self.run.clock.share(_EARLY_SHARE))
 
     def take_turn(self, searched: float, has_improved: bool) -> None:
         """Give the tree its share after a step of the search that took this much work.

@@ -4,7 +4,7 @@ import multiprocessing
 import os
 import signal
 import threading
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pyomo.environ as pyo
@@ -20,8 +20,8 @@ def _little_before_the_executor(monkeypatch, request, tree_alone, switch_off):
     def root_only(self):
         self.choose_tree().explore(0, self.run.clock)
 
-    if "typed" not in request.fixturenames or request.getfixturevalue("typed") is not with_a_row:
-        switch_off("perspective")
+    has_row = "typed" in request.fixturenames and request.getfixturevalue("typed") is with_a_row
+    switch_off("subset fits" if has_row else "perspective")
     monkeypatch.setattr(prover.Prover, "attempt", root_only)
     monkeypatch.setattr(remote, "_SHORT_WORK", 1.0)
 
@@ -49,8 +49,28 @@ class Watched:
         return self.executor.submit(function, call)
 
 
+class TwoProcesses(Executor):
+    """Deals tasks out in turn. A task that is sent again goes to the process that refused it.
+
+    One pool would hand it to either process, so how often data travel would depend on timing.
+    """
+
+    def __init__(self):
+        spawn = multiprocessing.get_context("spawn")
+        self.pools, self.tasks = [ProcessPoolExecutor(1, spawn) for _ in range(2)], []
+
+    def submit(self, function, call):
+        self.tasks.append(call.task)
+        first = next(number for number, task in enumerate(self.tasks) if task is call.task)
+        return self.pools[first % 2].submit(function, call)
+
+    def shutdown(self, wait=True):
+        for pool in self.pools:
+            pool.shutdown(wait)
+
+
 def with_a_row(m):
-    """It never binds, and takes the model to the perspective relaxation."""
+    """It never binds. Such a model is given to the perspective relaxation."""
     m.row = pyo.Constraint(expr=sum(m.b.values()) <= 1e3)
     return m
 
@@ -59,8 +79,8 @@ def with_a_row(m):
 @pytest.mark.parametrize("kind", ["threads", "processes"])
 def test_the_proof_is_that_of_enumeration(kind, typed):
     features, y = data(15)
-    m, spawn = typed(model_of(features, y, 5)), multiprocessing.get_context("spawn")
-    with ThreadPoolExecutor(4) if kind == "threads" else ProcessPoolExecutor(2, spawn) as pool:
+    m = typed(model_of(features, y, 5))
+    with ThreadPoolExecutor(4) if kind == "threads" else TwoProcesses() as pool:
         results = solved(m, executor=(watched := Watched(pool)))
     assert results.solver.is_proven
     assert pyo.value(m.fit) == pytest.approx(best_of_size(features, y, 5), rel=1e-7)
