@@ -99,7 +99,10 @@ def describe(
             return f"The first solution is optimal, but the list is not proven.{listed}"
         if report.local_minimizer is False:
             return "Stationary point, but no local minimizer. The default preset would go on."
-        return f"Local solution. A better support may exist.{_dissent(solution)}{bound}{listed}"
+        better = (
+            "The support is fixed." if solution.is_support_fixed else "A better support may exist."
+        )
+        return f"Local solution. {better}{_dissent(solution)}{bound}{listed}"
     violated = _violated(translation, presolved, solution)
     if termination is Termination.INFEASIBLE:
         reason = _INFEASIBILITIES[solution.bound.needs_limits]

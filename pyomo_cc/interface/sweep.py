@@ -19,9 +19,11 @@ from pyomo_cc.interface.log import Log
 from pyomo_cc.interface.options import Options
 from pyomo_cc.modeling.declaration import read_declarations
 from pyomo_cc.numerics.clock import Clock
+from pyomo_cc.numerics.matrices import finite_part
 from pyomo_cc.numerics.native import numerical_context
 from pyomo_cc.numerics.tolerances import ACCURACY
 from pyomo_cc.presolve.presolved import PresolvedProblem
+from pyomo_cc.problem.convexity import is_convex
 from pyomo_cc.results.paths import PathItem
 from pyomo_cc.run.run import Resources
 from pyomo_cc.run.statistics import Observer, Statistics
@@ -36,7 +38,9 @@ from pyomo_cc.translate.components import check_components
 _BAR_WIDTH = 30
 # Of a time limit. The rest is for warm starts, which achieve more when time is short.
 _FIRST_PASS = 0.7
-# And what one tree for all kappas may take before that. It is lost if the tree does not end.
+# Before that, the first answers of all kappas may take this share.
+_SKETCH = 0.4
+# And before that, one tree for all kappas may take this share. It is lost if the tree does not end.
 _TOGETHER = 0.5
 # A kappa is solved again only with this many times the seconds that it had.
 _WORTH_AGAIN = 1.5
@@ -60,6 +64,7 @@ def sweep(
     path = _Sweep(call, position, kappas)
     with call.running(), path.workers, _progress(len(kappas), shown=not streams) as show:
         path.solve_together()
+        path.sketch()
         path.solve_each(show)
         show(len(kappas), "warm starts")
         path.warm_start()
@@ -75,6 +80,7 @@ class _Sweep:
         self.call, self.clock, self.position = call, call.resources.clock, position
         self.problems = {kappa: call.presolved.with_kappa(position, kappa) for kappa in kappas}
         self.answers: dict[int, Answer] = {}
+        self._sketches: dict[int, Solution] = {}
         self.stats_of = {kappa: Statistics() for kappa in kappas}
         self._seconds_had = dict.fromkeys(kappas, 0.0)
         presolved, settings, resources = call.presolved, call.settings, call.resources
@@ -87,7 +93,11 @@ class _Sweep:
     def solve_together(self) -> None:
         """Try to prove all kappas in one tree. Its work is counted for the largest kappa."""
         call, kappas = self.call, list(self.problems)
-        if len(kappas) < 2 or len(call.presolved.problem.limits) > 1 or self.clock.expired():
+        if (
+            len(kappas) < 2
+            or len(call.presolved.reduction.problem.limits) > 1
+            or self.clock.expired()
+        ):
             return
         if call.resources.executor or call.resources.nlp or not call.preset.searches:
             return
@@ -99,6 +109,29 @@ class _Sweep:
             call.log.routed("one tree for all the sizes of the subset", True)
         for kappa, solution in found.items():
             self.answers[kappa] = self._diagnosed(kappa, solution)
+
+    def sketch(self) -> None:
+        """Under a time limit, give every kappa a first answer before any gets a full solve.
+
+        Each is a short search from its neighbour's point, first upwards and then downwards.
+        """
+        call, clock = self.call, self.clock.share(_SKETCH)
+        if clock.remaining == np.inf or self._is_spread or not call.preset.searches:
+            return
+        if is_convex(call.presolved.problem):
+            return  # a solve's own first stages then give as good an answer
+        left = [kappa for kappa in self.problems if kappa not in self.answers]
+        x, turns = finite_part(call.presolved.current), [*left, *reversed(left[:-1])]
+        for done, kappa in enumerate(turns):
+            if clock.expired():
+                return
+            own = within(clock, clock.remaining / (len(turns) - done))
+            with (stats := self.stats_of[kappa]).counting_calls():
+                resources = replace(call.resources, clock=own, observer=Observer(), stats=stats)
+                found = improve_from(self.problems[kappa], x, call.settings, resources)
+            if kappa not in self._sketches or found.beats(self._sketches[kappa]):
+                self._sketches[kappa] = found
+            x = x if (best := self._sketches[kappa].x) is None else best
 
     def solve_each(self, show: Callable[[int, str], None]) -> None:
         """Solve each remaining kappa in an equal share of the time.
@@ -117,7 +150,7 @@ class _Sweep:
                 self.answers[kappa] = answer
                 continue
             if done and kappa != admitting and clock.expired():
-                self.answers[kappa] = self._not_begun()
+                self.answers[kappa] = self._or_its_sketch(kappa, self._not_begun())
                 continue
             seconds = max(least, clock.remaining / (len(left) - done))
             answer = self.answers[kappa] = self._solve(kappa, seconds)
@@ -176,9 +209,16 @@ class _Sweep:
     def _solve(self, kappa: int, seconds: float) -> Answer:
         self.call.log.note(f"kappa {kappa}")
         self._seconds_had[kappa] = seconds
-        return self.call.solve(
-            self.problems[kappa], within(self.clock, seconds), self.stats_of[kappa]
-        )
+        presolved, sketch = self.problems[kappa], self._sketches.get(kappa)
+        if sketch and sketch.x is not None:
+            presolved = replace(presolved, current=sketch.x)
+        return self.call.solve(presolved, within(self.clock, seconds), self.stats_of[kappa])
+
+    def _or_its_sketch(self, kappa: int, answer: Answer) -> Answer:
+        """Return the answer of a kappa that got no solve, with its first point if it has one."""
+        if (sketch := self._sketches.get(kappa)) is None or sketch.x is None:
+            return answer
+        return self._diagnosed(kappa, _stopped_as(sketch, answer.solution))
 
     def _is_worth_more(self, kappa: int, seconds: float) -> bool:
         return not self.clock.expired() and seconds >= _WORTH_AGAIN * self._seconds_had[kappa]

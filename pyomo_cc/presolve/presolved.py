@@ -13,6 +13,7 @@ from pyomo_cc.numerics.matrices import Vector, finite_part
 from pyomo_cc.numerics.tolerances import ACCURACY, FEASIBILITY, ROUNDING
 from pyomo_cc.presolve.bounds import with_ranges
 from pyomo_cc.presolve.cleaning import cleaned, with_true_kinks
+from pyomo_cc.presolve.copies import distinct_limits
 from pyomo_cc.presolve.reduction import Multipliers, Reduction, spread
 from pyomo_cc.presolve.scaling import Scaling, corrected_scaling, guess_scaling
 from pyomo_cc.presolve.steps import presolve
@@ -76,10 +77,22 @@ class PresolvedProblem:
         options = {"simplify": self.simplify, "tolerance": self.tolerance, "literal": self.literal}
         return _unpickled, (points, options, self.unscaled.problem, self.scaling)
 
-    @property
+    @cached_property
+    def limit_positions(self) -> list[int]:
+        """For each limit of ``problem``, its position among those of the reduction.
+
+        The user's limits come first there, as in the original. Those that repeat are left out.
+        """
+        problem = self.reduction.problem
+        return distinct_limits(problem) if self.simplify else list(range(len(problem.limits)))
+
+    @cached_property
     def problem(self) -> Problem:
         """The presolved and scaled problem."""
-        return self.reduction.problem
+        problem = self.reduction.problem
+        if len(self.limit_positions) == len(problem.limits):
+            return problem
+        return replace(problem, limits=tuple(problem.limits[k] for k in self.limit_positions))
 
     @cached_property
     def start(self) -> Vector:

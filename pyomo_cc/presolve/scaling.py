@@ -122,7 +122,7 @@ def corrected_scaling(problem: Problem, guess: Scaling, x: Vector) -> Scaling | 
         return None
     functions = np.where(is_off, functions, guess.functions)
     # A large offset, such as an intercept's, says nothing of how far the variable will move.
-    reach = np.sqrt(functions[0] / _objective_curvature(point))
+    reach = np.sqrt(functions[0] / np.abs(_objective_curvature(point)))
     nearer = ~counted & (reach * _MISFIT < variables)
     variables[nearer] = np.maximum(reach, ACCURACY * _MISFIT * np.abs(x))[nearer]
     return Scaling(_powers_of_two(problem, variables), functions)
@@ -164,9 +164,9 @@ def _reference(problem: Problem, start: Vector) -> Evaluation:
 
 
 def _objective_curvature(point: Evaluation) -> Vector:
-    """Return the absolute diagonal of the objective's Hessian, with zero where it is undefined."""
+    """Return the diagonal of the objective's Hessian, with zero where it is undefined."""
     only_objective = np.eye(1, point.functions.count)[0]
-    return finite_part(np.abs(point.hessian(only_objective).diagonal()))
+    return finite_part(point.hessian(only_objective).diagonal())
 
 
 def _variable_units(problem: Problem, reference: Evaluation) -> Vector:
@@ -201,7 +201,12 @@ def _variable_units(problem: Problem, reference: Evaluation) -> Vector:
     units = extents(sizes * (problem.row_lower == problem.row_upper))
     units = _or_else(units, extents(sizes * (problem.violations(at_origin) > 0)))
 
+    # A function that is no polynomial may be S-shaped. Where it curves downwards, that says
+    # nothing of where it will turn.
     curvature = _objective_curvature(reference)
+    curvature = np.where(
+        (curvature < 0) & problem.functions.is_in_nonpolynomial, 0.0, np.abs(curvature)
+    )
     curved = curvature > 0
     gradient = finite_part(dense(reference.jacobian[:1])[0])
     decrease = np.max(gradient[curved] ** 2 / curvature[curved], initial=0.0)

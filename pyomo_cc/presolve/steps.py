@@ -15,6 +15,7 @@ from pyomo_cc.numerics.tolerances import FEASIBILITY
 from pyomo_cc.parts import Parts
 from pyomo_cc.presolve.binaries import binaries_as_counts, binaries_as_limits
 from pyomo_cc.presolve.bounds import absorb_simple_rows, tighten_big_m, with_ranges
+from pyomo_cc.presolve.copies import merge_copies
 from pyomo_cc.presolve.elimination import (
     eliminate_defined,
     eliminate_epigraph,
@@ -59,6 +60,7 @@ _DEFINITIONS = PresolveStep(
     "defined variables", Phase.ELIMINATION, eliminate_defined, "defined variables substituted"
 )
 STEPS = Parts(
+    PresolveStep("copies", Phase.ROWS, merge_copies, "copies merged"),
     PresolveStep("monotone rows", Phase.ROWS, peel_rows, "monotone functions taken off rows"),
     _SIMPLE_ROWS,
     PresolveStep("binaries as limits", Phase.ROWS, binaries_as_limits, "binaries read as limits"),
@@ -94,8 +96,9 @@ def presolve(
 ) -> Reduction:
     """Run the presolve steps, and return all that they did as one reduction.
 
-    Counted variables always stay, so the limits keep their meaning. If ``literal`` is set, the
-    objective keeps its values too. No step begins after the ``clock`` has run out.
+    Every limit keeps its position and its entries, so its kappa can be changed afterwards. If
+    ``literal`` is set, the objective keeps its values too. No step begins after the ``clock`` has
+    run out.
     """
     steps = {phase: [step for step in STEPS if step.phase is phase] for phase in Phase}
 

@@ -50,7 +50,8 @@ class Incumbent:
         """The best point or, while there is no feasible one, the least infeasible."""
         self.pool = None
         if wanted > 1:
-            entries, limits = presolved.problem.entries, len(presolved.original.limits)
+            entries = presolved.problem.entries
+            limits = sum(k < len(presolved.original.limits) for k in presolved.limit_positions)
             self.pool = SolutionPool(entries, limits, wanted, lambda c: self.margins(c).resolution)
         self._margins: dict[float, Margins] = {}
         self._violation = np.inf

@@ -51,6 +51,8 @@ class Resources:
     stats: Statistics = field(default_factory=Statistics)
     given: GivenPoint | None = None
     """The best feasible point that was known before any solve."""
+    good_enough: float = -np.inf
+    """The search ends at a point whose original objective is at most this."""
     better_point: Callable[[Vector, Vector | None], Vector | None] | None = None
     """The second-order test. Given a point and its multipliers, it returns a better one or None."""
 

@@ -29,15 +29,16 @@ _WORK_RUNNERS_UP = 2 * WORK_PER_SECOND
 _FAILURES = 3
 
 
-def solve_all_supports(run: Run, cost: float, *, is_convex: bool) -> bool:
+def solve_all_supports(run: Run, cost: float, *, is_convex: bool) -> int:
     """Solve on every support and offer the points to the incumbent, if that is cheap enough.
 
-    ``cost`` is the expected work for one support. Return whether every support was tried.
+    ``cost`` is the expected work for one support. Return the largest number of local optima that
+    any support has shown, or zero unless every support was tried.
     """
     subproblems, incumbent, work = run.subproblems, run.incumbent, run.subproblems.work
     supports = all_supports(run.classes, max(int(_WORK / cost), _FEW))
     if supports is None:
-        return False
+        return 0
     all_of = "the only support" if len(supports) == 1 else f"all {len(supports)} supports"
     incumbent.observer.note(f"Solving {all_of}.")
     rng = np.random.default_rng(run.settings.seed)
@@ -46,11 +47,11 @@ def solve_all_supports(run: Run, cost: float, *, is_convex: bool) -> bool:
     for attempt in range(_MOST_TRIES):
         for done, support in enumerate(supports):
             if budget.is_spent() or incumbent.reaches(-np.inf):
-                return attempt > 0
+                return max(map(len, optima.values())) * (attempt > 0)
             # From random points a support costs more than expected, and its optimum is only local.
             is_slow = (work.spent - first) * len(supports) > _WORK * done and len(supports) > _FEW
             if is_slow and done >= _SAMPLE and not (attempt or is_convex):
-                return False
+                return 0
             start, known = random_point(run.problem, incumbent.x, rng), None
             if run.problem.has_many_states and incumbent.best and not attempt:
                 start, known = incumbent.x, incumbent.best.multipliers
@@ -66,7 +67,14 @@ def solve_all_supports(run: Run, cost: float, *, is_convex: bool) -> bool:
             break
         supports = [s for s in supports if attempt + 1 < _TRIES_PER_OPTIMUM * len(optima[s])]
         supports.sort(key=lambda support: min(optima[support]))
-    return True
+    return max(map(len, optima.values()), default=1)
+
+
+def contested_classes(classes: IndicatorClasses) -> list[int]:
+    """Return the classes that compete for a place or have a cost, and so need a decision."""
+    is_full = (classes.counts(range(len(classes))) > classes.kappa) @ classes.counting > 0
+    is_contested = classes.incidence @ (classes.is_costly | is_full) > 0
+    return sorted(set(np.flatnonzero(is_contested).tolist()) - classes.forced)
 
 
 def all_supports(classes: IndicatorClasses, most: int) -> list[Support] | None:
@@ -75,10 +83,8 @@ def all_supports(classes: IndicatorClasses, most: int) -> list[Support] | None:
     An entry of a support may stay at zero, unless it has a minimum magnitude or counts towards a
     variable kappa. So of the other entries, only maximal sets are listed.
     """
-    is_full = (classes.counts(range(len(classes))) > classes.kappa) @ classes.counting > 0
     costs_to_keep = (classes.incidence @ classes.is_costly > 0).tolist()
-    is_contested = classes.incidence @ (classes.is_costly | is_full) > 0
-    contested = sorted(set(np.flatnonzero(is_contested).tolist()) - classes.forced)
+    contested = contested_classes(classes)
     given = frozenset(range(len(classes))).difference(contested)
     if classes.is_plain:
         places = min(int(classes.kappa[0]) - len(given), len(contested))

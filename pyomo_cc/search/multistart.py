@@ -18,7 +18,7 @@ from pyomo_cc.run.statistics import Agreement
 from pyomo_cc.run.workers import Workers
 from pyomo_cc.salm.algorithm import Iterate
 from pyomo_cc.search.descent import Descent
-from pyomo_cc.search.enumeration import solve_all_supports
+from pyomo_cc.search.enumeration import contested_classes, solve_all_supports
 from pyomo_cc.search.local_search import round_point
 from pyomo_cc.search.planning import Effort, Planner
 from pyomo_cc.search.salm_starts import iterates_from_own_point, support_of_iterate
@@ -74,7 +74,7 @@ class Multistart:
         self.effort: Effort | None = None
         """The work for `from_many_starts`. `enumerate` measures it, and lowers it on success."""
         self.is_complete = False
-        """Whether `enumerate` has found the optimum, so that the later stages do nothing."""
+        """Whether `enumerate` has left nothing to find, so that the later stages do nothing."""
         self.history: tuple[Iterate, ...] = ()
         """The result of `salm`: its iterates."""
         self.agreement: Agreement | None = None
@@ -108,10 +108,12 @@ class Multistart:
         """Solve on every support, if there are few enough."""
         run, is_convex = self._run, self._context.is_convex
         self.effort = Effort.suited_to(run, is_convex=is_convex)
-        if solve_all_supports(run, self.effort.per_support, is_convex=is_convex):
-            self.is_complete = is_convex and bool(run.incumbent.best) and not run.resources.nlp
+        if optima := solve_all_supports(run, self.effort.per_support, is_convex=is_convex):
+            is_fixed = not (contested_classes(run.classes) or run.settings.starts)
+            is_settled = is_convex or (is_fixed and optima == 1)
+            self.is_complete = is_settled and bool(run.incumbent.best) and not run.resources.nlp
             if is_convex or not run.settings.starts:
-                self.effort = self.effort.after_enumeration()
+                self.effort = self.effort.after_enumeration(optima)
 
     def salm(self) -> None:
         """Run SALM from the model's own point, and solve on the support that it chooses."""

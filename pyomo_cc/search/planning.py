@@ -45,7 +45,7 @@ _WORK_ON_DISSENT, _ROUNDS_ON_DISSENT = 11 * WORK_PER_SECOND, 5
 _SHORT_START_SHARE, _LEAST_START_WORK = 1 / 8, _SHORT_WORK / 4
 # A start's patience is the first number plus the size of the support, up to the second.
 _LEAST_PATIENCE, _MOST_PATIENCE = 8, 38
-# The share of its work that the search keeps when every support has been tried.
+# The share of its work that the search keeps when every support has shown just one optimum.
 _AFTER_ENUMERATION = 0.02
 # The share that it keeps on a model with integers. The tree searches better there, as it decides
 # integers and supports together.
@@ -187,10 +187,12 @@ class Effort(NamedTuple):
         """Return the work for all starts, given how much they disagree, from 0 to 1."""
         return self.total + self.on_dissent * dissent
 
-    def after_enumeration(self) -> Effort:
-        """Return the small effort that remains once every support has been solved.
+    def after_enumeration(self, optima: int) -> Effort:
+        """Return the effort that remains once every support has been solved.
 
-        All that is then left to find is another local optimum on some support.
+        All that is then left to find is another local optimum on some support. That is the more
+        likely, the more ``optima`` one support has already shown.
         """
-        total, more = (work * _AFTER_ENUMERATION for work in (self.total, self.on_dissent))
+        share = min(_AFTER_ENUMERATION * optima**2, 1.0)
+        total, more = (work * share for work in (self.total, self.on_dissent))
         return self._replace(total=total, on_dissent=more)

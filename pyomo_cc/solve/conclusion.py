@@ -26,6 +26,7 @@ from pyomo_cc.run.bound import Bound, BoundSource
 from pyomo_cc.run.incumbent import margins_at
 from pyomo_cc.run.run import Run
 from pyomo_cc.salm.algorithm import iteration_at
+from pyomo_cc.search.enumeration import contested_classes
 from pyomo_cc.search.estimates import LocalModel
 from pyomo_cc.solve.contradictions import Contradiction
 from pyomo_cc.solve.solution import History, Runaway, Solution, Termination
@@ -86,6 +87,7 @@ def conclude(state: SolveState) -> Solution:
         agreement=state.agreement,
         history=history,
         runaway=runaway,
+        is_support_fixed=not contested_classes(run.classes),
         diverged=_fastest(presolved, best.x)
         if best and is_far and bound.value == -np.inf
         else None,
@@ -167,9 +169,10 @@ def _fastest(presolved: PresolvedProblem, direction: Vector) -> int:
 def _in_original(presolved: PresolvedProblem, contradiction: Contradiction) -> Contradiction:
     """Return the contradiction with the numbers that its parts have in the original problem."""
     text, column, row, limit = contradiction
+    limit = None if limit is None else presolved.limit_positions[limit]
     if limit is not None and limit >= len(presolved.original.limits):
         text = text.replace("{limit}", "the binaries of {column} and its like")
-        column, limit = int(presolved.problem.limits[limit].members[0]), None
+        column, limit = int(presolved.reduction.problem.limits[limit].members[0]), None
     columns, rows = presolved.reduction.columns, presolved.reduction.rows
     return Contradiction(
         text,

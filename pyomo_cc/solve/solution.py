@@ -68,6 +68,8 @@ class Solution:
     runaway: Runaway | None = None
     diverged: int | None = None
     """A variable that grew for as long as the solver followed it, with no ray to show why."""
+    is_support_fixed: bool = False
+    """Whether the limits leave no choice of support."""
     runners_up: tuple["Solution", ...] = ()
 
     def beats(self, other: "Solution", margin: float = 0.0) -> bool:

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from pyomo_cc.numerics.matrices import Vector
 from pyomo_cc.parts import Parts
 from pyomo_cc.presolve.presolved import PresolvedProblem
@@ -14,7 +16,7 @@ from pyomo_cc.search.enumeration import search_around_listed
 from pyomo_cc.search.local_search import offer_if_feasible, search_from
 from pyomo_cc.search.multistart import Multistart
 from pyomo_cc.settings import Settings
-from pyomo_cc.solve import first_points, retries
+from pyomo_cc.solve import counts, first_points, retries
 from pyomo_cc.solve.conclusion import conclude
 from pyomo_cc.solve.contradictions import find_contradiction
 from pyomo_cc.solve.paper import best_of_starts, with_weighted_constraints
@@ -107,7 +109,28 @@ def _has_a_gap(state: SolveState) -> bool:
 
 
 def _is_worth_a_search(state: SolveState) -> bool:
-    return _is_open(state) and not state.prover.suffices
+    return _is_open(state) and not (
+        state.prover.suffices or state.run.incumbent.reaches(_goal(state))
+    )
+
+
+def _goal(state: SolveState) -> float:
+    """Return the scaled objective at which the caller of the solve is content."""
+    wanted = state.run.resources.good_enough
+    return state.run.presolved.scaled_objective(wanted) if wanted > -np.inf else wanted
+
+
+def _has_a_count_to_lower(state: SolveState) -> bool:
+    """On a convex problem without ordered sets, the tree is the better search for a count."""
+    if not (_is_worth_a_search(state) and counts.has_a_count_to_lower(state.run)):
+        return False
+    return not state.prover.is_convex or len(state.run.problem.discrete.widths) > 0
+
+
+def _needs_many_starts(state: SolveState) -> bool:
+    """Once there is a point, starts have nothing to go by if the objective is only a count."""
+    is_blind = _has_a_count_to_lower(state) and counts.minimises_only_a_count(state.run)
+    return _is_worth_a_search(state) and not (is_blind and state.run.incumbent.best)
 
 
 def _needs_a_cutoff(state: SolveState) -> bool:
@@ -173,8 +196,12 @@ def _run_salm(state: SolveState) -> None:
 
 
 def _search_from_many_starts(state: SolveState) -> None:
-    state.search.from_many_starts(state.prover.target)
+    state.search.from_many_starts(max(state.prover.target, _goal(state)))
     state.agreement = state.search.agreement
+
+
+def _lower_counts(state: SolveState) -> None:
+    counts.lower_counts(state.run, Parts(*OPENING, _SALM, _MANY_STARTS))
 
 
 def _record_bound(state: SolveState) -> None:
@@ -228,6 +255,8 @@ def _find_cause_of_infeasibility(state: SolveState) -> None:
 
 _GIVEN_POINTS = Stage("given points", "rounding", _always, _note_given_points)
 _CONTRADICTION = Stage("contradiction", "rounding", _always, _look_for_contradiction)
+_SALM = Stage("SALM", "SALM", _is_worth_a_search, _run_salm)
+_MANY_STARTS = Stage("many starts", "search", _needs_many_starts, _search_from_many_starts)
 _BOUND = Stage("bound", "tree", _is_open, _record_bound)
 _POLISH = Stage("polish", "polish", _always, _polish, is_essential=True)
 _AS_WRITTEN = (
@@ -265,8 +294,9 @@ _SEARCH_AND_PROOF = Parts(
     Stage("first list", "search", _needs_a_cutoff, _extend_list),
     Stage("first tree", "tree", _may_prove_early, lambda state: state.prover.attempt()),
     Stage("enumeration", "enumeration", _is_worth_a_search, lambda state: state.search.enumerate()),
-    Stage("SALM", "SALM", _is_worth_a_search, _run_salm),
-    Stage("many starts", "search", _is_worth_a_search, _search_from_many_starts),
+    _SALM,
+    _MANY_STARTS,
+    Stage("fewer entries", "search", _has_a_count_to_lower, _lower_counts),
     Stage("last list", "search", _has_a_gap, _extend_list),
     Stage("last tree", "tree", _is_open, lambda state: state.prover.finish()),
     *(_BOUND, _POLISH, *_AS_WRITTEN, _WIDENING),
