@@ -1,4 +1,4 @@
-"""Runs cc_salm, its peers and its ablations on the nonconvex families, and prints their table."""
+"""Runs cc_salm, also on other forms, its peers and its ablations on the nonconvex families."""
 
 import argparse
 import csv
@@ -11,6 +11,7 @@ from pathlib import Path
 
 from benchmarks.isolation import use_one_thread
 from benchmarks.nonconvex.families import FAMILIES
+from benchmarks.nonconvex.forms import COUNT, FORMS
 from benchmarks.nonconvex.runs import ABLATIONS, NEAR, OURS, PEERS, Task, run
 
 BEST_KNOWN = Path(__file__).with_name("best_known.csv")
@@ -24,7 +25,7 @@ Results = dict[tuple[str, str, int], tuple[float, float]]
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.nonconvex", description=__doc__)
-    add, solvers = parser.add_argument, (*OURS, *PEERS, *ABLATIONS)
+    add, solvers = parser.add_argument, (*OURS, *FORMS, COUNT, *PEERS, *ABLATIONS)
     add(
         "--solvers", nargs="*", default=["default"], help=f"names or patterns: {'; '.join(solvers)}"
     )

@@ -31,9 +31,8 @@ def merge_copies(problem: Problem, tolerance: float) -> Reduction | None:
     expansion = sp.csr_array((ratios, (np.arange(problem.size), position)))
     lower, upper = np.full(len(columns), -np.inf), np.full(len(columns), np.inf)
     least, most = np.sort(np.array([problem.lower, problem.upper]) / ratios, axis=0)
-    inexact = np.abs(ratios) != 1
-    np.maximum.at(lower, position, rounded_outwards(least, np.abs(least) * inexact, -1.0))
-    np.minimum.at(upper, position, rounded_outwards(most, np.abs(most) * inexact, 1.0))
+    np.maximum.at(lower, position, least)
+    np.minimum.at(upper, position, most)
     if (lower > upper).any():
         return None  # the rows may still hold within their tolerance
     limits = []

@@ -258,12 +258,20 @@ def _integers_after(
 
 
 def eliminate_epigraph(problem: Problem, tolerance: float) -> Reduction | None:
-    """Turn ``min t`` subject to ``f(x) <= t`` into ``min f(x)``, for each such free ``t``."""
+    """Turn ``min t`` subject to ``f(x) <= t`` into ``min f(x)``, for each such ``t``.
+
+    ``t`` must be free, or have only a lower bound that ``f`` implies by being nonnegative.
+    """
     functions = problem.functions
     linear = by_rows(functions.linear.T)
     candidates = problem.is_plain_continuous & (np.diff(linear.indptr) == 2)
     candidates &= functions.forms_per_variable == 0
-    candidates &= np.isneginf(problem.lower) & np.isposinf(problem.upper)
+    candidates &= (problem.lower <= 0) & np.isposinf(problem.upper)
+    if not candidates.any():
+        return None
+    row_lengths = row_counts(functions.linear)
+    curved = replace(functions, linear=scaled(functions.linear, columns=1.0 * ~candidates))
+    convexity = Convexity(replace(problem, functions=curved))
     folded: dict[int, tuple[int, float, float, float]] = {}
     for column in np.flatnonzero(candidates):
         span = slice(linear.indptr[column], linear.indptr[column + 1])
@@ -272,7 +280,10 @@ def eliminate_epigraph(problem: Problem, tolerance: float) -> Reduction | None:
             continue
         row = int(below) - 1
         binding = problem.row_lower[row] if cost * slope > 0 else problem.row_upper[row]
-        if np.isfinite(binding):
+        is_free = problem.lower[column] == -np.inf
+        if not is_free and cost > 0 > slope and binding <= 0 and not functions.is_affine[below]:
+            is_free = row_lengths[below] == 1 and convexity.shape(int(below)).nonnegative
+        if is_free and np.isfinite(binding):
             folded.setdefault(row, (int(column), cost, slope, binding))
     if not folded:
         return None

@@ -19,6 +19,8 @@ from pyomo_cc.supports.candidate import StartingPoint
 _MOST_CORRECTIONS = 3
 # Of the time that is left, what the problem without its limits may take.
 _UNLIMITED_SHARE = 0.7
+# A point from a larger kappa is rounded without each of so many of its smallest entries.
+_ROUNDINGS = 8
 # On a linear model, branch and bound reaches a feasible support sooner than a long repair does.
 _LINEAR_REPAIR_WORK = 0.08 * WORK_PER_SECOND
 
@@ -55,6 +57,22 @@ def correct_units(state: SolveState) -> None:
         _round_again(state, rescaled, run.presolved.restore(x))
         if state.run is run:
             return
+
+
+def best_rounding(run: Run, x: Vector) -> Vector:
+    """Round ``x`` in several ways, each without another of its entries. Return the best point.
+
+    The smallest entry is often not the one that is missed the least.
+    """
+    classes = run.classes
+    sizes = classes.sizes(x)
+    for left_out in sorted(classes.nonzero(x) - classes.forced, key=sizes.__getitem__)[:_ROUNDINGS]:
+        if not run.clock.expired():
+            support = classes.round(np.where(classes.class_of == left_out, 0.0, x))
+            run.incumbent.offer(
+                run.subproblems.solve(support, x) if classes.admits(support) else None
+            )
+    return run.incumbent.x if run.incumbent.best else x
 
 
 def _round_both(run: Run, start: Vector) -> tuple[UnlimitedSolution, list[StartingPoint]]:

@@ -52,7 +52,10 @@ def improve_from(
     """Return the result of a short search from an original point, which may break the limits."""
 
     def search(state: SolveState) -> None:
-        search_from(state.run, state.run.presolved.reduce(x))
+        run, start = state.run, state.run.presolved.reduce(x)
+        if not run.classes.admits(run.classes.nonzero(start)):
+            start = first_points.best_rounding(run, start)
+        search_from(run, start)
 
     warm_start = Stage("warm start", "search", _is_open, search)
     stages = Parts(_GIVEN_POINTS, _CONTRADICTION, warm_start, _POLISH, *_AS_WRITTEN)
