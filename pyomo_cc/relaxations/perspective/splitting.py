@@ -65,6 +65,8 @@ _DEFINITE = 1e-8
 _TAKEN = 0.99
 # An uncounted variable gets this share of a counted one's square, which spares it a dual repair.
 _SOME = 0.01
+# The whole Hessian gets a trial if its diagonal may be this many times the one from the squares.
+_RIVAL = 2.0
 # An entry at zero that is about to enter counts for this share of one that is wholly fractional.
 _LATENT_WORTH = 0.1
 # Fitting may take this share of the tree's work, and this much more.
@@ -299,18 +301,36 @@ def _split_coupled(
         diagonal[columns], rest = 0.0, _within(whole, columns)
     hessian = None if known is None else sign * known[np.ix_(columns, columns)]
     # The square of an uncounted variable gains nothing by being split off, so it stays to help.
-    written, shares = diagonal[columns] * counted[columns], np.where(counted[columns], 1.0, _SOME)
-    is_singular = len(forms) + np.count_nonzero(diagonal[columns] - written) < len(columns)
-    if hessian is None and not (is_singular and is_squares):
+    is_counted, shares = counted[columns], np.where(counted[columns], 1.0, _SOME)
+    written = diagonal[columns] * is_counted
+    rank = len(forms) + np.count_nonzero(diagonal[columns] - written)
+    is_singular = rank < len(columns)
+    # If the rest has a low rank, no diagonal of the whole exceeds most of the written squares.
+    has_rival = written.any() and 2 * rank >= len(columns)
+    has_rival &= rank + np.count_nonzero(written) >= len(columns)
+    if hessian is None and (has_rival or not (is_singular and is_squares)):
         hessian = quadratic_part(whole, 0, columns)
-    if hessian is None or is_singular or not len(columns):
+    if hessian is None or (is_singular and not has_rival) or not len(columns):
         return Coupling(rest, columns, hessian)
     unit, roots = unit_diagonal(hessian)
-    least = least_eigenvalue(scaled(shifted(unit, -2 * written / roots**2), *[shares**-0.5] * 2))
-    work.add(cost.eigenvalue(len(columns), unit.size))
-    if least > _DEFINITE / shares.min():
-        diagonal[columns] = written + _TAKEN * least * shares * roots**2 / 2
-    return Coupling(rest, columns, hessian, least > _DEFINITE / shares.min())
+
+    def enlarged(given: Vector) -> Vector | None:
+        """Return this diagonal of ``unit`` with what else can be split off, or None if nothing."""
+        work.add(cost.eigenvalue(len(columns), unit.size))
+        least = least_eigenvalue(scaled(shifted(unit, -given), *[shares**-0.5] * 2))
+        return given + _TAKEN * least * shares if least > _DEFINITE / shares.min() else None
+
+    written = 2 * written / roots**2
+    best = None if is_singular else enlarged(written)
+    if has_rival:
+        typical = np.median((written if best is None else best)[is_counted])
+        # By Weyl's inequality, the written squares add at most this to the least eigenvalue.
+        added = np.sort(written)[min(rank, len(columns) - 1)]
+        rival = enlarged(0 * written) if added > _RIVAL * typical else None
+        best = rival if rival is not None and np.median(rival[is_counted]) > typical else best
+    if best is not None:
+        diagonal[columns] = best * roots**2 / 2
+    return Coupling(rest, columns, hessian, best is not None)
 
 
 def _within(functions: Functions, columns: Indices) -> Functions:
