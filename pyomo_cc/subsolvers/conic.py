@@ -24,21 +24,21 @@ _STATUSES = {
     "AlmostPrimalInfeasible": Status.INFEASIBLE,
     "DualInfeasible": Status.UNBOUNDED,
 }
-CONE_SIZE = 3
 
 
 @counted
 def solve_conic(
-    hessian: Matrix, gradient: Vector, rows: Matrix, sides: Box, offsets: Vector, clock: Clock
+    hessian: Matrix, gradient: Vector, rows: Matrix, sides: Box, sizes: list[int], clock: Clock
 ) -> Result:
     """Minimise ``x'Hx/2 + g'x`` subject to linear rows and second-order cones.
 
-    The first rows lie within ``sides``. The others come in threes which, with ``offsets`` added,
-    give ``(a, b, c)`` with ``a >= hypot(b, c)``. The result has multipliers for the first rows
-    only. If the solver cannot finish, its last point is returned with the status FAILED.
+    The first rows lie within ``sides``. The last come in blocks of these ``sizes`` which, with
+    their sides added, give ``(a, b)`` with ``a >= |b|``. The result has multipliers for the first
+    rows only. If the solver cannot finish, its last point is returned with the status FAILED.
     """
-    (lower, upper), rows = sides, sp.csr_array(rows)
-    is_equal, count = lower == upper, len(lower)
+    count, rows = len(sides[0]) - sum(sizes), sp.csr_array(rows)
+    lower, upper, offsets = sides[0][:count], sides[1][:count], sides[0][count:]
+    is_equal = lower == upper
     # A very distant bound is dropped, as it would only make an interior-point method less accurate.
     above, below = (np.flatnonzero((s < 1 / RESOLUTION) & ~is_equal) for s in (upper, -lower))
     order = np.r_[np.flatnonzero(is_equal), above, below, count + np.arange(len(offsets))]
@@ -47,7 +47,7 @@ def solve_conic(
     matrix = rows[order]
     matrix.data *= np.repeat(signs, np.diff(matrix.indptr))
     cones = [clarabel.ZeroConeT(equal), clarabel.NonnegativeConeT(linear - equal)]
-    cones += [clarabel.SecondOrderConeT(CONE_SIZE)] * (len(offsets) // CONE_SIZE)
+    cones += map(clarabel.SecondOrderConeT, sizes)
     settings = clarabel.DefaultSettings()
     for name, value in _SETTINGS.items():
         setattr(settings, name, value)

@@ -271,7 +271,7 @@ class SmoothSolver:
         lower, upper = problem.row_lower - constants, problem.row_upper - constants
         rows, costs = sp.vstack([jacobian[1:], sp.identity(size)]), jacobian[[0]].toarray()[0]
         sides = np.r_[lower, problem.lower], np.r_[upper, problem.upper]
-        result = solve_conic(hessian, costs, rows, sides, np.zeros(0), self.clock)
+        result = solve_conic(hessian, costs, rows, sides, [], self.clock)
         x, cost = problem.clip(result.x), result.work + work.MATRIX_ASSEMBLY
         result = result._replace(x=x, multipliers=result.multipliers[:-size], work=cost)
         return self._on_bounds(problem, result) if result.status is not Status.UNBOUNDED else failed

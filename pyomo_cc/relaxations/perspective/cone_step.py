@@ -5,7 +5,7 @@ Each square ``d x^2`` that was split off a function becomes ``d t`` while its in
     t z >= x^2,    l z <= x <= u z,    0 <= z <= 1,    needs <= counting @ z <= remaining
 
 The rest of the Lagrangian enters to second order and the rows to first, so that one step solves
-the relaxation of a quadratic program.
+the relaxation of a quadratic program. So it does with `Norms`, each of which becomes a cone.
 """
 
 import numpy as np
@@ -19,9 +19,10 @@ from pyomo_cc.problem.problem import Problem
 from pyomo_cc.problem.propagator import OPEN, Domain, Propagator
 from pyomo_cc.relaxations.perspective.dense_step import NodeIterate, NodeStep
 from pyomo_cc.relaxations.perspective.expansion import Expansion
+from pyomo_cc.relaxations.perspective.norms import Norms
 from pyomo_cc.relaxations.perspective.splitting import Split
 from pyomo_cc.subsolvers.base import Status
-from pyomo_cc.subsolvers.conic import CONE_SIZE, solve_conic
+from pyomo_cc.subsolvers.conic import solve_conic
 
 # A value from the interior-point solver that is this near to zero or to a bound is moved there.
 _NEAR = RESOLUTION / 10
@@ -60,13 +61,13 @@ class ConeStep:
         self._counting = sp.csc_array(propagator.indicators.counting)
 
     def step(
-        self, point: Expansion, domain: Domain, split: Split, iterate: NodeIterate
+        self, point: Expansion, domain: Domain, split: Split, iterate: NodeIterate, norms: Norms | None
     ) -> NodeStep | None:
         """Return the step over the iterate's working set, or None if the cone program has no
         solution.
 
-        The unknowns are the changes in ``x``, then ``z`` and ``t``, and last, if the objective has
-        no weight, the violations of the rows.
+        The unknowns are the changes in ``x``, then ``z``, ``t`` and the norms, and last, if the
+        objective has no weight, the violations of the rows. ``point`` must not include the norms.
         """
         problem, indicators, working = self._problem, self._propagator.indicators, iterate.working
         weights, x, size = iterate.weights, point.x[working], len(working)
@@ -86,7 +87,11 @@ class ConeStep:
             (split.rows[at], t[among], amounts),
         )
         limits = self._add_counts(rows, domain, point.x, working, opened)
-        width = size + len(opened) + len(curved)
+        width, sizes = size + len(opened) + len(curved), [3] * len(curved)
+        if norms:
+            heights = width + np.arange(len(norms.rows))
+            rows.entries.append((norms.rows, heights, norms.weights))
+            width, sizes = width + len(heights), sizes + norms.sizes.tolist()
         soft, misses = rows.count, np.arange(0 if weights[0] else rows.count - 1)
         rows.entries.append((1 + misses, width + misses, -np.ones(len(misses))))
         width += len(misses)
@@ -104,19 +109,21 @@ class ConeStep:
         floors = indicators.owned_floor[working[curved]]
         k = np.flatnonzero(floors * (lower * upper < 0)[curved])
         rows.add(np.zeros(len(k)), np.inf, (t[k], 1.0), (z[curved[k]], -(floors[k] ** 2)))
-        sides, first = np.hstack(rows.sides), CONE_SIZE * np.arange(len(curved))
-        offsets = np.outer(x[curved], [0.0, 0.0, 2.0]).ravel()
+        offsets, first = np.outer(x[curved], [0.0, 0.0, 2.0]).ravel(), 3 * np.arange(len(curved))
         cone = (0, t, 1.0), (0, z[curved], 1.0), (1, t, 1.0), (1, z[curved], -1.0), (2, curved, 2.0)
         rows.add(offsets, offsets, *((first + row, *term) for row, *term in cone))
+        if norms:
+            offsets, first = norms.matrix @ point.x + norms.offsets, norms.sizes.cumsum() - norms.sizes
+            rows.add(offsets, offsets, (first, heights, 1.0), triplets(norms.matrix[:, working]))
 
         hessian = sp.coo_array(finite_part(point.hessian(weights, working)))
         diagonal = np.r_[-2 * weights[split.rows] @ squares, np.zeros(width - size)]
         diagonal[width - len(misses) :] = 1.0
         rest = sp.coo_array((hessian.data, (hessian.row, hessian.col)), (width, width))
-        matrix = rows.matrix(width)
+        matrix, sides = rows.matrix(width), np.hstack(rows.sides)
         costs = weights[0] * matrix[[0]].toarray()[0]
         result = solve_conic(
-            rest + sp.diags(diagonal), costs, matrix, (sides[0], sides[1]), offsets, self._clock
+            rest + sp.diags(diagonal), costs, matrix, (sides[0], sides[1]), sizes, self._clock
         )
         self._work.add(result.work + MATRIX_ASSEMBLY)
         if (
@@ -139,6 +146,7 @@ class ConeStep:
             values[0] + result.objective if weights[0] else decrease,
             decrease,
             bending,
+            is_exact=norms is not None,
         )
 
     def _add_counts(

@@ -36,6 +36,7 @@ from pyomo_cc.relaxations.perspective.cone_step import ConeStep
 from pyomo_cc.relaxations.perspective.dense_step import DenseStep, NodeIterate, NodeStep
 from pyomo_cc.relaxations.perspective.expansion import Expander, Expansion
 from pyomo_cc.relaxations.perspective.minorants import DualRepair, admissible, tangent
+from pyomo_cc.relaxations.perspective.norms import find_norms
 from pyomo_cc.relaxations.perspective.splitting import Split
 
 # A node needs about this many dense steps for each step that it would need as a cone program.
@@ -126,6 +127,8 @@ class Newton:
         self._clock, self._work, functions = clock, work, problem.functions
         self._dense = DenseStep(problem, propagator, work)
         self._cone = ConeStep(problem, propagator, clock, work)
+        self._norms = find_norms(problem)
+        self._without_norms = Expander(self._norms.rest, work) if self._norms else expander
         self.certifier = Certifier(self._indicators)
         self._repair = DualRepair(problem, expander, clock, work)
         self._curved = ~functions.is_affine
@@ -226,14 +229,24 @@ class Newton:
             member[iterate.working] = True
             member[epigraphs.columns] = member[epigraphs.anchors]
             iterate = iterate._replace(working=member.nonzero()[0])
-        if split.powers and iterate.weights[0]:
-            is_open = domain.states[self._indicators.owner] == OPEN
-            point, domain, split = _with_parabolas(point, domain, split, iterate, is_open)
         size, slopes = len(iterate.working), int(self._column_lengths[iterate.working].sum())
         rows = min(problem.row_count, slopes) + min(len(problem.limits), size)
         on_cone = cost.cone_step(size, rows, problem.kkt_nonzeros(size))
-        is_sparse = _DENSE_STEPS * cost.node_step(0, size, rows) > on_cone
-        step = (self._cone if is_sparse else self._dense).step(point, domain, split, iterate)
+        on_dense, norms = _DENSE_STEPS * cost.node_step(0, size, rows), self._norms
+        if norms:
+            nonzeros = problem.kkt_nonzeros(size) + np.diff(norms.matrix.indptr)[iterate.working].sum()
+            exactly = cost.cone_step(size, rows + len(norms.offsets), nonzeros)
+            # Each doubling of the norms costs Newton's method a step, to find the active ones.
+            steps = np.log2(2 * len(norms.rows))
+            norms = norms if exactly < steps * (min(on_dense, on_cone) + cost.TYPICAL_NODE) else None
+        point = self._without_norms.at(point.x) if norms else point
+        if split.powers and iterate.weights[0]:
+            is_open = domain.states[self._indicators.owner] == OPEN
+            point, domain, split = _with_parabolas(point, domain, split, iterate, is_open)
+        if norms or on_dense > on_cone:
+            step = self._cone.step(point, domain, split, iterate, norms)
+        else:
+            step = self._dense.step(point, domain, split, iterate)
         if step is None:
             return None
         x = epigraphs.tightened(problem.parts.lowered(step.x))
@@ -337,7 +350,7 @@ class Newton:
         descent.
         """
         trial = self.expand(step.x, domain)
-        if self._problem.is_quadratic_program:
+        if self._problem.is_quadratic_program or (step.is_exact and _is_regular(trial)):
             return trial
         direction, weights, length = step.x - point.x, step.weights, 1.0
         slope, reach = weights @ point.jacobian @ direction, np.abs(direction).max(initial=0.0)
