@@ -11,7 +11,7 @@ from pyomo_cc.numerics.work import Work
 from pyomo_cc.problem.indicators import Indicators
 from pyomo_cc.problem.propagator import OFF, ON, OPEN, Decisions, Propagator
 from pyomo_cc.relaxations.node_by_node import NodeTarget
-from pyomo_cc.relaxations.perspective import newton
+from pyomo_cc.relaxations.perspective import newton, separable
 from pyomo_cc.relaxations.perspective.certificate import Certifier
 from pyomo_cc.relaxations.perspective.dense_step import NodeIterate
 from pyomo_cc.relaxations.perspective.expansion import Expander
@@ -121,6 +121,7 @@ def test_a_singular_hessian_gives_only_its_ridge(seed):
     A = rng.normal(size=(20, 5)) @ rng.normal(size=(5, 6))
     assert not diagonal_of(lambda x: x @ (A.T @ A) @ x, 6).any()
     assert not diagonal_of(lambda x: sum(e**2 for e in A @ x), 6).any()
+    A[:, 1] = A[:, 2]  # Otherwise the one square would make the whole Hessian definite.
     ridge = diagonal_of(lambda x: sum(e**2 for e in A @ x) + 3 * (x[0] - 1) ** 2, 6)
     assert ridge.tolist() == [3, 0, 0, 0, 0, 0]
 
@@ -146,3 +147,57 @@ def test_large_terms_do_not_hide_a_ray(gain, far, multiplier):
     split, domain = split_off_squares(problem, expander, work), propagator.domain(propagator.root)
     found = relaxation.certify(point, np.r_[1.0, multiplier], np.zeros(1), domain, split, 1e-9)
     assert found.bound == -np.inf
+
+
+@pytest.mark.parametrize("ridge", [0.0, 1e-6])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_triangular_factor_gives_the_diagonal_of_its_matrix(seed, ridge):
+    rng = np.random.default_rng(seed)
+    A = rng.normal(size=(12, 6)) * 10.0 ** rng.integers(-1, 2, 6)
+    Q = A.T @ A + ridge * np.eye(6)
+    R = np.linalg.qr(A, mode="r")
+    split = diagonal_of(lambda x: sum(e**2 for e in R @ x) + ridge * sum(x**2), 6)
+    assert split == pytest.approx(diagonal_of(lambda x: x @ Q @ x, 6))
+    assert np.linalg.eigvalsh(Q - np.diag(split))[0] > 0
+
+
+TERMS = {
+    "exp": (lambda x, f: f.exp(2 * x), (-np.inf, np.inf)),
+    "log": (lambda x, f: -f.log(1 + 3 * x), (0, np.inf)),
+    "log with a pole in the box": (lambda x, f: -f.log(1 - x / 2), (-5, 7)),
+    "entropy": (lambda x, f: x * f.log(x), (0, 9)),
+    "root of a negative": (lambda x, f: -f.sqrt(-x), (-4, 0)),
+    "root at the far end": (lambda x, f: -f.sqrt(-(x - 3)), (-4, 3)),
+    "power": (lambda x, f: abs(x) ** 1.5, (-np.inf, np.inf)),
+    "hyperbola": (lambda x, f: f.sqrt(1 + (x - 1) ** 2), (-50, 50)),
+    "two terms": (lambda x, f: f.exp(-x) + f.log(1 + f.exp(x)), (-50, 50)),
+}
+
+
+@pytest.mark.parametrize("steps", [0, 2, 100])
+@pytest.mark.parametrize("name", TERMS)
+def test_no_value_of_a_single_term_is_below_its_bound(name, steps, monkeypatch):
+    monkeypatch.setattr(separable, "_MOST_STEPS", steps)
+    (term, (lower, upper)), rng, size = TERMS[name], np.random.default_rng(0), 30
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(size), bounds=(lower, upper))
+    m.limit = CardinalityConstraint(m.x, 2)
+    m.cost = pyo.Objective(expr=sum(term(x, pyo) for x in m.x.values()))
+    problem = translate(m).problem
+    rest, terms = separable.split_off_separable(problem, (problem.lower, problem.upper))
+    assert len(terms.columns) == size
+    x = rng.uniform(max(lower, -1), min(upper, 1), size)
+    assert rest.functions.at(x).values[0] + terms.at(x).sum() == pytest.approx(term(x, np).sum())
+
+    slopes, squares = 3 * rng.normal(size=size), rng.choice([0.0, 0.0, 0.3], size)
+    ends = (np.full(size, end).clip(-separable.FAR, separable.FAR) for end in (lower, upper))
+    v, losses = terms.minimise(slopes, squares, *ends)
+    bounds = slopes * v + squares * v * v + terms.below(v) - losses + terms.at_zero
+    bounds[np.abs(v) >= separable.FAR] = -np.inf
+    grid = np.geomspace(1e-9, 1e9, 20_000)[:, None]
+    grid = np.r_[-grid, grid].clip(lower, upper)
+    values = slopes * grid + squares * grid**2 + term(grid, np)
+    least = np.where(np.isfinite(values), values, np.inf).min(axis=0)
+    assert not (bounds > least + 1e-12).any()
+    if steps == 100:
+        assert bounds[least > -1e6] == pytest.approx(least[least > -1e6], rel=1e-3, abs=1e-3)

@@ -10,6 +10,7 @@ from scipy.optimize import minimize
 
 from benchmarks.answers.portfolios import is_proven, solve
 from pyomo_cc import CardinalityConstraint
+from pyomo_cc.relaxations.perspective.newton import Newton
 
 
 def model(objective, size, kappa, bounds=(None, None), budget=False):
@@ -157,3 +158,44 @@ def test_a_constraint_that_presolve_folds_away_is_still_named():
     m.t = pyo.Var()
     m.cost.expr, m.wave = m.t, pyo.Constraint(expr=pyo.sin(m.x[0] + m.x[1]) <= m.t)
     assert "the constraint 'wave' is not known to be convex" in solve(m, starts=1).solver.message
+
+
+@pytest.fixture
+def steps(monkeypatch):
+    """Lists each step on a node's relaxation by the node's domain."""
+    taken, step = [], Newton._step
+
+    def listed(self, point, domain, *others):
+        taken.append(domain)
+        return step(self, point, domain, *others)
+
+    monkeypatch.setattr(Newton, "_step", listed)
+    return taken
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_separable_model_is_proven_in_a_few_steps(seed, steps):
+    top, half = np.random.default_rng(seed).uniform(0.5, 2, (2, 60))
+    m = model(lambda x: -top @ [pyo.log(1 + t) for t in 8 * x / half], 60, 6, (0, None), True)
+    assert is_proven(solve(m))
+    assert len(steps) < 100
+
+
+def test_many_cones_take_about_one_step_a_node(steps):
+    A = np.random.default_rng(0).normal(size=(40, 2, 7))
+    m = model(lambda x: 0, 7, 3, (-1, 1), True)
+    m.peak, m.cones, x = pyo.Var(), pyo.ConstraintList(), np.array(list(m.x.values()))
+    m.cost.expr = m.peak
+    for pair in A:
+        m.cones.add(pyo.sqrt(sum((pair @ x) ** 2)) <= m.peak)
+
+    def least(columns):
+        rows = [
+            {"type": "ineq", "fun": lambda v: v[3] - np.hypot(*(A[:, :, columns] @ v[:3]).T)},
+            {"type": "eq", "fun": lambda v: v[:3].sum() - 1},
+        ]
+        return minimize(lambda v: v[3], np.ones(4), constraints=rows, tol=1e-10).fun
+
+    assert is_proven(solve(m))
+    assert m.cost() == pytest.approx(min(map(least, itertools.combinations(range(7), 3))))
+    assert len(steps) <= 2 * len(set(map(id, steps)))

@@ -20,7 +20,8 @@ from pyomo_cc.numerics.tolerances import ERROR, without_rounding
 from pyomo_cc.problem.indicators import Indicators
 from pyomo_cc.problem.propagator import ON, OPEN, Domain
 from pyomo_cc.relaxations.node_by_node import Certificate
-from pyomo_cc.relaxations.perspective.minorants import FAR, Minorant
+from pyomo_cc.relaxations.perspective.minorants import Minorant
+from pyomo_cc.relaxations.perspective.separable import FAR
 
 _TINY = float(np.finfo(float).tiny)
 
@@ -75,21 +76,26 @@ class Certifier:
         """Return each variable's minimiser, the minorant's change from ``x`` to it, and its gain
         over zero.
         """
-        x, _, slopes, curvature, _, _, powers = minorant
+        x, _, slopes, curvature, _, _, separable = minorant
         lower, upper = np.maximum(domain.on_lower, -FAR), np.minimum(domain.on_upper, FAR)
         targets = x - slopes / (2 * curvature + _TINY)
-        if powers:
-            at_zero = (slopes - 2 * curvature * x)[powers.columns]
-            targets[powers.columns] = powers.minimisers(at_zero, curvature[powers.columns])
+        if separable:
+            own, at_zero = separable.columns, slopes - 2 * curvature * x
+            data = (part[own] for part in (at_zero, curvature, lower, upper))
+            targets[own], losses = separable.minimise(*data)
         targets = np.minimum(np.maximum(targets, lower), upper)
         if self._has_holes:
             floor = self._indicators.owned_floor
             in_hole = (np.abs(targets) < floor) & (lower <= -floor) & (upper >= floor)
+            if separable:  # Without symmetry, either end of a hole may be the lower one.
+                ends = floor[own]
+                rise = 2 * at_zero[own] * ends + separable.at(ends) - separable.at(-ends)
+                targets[own] = np.where(in_hole[own], -rise, targets[own])
             targets = np.where(in_hole, np.copysign(floor, targets), targets)
         steps = targets - x
         at_target = steps * (slopes + curvature * steps)
-        if powers:
-            at_target[powers.columns] += powers.at(targets[powers.columns])
+        if separable:
+            at_target[own] += separable.below(targets[own]) - losses
         return targets, at_target, x * (curvature * x - slopes) - at_target
 
 

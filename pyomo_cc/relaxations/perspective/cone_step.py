@@ -61,7 +61,12 @@ class ConeStep:
         self._counting = sp.csc_array(propagator.indicators.counting)
 
     def step(
-        self, point: Expansion, domain: Domain, split: Split, iterate: NodeIterate, norms: Norms | None
+        self,
+        point: Expansion,
+        domain: Domain,
+        split: Split,
+        iterate: NodeIterate,
+        norms: Norms | None,
     ) -> NodeStep | None:
         """Return the step over the iterate's working set, or None if the cone program has no
         solution.
@@ -113,7 +118,10 @@ class ConeStep:
         cone = (0, t, 1.0), (0, z[curved], 1.0), (1, t, 1.0), (1, z[curved], -1.0), (2, curved, 2.0)
         rows.add(offsets, offsets, *((first + row, *term) for row, *term in cone))
         if norms:
-            offsets, first = norms.matrix @ point.x + norms.offsets, norms.sizes.cumsum() - norms.sizes
+            offsets, first = (
+                norms.matrix @ point.x + norms.offsets,
+                norms.sizes.cumsum() - norms.sizes,
+            )
             rows.add(offsets, offsets, (first, heights, 1.0), triplets(norms.matrix[:, working]))
 
         hessian = sp.coo_array(finite_part(point.hessian(weights, working)))
@@ -137,7 +145,7 @@ class ConeStep:
                 np.abs(moved - ends) <= _NEAR * np.maximum(np.abs(moved), 1), ends, moved
             )
         after, missed = point.x.copy(), result.x[width - len(misses) :]
-        after[working], bending = moved, float((moved - x) @ (hessian @ (moved - x)))
+        after[working], bending = moved, float((moved - x) @ (hessian.tocsr() @ (moved - x)))
         decrease = bending + float(missed @ missed)
         return NodeStep(
             after,

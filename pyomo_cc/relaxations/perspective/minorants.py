@@ -41,12 +41,11 @@ from pyomo_cc.numerics.work import Work
 from pyomo_cc.problem.problem import Problem
 from pyomo_cc.problem.propagator import Domain
 from pyomo_cc.relaxations.perspective.expansion import Expander, Expansion
-from pyomo_cc.relaxations.perspective.splitting import Powers, Split
+from pyomo_cc.relaxations.perspective.separable import FAR, Separable
+from pyomo_cc.relaxations.perspective.splitting import Split
 from pyomo_cc.subsolvers.base import Status
 from pyomo_cc.subsolvers.highs import linear_program, solve_lp
 
-FAR = 1e100
-"""Stands for an infinite bound, so that gains can still be compared."""
 # The most corrections in one repair. Each may reverse the slope of a variable that rested on a
 # bound, which then joins the next.
 _ROUNDS = 3
@@ -70,7 +69,7 @@ class Minorant(NamedTuple):
     """The size of the terms that were summed for the value. The next field is that of the slopes.
     """
     slope_terms: Vector
-    powers: Powers | None = None
+    separable: Separable | None = None
     """Terms of the objective that are added to the function exactly."""
 
 
@@ -98,7 +97,7 @@ def tangent(problem: Problem, split: Split, point: Expansion, weights: Vector) -
         split.curvature(weights),
         terms + sizes[1:] @ np.abs(sides),
         slope_terms,
-        split.powers if weights[0] else None,
+        split.separable if weights[0] else None,
     )
 
 

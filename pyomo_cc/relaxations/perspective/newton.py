@@ -22,12 +22,14 @@ from pyomo_cc.numerics.matrices import (
     add,
     all_finite,
     assemble,
+    finite_part,
     is_dense,
     row_counts,
 )
 from pyomo_cc.numerics.tolerances import ACCURACY, HUGE, RESOLUTION, ROUNDING
 from pyomo_cc.numerics.work import Work
 from pyomo_cc.presolve.reduction import spread
+from pyomo_cc.problem.indicators import Indicators
 from pyomo_cc.problem.problem import Problem
 from pyomo_cc.problem.propagator import ON, OPEN, Domain, Propagator
 from pyomo_cc.relaxations.node_by_node import Certificate, NodeTarget
@@ -36,7 +38,7 @@ from pyomo_cc.relaxations.perspective.cone_step import ConeStep
 from pyomo_cc.relaxations.perspective.dense_step import DenseStep, NodeIterate, NodeStep
 from pyomo_cc.relaxations.perspective.expansion import Expander, Expansion
 from pyomo_cc.relaxations.perspective.minorants import DualRepair, admissible, tangent
-from pyomo_cc.relaxations.perspective.norms import find_norms
+from pyomo_cc.relaxations.perspective.norms import Norms, find_norms
 from pyomo_cc.relaxations.perspective.splitting import Split
 
 # A node needs about this many dense steps for each step that it would need as a cone program.
@@ -158,6 +160,8 @@ class Newton:
             with contextlib.suppress(np.linalg.LinAlgError):
                 minorant = self._repair.repaired(split, domain, point, weights, allowance)
         minorant = minorant or tangent(problem, split, point, weights)
+        if minorant.separable:
+            self._work.add(cost.expansion(0, [5 * len(minorant.separable.columns)]))
         return self.certifier.minimise(minorant, domain, duals)
 
     def expand(self, x: Vector, domain: Domain) -> Expansion:
@@ -191,9 +195,10 @@ class Newton:
         member = given | (point.x != 0)
         member[iterate.working] |= alive[iterate.working]
         iterate = iterate._replace(x=point.x, working=member.nonzero()[0])
-        best, stall = None, _Stall(not (self._problem.functions.stages or split.powers))
+        best, stall = None, _Stall(not (self._problem.functions.stages or split.separable))
+        norms = self._norms
         while True:
-            if (step := self._step(point, domain, split, iterate)) is None:
+            if (step := self._step(point, domain, split, iterate, norms)) is None:
                 return Relaxed(NodeStatus.NO_STEP, best, iterate)
             moved = np.abs(step.x - point.x).max(initial=0.0)
             point = self._line_search(point, step, domain)
@@ -217,12 +222,22 @@ class Newton:
             if len(entering) and idle > used + 4 * self._spare:
                 member = given | (point.x != 0)
             member[entering] = True
+            # An exact step would only repeat itself. Newton's steps add the digits that it lacks.
+            norms = None if step.is_exact and not len(entering) else norms
             iterate = iterate._replace(working=member.nonzero()[0])
 
     def _step(
-        self, point: Expansion, domain: Domain, split: Split, iterate: NodeIterate
+        self,
+        point: Expansion,
+        domain: Domain,
+        split: Split,
+        iterate: NodeIterate,
+        norms: Norms | None,
     ) -> NodeStep | None:
-        """Take a dense or a conic step, whichever is cheaper. Both solve the same relaxation."""
+        """Take a dense or a conic step, whichever is cheaper. Both solve the same relaxation.
+
+        A conic step takes these norms exactly, if that saves enough steps.
+        """
         problem, epigraphs = self._problem, self._problem.epigraphs
         if len(epigraphs):
             member = np.zeros(problem.size, dtype=bool)
@@ -232,17 +247,20 @@ class Newton:
         size, slopes = len(iterate.working), int(self._column_lengths[iterate.working].sum())
         rows = min(problem.row_count, slopes) + min(len(problem.limits), size)
         on_cone = cost.cone_step(size, rows, problem.kkt_nonzeros(size))
-        on_dense, norms = _DENSE_STEPS * cost.node_step(0, size, rows), self._norms
+        on_dense = _DENSE_STEPS * cost.node_step(0, size, rows)
         if norms:
-            nonzeros = problem.kkt_nonzeros(size) + np.diff(norms.matrix.indptr)[iterate.working].sum()
+            nonzeros = (
+                problem.kkt_nonzeros(size) + np.diff(norms.matrix.indptr)[iterate.working].sum()
+            )
             exactly = cost.cone_step(size, rows + len(norms.offsets), nonzeros)
             # Each doubling of the norms costs Newton's method a step, to find the active ones.
             steps = np.log2(2 * len(norms.rows))
-            norms = norms if exactly < steps * (min(on_dense, on_cone) + cost.TYPICAL_NODE) else None
+            norms = (
+                norms if exactly < steps * (min(on_dense, on_cone) + cost.TYPICAL_NODE) else None
+            )
         point = self._without_norms.at(point.x) if norms else point
-        if split.powers and iterate.weights[0]:
-            is_open = domain.states[self._indicators.owner] == OPEN
-            point, domain, split = _with_parabolas(point, domain, split, iterate, is_open)
+        if split.separable and iterate.weights[0]:
+            point, domain, split = _with_parabolas(point, domain, split, iterate, self._indicators)
         if norms or on_dense > on_cone:
             step = self._cone.step(point, domain, split, iterate, norms)
         else:
@@ -350,7 +368,7 @@ class Newton:
         descent.
         """
         trial = self.expand(step.x, domain)
-        if self._problem.is_quadratic_program or (step.is_exact and _is_regular(trial)):
+        if self._problem.is_quadratic_program:
             return trial
         direction, weights, length = step.x - point.x, step.weights, 1.0
         slope, reach = weights @ point.jacobian @ direction, np.abs(direction).max(initial=0.0)
@@ -362,7 +380,7 @@ class Newton:
         while length > shortest:
             excess = weights @ (trial.values - point.values) - length * slope
             excess -= length * length * step.bending / 2
-            if not excess <= _SHORTFALL * length * step.decrease + noise:
+            if not (step.is_exact or excess <= _SHORTFALL * length * step.decrease + noise):
                 length *= _SHORTFALL
             elif _is_regular(trial):
                 return trial
@@ -385,24 +403,30 @@ def _is_regular(point: Expansion) -> bool:
 
 
 def _with_parabolas(
-    point: Expansion, domain: Domain, split: Split, iterate: NodeIterate, is_open: Mask
+    point: Expansion, domain: Domain, split: Split, iterate: NodeIterate, indicators: Indicators
 ) -> tuple[Expansion, Domain, Split]:
-    """Return the data for one step, with a parabola in place of each power that was split off.
+    """Return the data for one step, with a parabola in place of each term that was split off.
 
-    For that step, each variable with such a power is kept to one side of zero.
+    For that step, each variable with such a term is kept to one side of zero.
     """
-    assert split.powers
-    columns, size = split.powers.columns, len(point.x)
+    assert split.separable
+    columns, size = split.separable.columns, len(point.x)
     x, targets = point.x[columns], iterate.targets[columns]
     is_negative = (np.where(x == 0, targets, x) < 0) | (domain.on_upper[columns] <= 0)
-    sizes = np.abs(np.where((x * targets > 0) | (x == 0), targets, x))
-    constants, slopes, squares = split.powers.parabolas(sizes, is_open[columns])
+    sizes = np.abs([x, np.where((x * targets > 0) | (x == 0), targets, x)])
+    # At either end of its range, a term may have no slope.
+    reach = np.where(is_negative, -domain.on_lower[columns], domain.on_upper[columns])
+    sizes = np.minimum(sizes.clip(RESOLUTION, 1 / RESOLUTION), (1 - RESOLUTION) * reach)
+    is_open = domain.states[owner := indicators.owner[columns]] == OPEN
+    costs = np.maximum(iterate.duals @ indicators.counting, 0.0)[owner] * is_open
+    costs[(x == 0) | (np.abs(x) < indicators.owned_floor[columns])] = np.inf
+    near, far = np.where(is_negative, -sizes, sizes)
+    found = split.separable.parabolas(near, far, costs, is_open)
+    constants, slopes, squares = (finite_part(part) * (reach > 0) for part in found)
     values, diagonals = point.values.copy(), split.diagonals.copy()
     added = spread(squares, columns, size)
-    values[0] += (
-        constants * (domain.lower < domain.upper)[columns] + slopes * np.abs(x) + squares * x * x
-    ).sum()
-    slopes = np.where(is_negative, -slopes, slopes) + 2 * squares * x
+    values[0] += (constants + slopes * x + squares * x * x).sum()
+    slopes = slopes + 2 * squares * x
     diagonals[0] += added
     jacobian = add(point.jacobian, assemble(0 * columns, columns, slopes, point.jacobian.shape))
     sides = spread(1.0 - 2 * is_negative, columns, size)

@@ -30,11 +30,11 @@ from pyomo_cc.relaxations.perspective.dense_step import NodeIterate
 from pyomo_cc.relaxations.perspective.expansion import Expander
 from pyomo_cc.relaxations.perspective.minorants import admissible, minorants_around
 from pyomo_cc.relaxations.perspective.newton import Newton, NodeStatus, Relaxed
+from pyomo_cc.relaxations.perspective.separable import split_off_separable
 from pyomo_cc.relaxations.perspective.splitting import (
     DiagonalFit,
     Fitter,
     Split,
-    split_off_powers,
     split_off_squares,
 )
 from pyomo_cc.subsolvers.base import Status
@@ -75,7 +75,9 @@ class Perspective:
         self, problem: Problem, propagator: Propagator, solver: SmoothSolver, work: Work
     ) -> None:
         """Prepare the solvers for a problem, which must be convex."""
-        problem, self._powers = split_off_powers(problem)
+        problem, self._separable = split_off_separable(
+            problem, (propagator.lower, propagator.upper)
+        )
         self._problem, self._propagator = problem, propagator
         self._solver, self._work = solver, work
         self._expander = Expander(problem.functions, work)
@@ -91,13 +93,13 @@ class Perspective:
         sides = 1.0 * np.isfinite(problem.row_upper) - np.isfinite(problem.row_lower)
         sides *= ~problem.functions.is_affine[1:]
         weights, duals = np.r_[1.0, sides / (sides @ sides or 1)], np.zeros(len(problem.limits))
-        fit = DiagonalFit(split_off_squares(problem, self._expander, self._work, self._powers))
+        fit = DiagonalFit(split_off_squares(problem, self._expander, self._work, self._separable))
         return WarmStart(NodeIterate(x[working], x[working], working, weights, duals), fit)
 
     def constants(self, warm_start: WarmStart) -> list[object]:
-        """Return the Hessians and powers of the split, which all warm starts share."""
+        """Return the Hessians and separable terms of the split, which all warm starts share."""
         split = warm_start.fit.split
-        return [part for part in (*split.couplings, split.powers) if part is not None]
+        return [part for part in (*split.couplings, split.separable) if part is not None]
 
     def bound(self, domain: Domain, warm_start: WarmStart, target: NodeTarget) -> NodeBound:
         """Solve the relaxation over this domain, and return its bound and its point."""
@@ -242,7 +244,9 @@ class Perspective:
             return known
         expand, duals = partial(self._newton.expand, domain=domain), known.iterate.duals
         objective = expand(x := known.iterate.x.clip(domain.lower, domain.upper)).values[0]
-        objective += self._powers.at(x[self._powers.columns]).sum() if self._powers else 0.0
+        objective += (
+            self._separable.at(x[self._separable.columns]).sum() if self._separable else 0.0
+        )
         wanted = min(target.cutoff, objective - target.slack(objective))
         minorants = minorants_around(
             self._problem, expand, domain, x, self._solver.clock, self._work
@@ -251,7 +255,7 @@ class Perspective:
             if (minorant := next(minorants, None)) is None:
                 return known._replace(outcome=NodeStatus.STALLED)
             found = self._newton.certifier.minimise(
-                minorant._replace(powers=self._powers), domain, duals
+                minorant._replace(separable=self._separable), domain, duals
             )
             known = known._replace(certificate=found).or_else(known)
         return known._replace(outcome=NodeStatus.SOLVED)

@@ -1,20 +1,18 @@
-"""Splits terms of single variables off the convex functions, so that the rest stays convex.
+"""Splits squares of single variables off the convex functions, so that the rest stays convex.
 
-Only these terms get a perspective, so the larger they are, the stronger is the bound.
+These squares get a perspective, so the larger they are, the stronger is the bound.
 
 From a Hessian ``H``, the root takes the squares as they are written, and the largest ``s`` with ::
 
     H - 2 diag(written) - s diag(H)    semidefinite
+
+It also tries this with nothing written, since the rest of a triangular factor is singular.
 
 A subtree has fewer variables, which allow a larger diagonal. That does the most good on entries
 that are fractional, or soon may be. With the rates ``w`` at which a node's bound rises with each
 square, `Fitter` solves ::
 
     max w @ d    s.t.    H[alive, alive] - 2 diag(d) is definite
-
-Terms ``c |x|^p`` of the objective are split off too. The certificate takes them as they are. A
-Newton step takes ``e x^2 + l |x|`` in their place, which has the same value and slope at the
-variable's target, and so the same perspective there.
 """
 
 from __future__ import annotations
@@ -28,7 +26,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg.lapack import dposv, dpotrf, dpotri
 
-from pyomo_cc.functions.functions import Functions, Summand, flattened, summands_of, with_summands
+from pyomo_cc.functions.functions import Functions
 from pyomo_cc.numerics import work as cost
 from pyomo_cc.numerics.linear_algebra import least_eigenvalue, shifted, unit_diagonal
 from pyomo_cc.numerics.matrices import (
@@ -36,7 +34,6 @@ from pyomo_cc.numerics.matrices import (
     Mask,
     Matrix,
     Vector,
-    by_rows,
     compact,
     dense,
     is_dense,
@@ -47,7 +44,7 @@ from pyomo_cc.numerics.matrices import (
     totals,
     triplets,
 )
-from pyomo_cc.numerics.tolerances import ACCURACY, RESOLUTION, ROUNDING
+from pyomo_cc.numerics.tolerances import RESOLUTION, ROUNDING
 from pyomo_cc.numerics.work import DENSE_CELLS, WORK_PER_SECOND, Work
 from pyomo_cc.problem.convexity import polynomial_shape, quadratic_part
 from pyomo_cc.problem.indicators import Indicators
@@ -55,9 +52,8 @@ from pyomo_cc.problem.problem import Problem
 from pyomo_cc.problem.propagator import OPEN, Domain
 from pyomo_cc.relaxations.node_by_node import Certificate, NodeTarget
 from pyomo_cc.relaxations.perspective.expansion import Expander
+from pyomo_cc.relaxations.perspective.separable import Separable
 
-# The most Newton steps for the minimiser of a power.
-_MOST_STEPS = 100
 # With a unit diagonal, a least eigenvalue below this may owe too much to rounding to be split off.
 _DEFINITE = 1e-8
 # This share of the least eigenvalue is split off. The rest covers its rounding, and keeps the nodes
@@ -79,97 +75,6 @@ _STEPS, _SHRINK = 11, 0.4
 _CLEARANCE = 1.2
 # This margin, times the size, covers the rounding in a Hessian of unit diagonal and in its factor.
 _MARGIN = 100 * ROUNDING
-
-
-class Powers(NamedTuple):
-    """Terms ``c |x|^p`` of the objective, each in one counted variable and with ``p > 1``."""
-
-    columns: Indices
-    coefficients: Vector
-    exponents: Vector
-
-    def at(self, values: Vector) -> Vector:
-        """Return the value of each term, given the values of their variables."""
-        return self.coefficients * np.abs(values) ** self.exponents
-
-    def minimisers(self, slopes: Vector, squares: Vector) -> Vector:
-        """Return the ``v`` that minimises ``slope v + square v^2 + c |v|^p``, for each term.
-
-        Newton's method runs on the logarithm of ``|v|``, where it descends monotonically to the
-        answer.
-        """
-        wanted, rate = np.log(np.abs(slopes)), self.exponents - 1
-        first, second = np.log(2 * squares), np.log(self.coefficients * self.exponents)
-        u = np.where(slopes != 0, np.minimum(wanted - first, (wanted - second) / rate), 0.0)
-        for _ in range(_MOST_STEPS):
-            both = np.logaddexp(first + u, second + rate * u)
-            share = np.exp(first + u - both)
-            u -= (steps := np.where(slopes != 0, both - wanted, 0.0) / (share + rate * (1 - share)))
-            if not np.abs(steps).max() > ACCURACY:
-                break
-        return -np.sign(slopes) * np.exp(u)
-
-    def parabolas(self, sizes: Vector, is_open: Mask) -> tuple[Vector, Vector, Vector]:
-        """Return ``k``, ``l`` and ``e`` such that ``k + l v + e v^2`` touches each term at these
-        sizes.
-
-        The parabola of an open entry passes through zero. The others match the term's curvature.
-        """
-        sizes, p = np.maximum(sizes, RESOLUTION), self.exponents
-        values = self.at(sizes)
-        bends = values * (p - 1) * np.where(is_open, 1.0, p / 2)
-        slopes = values * p - 2 * bends
-        return values - slopes - bends, slopes / sizes, bends / sizes**2
-
-
-def split_off_powers(problem: Problem) -> tuple[Problem, Powers | None]:
-    """Return the problem without the objective's powers of single counted variables, and those
-    powers.
-
-    The problem must be convex, and stays so without them.
-    """
-    functions = problem.functions
-    tapes = (stage.outer.tape for stage in functions.stages)
-    if not any(step.operation in ("power", "abs_power") for tape in tapes for step in tape.steps):
-        return problem, None
-    summands, forms = summands_of(functions), by_rows(functions.forms)
-    constants = functions.constants.copy()
-    kept, found = [summand for summand in summands if summand.row], dict[int, tuple[float, float]]()
-    for whole in (summand for summand in summands if not summand.row):
-        terms, constant = flattened(functions, whole)
-        constants[0] += constant
-        for term in terms:
-            if (power := _power(problem, forms, term)) and power[0] not in found:
-                found[power[0]] = power[1:]
-            else:
-                kept.append(term)
-    if not found:
-        return problem, None
-    rest = with_summands(replace(functions, constants=constants), kept)
-    return replace(problem, functions=rest), Powers(
-        np.array(list(found)), *np.array(list(found.values())).T
-    )
-
-
-def _power(problem: Problem, forms: sp.csr_array, term: Summand) -> tuple[int, float, float] | None:
-    """Return the variable, coefficient and exponent of a term ``c |x|^p``, or else None."""
-    functions = problem.functions
-    name, operands, data = term.operation(functions)
-    if name not in ("power", "abs_power") or data[0] <= 1 or term.weight <= 0:
-        return None
-    bases, shift = flattened(functions, term._replace(step=operands[0], weight=1.0))
-    form = bases[0].source(functions) if len(bases) == 1 and not shift else None
-    if form is None or form >= forms.shape[0] or functions.offsets[form]:
-        return None
-    first, end = forms.indptr[form : form + 2]
-    if end - first != 1 or not problem.counted[column := int(forms.indices[first])]:
-        return None
-    slope = bases[0].weight * forms.data[first]
-    # Any other power is that of an absolute value only where its base is never negative.
-    is_even = name == "abs_power" or data[0] % 2 == 0
-    if not is_even and min(slope * problem.lower[column], slope * problem.upper[column]) < 0:
-        return None
-    return column, term.weight * abs(slope) ** data[0], data[0]
 
 
 @dataclass(frozen=True, eq=False)
@@ -212,14 +117,14 @@ class Split:
     rows: Indices
     diagonals: Vector
     couplings: tuple[Coupling | None, ...]
-    powers: Powers | None = None
+    separable: Separable | None = None
     """Terms that were removed from the objective's function, and must be added to it."""
 
     def curvature(self, weights: Vector) -> Vector:
         """Return the diagonal of a weighted sum of the functions. That sum must be convex."""
         curvature = weights[self.rows] @ self.diagonals
-        if self.powers and weights[0]:
-            curvature[self.powers.columns] += np.finfo(float).tiny  # so that none counts as flat
+        if self.separable and weights[0]:
+            curvature[self.separable.columns] += np.finfo(float).tiny  # so that none counts as flat
         return curvature
 
     def factor(self, weights: Vector) -> Matrix:
@@ -244,14 +149,14 @@ class Split:
 
 
 def split_off_squares(
-    problem: Problem, expander: Expander, work: Work, powers: Powers | None = None
+    problem: Problem, expander: Expander, work: Work, separable: Separable | None = None
 ) -> Split:
     """Return the root's split of each function that has quadratic terms. The problem must be
     convex.
     """
     functions = problem.functions
     rows = np.unique(functions.products.row[functions.products.row < functions.count])
-    rows = np.union1d(rows, [0]) if powers else rows
+    rows = np.union1d(rows, [0]) if separable else rows
     rows = rows[: max(DENSE_CELLS // max(problem.size, 1), 1)]
     signs = np.where(np.r_[0.0, problem.row_upper][rows] < np.inf, 1.0, -1.0)
     diagonals, couplings = np.zeros((len(rows), problem.size)), []
@@ -274,7 +179,7 @@ def split_off_squares(
             coupling = _split_coupled(whole, explicit, diagonal, known, sign, problem.counted, work)
         diagonals[at_row] = sign * np.maximum(diagonal, 0.0)
         couplings.append(coupling)
-    return Split(rows, diagonals, tuple(couplings), powers)
+    return Split(rows, diagonals, tuple(couplings), separable)
 
 
 def _split_coupled(
@@ -303,11 +208,10 @@ def _split_coupled(
     # The square of an uncounted variable gains nothing by being split off, so it stays to help.
     is_counted, shares = counted[columns], np.where(counted[columns], 1.0, _SOME)
     written = diagonal[columns] * is_counted
-    rank = len(forms) + np.count_nonzero(diagonal[columns] - written)
+    rank = len(forms) + int(np.count_nonzero(diagonal[columns] - written))
     is_singular = rank < len(columns)
     # If the rest has a low rank, no diagonal of the whole exceeds most of the written squares.
-    has_rival = written.any() and 2 * rank >= len(columns)
-    has_rival &= rank + np.count_nonzero(written) >= len(columns)
+    has_rival = written.any() and rank + min(rank, int(np.count_nonzero(written))) >= len(columns)
     if hessian is None and (has_rival or not (is_singular and is_squares)):
         hessian = quadratic_part(whole, 0, columns)
     if hessian is None or (is_singular and not has_rival) or not len(columns):
