@@ -33,8 +33,8 @@ def solve_conic(
     """Minimise ``x'Hx/2 + g'x`` subject to linear rows and second-order cones.
 
     The first rows lie within ``sides``. The last come in blocks of these ``sizes`` which, with
-    their sides added, give ``(a, b)`` with ``a >= |b|``. The result has multipliers for the first
-    rows only. If the solver cannot finish, its last point is returned with the status FAILED.
+    their sides added, give ``(a, b)`` with ``a >= |b|``. If the solver cannot finish, its last
+    point is returned with the status FAILED.
     """
     count, rows = len(sides[0]) - sum(sizes), sp.csr_array(rows)
     lower, upper, offsets = sides[0][:count], sides[1][:count], sides[0][count:]
@@ -57,14 +57,14 @@ def solve_conic(
     solver.set_termination_callback(lambda _: clock.expired() or bool(deferred_error()))
     answer = solver.solve()
     raise_deferred_error()
-    duals, slacks = np.array(answer.z[:linear]), np.array(answer.s[:linear])
+    duals, slacks = np.array(answer.z), np.array(answer.s)
     # Of a dual and its slack, the smaller is nonzero only because of the barrier.
-    duals[equal:] *= duals[equal:] > slacks[equal:]
+    duals[equal:linear] *= (duals > slacks)[equal:linear]
     cost = work.cone_program(sum(matrix.shape), solver.get_info().linsolver.nnzL, answer.iterations)
     return Result(
         _STATUSES.get(str(answer.status), Status.FAILED),
         np.array(answer.x),
         answer.obj_val,
-        totals(order[:linear], signs[:linear] * duals, count),
+        totals(order, signs * duals, len(sides[0])),
         cost,
     )

@@ -199,3 +199,15 @@ def test_many_cones_take_about_one_step_a_node(steps):
     assert is_proven(solve(m))
     assert m.cost() == pytest.approx(min(map(least, itertools.combinations(range(7), 3))))
     assert len(steps) <= 2 * len(set(map(id, steps)))
+
+
+@pytest.mark.parametrize("bounds", [(None, None), (-3, 3)])
+def test_a_sum_of_norms_is_proven_at_their_apexes(bounds):
+    """Most residuals vanish at the planted point, and the few others cannot pull it away."""
+    rng, planted = np.random.default_rng(0), np.array([1, -1, 0, 0, 0, 0])
+    A, errors = rng.normal(size=(40, 2, 6)), np.zeros((40, 2))
+    errors[:5] = rng.normal(size=(5, 2))
+    seen = A @ planted + errors
+    m = model(lambda x: sum(pyo.sqrt(sum(r**2)) for r in A @ x - seen), 6, 2, bounds)
+    bound, least = solve(m, rel_gap=1e-4).problem.lower_bound, np.hypot(*errors.T).sum()
+    assert (1 - 1e-4) * least <= bound <= least * (1 + 1e-12)

@@ -154,7 +154,7 @@ class ConeStep:
             values[0] + result.objective if weights[0] else decrease,
             decrease,
             bending,
-            is_exact=norms is not None,
+            result.multipliers[-len(norms.offsets) :] if norms else None,
         )
 
     def _add_counts(

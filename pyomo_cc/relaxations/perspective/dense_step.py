@@ -194,8 +194,8 @@ class NodeStep(NamedTuple):
     """The step's curvature in the QP. The descent along the step is at least this large."""
     bending: float
     """The step's curvature in the Lagrangian."""
-    is_exact: bool = False
-    """Whether the step took every function as it is, so that it needs no line search."""
+    of_norms: Vector | None = None
+    """The multipliers of the cones, if the step took all norms exactly and needs no line search."""
 
 
 class _Model(NamedTuple):

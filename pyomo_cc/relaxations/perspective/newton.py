@@ -223,7 +223,7 @@ class Newton:
                 member = given | (point.x != 0)
             member[entering] = True
             # An exact step would only repeat itself. Newton's steps add the digits that it lacks.
-            norms = None if step.is_exact and not len(entering) else norms
+            norms = None if step.of_norms is not None and not len(entering) else norms
             iterate = iterate._replace(working=member.nonzero()[0])
 
     def _step(
@@ -282,6 +282,12 @@ class Newton:
     ) -> tuple[Certificate, Indices]:
         """Return the step's certificate, and the variables that should join the working set."""
         slack = target.slack(step.estimate)
+        if self._norms and step.of_norms is not None:
+            is_free = (domain.upper - domain.lower > 1 / RESOLUTION) & ~outside
+            is_free &= (domain.lower < step.x) & (step.x < domain.upper)
+            is_free &= split.curvature(step.weights) == 0
+            point, weights = self._norms.linearised(self._without_norms.at(step.x), step, is_free)
+            step = step._replace(weights=admissible(self._problem, weights))
         found = self.certify(point, step.weights, step.duals, domain, split, None)
         entering = self._entering(found, step, outside, slack)
         if len(entering) or found.bound >= min(target.cutoff, step.estimate - slack):
@@ -380,7 +386,9 @@ class Newton:
         while length > shortest:
             excess = weights @ (trial.values - point.values) - length * slope
             excess -= length * length * step.bending / 2
-            if not (step.is_exact or excess <= _SHORTFALL * length * step.decrease + noise):
+            if not (
+                step.of_norms is not None or excess <= _SHORTFALL * length * step.decrease + noise
+            ):
                 length *= _SHORTFALL
             elif _is_regular(trial):
                 return trial
