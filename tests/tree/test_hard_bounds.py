@@ -209,5 +209,7 @@ def test_a_sum_of_norms_is_proven_at_their_apexes(bounds):
     errors[:5] = rng.normal(size=(5, 2))
     seen = A @ planted + errors
     m = model(lambda x: sum(pyo.sqrt(sum(r**2)) for r in A @ x - seen), 6, 2, bounds)
-    bound, least = solve(m, rel_gap=1e-4).problem.lower_bound, np.hypot(*errors.T).sum()
-    assert (1 - 1e-4) * least <= bound <= least * (1 + 1e-12)
+    results, least = solve(m, rel_gap=1e-4), np.hypot(*errors.T).sum()
+    # A global optimum reports its objective as the bound, which is right to 1e-7.
+    excess = 1e-7 if is_proven(results) else 1e-12
+    assert (1 - 1e-4) * least <= results.problem.lower_bound <= (1 + excess) * least
