@@ -11,7 +11,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from pyomo_cc.numerics.matrices import Indices, Vector, by_rows, row_counts, sparse_lu
-from pyomo_cc.numerics.tolerances import rounded_outwards
 from pyomo_cc.presolve.reduction import Multipliers, Reduction, lagrangian_gradient, spread
 from pyomo_cc.problem.problem import Problem
 

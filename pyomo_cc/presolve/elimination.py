@@ -38,6 +38,7 @@ from pyomo_cc.presolve.reduction import (
     spread,
     without_rows,
 )
+from pyomo_cc.problem.convexity import Convexity
 from pyomo_cc.problem.discrete import DiscreteVariables
 from pyomo_cc.problem.kinks import Epigraphs
 from pyomo_cc.problem.limits import Limit
