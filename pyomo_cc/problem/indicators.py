@@ -6,6 +6,7 @@ variable of indicator ``i`` is nonzero, the limits read ::
     at_least <= counting @ z <= kappa,    max |x[variables of i]| >= magnitudes[i] * z[i]
 """
 
+import copy
 import itertools
 from collections import Counter
 from collections.abc import Iterable
@@ -84,6 +85,13 @@ class Indicators:
     def kind(self) -> Indices:
         """For each indicator, a label shared by all indicators that the same limits count."""
         return pattern_numbers(sp.csc_array(self.counting))
+
+    def with_followers(self, holders: Indices, followers: Indices) -> "Indicators":
+        """Return a copy in which each of these uncounted variables has its holder as its owner."""
+        tied = copy.copy(self)
+        tied.owner, tied.owned_floor, tied.has_groups = self.owner.copy(), self.owned_floor, True
+        tied.owner[followers] = holders
+        return tied
 
     def largest(self, x: Vector | Mask) -> Vector:
         """Return, for each indicator, the largest absolute value of its variables."""

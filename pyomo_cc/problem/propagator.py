@@ -12,9 +12,11 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
+from pyomo_cc.functions.evaluation import ones_at
 from pyomo_cc.numerics.matrices import Indices, Mask, Vector, totals
 from pyomo_cc.numerics.tolerances import HUGE, MAGNITUDE_SLACK, RESOLUTION, ROUNDING
 from pyomo_cc.problem.discrete import BoundChange, Box, Changed
+from pyomo_cc.problem.implied_zeros import ImpliedZeros
 from pyomo_cc.problem.indicators import Indicators, nonzero_range
 from pyomo_cc.problem.problem import Problem
 
@@ -81,23 +83,43 @@ class Propagator:
         """Prepare to propagate, so that no point is lost which is feasible within the tolerance.
 
         With ``tighten``, the bounds that the rows imply replace the declared ones. They help a
-        relaxation, but make a local solve degenerate. The problem may have slack variables after
+        relaxation, but make a local solve degenerate. Variables that the rows force to zero with
+        an indicator are then also tied to it. Otherwise the problem may have slack variables after
         those that the indicators know.
         """
         self.indicators, self.discrete = indicators, problem.discrete
         self._rows, box = RowBounds(problem, tolerance), (problem.lower, problem.upper)
         self.lower, self.upper = box = self._rows.implied(*box)[0] if tighten else box
+        self.leaders = self.followers = np.zeros(0, dtype=np.intp)
+        """Variable ``followers[k]`` is uncounted, and zero if indicator ``leaders[k]`` is off."""
+        if tighten and (implied := ImpliedZeros(problem)):
+            held = ones_at(indicators.members, indicators.holders, problem.size, indicators.count)
+            leaders, followers = implied.followers(sp.csr_array(held))
+            pays = self._gains_by_a_tie(problem)[followers]
+            self.leaders, self.followers = leaders[pays], followers[pays]
+        if len(self.followers):
+            self.indicators = indicators.with_followers(self.leaders, self.followers)
         slacks = np.full(problem.size - len(indicators.own), indicators.count - 1)
         self._own = np.r_[indicators.own, slacks]
         self._is_tied = np.r_[indicators.owned_floor > 0, slacks < 0]
         self._floor = indicators.magnitudes[self._own]
         self._on_range = nonzero_range(self._floor, *box)
-        one_sided = (self._on_range[0] * self._on_range[1] > 0) & self._is_tied
+        one_sided = ((self._on_range[0] > 0) | (self._on_range[1] < 0)) & self._is_tied
         self.is_semicontinuous: Mask = np.isin(np.arange(indicators.count), self._own[one_sided])
         """For each indicator, whether it owns one variable, with one sign and a magnitude."""
         states = np.where(indicators.cannot_be_on(*box), OFF, OPEN).astype(np.int8)
         states[-1] = ON
         self.root, self._nonzero = Decisions(states), self._must_be_on(*box)
+
+    def _gains_by_a_tie(self, problem: Problem) -> Mask:
+        """Mark the variables that are in a nonlinear term, or for which ``x <= upper * z`` is new.
+
+        The rows imply that already if the variable's range shrinks with those of the counted ones.
+        """
+        box, share = np.array([self.lower, self.upper]), 1 - 10 * _WORTHWHILE
+        shrunk = self._rows.implied(*np.where(problem.counted, share * box, box))[0]
+        is_new = np.abs(shrunk).max(axis=0) > (share + _WORTHWHILE) * np.abs(box).max(axis=0)
+        return is_new | (problem.functions.forms_per_variable > 0)
 
     def domain(self, decisions: Decisions) -> Domain | None:
         """Return the domain of a node, or None if its decisions contradict the limits, bounds or
@@ -145,13 +167,16 @@ class Propagator:
         return Domain(states, changes, box[0], box[1], on_box[0], on_box[1], kappa, at_least, *room)
 
     def _must_be_on(self, lower: Vector, upper: Vector) -> Indices:
-        """Return the indicators with a variable whose bounds exclude zero."""
-        return np.flatnonzero(self.indicators.largest((lower > 0) | (upper < 0)))
+        """Return the indicators with a variable or a follower whose bounds exclude zero."""
+        is_nonzero = (lower > 0) | (upper < 0)
+        own = np.flatnonzero(self.indicators.largest(is_nonzero))
+        return np.concatenate([own, self.leaders[is_nonzero[self.followers]]])
 
     def _zero(self, states: States) -> Mask:
-        """Mark the variables that belong to an indicator which is off."""
+        """Mark the variables that belong to an indicator which is off, or that follow one."""
         zero = np.zeros(len(self._own), dtype=bool)
         zero[self.indicators.variables_of(states == OFF)] = True
+        zero[self.followers[states[self.leaders] == OFF]] = True
         return zero
 
     def _through_limits(

@@ -21,8 +21,9 @@ from pyomo_cc.numerics.clock import GRACE_SECONDS, Clock
 from pyomo_cc.numerics.matrices import Indices, Vector
 from pyomo_cc.numerics.tolerances import RESOLUTION, ROUNDING
 from pyomo_cc.numerics.work import Work
-from pyomo_cc.presolve.reduction import spread
+from pyomo_cc.presolve.reduction import lagrangian_gradient, spread
 from pyomo_cc.problem.discrete import BoundChange, Changed, DiscreteVariables
+from pyomo_cc.problem.implied_zeros import ImpliedZeros
 from pyomo_cc.problem.indicators import IndicatorClasses, Support
 from pyomo_cc.problem.problem import Problem
 from pyomo_cc.problem.propagator import ON, Decisions, Domain, Propagator
@@ -76,6 +77,7 @@ class SupportSolver:
         self.lower = np.r_[classes.lower, problem.lower[self._slacks]]
         self.upper = np.r_[classes.upper, problem.upper[self._slacks]]
         self.screen = RowScreen(problem, classes, self.lower, self.upper)
+        self._implied = ImpliedZeros(problem)
         self._branches = problem.has_discrete or bool(classes.needs_side.any())
 
     @cached_property
@@ -248,8 +250,39 @@ class SupportSolver:
 
         Return a result that is feasible or unbounded. Return None if no feasible point was found,
         or the solver gave up at ``cutoff``. The bounds, the start and the result cover only
-        ``columns``.
+        ``columns``. The solver does not see those that the rows then force to zero.
         """
+        size, passes = self.problem.size, []
+        if self._implied:
+            passes = self._implied.forced(
+                spread(1.0 * ((lower != 0) | (upper != 0)), columns, size) > 0
+            )
+        if not passes:
+            return self._minimise(columns, lower, upper, start, multipliers, cutoff)
+        is_forced = np.any([forced[columns] for _, forced in passes], axis=0)
+        kept = ~is_forced | (lower > 0) | (upper < 0)
+        result = self._minimise(
+            columns[kept], lower[kept], upper[kept], start[kept], multipliers, cutoff
+        )
+        if result is None:
+            return None
+        x = spread(result.x, columns[kept], size)
+        ray = None if result.ray is None else spread(result.ray, columns[kept], size)[columns]
+        gradient = lagrangian_gradient(self.problem, x, result.multipliers)
+        self.work.add(work.pricing(self.problem.functions.jacobian_pattern.nnz) * len(passes))
+        multipliers = result.multipliers + self._implied.multipliers(passes, gradient)
+        return result._replace(x=x[columns], multipliers=multipliers, ray=ray)
+
+    def _minimise(
+        self,
+        columns: Indices,
+        lower: Vector,
+        upper: Vector,
+        start: Vector,
+        multipliers: Vector | None,
+        cutoff: float,
+    ) -> Result | None:
+        """Do the work of `solve_columns` over exactly these variables."""
         result = None
         if self.quadratic and len(columns):
             result = self.quadratic.solve(columns, lower, upper, start, cutoff, self.work)

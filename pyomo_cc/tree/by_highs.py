@@ -1,10 +1,12 @@
-"""Hands a linear model with finite bounds to the mixed-integer solver of HiGHS.
+"""Hands a linear model to the mixed-integer solver of HiGHS.
 
 Each indicator becomes a binary ``z``, and the program is ::
 
     min  c'x    s.t.  the model's rows,    l z <= x <= u z,    at_least <= counting @ z <= kappa
 
 An indicator with a magnitude gets one more binary for each variable and sign that can reach it.
+A variable that follows an indicator (see `ImpliedZeros`) is linked to it like one of its own. Where
+``l`` or ``u`` is missing, LPs find it among the points that are no worse than the incumbent.
 
 HiGHS knows no discrete variables but whole numbers. So the column of an integer counts its steps.
 In an ordered set, each window of neighbours that may be nonzero together gets a binary, in a last
@@ -28,7 +30,14 @@ from pyomo_cc.problem.propagator import OFF, Propagator
 from pyomo_cc.run.bound import PROVEN, Bound, BoundSource
 from pyomo_cc.run.run import Run
 from pyomo_cc.subsolvers.base import Result, Status
-from pyomo_cc.subsolvers.highs import TOLERANCE, MixedIntegerProgram, Progress, solve_mip
+from pyomo_cc.subsolvers.highs import (
+    TOLERANCE,
+    MixedIntegerProgram,
+    Progress,
+    linear_program,
+    solve_mip,
+    variable_ranges,
+)
 from pyomo_cc.tree.goal import Gap
 
 # The tolerances of HiGHS are absolute. Beyond this ratio between the numbers of the scaled model,
@@ -37,6 +46,8 @@ _SPAN = 1e4
 # While the relative gap is above this, it is worth stopping HiGHS for the search, which may find it
 # a better start.
 _WORTH_A_SEARCH = 1e-2
+# A bound from an LP is widened by this share of the variable's size, far beyond that LP's error.
+_MARGIN = 1e-3
 
 
 class _Sides(NamedTuple):
@@ -48,13 +59,18 @@ class _Sides(NamedTuple):
 
 
 def suits_highs(problem: Problem, propagator: Propagator) -> bool:
-    """Return whether the model is linear, with no extreme bound, magnitude or coefficient."""
+    """Return whether the model is linear, with no extreme magnitude or coefficient.
+
+    If variables without bounds have no cost and nothing is discrete, the model is a plain fit. A
+    big M adds little to that, and our own tree is faster.
+    """
     if not (problem.is_linear_program and (problem.counted.any() or problem.has_discrete)):
         return False
-    indicated = np.r_[np.flatnonzero(problem.counted), problem.discrete.members]
-    reach = np.maximum(propagator.upper, -propagator.lower)[indicated]
+    costs = dense(problem.functions.linear[:1])[0, _wide(problem, propagator)]
+    if len(costs) and not (costs.any() or problem.has_discrete):
+        return False
     magnitudes = problem.entries.magnitudes[problem.entries.magnitudes > 0]
-    if reach.max(initial=0.0) > _SPAN or (magnitudes < 1 / _SPAN).any():
+    if (magnitudes < 1 / _SPAN).any():
         return False
     rows, _, slopes = triplets(problem.functions.linear[1 : problem.functions.count])
     rows, logarithms = rows[slopes != 0], np.log(np.abs(slopes[slopes != 0]))
@@ -68,11 +84,16 @@ def solve_by_highs(
 ) -> Bound | None:
     """Run HiGHS, offer its best point to the incumbent, and return its bound.
 
-    Return None if the tolerances of HiGHS leave that bound in doubt. It stops about ``work`` after
+    Return None if a variable that needs bounds has none, or if the tolerances of HiGHS leave its
+    bound in doubt. It stops about ``work`` after
     its root. While the gap is wide, it also stops when ``turn`` expires, which leaves time for the
     search. With ``persist``, it goes on for as long as it takes once the gap is narrow.
     """
-    problem, presolved, settings = run.problem, run.presolved, run.settings
+    if (problem := _with_implied_bounds(run, propagator, work, turn)) is None:
+        return None
+    presolved, settings = run.presolved, run.settings
+    if problem is not run.problem:
+        propagator = Propagator(problem, run.classes, presolved.tolerance)
     incumbent, sides = run.incumbent, _sides(propagator)
     program = _with_discrete(_with_binaries(problem, propagator, sides), propagator)
     unit = (np.abs(program.costs).max() or 1.0) / _SPAN
@@ -114,6 +135,38 @@ def solve_by_highs(
         return None
     incumbent.report_bound(value, progress.nodes, None)
     return Bound(value, BoundSource.HIGHS, progress.nodes, gap.resolution)
+
+
+def _wide(problem: Problem, propagator: Propagator) -> Indices:
+    """Return the variables that need a big M, and whose bounds are too wide to serve as one."""
+    indicated = np.union1d(np.flatnonzero(problem.counted), problem.discrete.members)
+    return indicated[np.maximum(propagator.upper, -propagator.lower)[indicated] > _SPAN]
+
+
+def _with_implied_bounds(
+    run: Run, propagator: Propagator, work: float, clock: Clock
+) -> Problem | None:
+    """Return the problem with moderate bounds on all variables that need a big M, or else None.
+
+    The new bounds keep every point that is no worse than the incumbent. They are not sought if
+    that would take more than ``work``.
+    """
+    if not len(wide := _wide(problem := run.problem, propagator)):
+        return problem
+    if len(wide) * cost.simplex(problem.functions.jacobian_pattern.nnz, 0) > work:
+        return None
+    functions, lower, upper = problem.functions, problem.lower.copy(), problem.upper.copy()
+    constants, ceiling = functions.constants[: functions.count], Gap(run).ceiling
+    sides = np.r_[-np.inf, problem.row_lower], np.r_[ceiling, problem.row_upper]
+    rows, net = functions.linear[: functions.count], (sides[0] - constants, sides[1] - constants)
+    no_worse = linear_program(np.zeros(problem.size), rows, (lower, upper), net)
+    if (ends := variable_ranges(no_worse, wide, clock)) is None or np.abs(ends).max() > _SPAN / 2:
+        return None
+    margin = _MARGIN * np.maximum(np.abs(ends).max(axis=0), 1.0)
+    lower[wide] = np.maximum(lower[wide], ends[0] - margin)
+    upper[wide] = np.minimum(upper[wide], ends[1] + margin)
+    lower, upper = problem.discrete.tightened(lower, upper)
+    return replace(problem, lower=lower, upper=upper)
 
 
 def _offer(run: Run, answer: Vector) -> None:
@@ -182,8 +235,9 @@ def _with_binaries(problem: Problem, propagator: Propagator, sides: _Sides) -> M
 
     # These rows must be at least zero: u z - x, x - l z, and s x - m w - least (z - w). Here w is
     # the binary of a side, s its sign, m the magnitude, and least the lower bound of s x.
-    members, binaries = indicators.members, size + indicators.holders
-    above, below = upper[members] > 0, lower[members] < 0
+    members = np.r_[indicators.members, propagator.followers]
+    binaries = size + np.r_[indicators.holders, propagator.leaders]
+    above, below = ((reach > 0) & (reach <= _SPAN) for reach in (upper[members], -lower[members]))
     least = np.where(sides.signs > 0, lower[sides.columns], -upper[sides.columns])
     side_columns = size + count + np.arange(len(sides.holders))
     links = sp.vstack(
