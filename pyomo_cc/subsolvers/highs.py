@@ -4,6 +4,7 @@ HiGHS runs on a side thread, so that it does not affect the user's own HiGHS and
 the clock expires.
 """
 
+import itertools
 import threading
 import time
 from collections.abc import Callable, Mapping
@@ -25,7 +26,9 @@ from pyomo_cc.numerics.matrices import (
     compact,
     dense,
     is_dense,
+    row_counts,
     stack,
+    totals,
 )
 from pyomo_cc.numerics.process import side_thread
 from pyomo_cc.numerics.tolerances import ACCURACY, HUGE, RESOLUTION
@@ -33,7 +36,7 @@ from pyomo_cc.problem.discrete import Box
 from pyomo_cc.problem.problem import Problem
 from pyomo_cc.subsolvers.base import Result, Status, counted
 
-_BY_COLUMNS, _MINIMISE = 1, 1
+_BY_COLUMNS, _MINIMISE, _PRIMAL = 1, 1, 4
 _OPTIONS = {"output_flag": False, "threads": 1, "parallel": "off", "small_matrix_value": 1 / HUGE}
 # How long to wait for HiGHS after telling it to stop. Where it checks for that at all, it checks
 # more often than this.
@@ -52,6 +55,8 @@ _OPTIONS_LP = {
     "dual_feasibility_tolerance": ACCURACY,
     "infinite_bound": HUGE,
 }
+# An LP is only solved by its dual from this many rows on. A deviation is in at most _OWN_ROWS.
+_MANY_ROWS, _OWN_ROWS = 300, 2
 # Each thread keeps an instance for LPs, because making one costs as much as several small solves.
 _local = threading.local()
 
@@ -60,6 +65,11 @@ TOLERANCE = 1e-6
 """HiGHS's default tolerance on rows, integers and the cutoff. A smaller one makes it slower."""
 # The tolerance for a gap no wider than TOLERANCE. With a still smaller one, HiGHS is unreliable.
 _TIGHT = 1e-7
+# The relaxation of a big M is weak, so many cheap nodes do better than a few that get cuts and
+# strong branching.
+_OPTIONS_MIP = {"mip_allow_cut_separation_at_nodes": False, "mip_pscost_minreliable": 2}
+# These heuristics look for a first good point, and often take longer than the whole tree.
+_WITH_A_START = {"mip_heuristic_run_rens": False, "mip_heuristic_run_root_reduced_cost": False}
 _WITH_A_BOUND = (
     highspy.HighsModelStatus.kOptimal,
     highspy.HighsModelStatus.kTimeLimit,
@@ -126,26 +136,72 @@ def solve_lp(problem: Problem, clock: Clock, most_work: float = np.inf) -> Resul
     The objective is infinite unless the status is SOLVED. The solve fails if it needs more than
     ``most_work``, or if the clock expires.
     """
-    functions, size = problem.functions, problem.size
-    costs, constants = dense(functions.linear[:1])[0], functions.constants[1 : functions.count]
-    starts, rows, slopes = _by_columns(functions.linear[1 : functions.count])
-    # The tolerances of HiGHS are absolute. In this unit a penalty does not hide the small costs.
+    if not _suits_dual(problem):
+        return _by_simplex(problem, clock, most_work)
+    first = _by_dual(problem, clock, most_work)
+    if first.status is Status.SOLVED:
+        return first
+    second = _by_simplex(problem, clock, max(most_work - first.work, 0.0))
+    return second._replace(work=first.work + second.work)
+
+
+def _suits_dual(problem: Problem) -> bool:
+    """Return whether a few long columns stand beside deviations that have their own rows.
+
+    In a fit of absolute deviations, each deviation costs the simplex method an iteration. In the
+    dual it is only a variable between bounds, and one iteration moves many of those.
+    """
+    if problem.row_count < _MANY_ROWS:
+        return False
+    lengths = row_counts(problem.functions.linear[1 : problem.functions.count].T)
+    long, short = lengths[lengths > _OWN_ROWS], lengths[lengths <= _OWN_ROWS]
+    return bool(10 * len(long) <= problem.row_count <= 2 * short.sum() <= 2 * long.sum())
+
+
+def _by_dual(problem: Problem, clock: Clock, most_work: float) -> Result:
+    """Solve ``min c'x`` with ``Gx >= h`` as ``max h'y`` with ``G'y = c`` and ``y >= 0``.
+
+    The result only means something if its status is SOLVED.
+    """
+    functions, size, count = problem.functions, problem.size, problem.row_count
+    costs, constants = dense(functions.linear[:1])[0], functions.constants[1 : count + 1]
+    rows = sp.vstack([sp.csr_array(functions.linear[1 : count + 1]), sp.identity(size)], "csr")
+    lower = np.r_[problem.row_lower - constants, problem.lower]
+    upper = np.r_[problem.row_upper - constants, problem.upper]
+    sides, is_equal = np.r_[lower, -upper], lower == upper
+    used = np.flatnonzero((sides > -HUGE) & np.r_[np.ones(len(lower), bool), ~is_equal])
+    bounds = np.where(np.tile(is_equal, 2)[used], -np.inf, 0.0), np.full(len(used), np.inf)
+    matrix, unit = sp.csr_array(sp.vstack([rows, -rows], "csr")[used].T), _unit(costs)
+    dual = linear_program(-sides[used], matrix, bounds, (costs / unit, costs / unit))
+    found = _by_simplex(dual, clock, most_work, is_dual=True)
+    at_lower, at_upper = np.split(totals(used, unit * found.x, len(sides)), 2)
+    x = np.where(at_upper[count:] > 0, problem.upper, problem.clip(found.multipliers))
+    x = np.where(at_lower[count:] > 0, problem.lower, x)
+    objective = float(costs @ x + functions.constants[0])
+    return Result(found.status, x, objective, (at_upper - at_lower)[:count], found.work)
+
+
+def _unit(costs: Vector) -> float:
+    """Return a unit in which a penalty does not hide small costs from absolute tolerances."""
     sizes = np.abs(costs[costs != 0])
-    unit = max(np.sqrt(sizes.min() * sizes.max()), sizes.max() * RESOLUTION) if len(sizes) else 1.0
+    return max(np.sqrt(sizes.min() * sizes.max()), sizes.max() * RESOLUTION) if len(sizes) else 1.0
+
+
+def _by_simplex(problem: Problem, clock: Clock, most_work: float, is_dual: bool = False) -> Result:
+    """Solve the LP as it is. A dual needs presolve, and its costs are scaled already."""
+    functions, size = problem.functions, problem.size
+    costs = dense(functions.linear[:1])[0]
+    unit = 1.0 if is_dual else _unit(costs)
     highs = vars(_local).pop("highs", None) or _new_highs(_OPTIONS_LP)
-    iterations = min(most_work / work.simplex_iteration(len(slopes)), np.iinfo(np.int32).max)
+    highs.setOptionValue("presolve", "on" if is_dual else "off")
+    nonzeros = _load(highs, problem, costs / unit)
+    iterations = min(most_work / work.simplex_iteration(nonzeros), np.iinfo(np.int32).max)
     highs.setOptionValue("simplex_iteration_limit", int(iterations))
-    highs.passModel(
-        *(size, problem.row_count, len(slopes), _BY_COLUMNS, _MINIMISE, 0.0, costs / unit),
-        *(problem.lower, problem.upper),
-        *(problem.row_lower - constants, problem.row_upper - constants),
-        *(starts, rows, slopes, np.zeros(size, dtype=np.int32)),
-    )
     x, objective, multipliers = problem.clip(np.zeros(size)), np.inf, np.zeros(problem.row_count)
     if not _run_highs(highs, clock, least_seconds=GRACE_SECONDS / 10):
         return Result(Status.FAILED, x, objective, multipliers)
     status = _STATUSES.get(highs.getModelStatus(), Status.FAILED)
-    cost = work.simplex(len(slopes), max(highs.getInfoValue("simplex_iteration_count")[1], 0))
+    cost = work.simplex(nonzeros, max(highs.getInfoValue("simplex_iteration_count")[1], 0))
     if status is Status.SOLVED:
         answer = highs.getSolution()
         x, multipliers = problem.clip(np.array(answer.col_value)), -unit * np.array(answer.row_dual)
@@ -153,6 +209,36 @@ def solve_lp(problem: Problem, clock: Clock, most_work: float = np.inf) -> Resul
     highs.clearModel()
     _local.highs = highs
     return Result(status, x, objective, multipliers, cost)
+
+
+def variable_ranges(problem: Problem, columns: Indices, clock: Clock) -> Box | None:
+    """Return the least and the largest value of these variables under the linear constraints.
+
+    Each LP starts from the basis of the one before. Return None as soon as one has no optimum.
+    """
+    highs, ends = _new_highs({**_OPTIONS_LP, "simplex_strategy": _PRIMAL}), []
+    _load(highs, problem, np.zeros(problem.size))
+    for sign, column in itertools.product((1.0, -1.0), columns.tolist()):
+        highs.changeColCost(column, sign)
+        if not _run_highs(highs, clock) or _STATUSES.get(highs.getModelStatus()) != Status.SOLVED:
+            return None
+        ends.append(sign * highs.getObjectiveValue())
+        highs.changeColCost(column, 0.0)
+    return np.array(ends[: len(columns)]), np.array(ends[len(columns) :])
+
+
+def _load(highs: highspy.Highs, problem: Problem, costs: Vector) -> int:
+    """Pass the linear problem to HiGHS with these costs, and return its number of nonzeros."""
+    functions, size = problem.functions, problem.size
+    constants = functions.constants[1 : functions.count]
+    starts, rows, slopes = _by_columns(functions.linear[1 : functions.count])
+    highs.passModel(
+        *(size, problem.row_count, len(slopes), _BY_COLUMNS, _MINIMISE, 0.0, costs),
+        *(problem.lower, problem.upper),
+        *(problem.row_lower - constants, problem.row_upper - constants),
+        *(starts, rows, slopes, np.zeros(size, dtype=np.int32)),
+    )
+    return len(slopes)
 
 
 def _by_columns(matrix: Matrix) -> tuple[Indices, Indices, Vector]:
@@ -205,6 +291,8 @@ def solve_mip(
     rows, tolerance = program.rows, TOLERANCE if gaps[0] > TOLERANCE else _TIGHT
     highs = _new_highs(
         {"mip_feasibility_tolerance": tolerance, "mip_rel_gap": gaps[0], "mip_abs_gap": gaps[1]}
+        | _OPTIONS_MIP
+        | ({} if start is None else _WITH_A_START)
     )
     highs.passModel(
         *(*rows.shape[::-1], rows.nnz, _BY_COLUMNS, _MINIMISE, program.constant, program.costs),

@@ -65,7 +65,9 @@ def test_a_point_is_feasible_exactly_if_its_image_is(seed):
 def test_the_answer_and_the_duals_are_those_of_one_limit(seed):
     m, *data = experiments(seed)
     problem = translate(m).problem
-    assert len(PresolvedProblem.of(problem, np.zeros(problem.size), simplify=True).problem.limits) == 1
+    assert (
+        len(PresolvedProblem.of(problem, np.zeros(problem.size), simplify=True).problem.limits) == 1
+    )
     m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
     assert pyo.SolverFactory("cc_salm").solve(m).solver.is_proven
     assert m.loss() == pytest.approx(fits(*data, 2)[0])

@@ -112,12 +112,19 @@ class DualRepair:
         self._linear_pulls = np.abs(dense(problem.functions.linear[:1])[0])
 
     def repaired(
-        self, split: Split, domain: Domain, point: Expansion, weights: Vector, allowance: float
+        self,
+        split: Split,
+        domain: Domain,
+        point: Expansion,
+        weights: Vector,
+        allowance: float,
+        paid: Mask,
     ) -> Minorant:
         """Return a minorant in which, if possible, no slope lowers the bound by more than the
         allowance.
 
-        Only variables that have no square of their own are considered.
+        Only variables that have no square of their own are considered. The slopes of the ``paid``
+        ones stay, as the multiplier of a limit balances them.
         """
         problem, work = self._problem, self._work
         plain = minorant = tangent(problem, split, point, weights)
@@ -125,14 +132,14 @@ class DualRepair:
         curved = row_counts(factor.T) > 0
         rounds = _ROUNDS * bool(problem.row_count + factor.shape[0])
         for attempt in range(rounds + 1):
-            costly = _costly(minorant, domain, allowance)
+            costly = _costly(minorant, domain, allowance) & ~paid
             # Along an ill-conditioned factor, even a slope that is rounding can lead far down.
             is_rounding = self._is_rounding(minorant, point, weights, costly | loose)
             left = costly & ~(is_rounding & (~curved | loose))
             if attempt == rounds or not left.any() or self._clock.expired():
                 break
             inside = (point.x > domain.lower) & (point.x < domain.upper) & (plain.curvature == 0)
-            loose |= costly | inside
+            loose |= costly | (inside & ~paid)
             columns = np.flatnonzero(loose)
             weights = _corrected(problem, point, weights, plain.slopes, factor, columns, work)
             plain, factor = tangent(problem, split, point, weights), split.factor(weights)

@@ -133,6 +133,8 @@ class Newton:
         self._without_norms = Expander(self._norms.rest, work) if self._norms else expander
         self.certifier = Certifier(self._indicators)
         self._repair = DualRepair(problem, expander, clock, work)
+        # The dense step only estimates how the variables of one owner share its multiplier.
+        self._needs_cones = len(propagator.followers) > 0
         self._curved = ~functions.is_affine
         self._spare = _SPARE + problem.permanent_count // _UNCOUNTED_PER_SPARE
         self._column_lengths = row_counts(functions.jacobian_pattern[1:].T)
@@ -157,8 +159,10 @@ class Newton:
             weights = np.r_[weights[0], problem.epigraphs.balanced(point.x, weights[1:], slopes)[0]]
         minorant = None
         if allowance is not None:
+            paid = (domain.states[self._indicators.owner] == OPEN) & ~problem.counted
+            paid &= domain.upper - domain.lower < 1 / RESOLUTION
             with contextlib.suppress(np.linalg.LinAlgError):
-                minorant = self._repair.repaired(split, domain, point, weights, allowance)
+                minorant = self._repair.repaired(split, domain, point, weights, allowance, paid)
         minorant = minorant or tangent(problem, split, point, weights)
         if minorant.separable:
             self._work.add(cost.expansion(0, [5 * len(minorant.separable.columns)]))
@@ -191,7 +195,7 @@ class Newton:
             return Relaxed(NodeStatus.STALLED, None, iterate)
         alive = domain.lower < domain.upper
         alive[self._problem.epigraphs.columns] = False  # a step adds those that it needs
-        given = alive & (domain.states[self._indicators.owner] == ON)
+        given = alive & ((domain.states[self._indicators.owner] == ON) | ~self._problem.counted)
         member = given | (point.x != 0)
         member[iterate.working] |= alive[iterate.working]
         iterate = iterate._replace(x=point.x, working=member.nonzero()[0])
@@ -261,7 +265,7 @@ class Newton:
         point = self._without_norms.at(point.x) if norms else point
         if split.separable and iterate.weights[0]:
             point, domain, split = _with_parabolas(point, domain, split, iterate, self._indicators)
-        if norms or on_dense > on_cone:
+        if norms or self._needs_cones or on_dense > on_cone:
             step = self._cone.step(point, domain, split, iterate, norms)
         else:
             step = self._dense.step(point, domain, split, iterate)
