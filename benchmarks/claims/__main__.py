@@ -47,13 +47,14 @@ def _parser() -> argparse.ArgumentParser:
     add("--seeds", type=int, nargs="+", help="these seeds, instead of a range")
     add(
         "--kinds",
-        choices=("all", "smooth", "discrete", "printed", "enumerated"),
+        choices=("all", "smooth", "discrete", "printed", "curved", "enumerated"),
         default="all",
         help="discrete models have kinks, integers, SOS, tables, disjunctions, parts or a "
         "variable count; printed ones have losses, roots, ratios or binaries that must be "
-        "rewritten; enumerated ones have far or unattained optima, lists, forced binaries, exact "
+        "rewritten; curved ones have terms that are convex only on a range; "
+        "enumerated ones have far or unattained optima, lists, forced binaries, exact "
         "fits or long chains; of all, two in five are enumerated, and of the others every second "
-        "is discrete and every third printed",
+        "is discrete, every third printed and every seventh curved",
     )
     add(
         "--size",

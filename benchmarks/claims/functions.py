@@ -48,6 +48,23 @@ CURVES = {
     ),
 }
 
+CURVES["sigmoid"] = Curve(
+    lambda module, t: 1 / (1 + module.exp(-t)), lambda t: float(expit(t) * expit(-t)), math.nan
+)
+# How a curve is written, its slope, a range on which it is convex, and one on which it is not.
+RANGES = {
+    "queue": (lambda _, t: t / (1 - t), lambda t: (1 - t) ** -2, (0, 0.95), (1.2, 3)),
+    "saturation": (lambda _, t: -t / (1 + t), lambda t: -((1 + t) ** -2), (0, 6), (-4, -1.3)),
+    "t exp(t)": (lambda m, t: t * m.exp(t), lambda t: (1 + t) * math.exp(t), (-2, 1), (-5, 0)),
+    "travel time": (lambda _, t: t * (1 + t**4), lambda t: 1 + 5 * t**4, (0, 1.3), (-1, 1)),
+    "cubic": (lambda _, t: t**3 - 3 * t**2, lambda t: 3 * t * (t - 2), (1, 3), (-1, 3)),
+    "cauchy": (lambda m, t: m.log(1 + t**2), lambda t: 2 * t / (1 + t * t), (-1, 1), (-1, 5)),
+    "logistic": (*CURVES["sigmoid"][:2], (-4, 0), (-4, 4)),
+}
+for _name, (_write, _slope, _, _) in RANGES.items():
+    CURVES[_name] = Curve(_write, _slope, 1)
+    CURVES[f"{_name}, bent"] = Curve(_write, _slope, math.nan)
+
 
 class Outer(NamedTuple):
     """An increasing function of an objective that is never negative."""

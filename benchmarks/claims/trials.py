@@ -33,7 +33,7 @@ class Trial:
 @dataclass(frozen=True)
 class Population:
     kinds: str = "all"
-    """Only "smooth", "discrete", "printed" or "enumerated" ones, or "all" in turn."""
+    """Only "smooth", "discrete", "printed", "curved" or "enumerated" ones, or "all" in turn."""
     size: str = "small"
     truths: Path | None = None
     """A folder in which SCIP's findings are kept from one run to the next."""
@@ -45,7 +45,8 @@ class Population:
     def drawn(self, seed: int) -> Description:
         is_discrete = self.kinds == "discrete" or (self.kinds != "smooth" and seed % 2 == 1)
         as_printed = self.kinds == "printed" or (self.kinds == "all" and seed % 3 == 2)
-        return draw(seed, is_discrete, self.size, as_printed)
+        is_curved = self.kinds == "curved" or (self.kinds == "all" and seed % 7 == 3)
+        return draw(seed, is_discrete, self.size, as_printed, is_curved)
 
     def truth_of(self, description: Description) -> Truth:
         if self.truths is None:

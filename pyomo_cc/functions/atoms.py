@@ -16,6 +16,8 @@ import casadi as ca
 import numpy as np
 from scipy.special import expit, xlogy
 
+from pyomo_cc.numerics.tolerances import ERROR
+
 Interval = tuple[float, float]
 Rule = Callable[..., Any]
 
@@ -31,13 +33,18 @@ class Shape(NamedTuple):
 
     convex: bool = False
     concave: bool = False
-    nonnegative: bool = False
+    low: float = -np.inf
+    """With ``high``, bounds on its values."""
+    high: float = np.inf
     squared_norm: bool = False
-    """It is the squared norm of an affine map, so its square root is convex."""
+    """Its square root is convex, as that of the squared norm of an affine map is."""
     log_convex: bool = False
     """Its logarithm is convex, as that of a sum of exponentials is."""
-    constant: float | None = None
-    """Its value, if it is a constant."""
+
+    @property
+    def nonnegative(self) -> bool:
+        """Whether the expression is never negative."""
+        return self.low >= 0
 
     @property
     def affine(self) -> bool:
@@ -85,6 +92,9 @@ class Atom(NamedTuple):
     """Return the sign of the slope in each operand, from the signs of the operands."""
     shape: Rule = lambda *arguments: Shape()
     """Return the `Shape` of the result from those of the operands."""
+    derivatives: Rule | None = None
+    """Return a `Range` for each of the first two derivatives, from those of the one operand and of
+    the value. The atom must be one of which `Range.through` can take the image."""
     inverse: Rule | None = None
     """Return the one operand that gives this value, which must lie within ``image``."""
     slope: Rule | None = None
@@ -99,14 +109,17 @@ class Atom(NamedTuple):
     is_elementary: bool = False
     """Pyomo has a function of one argument with the same name."""
 
-    def range_over(self, lower: float, upper: float, *data: Any) -> Interval:
-        """Return bounds, exact but for rounding, on the values of a one-operand atom over a range.
-
-        They are tight if the atom increases throughout its domain, and are ``image`` otherwise.
-        """
-        if self.value and self.slope_signs and self.slope_signs(0, *data) == [1]:
-            return tuple(self.value(np.clip([lower, upper], *self.domain(*data)), *data))
-        return self.image
+    def shape_and_range(self, *arguments: Any) -> Shape:
+        """Return the result of ``shape``, with the range that follows from that of one operand."""
+        shape, (t, *data) = self.shape(*arguments), arguments
+        low, high = max(shape.low, self.image[0]), min(shape.high, self.image[1])
+        is_monotone = self.derivatives and self.slope_signs and (t.low > 0 or min([0, *data]) == 0)
+        if self.value and is_monotone and (t.low > -np.inf or t.high < np.inf):
+            least = max(t.low, self.domain(*data)[0])
+            values = self.value(np.array([least, t.high, min(max(least, 0.0), t.high)]), *data)
+            least, most = float(values.min()), float(values.max())
+            low, high = max(low, least - ERROR * abs(least)), min(high, most + ERROR * abs(most))
+        return Shape(shape.convex, shape.concave, low, high, *shape[4:])
 
 
 def _symbolic_sum(terms: Sequence[Any], weights: Sequence[float], constant: float) -> Any:
@@ -131,34 +144,61 @@ def _symbolic_xlogy(x: Any, y: Any) -> Any:
     return ca.if_else(origin, at_origin, x * ca.log(ca.if_else(origin, 1, y)))
 
 
+def relative_entropy(times_log: Rule) -> Rule:
+    """Return the rule of that atom, given the rule for ``x * log(y)``."""
+    return lambda x, y, apart: times_log(x, x) - times_log(x, y) if apart else times_log(x, x / y)
+
+
 def shape_of_sum(terms: Sequence[Shape], weights: Sequence[float], constant: float) -> Shape:
     """Return the shape of ``constant + weights @ terms``."""
     if not terms:
-        return Shape(True, True, constant >= 0, log_convex=constant >= 0, constant=constant)
+        return Shape(True, True, constant, constant, constant >= 0, constant >= 0)
     pairs = [(weight, term) for weight, term in zip(weights, terms, strict=True) if weight]
+    lows = [constant, *(w * (term.low if w > 0 else term.high) for w, term in pairs)]
+    highs = [constant, *(w * (term.high if w > 0 else term.low) for w, term in pairs)]
     return Shape(
         all(term.convex if weight > 0 else term.concave for weight, term in pairs),
         all(term.concave if weight > 0 else term.convex for weight, term in pairs),
-        constant >= 0 and all(weight > 0 and term.nonnegative for weight, term in pairs),
+        sum(low * (1 - ERROR if low > 0 else 1 + ERROR) for low in lows),
+        sum(high * (1 + ERROR if high > 0 else 1 - ERROR) for high in highs),
         constant >= 0 and all(weight > 0 and term.squared_norm for weight, term in pairs),
         constant >= 0 and all(weight > 0 and term.log_convex for weight, term in pairs),
     )
 
 
+def _floor(is_nonnegative: bool) -> float:
+    return 0.0 if is_nonnegative else -np.inf
+
+
 def _shape_of_power(base: Shape, exponent: float) -> Shape:
     if exponent < 0:
-        return Shape(convex=base.concave and base.nonnegative, nonnegative=base.nonnegative)
+        return Shape(convex=base.concave and base.nonnegative, low=_floor(base.nonnegative))
     if exponent < 1:
-        return Shape(base.squared_norm and exponent >= 0.5, base.concave, nonnegative=True)
+        return Shape(base.squared_norm and exponent >= 0.5, base.concave, low=0.0)
     nonnegative = base.nonnegative or exponent % 2 != 1
     convex = (base.affine and nonnegative) or (base.convex and base.nonnegative)
-    return Shape(convex, nonnegative=nonnegative)
+    return Shape(convex, low=_floor(nonnegative), squared_norm=convex and exponent >= 2)
 
 
-def _shape_of_quotient(numerator: Shape, denominator: Shape) -> Shape:
-    if numerator.constant is None:
-        return Shape()
-    return shape_of_sum([_shape_of_power(denominator, -1.0)], [numerator.constant], 0.0)
+def _shape_of_quotient(above: Shape, below: Shape) -> Shape:
+    inverse = _shape_of_power(below, -1.0)
+    if above.low == above.high:
+        return shape_of_sum([inverse], [above.low], 0.0)
+    is_nonnegative = above.nonnegative and below.nonnegative
+    return Shape(above.squared_norm and inverse.convex, low=_floor(is_nonnegative))
+
+
+def _shape_of_sigmoid(t: Shape) -> Shape:
+    return Shape(t.convex and t.high <= 0, t.concave and t.low >= 0)
+
+
+def _shape_of_pieces(t: Shape, breaks: Any, pieces: Any) -> Shape:
+    """Return the shape of a convex function in pieces, such as a squared hinge."""
+    is_squares = all(
+        not (constant or slope or curves[1:]) and all(c[1::3] == ("power", (2.0,)) for c in curves)
+        for constant, slope, curves in pieces
+    )
+    return Shape(t.affine, low=_floor(is_squares), squared_norm=is_squares and t.affine)
 
 
 def _sign_of_sum(signs: Sequence[int], weights: Sequence[float], constant: float) -> int:
@@ -225,6 +265,7 @@ ATOMS: dict[str, Atom] = {
         np.multiply,
         sign=operator.mul,
         slope_signs=lambda first, second: [second, first],
+        shape=lambda first, second: Shape(low=_floor(first.nonnegative and second.nonnegative)),
         size=SizeRule(lambda operand, other, *_: other / 2),
     ),
     "div": Atom(
@@ -246,6 +287,7 @@ ATOMS: dict[str, Atom] = {
         sign=lambda base, exponent: base if exponent % 2 == 1 else 1,
         slope_signs=_slope_sign_of_power,
         shape=_shape_of_power,
+        derivatives=lambda t, _, p: (t ** (p - 1) * p, t ** (p - 2) * p * (p - 1)),
         inverse=_inverse_of_power,
         slope=lambda t, exponent: exponent * t ** (exponent - 1),
         inverse_needs_sign=lambda exponent: not _is_positive_and_odd(exponent),
@@ -258,7 +300,7 @@ ATOMS: dict[str, Atom] = {
         lambda t, exponent: np.abs(t) ** exponent,
         image=_POSITIVE,
         slope_signs=lambda sign, _: [sign],
-        shape=lambda base, _: _shape_of_power(base, 2.0),
+        shape=lambda base, p: _shape_of_power(base, 2.0 if p >= 2 else 1.5),
         size=_POWER,
     ),
     # The first operand to the power of the second.
@@ -269,7 +311,8 @@ ATOMS: dict[str, Atom] = {
         _symbolic_softplus,
         lambda t: np.logaddexp(0.0, t),
         image=_POSITIVE,
-        shape=lambda t: Shape(t.convex, nonnegative=True),
+        shape=lambda t: Shape(t.convex),
+        derivatives=lambda t, _: (t.through(expit), (t * 0.5).through(np.cosh) ** -2 * 0.25),
         inverse=lambda y: y + np.log(-np.expm1(-y)),
         slope=expit,
         **_INCREASING,
@@ -282,12 +325,22 @@ ATOMS: dict[str, Atom] = {
         shape=lambda x, y: Shape(convex=x is y and x.affine),
         size=SizeRule(passing=lambda operands, data: operands[:1], adds_value=True),
     ),
+    # first * log(first / second), which is zero where the first is. With data[0] it is a difference
+    # of logarithms, and so has no value where both are negative.
+    "relative_entropy": Atom(
+        "a product",
+        relative_entropy(_symbolic_xlogy),
+        relative_entropy(xlogy),
+        shape=lambda x, y, _: Shape(convex=x.affine and y.concave and y.nonnegative),
+        size=SizeRule(passing=lambda operands, data: operands[:1], adds_value=True),
+    ),
     **_elementary(
         "exp",
         np.exp,
         size=_OWN_VALUE,
         image=_POSITIVE,
-        shape=lambda t: Shape(t.convex, nonnegative=True, log_convex=t.convex),
+        shape=lambda t: Shape(t.convex, log_convex=t.convex),
+        derivatives=lambda _, y: (y, y),
         inverse=np.log,
         slope=np.exp,
         **_INCREASING,
@@ -298,6 +351,7 @@ ATOMS: dict[str, Atom] = {
         _POSITIVE,
         _VANISHING_AT_ONE,
         shape=lambda t: Shape(t.log_convex, t.concave),
+        derivatives=lambda t, _: ((t**0.5) ** -2, -((t**0.5) ** -4)),
         inverse=np.exp,
         slope=lambda t: 1 / t,
         inverse_needs_sign=lambda: True,
@@ -310,13 +364,14 @@ ATOMS: dict[str, Atom] = {
         _OWN_VALUE,
         image=_POSITIVE,
         shape=lambda t: _shape_of_power(t, 0.5),
+        derivatives=lambda t, _: (t**-0.5 * 0.5, t**-1.5 * -0.25),
         inverse=np.square,
         slope=lambda t: 0.5 * t**-0.5,
         inverse_needs_sign=lambda: True,
         **_INCREASING,
     ),
-    **_elementary("sin", np.sin, image=_UNIT),
-    **_elementary("cos", np.cos, image=_UNIT),
+    **_elementary("sin", np.sin, image=_UNIT, derivatives=lambda t, y: (t.through(np.cos), -y)),
+    **_elementary("cos", np.cos, image=_UNIT, derivatives=lambda t, y: (-t.through(np.sin), -y)),
     **_elementary("tan", np.tan),
     **_elementary("asin", np.arcsin, _UNIT, **_INCREASING_AND_ODD),
     **_elementary("acos", np.arccos, _UNIT, _VANISHING_AT_ONE, image=(0.0, np.pi)),
@@ -324,16 +379,34 @@ ATOMS: dict[str, Atom] = {
         "atan",
         np.arctan,
         image=(-np.pi / 2, np.pi / 2),
+        shape=_shape_of_sigmoid,
+        derivatives=lambda t, _: ((t**2 + 1) ** -1, t * (t**2 + 1) ** -2 * -2),
         inverse=np.tan,
         slope=lambda t: 1 / (1 + t * t),
         **_INCREASING_AND_ODD,
     ),
-    **_elementary("sinh", np.sinh, inverse=np.arcsinh, slope=np.cosh, **_INCREASING_AND_ODD),
-    **_elementary("cosh", np.cosh, image=(1.0, np.inf), slope_signs=lambda sign: [sign]),
+    **_elementary(
+        "sinh",
+        np.sinh,
+        derivatives=lambda t, y: (t.through(np.cosh), y),
+        inverse=np.arcsinh,
+        slope=np.cosh,
+        **_INCREASING_AND_ODD,
+    ),
+    **_elementary(
+        "cosh",
+        np.cosh,
+        image=(1.0, np.inf),
+        slope_signs=lambda sign: [sign],
+        shape=lambda t: Shape(convex := _shape_of_power(t, 2.0).convex, log_convex=convex),
+        derivatives=lambda t, y: (t.through(np.sinh), y),
+    ),
     **_elementary(
         "tanh",
         np.tanh,
         image=_UNIT,
+        shape=_shape_of_sigmoid,
+        derivatives=lambda t, y: (slope := t.through(np.cosh) ** -2, y * slope * -2),
         inverse=np.arctanh,
         slope=lambda t: np.cosh(t) ** -2,
         **_INCREASING_AND_ODD,
@@ -341,6 +414,8 @@ ATOMS: dict[str, Atom] = {
     **_elementary(
         "asinh",
         np.arcsinh,
+        shape=_shape_of_sigmoid,
+        derivatives=lambda t, _: ((t**2 + 1) ** -0.5, -t * (t**2 + 1) ** -1.5),
         inverse=np.sinh,
         slope=lambda t: 1 / np.hypot(1, t),
         **_INCREASING_AND_ODD,
@@ -365,7 +440,7 @@ ATOMS: dict[str, Atom] = {
     "lt": Atom("an Expr_if", ca.lt, np.less),
     "eq": Atom("an Expr_if", ca.eq, np.equal),
     # A convex function with a continuous slope. Its data are the breaks and pieces of `in_pieces`.
-    "pieces": Atom("an Expr_if", shape=lambda t, *_: Shape(t.affine)),
+    "pieces": Atom("an Expr_if", shape=_shape_of_pieces),
     # The `BlackBox` data[0], called on the operands.
     "external": Atom("an external function"),
 }

@@ -18,6 +18,7 @@ from pyomo.common.tempfiles import TempfileManager
 from pyomo.contrib.solver.common.base import LegacySolverWrapper, SolverBase
 from pyomo.contrib.solver.common.results import legacy_termination_condition_map
 
+from pyomo_cc.functions.atoms import relative_entropy
 from pyomo_cc.functions.tape import ELEMENTARY, Algebra
 from pyomo_cc.numerics import work
 from pyomo_cc.numerics.clock import POLL_SECONDS, Clock
@@ -57,6 +58,7 @@ _PYOMO: Algebra = {
     "abs_power": lambda t, exponent: abs(t) ** exponent,
     "softplus": lambda t: pyo.log(1 + pyo.exp(t)),
     "xlogy": lambda x, y: 0.0 if pyo.is_constant(x) and x == 0 else x * pyo.log(y),
+    "relative_entropy": relative_entropy(lambda x, y: _PYOMO["xlogy"](x, y)),
     "abs": abs,
     "external": lambda *operands: operands[-1].called_on(operands[:-1]),
     # The NL writer knows abs, but neither min nor max.

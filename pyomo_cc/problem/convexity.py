@@ -1,6 +1,7 @@
 """Proves convexity by composition rules, repairs rounded data, and explains a failure to the user.
 
-The rules for single operators are in `ATOMS`. False means "not shown", never "not convex".
+The rules for single operators are in `ATOMS`. Where they fail on a function of one linear form, its
+second derivative is enclosed over that form's range. False means "not shown", never "not convex".
 
 A quadratic may be nonconvex only because its data were rounded. Where ``H + s diag(H)`` is
 semidefinite for a small ``s``, `convexified` replaces a function with the Hessian ``H`` by ::
@@ -12,13 +13,16 @@ which is convex, and nowhere above ``f`` within the bounds ``l`` and ``u``.
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_cc.functions.atoms import ATOMS, Shape, shape_of_sum
+from pyomo_cc.functions.atoms import Shape, shape_of_sum
+from pyomo_cc.functions.enclosure import derivative_signs
 from pyomo_cc.functions.evaluation import Products, ones_at
 from pyomo_cc.functions.functions import Functions, Summand, flattened, summands_of
+from pyomo_cc.functions.univariate import Univariates
 from pyomo_cc.numerics.linear_algebra import is_semidefinite, least_shift, unit_diagonal
 from pyomo_cc.numerics.matrices import (
     Indices,
@@ -34,10 +38,10 @@ from pyomo_cc.numerics.matrices import (
 )
 from pyomo_cc.numerics.tolerances import EPSILON, HUGE, ROUNDING
 from pyomo_cc.numerics.work import DENSE_CELLS
-from pyomo_cc.problem.activity import least_activity
+from pyomo_cc.problem.activity import function_ranges, largest_activity, least_activity
+from pyomo_cc.problem.discrete import Box
 from pyomo_cc.problem.problem import Problem
 
-_SHAPE_RULES = {name: atom.shape for name, atom in ATOMS.items()}
 # Correlations with two decimals move an eigenvalue by less than _ERROR times the root of the size.
 # The relaxation holds for any shift, but one above _MOST_SHIFT gives too weak a bound for a tree.
 _ERROR, _MOST_SHIFT = 1e-2, 0.2
@@ -48,9 +52,10 @@ _BISECTIONS, _MESSAGE_BISECTIONS = 7, 13
 class Convexity:
     """Finds the `Shape` of a problem's functions within the bounds of its variables, on demand."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._given, self._functions = problem, problem.functions
-        self._shapes: dict[int, Shape] = {}
+    def __init__(self, problem: Problem, box: Box | None = None) -> None:
+        """Prepare the analysis. With a ``box``, it holds there in place of the declared bounds."""
+        self._functions, self._box = problem.functions, box or (problem.lower, problem.upper)
+        self._polynomials: dict[int, Shape] = {}
         self._nonlinear: dict[int, list[tuple[float, Shape]]] = {}
         self._steps: list[list[Shape]] = []
         self._is_traced = False
@@ -58,19 +63,58 @@ class Convexity:
         """The problem without the redundant sides of its nonlinear rows. It is a relaxation."""
 
     def _trace(self) -> None:
-        """Compute the shape of every step of every tape."""
-        functions, self._is_traced = self._functions, True
-        is_nonnegative = form_minima(self._given) >= 0
-        for outer, inputs, rows, weights in functions.stages:
-            shapes = [
-                self.shape(inner)
-                if (inner := functions.inner_row(source)) is not None
-                else Shape(True, True, bool(is_nonnegative[source]))
-                for source in inputs
-            ]
-            self._steps.append(steps := outer.tape.replay_steps(shapes, _SHAPE_RULES))
+        """Compute the shape of every step of every tape, with enclosures where the rules fail."""
+        self._is_traced = True
+        if not (unknown := self._compose({})):
+            return
+        found = self.univariates
+        terms = {(s, k): t for s, k in unknown if (t := found.steps[s][k]) and t.direction >= 0}
+        if listed := list(terms.values()):
+            signs = derivative_signs(listed, found.ranges(listed, *self._box), 2)
+            if signs.any():
+                self._compose(dict(zip(terms, signs.T.tolist(), strict=True)))
+
+    @np.errstate(all="ignore")
+    def _compose(self, proven: dict[tuple[int, int], list[bool]]) -> list[tuple[int, int]]:
+        """Apply the rules to all steps, given which are proven to be convex and concave.
+
+        Return the steps without a curvature, except for sums, which must have theirs term by term.
+        """
+        functions, unknown = self._functions, []
+        lows = (functions.offsets + least_activity(functions.forms, *self._box)).tolist()
+        highs = (functions.offsets + largest_activity(functions.forms, *self._box)).tolist()
+        self._steps, self._nonlinear = [], {}
+        for stage, (outer, inputs, rows, weights) in enumerate(functions.stages):
+            self._steps.append(shapes := [])
+            for number, step in enumerate(outer.tape.steps):
+                operands = [shapes[operand] for operand in step.operands]
+                if step.operation == "sum":
+                    shape = shape_of_sum(operands, step.data[1:], step.data[0])
+                elif step.operation != "input":
+                    shape = step.atom.shape_and_range(*operands, *step.data)
+                    if not (shape.convex or shape.concave):
+                        shape = Shape._make([*proven.get((stage, number), shape[:2]), *shape[2:]])
+                        unknown.append((stage, number))
+                elif (inner := functions.inner_row(source := inputs[step.data[0]])) is None:
+                    shape = Shape(True, True, lows[source], highs[source])
+                else:
+                    shape = self.shape(inner)
+                shapes.append(shape)
             for row, weight, output in zip(rows.tolist(), weights, outer.tape.outputs, strict=True):
-                self._nonlinear.setdefault(row, []).append((weight, steps[output]))
+                self._nonlinear.setdefault(row, []).append((float(weight), shapes[output]))
+        return unknown
+
+    @cached_property
+    def univariates(self) -> Univariates:
+        """The parts of the functions that depend on a single linear form."""
+        return Univariates(self._functions)
+
+    @cached_property
+    def _polynomial_ranges(self) -> list[list[float]]:
+        """The least and the largest value of the polynomial part of each row."""
+        whole = replace(self._functions, count=len(self._functions.constants), stages=())
+        (low, high), rounding = function_ranges(whole, *self._box), ROUNDING * abs(whole.constants)
+        return np.c_[low - rounding, high + rounding].tolist()
 
     def of_step(self, stage: int, step: int) -> Shape:
         """Return the shape of one step of the tape with the number ``stage``."""
@@ -96,11 +140,15 @@ class Convexity:
         """
         if not (self._is_traced or self._functions.is_quadratic[row]):
             self._trace()
-        if row not in self._shapes:
-            polynomial = (1.0, polynomial_shape(self._functions, row))
-            weights, terms = zip(polynomial, *self._nonlinear.get(row, ()), strict=True)
-            self._shapes[row] = shape_of_sum(terms, weights, 0.0)
-        return self._shapes[row]
+        if row not in self._polynomials:
+            shape = polynomial_shape(self._functions, row)
+            if row >= self._functions.count:
+                low, high = self._polynomial_ranges[row]
+                shape = shape._replace(low=max(shape.low, low), high=high)
+            self._polynomials[row] = shape
+        pairs = (1.0, self._polynomials[row]), *self._nonlinear.get(row, ())
+        weights, terms = zip(*pairs, strict=True)
+        return shape_of_sum(terms, weights, 0.0)
 
     def nonconvex(self, *, objective: bool = True) -> Iterator[int]:
         """Yield the numbers of the functions that keep the problem from being proven convex.
@@ -149,7 +197,8 @@ def polynomial_shape(functions: Functions, row: int, *, under_root: bool = False
     is_norm = bool(convex and is_level and (through_zero or is_sum_of_squares))
     if convex and not is_norm and len(products.row) and (row >= functions.count or under_root):
         is_norm = (matrix := bordered(functions, row)) is not None and is_semidefinite(matrix)
-    return Shape(convex, concave, is_norm, is_norm, is_norm and not len(products.row))
+    low = 0.0 if is_norm else -np.inf
+    return Shape(convex, concave, low, np.inf, is_norm, is_norm and not len(products.row))
 
 
 def _is_convex(functions: Functions, row: int) -> bool:

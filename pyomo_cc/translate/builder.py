@@ -6,10 +6,12 @@ is convex and keep it from overflowing::
     a / exp(t) = a exp(-t)                 log(exp(t)) = t
     log(1 + exp(t)) = softplus(t)          log(exp(t) / (1 + exp(t))) = -softplus(-t)
     log(c + a / b) = log(c b + a) - log(b)        if c b + a is one exponential, or a number
+    a * (b / c) = (a b) / c                a log(a) - a log(b) = a log(a / b)
 """
 
 import math
 from array import array
+from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any
 
@@ -39,6 +41,7 @@ from pyomo_cc.translate.terms import (
     as_terms,
     difference,
     ratio,
+    weights_by_term,
 )
 
 # A sum of more nonlinear terms than this, inside another function, becomes an inner row.
@@ -83,6 +86,9 @@ class Builder:
         for factor, other in ((first, second), (second, first)):
             if any(self._tape.steps[step].operation == "log" for _, step in other.steps):
                 return self._multiply_logarithms(factor, other)
+            match factor.degree == 1 and not other.constant and self.applications(other, "div"):
+                case [(weight, (above, below))] if as_terms(above).degree <= 1:
+                    return quotient(self, self.multiply(_multiple(weight, factor), above), below)
         return self.apply("mul", first, second)
 
     def _multiply_logarithms(self, factor: Terms, other: Terms) -> Terms:
@@ -91,10 +97,8 @@ class Builder:
         for scale, part in other.parts():
             rest.absorb(scale, part, steps=False)
             for weight, step in part.steps:
-                operation, operands, _ = self._tape.steps[step]
-                if operation == "log":
-                    product = self._tape.record("xlogy", (self._step(factor), *operands))
-                    result.add_step(scale * weight, product)
+                if self._tape.steps[step].operation == "log":
+                    result.add(scale * weight, self._times_logarithm(factor, *self._operands[step]))
                 else:
                     rest.add_step(scale * weight, step)
         if rest.steps or rest.weights or rest.columns:
@@ -102,10 +106,45 @@ class Builder:
             return result.add(1.0, self.apply("mul", factor, rest))
         return result.add(rest.constant, factor) if rest.constant else result
 
+    def _times_logarithm(self, factor: Terms, argument: Any) -> Terms:
+        """Return ``factor * log(argument)``, as a multiple of an entropy if it is one."""
+        if factor.degree == argument.degree == 1 and (scale := ratio(factor, argument)):
+            return _multiple(scale, self.apply("xlogy", argument, argument))
+        match factor.degree == 1 and not argument.constant and self.applications(argument, "div"):
+            case [(weight, (above, below))]:
+                above = self.multiply(weight, above)
+                for sign, pair in ((1, (above, below)), (-1, (below, above))):
+                    if scale := ratio(factor, pair[0]):
+                        entropy = self.apply("relative_entropy", *pair, data=(False,))
+                        return _multiple(sign * scale, entropy)
+        return self.apply("xlogy", factor, argument)
+
+    def _steps_of(self, parts: Sequence[tuple[float, Terms]]) -> list[tuple[float, int]]:
+        """Return the weighted steps of a sum, with ``a log(a) - a log(b)`` as one step."""
+        steps = [(scale * weight, step) for scale, part in parts for weight, step in part.steps]
+        entropies, others = defaultdict(list), []
+        for at, (weight, step) in enumerate(steps):
+            if self._tape.steps[step].operation == "xlogy" and weight:
+                factor, argument = self._operands[step]
+                key = frozenset(weights_by_term(factor))
+                if factor is argument:
+                    entropies[key].append((at, factor))
+                else:
+                    others.append((at, key, factor, argument))
+        for at, key, factor, argument in others:
+            for own, above in entropies[key]:
+                weight, opposite = steps[own][0], steps[at][0] * ratio(factor, above)
+                if not sum_without_rounding(weight, opposite):
+                    joined = self.apply("relative_entropy", above, argument, data=(True,))
+                    steps[own], steps[at] = (weight, joined.steps[0][1]), (0.0, -1)
+                    entropies[key].remove((own, above))
+                    break
+        return [pair for pair in steps if pair[1] >= 0]
+
     def apply(self, operation: str, *operands: Value, data: tuple[Any, ...] = ()) -> Terms:
         """Record a nonlinear operation (see `Step`) on the operands, and return its result."""
         step = self._tape.record(operation, tuple(map(self._step, operands)), data)
-        if operation in ("exp", "div"):
+        if operation in ("exp", "div", "log", "xlogy"):
             self._operands[step] = operands
         return Terms().add_step(1.0, step)
 
@@ -127,7 +166,7 @@ class Builder:
         terms = as_terms(value)
         parts = terms.parts()
         row = self._rows.append(terms.constant, parts)
-        self._tape.add_output(False, row, _steps_of(parts))
+        self._tape.add_output(False, row, self._steps_of(parts))
 
     def _factor(self, terms: Terms) -> tuple[float, int]:
         """Return (c, f) such that the affine part of the terms is c times factor f."""
@@ -177,7 +216,7 @@ class Builder:
     def _summands(self, terms: Terms) -> tuple[float, list[tuple[float, int]]]:
         """Express the terms as a constant plus weighted steps of the tape."""
         parts, tape = terms.parts(), self._tape
-        steps = _steps_of(parts)
+        steps = self._steps_of(parts)
         if len(steps) > _LONG_SUM and tape.can_nest(steps):
             row = self._inner.append(terms.constant, parts)
             return 0.0, [(1.0, tape.input(True, row, after=tape.add_output(True, row, steps)))]
@@ -273,10 +312,6 @@ def _multiple(scale: float, terms: Terms) -> Terms:
     return result
 
 
-def _steps_of(parts: Sequence[tuple[float, Terms]]) -> list[tuple[float, int]]:
-    return [(scale * weight, step) for scale, part in parts for weight, step in part.steps]
-
-
 def _merged(squares: Products, total: int) -> Products:
     """Add up the weights of equal squares in each row, and drop those that cancel."""
     keys, group = np.unique(squares.row * total + squares.left, return_inverse=True)
@@ -322,6 +357,10 @@ def _gather(
 def quotient(builder: Builder, numerator: Value, denominator: Terms) -> Value:
     """Return the quotient, written as a product if the denominator is an exponential."""
     if (exponent := _exponent(builder, denominator)) is None:
+        terms = as_terms(numerator)
+        if terms.degree == 2 and all(s * w < 0 for s, part in terms.parts() for w in part.weights):
+            # The sign is taken out, so that a sum of squares is left.
+            return _multiple(-1.0, builder.apply("div", _multiple(-1.0, terms), denominator))
         return builder.apply("div", numerator, denominator)
     if (other := _exponent(builder, numerator)) is not None:
         return builder.apply("exp", difference(other, exponent))

@@ -144,15 +144,23 @@ class Reader:
             if node.is_fixed():
                 return (), Terms(_finite(constant_call(node)))
             return [argument for argument in node.args if _varies(argument)], None
-        if (inside := _under_smooth_abs(node)) is not None:
+        if _is_squared_kink(node) and not self.kinks.keeps(node):
+            if whole := self._in_pieces(node, is_smooth=True):
+                return (), whole
+        elif (inside := _under_smooth_abs(node)) is not None:
             return [inside, node.arg(1)], None
         return node.args, None
 
-    def _in_pieces(self, node: Any) -> Terms | None:
-        """Read an Expr_if as a convex or concave piecewise function, or return None."""
+    def _in_pieces(self, node: Any, *, is_smooth: bool = False) -> Terms | None:
+        """Read a node as a convex or concave piecewise function, or return None.
+
+        With `is_smooth`, its slope must be continuous.
+        """
         if (found := read_pieces(node, self.read, self.builder)) is None:
             return None
         form, (sign, breaks, pieces, jumps) = found
+        if is_smooth and any(jumps):
+            return None
         if any(curves for _, _, curves in pieces):
             result = Terms().add(sign, self.builder.apply("pieces", form, data=(breaks, pieces)))
         else:
@@ -375,6 +383,18 @@ def unwrapped(node: Any) -> Any:
     while getattr(node, "is_named_expression_type", bool)():
         node = node.expr
     return node
+
+
+def _is_squared_kink(node: Any) -> bool:
+    """Return whether the node is the square of a max, a min or an Expr_if."""
+    if not isinstance(node, nodes.PowExpression | _PRODUCT):
+        return False
+    base, other = node.args
+    if not isinstance(unwrapped(base), MaxExpression | MinExpression | nodes.Expr_ifExpression):
+        return False
+    if isinstance(node, _PRODUCT):
+        return type(other) is type(base)
+    return not _varies(other) and value(other, exception=False) == 2
 
 
 def _under_smooth_abs(node: Any) -> Any:

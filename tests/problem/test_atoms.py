@@ -7,17 +7,20 @@ import numpy as np
 import pytest
 
 from pyomo_cc.functions.atoms import ATOMS, Shape
+from pyomo_cc.functions.intervals import Range
 from pyomo_cc.functions.tape import Step
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 
 OPERAND_COUNTS = {
     "if": 3,
+    "relative_entropy": 2,
     **dict.fromkeys(["mul", "div", "pow", "xlogy", "min", "max", "le", "lt", "eq"], 2),
 }
 DATA = {
     "sum": [(0.0, 2.0), (1.0, -3.0), (0.5, 2.0, 1.0), (-1.0, -2.0, -1.0), (0.0, 1.0, -1.0)],
     "power": [(p,) for p in (-3.0, -2.0, -1.0, -0.5, 0.25, 0.5, 1.5, 2.0, 3.0, 4.0)],
+    "relative_entropy": [(False,), (True,)],
     "abs_power": [(1.5,), (3.0,)],
 }
 STEPS = [
@@ -28,15 +31,17 @@ STEPS = [
 ]
 # Functions of t in (-2, 2), with what is true of them.
 OPERANDS = [
-    (lambda t: 0.4 * t, Shape(True, True)),
-    (lambda t: t + 2, Shape(True, True, True)),
+    (lambda t: 0.4 * t, Shape(True, True, -0.8, 0.8)),
+    (lambda t: t + 2, Shape(True, True, 0.0)),
+    (lambda t: t - 2, Shape(True, True, -4.0, 0.0)),
     (lambda t: t * t - 1, Shape(convex=True)),
-    (lambda t: t * t + 0.1, Shape(convex=True, nonnegative=True, squared_norm=True)),
+    (lambda t: t * t - 4, Shape(convex=True, high=0.0)),
+    (lambda t: t * t + 0.1, Shape(convex=True, low=0.1, high=4.1, squared_norm=True)),
     (lambda t: 1 - t * t, Shape(concave=True)),
-    (lambda t: 4 - t * t, Shape(concave=True, nonnegative=True)),
-    (lambda t: np.exp(t) + np.exp(-t), Shape(convex=True, nonnegative=True, log_convex=True)),
-    (lambda t: 0 * t - 2, Shape(True, True, constant=-2.0)),
-    (lambda t: 0 * t + 2, Shape(True, True, True, log_convex=True, constant=2.0)),
+    (lambda t: 4 - t * t, Shape(concave=True, low=0.0)),
+    (lambda t: np.exp(t) + np.exp(-t), Shape(convex=True, low=2.0, log_convex=True)),
+    (lambda t: 0 * t - 2, Shape(True, True, -2.0, -2.0)),
+    (lambda t: 0 * t + 2, Shape(True, True, 2.0, 2.0, True, True)),
     (lambda t: np.sin(3 * t), Shape()),
 ]
 each_step = pytest.mark.parametrize("step", STEPS, ids=lambda s: f"{s.operation}{s.data or ''}")
@@ -71,13 +76,19 @@ def test_the_domain_and_the_image(step):
     assert not ((values < atom.image[0]) | (values > atom.image[1])).any()
     if len(points) == 1:
         assert (np.isfinite(values) == ((least <= points[0]) & (points[0] <= most))).all()
-    if len(points) == 1 and step.operation != "sum":
-        for ends in np.sort(drawn([0, 0]).T[:20]):
-            inside, (low, high) = (
-                value(step, [np.linspace(*ends)]),
-                atom.range_over(*ends, *step.data),
-            )
-            assert not ((inside < low - 1e-12) | (inside > high + 1e-12)).any()
+
+
+@pytest.mark.parametrize("step", [s for s in STEPS if s.atom.derivatives])
+def test_the_enclosures_hold_the_values_and_the_derivatives(step):
+    symbol, t = ca.SX.sym("t"), Range(*np.sort(drawn([0, 0]), axis=0))
+    expression = step.apply(step.atom.symbolic, [symbol])
+    image = t ** step.data[0] if step.data else t.through(step.atom.value)
+    for found in (image, *step.apply(step.atom.derivatives, [t, image])):
+        for points in np.linspace(t.low, t.high, 9):
+            exact = ca.Function("f", [symbol], [expression])(points[None]).full().ravel()
+            slack = 1e-12 * abs(exact)
+            assert not ((exact < found.low - slack) | (exact > found.high + slack)).any()
+        expression = ca.jacobian(expression, symbol)
 
 
 @each_step
@@ -98,7 +109,8 @@ def test_signs_and_monotonicity(step):
 def test_curvature(step):
     t = np.linspace(-1.99, 1.99, 200)
     for operands in itertools.product(OPERANDS, repeat=len(step.operands)):
-        shape = step.apply(step.atom.shape, [shape for _, shape in operands])
+        rule = step.atom.shape if step.operation == "sum" else step.atom.shape_and_range
+        shape = step.apply(rule, [shape for _, shape in operands])
         values = value(step, [function(t) for function, _ in operands])
         for holds, convex in (
             (shape.convex, values),
@@ -107,7 +119,7 @@ def test_curvature(step):
             (shape.squared_norm, np.sqrt(values)),
         ):
             assert not (holds and (np.diff(convex, 2) < -1e-10).any())
-        assert not (shape.nonnegative and (values < 0).any())
+        assert not ((values < shape.low) | (values > shape.high)).any()
 
 
 @pytest.mark.parametrize("step", [s for s in STEPS if s.atom.inverse and len(s.operands) == 1])

@@ -8,6 +8,7 @@ from benchmarks.claims.description import Description, Entry, Limit, Row
 from benchmarks.claims.drawing import (
     choices,
     counts,
+    curved,
     disjunctions,
     kinks,
     objectives,
@@ -28,16 +29,22 @@ _NEED_BOUNDS = {
     *disjunctions.FEATURES,
     *kinks.NEED_BOUNDS,
     printed.related_binaries,
+    *curved.ADDITIONS,
 }
 _NEED_NO_BOUNDS = *objectives.NEED_NO_BOUNDS, printed.uncentred_columns, printed.increasing_function
 
 
 def draw(
-    seed: int, discrete: bool = False, size: str = "small", as_printed: bool = False
+    seed: int,
+    discrete: bool = False,
+    size: str = "small",
+    as_printed: bool = False,
+    is_curved: bool = False,
 ) -> Description:
     """A continuous model, or one with up to three of the DISCRETE features.
 
     `as_printed` gives it an objective, or an addition, that the solver must first rewrite.
+    `is_curved` adds terms whose curvature depends on their range.
     """
     draft = Draft(seed, size)
     extras = _pick_extras(draft) if discrete else []
@@ -47,6 +54,8 @@ def draw(
         kinds = printed.OBJECTIVES
     if as_printed and (kinds is not printed.OBJECTIVES or draft.chance(0.15)):
         extras.append(draft.pick(printed.ADDITIONS))
+    if is_curved:
+        extras.append(draft.pick(curved.ADDITIONS))
     objective = draft.pick(kinds)
     draw_counted(draft, nonnegative=objective in (*objectives.NEED_NONNEGATIVE, printed.ratio))
     if choices.counted_integers in extras:
