@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from pyomo_cc.functions.enclosure import Univariate
 from pyomo_cc.functions.functions import Functions
 from pyomo_cc.functions.tape import Step
-from pyomo_cc.numerics.matrices import Indices, Vector, by_rows
+from pyomo_cc.numerics.matrices import Indices, Vector, by_rows, totals
 from pyomo_cc.numerics.tolerances import ERROR, ROUNDING
 
 _LINE = (("line", 0, 2),)
@@ -31,12 +31,12 @@ class Univariates:
         self._functions, self._directions = functions, list[tuple[Indices, Vector]]()
         self._numbers: dict[bytes, int] = {}
         self._forms, self._linear = by_rows(functions.forms), by_rows(functions.linear)
-        self._form = cache(lambda k: self._row(self._forms, k, functions.offsets[k]))
+        self._form = cache(lambda k: self._row(self._forms, k, float(functions.offsets[k])))
         self.steps: list[list[Univariate | None]] = []
         """For each tape, the result for each step."""
         taped = {row for stage in functions.stages for row in stage.row.tolist()}
         for outer, inputs, _, _ in functions.stages:
-            self.steps.append(found := [])
+            self.steps.append(found := list[Univariate | None]())
             for step in outer.tape.steps:
                 if step.operation != "input":
                     found.append(self.applied(step, [found[k] for k in step.operands]))
@@ -77,7 +77,7 @@ class Univariates:
             columns = np.concatenate([self._directions[k][0] for k, _ in lines])
             slopes = np.concatenate([self._directions[k][1] * slope for k, slope in lines])
             columns, places = np.unique(columns, return_inverse=True)
-            line = self._line(columns, np.bincount(places, slopes), constant)
+            line = self._line(columns, totals(places, slopes, len(columns)), constant)
         else:
             direction, slope = lines[0] if lines else (-1, 0.0)
             line = Univariate(direction, _LINE, (constant, slope))
@@ -100,6 +100,10 @@ class Univariates:
             return Univariate(direction, (*_LINE, *_SHIFTED_EXP, ("div", 2, 0)), data)
         is_known = name in ("mul", "div") or step.atom.derivatives
         return _joined(name, operands, data) if is_known else None
+
+    def width(self, term: Univariate | None) -> int:
+        """Return the number of variables on which a term depends, or -1 for None."""
+        return len(self._directions[term.direction][0]) if term and term.direction >= 0 else -1
 
     def matrix(self, terms: Sequence[Univariate]) -> sp.csr_array:
         """Return the directions of these terms as rows. No term may be constant."""

@@ -18,7 +18,15 @@ from pyomo_cc.functions.functions import Functions, Summand, flattened, summands
 from pyomo_cc.functions.outer import Outer
 from pyomo_cc.functions.tape import Step, Tape
 from pyomo_cc.functions.univariate import Univariates
-from pyomo_cc.numerics.matrices import Vector, add, compact, finite_part, quotient, scaled
+from pyomo_cc.numerics.matrices import (
+    Vector,
+    add,
+    compact,
+    finite_part,
+    quotient,
+    row_counts,
+    scaled,
+)
 from pyomo_cc.numerics.tolerances import ROUNDING
 from pyomo_cc.presolve.reduction import Multipliers, Reduction
 from pyomo_cc.problem.convexity import Convexity
@@ -29,15 +37,20 @@ from pyomo_cc.problem.propagator import implied_bounds
 def invert_rows(problem: Problem, tolerance: float) -> Reduction | None:
     """Replace each constraint on a monotone function of one linear form by one on that form."""
     functions = problem.functions
-    if functions.is_quadratic[1:].all():
+    if not (is_tried := ~functions.is_quadratic[1:]).any():
         return None
-    found, by_row, whole = Univariates(functions), defaultdict(list), {}
+    is_tried &= functions.jacobian_pattern[1:] @ ~functions.is_in_nonpolynomial == 0
+    if not is_tried.any():
+        return None
+    found, by_row, whole = Univariates(functions), defaultdict(list), dict[int, Univariate]()
     for row, stage, step, weight in summands_of(functions):
-        by_row[row].append((weight, found.steps[stage][step]))
-    for row, pairs in by_row.items():
-        if 0 < row < functions.count and all(term for _, term in pairs):
-            term = found.total(*zip((1.0, found.polynomial(row)), *pairs, strict=True))
-            whole |= {row - 1: term} if term and term.direction >= 0 else {}
+        by_row[row - 1].append((weight, found.steps[stage][step]))
+    widths = row_counts(functions.jacobian_pattern[1:])
+    for row in np.flatnonzero(is_tried).tolist():
+        weights, parts = zip(*by_row[row], strict=True)
+        if all(parts) and max(map(found.width, parts)) == widths[row]:
+            term = found.total([1.0, *weights], [found.polynomial(row + 1), *parts])
+            whole |= {row: term} if term and term.direction >= 0 else {}
     if not whole:
         return None
     rows, terms = np.array(list(whole)), list(whole.values())
@@ -63,7 +76,7 @@ def invert_rows(problem: Problem, tolerance: float) -> Reduction | None:
     placed = ones_at(rows + 1, np.arange(len(rows)), height, len(rows)) @ directions
     linear = replace(
         functions,
-        linear=compact(add(scaled(functions.linear, 1.0 * is_kept), placed)),
+        linear=compact(add(scaled(functions.linear, is_kept.astype(float)), placed)),
         constants=functions.constants * is_kept,
         products=functions.products.select(is_kept[functions.products.row]),
     )
@@ -103,21 +116,30 @@ def join_terms(problem: Problem, tolerance: float) -> Reduction | None:
         for part in parts:
             if (term := found.steps[part.stage][part.step]) and term.direction >= 0:
                 groups[part.row, term.direction].append((part.weight, term, part))
+    spare = set[Summand | int]()
     for k in np.flatnonzero(np.isin(products.row, [row for row, _ in groups])).tolist():
         if (term := found.product(k)) and (key := (products.row[k], term.direction)) in groups:
             groups[key].append((products.weight[k], term, k))
-    totals = {
-        key: total
-        for key, group in groups.items()
-        if len(group) > 1 and (total := found.total(*list(zip(*group, strict=True))[:2]))
-    }
-    if not (terms := list(totals.values())):
+            if products.left[k] == products.right[k] and signs[key[0]] * products.weight[k] > 0:
+                spare.add(k)
+    # A convex square is joined only if it is needed, as the rest of the quadratic may need it too.
+    chosen, gone = dict[tuple[int, int], Univariate](), set[Summand | int]()
+    for left_out in (spare, set())[: 1 + bool(spare)]:
+        tried = []
+        for key in (key for key in groups if key not in chosen):
+            weights, terms, members = zip(
+                *(m for m in groups[key] if m[2] not in left_out), strict=True
+            )
+            if len(groups[key]) > 1 and (total := found.total(weights, terms)):
+                tried.append((key, total, members))
+        if totals := [total for _, total, _ in tried]:
+            curvatures = derivative_signs(totals, found.ranges(totals, *box), 2).T
+            for (key, total, members), (convex, concave) in zip(tried, curvatures, strict=True):
+                if convex if signs[key[0]] > 0 else concave:
+                    chosen[key] = total
+                    gone.update(members)
+    if not chosen:
         return None
-    convex, concave = derivative_signs(terms, found.ranges(terms, *box), 2)
-    suits = np.where(signs[[row for row, _ in totals]] > 0, convex, concave)
-    if not (chosen := {key: totals[key] for key, ok in zip(totals, suits, strict=True) if ok}):
-        return None
-    gone = {member for key in chosen for _, _, member in groups[key]}
     is_kept = np.array([k not in gone for k in range(len(products.row))], dtype=bool)
     rest = replace(functions, constants=constants, products=products.select(is_kept))
     rest = with_summands(rest, [summand for summand in summands if summand not in gone])

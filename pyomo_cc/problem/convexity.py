@@ -85,7 +85,7 @@ class Convexity:
         highs = (functions.offsets + largest_activity(functions.forms, *self._box)).tolist()
         self._steps, self._nonlinear = [], {}
         for stage, (outer, inputs, rows, weights) in enumerate(functions.stages):
-            self._steps.append(shapes := [])
+            self._steps.append(shapes := list[Shape]())
             for number, step in enumerate(outer.tape.steps):
                 operands = [shapes[operand] for operand in step.operands]
                 if step.operation == "sum":

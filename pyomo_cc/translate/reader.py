@@ -390,7 +390,9 @@ def _is_squared_kink(node: Any) -> bool:
     if not isinstance(node, nodes.PowExpression | _PRODUCT):
         return False
     base, other = node.args
-    if not isinstance(unwrapped(base), MaxExpression | MinExpression | nodes.Expr_ifExpression):
+    kink = unwrapped(base)
+    is_choice = isinstance(kink, nodes.Expr_ifExpression) and _varies(kink.arg(0))
+    if not (is_choice or isinstance(kink, MaxExpression | MinExpression)):
         return False
     if isinstance(node, _PRODUCT):
         return type(other) is type(base)

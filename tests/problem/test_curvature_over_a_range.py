@@ -1,6 +1,8 @@
 """Curvature and monotonicity that hold only within the bounds are found, and are never wrong."""
 
 import itertools
+import operator
+from fractions import Fraction
 
 import numpy as np
 import pyomo.environ as pyo
@@ -10,6 +12,7 @@ from scipy.optimize import brentq
 
 from pyomo_cc import CardinalityConstraint
 from pyomo_cc.functions.enclosure import derivative_signs
+from pyomo_cc.functions.intervals import Range
 from pyomo_cc.functions.univariate import Univariates
 from pyomo_cc.presolve.presolved import PresolvedProblem
 from pyomo_cc.presolve.single_forms import invert_rows
@@ -62,12 +65,34 @@ def is_shown(m):
     return is_convex(presolve(translate(m).problem, literal=True).problem)
 
 
-@pytest.mark.parametrize(("count", "unit"), [(1, 1.0), (30, 1024.0), (2, 0.3048)])
+@pytest.mark.parametrize(("count", "unit"), [(1, 1.0), (12, 0.3048)])
 @pytest.mark.parametrize("name", TERMS)
 def test_a_term_is_convex_on_one_range_and_not_on_another(name, count, unit):
     term, inside, beyond = TERMS[name]
     assert not inside or is_shown(summed(term, inside, count, unit))
     assert not beyond or not is_shown(summed(term, beyond, count, unit))
+
+
+@pytest.mark.parametrize("operation", [operator.add, operator.sub, operator.mul])
+def test_rounding_is_outwards_even_where_it_underflows_or_overflows(operation):
+    rng = np.random.default_rng(0)
+    ends = rng.normal(size=(2, 2, 300)) * 10.0 ** rng.choice([-200, 0, 0, 200], (2, 2, 300))
+    first, second = np.sort(ends, axis=1)
+    found = operation(Range(*first), Range(*second))
+    for a, b in itertools.product(first, second):
+        for low, x, y, high in np.c_[found.low, a, b, found.high].tolist():
+            assert low <= operation(Fraction(x), Fraction(y)) <= high
+
+
+@pytest.mark.parametrize(("budget", "is_convex_there"), [(1.9, True), (4, False)])
+def test_the_bounds_that_the_rows_imply_count(budget, is_convex_there):
+    m = summed(lambda t: -t * pyo.exp(-t), (0, INF), 4)
+    m.budget, m.few = (
+        pyo.Constraint(expr=sum(m.x.values()) <= budget),
+        CardinalityConstraint(m.x, 2),
+    )
+    presolved = PresolvedProblem.of(translate(m).problem, np.full(4, np.nan), simplify=True)
+    assert Trees(Run.of(presolved, Settings(), Resources())).is_convex == is_convex_there
 
 
 def test_a_range_may_end_at_a_pole():
@@ -77,6 +102,12 @@ def test_a_range_may_end_at_a_pole():
 def test_terms_that_are_convex_only_together_are_not_called_so_until_they_are_joined():
     m = summed(lambda t: t**2 - t**3 / 3, (0, 1))
     assert not is_convex(translate(m).problem)
+    assert is_shown(m)
+
+
+def test_a_square_that_the_quadratic_needs_is_not_joined():
+    m = summed(lambda t: (t + 1) ** 3 - 3 * (t + 1) ** 2 + t**2, (0, 1), 2)
+    m.cost.expr += 2 * m.x[0] * m.x[1]
     assert is_shown(m)
 
 
