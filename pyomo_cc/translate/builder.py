@@ -143,6 +143,11 @@ class Builder:
 
     def apply(self, operation: str, *operands: Value, data: tuple[Any, ...] = ()) -> Terms:
         """Record a nonlinear operation (see `Step`) on the operands, and return its result."""
+        if operation == "sqrt" and (under := as_terms(operands[0])).degree == 2:
+            # Mixed products are seen to make up a norm only in an inner row.
+            parts = under.parts()
+            if under.step is None and any(part.lefts != part.rights for _, part in parts):
+                under.step = self._tape.input(True, self._inner.append(under.constant, parts))
         step = self._tape.record(operation, tuple(map(self._step, operands)), data)
         if operation in ("exp", "div", "log", "xlogy"):
             self._operands[step] = operands

@@ -127,6 +127,8 @@ SEVERAL = {
     "entropy factored": (lambda x, y, p: y * (pyo.log(y) - pyo.log(p) - 1), True),
     "unequal weights": (lambda x, y, p: y * pyo.log(y) - 2 * y * pyo.log(p), False),
     "norm": (lambda x, y, p: pyo.sqrt((x - y) ** 2 + p**2 + 1), True),
+    "norm of products": (lambda x, y, p: pyo.sqrt((x - y) * (x - y) + p * p), True),
+    "norm of a matrix": (lambda x, y, p: pyo.sqrt(x * x + x * y + y * y), True),
     "norm of hinges": (lambda x, y, p: pyo.sqrt(hinge(x - y) ** 2 + hinge(p - 1) ** 2), True),
     "inside a disc": (lambda x, y, p: 1 / (9 - x**2 - y**2), True),
     "across its edge": (lambda x, y, p: 1 / (4 - x**2 - y**2), False),
