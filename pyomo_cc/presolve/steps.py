@@ -26,6 +26,7 @@ from pyomo_cc.presolve.monotone import peel_objective, peel_rows, root_cones
 from pyomo_cc.presolve.ratios import homogenise_ratio
 from pyomo_cc.presolve.reduction import Reduction
 from pyomo_cc.presolve.scaling import centre_columns
+from pyomo_cc.presolve.single_forms import invert_rows, join_terms
 from pyomo_cc.problem.problem import Problem
 
 # Each pass resolves one link of a chain of definitions, and longer chains would fill the rows.
@@ -62,6 +63,7 @@ _DEFINITIONS = PresolveStep(
 STEPS = Parts(
     PresolveStep("copies", Phase.ROWS, merge_copies, "copies merged"),
     PresolveStep("monotone rows", Phase.ROWS, peel_rows, "monotone functions taken off rows"),
+    PresolveStep("inverted rows", Phase.ROWS, invert_rows, "monotone rows made linear"),
     _SIMPLE_ROWS,
     PresolveStep("binaries as limits", Phase.ROWS, binaries_as_limits, "binaries read as limits"),
     PresolveStep(
@@ -83,6 +85,7 @@ STEPS = Parts(
         peel_objective,
         "a monotone function taken off the objective",
     ),
+    PresolveStep("joined terms", Phase.LAST, join_terms, "terms of one linear form joined"),
     PresolveStep("centring", Phase.LAST, centre_columns, "columns centred"),
 )
 

@@ -104,14 +104,14 @@ class Trees:
 
     def __init__(self, run: Run, *, must_relax: bool = False) -> None:
         """With ``must_relax``, equalities become convex halves whatever the incumbent suggests."""
-        self._convexity = convexity = Convexity(run.problem)
+        propagator = Propagator(run.problem, run.classes, run.presolved.tolerance)
+        box = propagator.lower, propagator.upper
+        self._convexity = convexity = Convexity(run.problem, box)
         problem = convexity.problem
-        propagator = Propagator(problem, run.classes, run.presolved.tolerance)
         self.nonconvex = nonconvex = next(convexity.nonconvex(), None)
         """The first function that is not known to be convex, if any. Zero is the objective."""
         shifted = None
         if nonconvex is not None:
-            box = propagator.lower, propagator.upper
             shifted = convexified(problem, convexity.nonconvex(), *box)
         self.is_convex = nonconvex is None or shifted is not None
         halves = None if self.is_convex else _with_convex_halves(convexity)
