@@ -363,3 +363,14 @@ def test_impossible_mandate(example, market):
     assert (conflict.constraints, conflict.limits) == (list(m.floor.values()), [m.holdings])
     assert f"would do is {len(market.SECTORS)}." in str(conflict)
     assert_feasible(m)
+
+
+def test_wide_regression(example):
+    m, path = example.main()
+    features, response = example.simulate(np.random.default_rng(0))
+    chosen = features[:, example.TRUE]
+    beta = np.linalg.solve(chosen.T @ chosen + example.RIDGE * np.eye(5), chosen.T @ response)
+    assert [b.index() for b in m.predictors.support()] == example.TRUE
+    assert values(m.beta)[example.TRUE] == approx(beta)
+    assert all(0.9 * item.objective <= item.bound <= item.objective for item in path)
+    assert imread(example.PICTURE).std() > 0

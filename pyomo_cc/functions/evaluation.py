@@ -37,10 +37,12 @@ from pyomo_cc.numerics.matrices import (
     freeze,
     is_dense,
     is_full,
+    mapped,
     pattern,
     product,
     row_counts,
     stack,
+    times,
     totals,
 )
 
@@ -228,7 +230,7 @@ class Evaluation:
     def __init__(self, functions: Layers, x: Vector) -> None:
         self.functions = functions
         self.x = x
-        self._z = z = functions.forms @ x + functions.offsets
+        self._z = z = times(functions.forms, x) + functions.offsets
         row, left, right, weight = functions.products
         rows = functions.linear @ x + functions.constants
         if len(row):
@@ -249,7 +251,8 @@ class Evaluation:
         sizes = abs(functions.linear) @ magnitudes + np.abs(functions.constants)
         if not len(self._z) and not functions.stages:
             return sizes[: functions.count]
-        z, of_forms = np.abs(self._z), abs(functions.forms) @ magnitudes + np.abs(functions.offsets)
+        z = np.abs(self._z)
+        of_forms = times(functions.forms, magnitudes, absolute=True) + np.abs(functions.offsets)
         row, left, right, weight = functions.products
         products = np.maximum(z[left] * of_forms[right], z[right] * of_forms[left])
         sizes += totals(row, np.abs(weight) * products, len(sizes))
@@ -281,7 +284,7 @@ class Evaluation:
             added = totals(inputs, weights[rows] * np.abs(finite_part(slopes)), forms + inner)
             adjoints += added[:forms]
             weights[functions.count :] += added[forms:]
-        return weights @ abs(functions.linear) + adjoints @ abs(functions.forms)
+        return weights @ abs(functions.linear) + adjoints @ mapped(functions.forms, np.abs)
 
     @property
     def jacobian(self) -> Matrix:
@@ -421,7 +424,10 @@ class Hessian:
     def times(self, x: Vector) -> Vector:
         """Return the product with the vector ``x``. Entries that do not exist count as zero."""
         first, second, middle = self._pairs
-        return totals(first, middle * (self._basis @ x)[second], self._basis.shape[0]) @ self._basis
+        return (
+            totals(first, middle * times(self._basis, x)[second], self._basis.shape[0])
+            @ self._basis
+        )
 
     def square_root(self) -> Vector | None:
         """Return a dense ``A`` for which this is ``A'A``, or None unless ``D`` is diagonal and
@@ -435,11 +441,13 @@ class Hessian:
 
     def diagonal(self) -> Vector:
         """Return the diagonal, with NaN where a second derivative does not exist."""
-        right = self._middle_times(self._basis)
-        if is_dense(self._basis):
-            result = np.einsum("ij,ij->j", self._basis, dense(right))
+        basis, (first, second, middle) = self._basis, self._pairs
+        if is_dense(basis):
+            result = np.einsum("ij,ij->j", basis, dense(self._middle_times(basis)))
+        elif (first == second).all():
+            result = totals(first, middle, basis.shape[0]) @ mapped(basis, np.square)
         else:
-            result = np.ravel(self._basis.multiply(right).sum(axis=0)).astype(float)
+            result = np.ravel(basis.multiply(self._middle_times(basis)).sum(axis=0)).astype(float)
         if self._undefined is not None:
             result[self._undefined] = np.nan
         return result

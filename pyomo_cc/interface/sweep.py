@@ -210,6 +210,14 @@ class _Sweep:
         self.call.log.note(f"kappa {kappa}")
         self._seconds_had[kappa] = seconds
         presolved, sketch = self.problems[kappa], self._sketches.get(kappa)
+        smaller = self.answers.get(max((k for k in self.answers if k < kappa), default=kappa))
+        settings = self.call.settings
+        if (
+            smaller
+            and smaller.bound is not None
+            and (settings.rel_gap, settings.abs_gap) != (None, None)
+        ):
+            sketch = smaller.solution  # its support is the first working set, and a proof follows
         if sketch and sketch.x is not None:
             presolved = replace(presolved, current=sketch.x)
         return self.call.solve(presolved, within(self.clock, seconds), self.stats_of[kappa])

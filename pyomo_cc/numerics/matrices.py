@@ -109,6 +109,21 @@ def product(left: Matrix, right: Matrix) -> Matrix:
     return left @ right
 
 
+def times(matrix: Matrix, x: Vector, *, absolute: bool = False) -> Vector:
+    """Return ``matrix @ x``, or ``abs(matrix) @ x``. It is quick if ``x`` is mostly zero."""
+    is_by_columns = not is_dense(matrix) and matrix.format == "csc" and matrix.nnz > _SMALL
+    if is_by_columns and _FULL * len(nonzero := np.flatnonzero(x)) < len(x):
+        matrix, x = matrix[:, nonzero], x[nonzero]
+    return (abs(matrix) if absolute else matrix) @ x
+
+
+def mapped(matrix: Matrix, function: Callable[[Vector], Vector]) -> Matrix:
+    """Apply a function that keeps zeros to each entry. A sparse result shares the indices."""
+    if is_dense(matrix):
+        return function(matrix)
+    return type(matrix)((function(matrix.data), matrix.indices, matrix.indptr), matrix.shape)
+
+
 def stack(upper: Matrix, lower: Matrix) -> Matrix:
     """Return one matrix on top of the other. The result is dense only if both are."""
     if is_dense(upper) and is_dense(lower):

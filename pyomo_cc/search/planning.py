@@ -45,8 +45,9 @@ _WORK_ON_DISSENT, _ROUNDS_ON_DISSENT = 11 * WORK_PER_SECOND, 5
 _SHORT_START_SHARE, _LEAST_START_WORK = 1 / 8, _SHORT_WORK / 4
 # A start's patience is the first number plus the size of the support, up to the second.
 _LEAST_PATIENCE, _MOST_PATIENCE = 8, 38
-# The share of its work that the search keeps when every support has shown just one optimum.
-_AFTER_ENUMERATION = 0.02
+# When every support has been tried, the search keeps this share of its work for each local optimum
+# that one support has shown, up to so many.
+_AFTER_ENUMERATION, _MOST_OPTIMA = 0.02, 4
 # The share that it keeps on a model with integers. The tree searches better there, as it decides
 # integers and supports together.
 _BESIDE_THE_TREE = 0.25
@@ -193,6 +194,6 @@ class Effort(NamedTuple):
         All that is then left to find is another local optimum on some support. That is the more
         likely, the more ``optima`` one support has already shown.
         """
-        share = min(_AFTER_ENUMERATION * optima**2, 1.0)
+        share = _AFTER_ENUMERATION * min(optima, _MOST_OPTIMA)
         total, more = (work * share for work in (self.total, self.on_dissent))
         return self._replace(total=total, on_dissent=more)
