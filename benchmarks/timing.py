@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeVar
 import pyomo.environ as pyo
 
 from benchmarks.cases import Builder
-from benchmarks.judge import Judge
+from benchmarks.judges.point import Judge
 from benchmarks.problems import synthetic
 from benchmarks.records import Record
 from benchmarks.stages import first_to_reach, steps_of

@@ -5,7 +5,7 @@ import graphlib
 import shutil
 import subprocess
 import sys
-from collections import Counter
+from collections import Counter, defaultdict
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -74,20 +74,25 @@ def modules():
     return {".".join(file.relative_to(ROOT).with_suffix("").parts): file for file in files}
 
 
-def imports_that_run(file):
-    """Without those that only a type checker reads."""
-    tree = ast.parse(file.read_text(encoding="utf-8"))
-    for_types = [n for n in tree.body if isinstance(n, ast.If) and "TYPE_CHECK" in ast.dump(n.test)]
-    skipped = {id(inner) for node in for_types for inner in ast.walk(node)}
-    for node in ast.walk(tree):
-        if isinstance(node, ast.ImportFrom) and id(node) not in skipped:
-            yield from (node.module, *(f"{node.module}.{alias.name}" for alias in node.names))
+def imported_modules(file, known):
+    """Those of the package, also where only a function or a type checker imports them."""
+    names = set(imports(file))
+    return known.keys() & (names | {name.rpartition(".")[0] for name in names})
 
 
-def test_no_modules_import_each_other_in_a_circle():
-    known = modules()
-    graph = {name: known.keys() & set(imports_that_run(file)) for name, file in known.items()}
-    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(known)
+@pytest.mark.parametrize("by_folder", [False, True])
+def test_no_modules_or_folders_import_each_other_in_a_circle(by_folder):
+    def unit(module):
+        return module.rpartition(".")[0] if by_folder and module.count(".") > 1 else module
+
+    known, graph = modules(), defaultdict(set)
+    for name in known:
+        graph[unit(name)] |= set(map(unit, imported_modules(known[name], known))) - {unit(name)}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) >= len(graph) > 15
+
+
+def test_no_folder_has_over_fifteen_files():
+    assert max(Counter(file.parent for file in ROOT.glob("pyomo_cc/**/*.py")).values()) <= 15
 
 
 def test_one_name_means_one_class():

@@ -5,9 +5,9 @@ import sys
 from collections import Counter
 from pathlib import Path
 
-from benchmarks.claims import judge
 from benchmarks.claims.trials import Population, Trial, run_trial, run_trials
-from benchmarks.claims.writer import pyomo_model
+from benchmarks.judges import judge
+from benchmarks.judges.writer import pyomo_model
 
 SHORTFALLS = (
     judge.MISSED,

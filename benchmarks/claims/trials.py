@@ -11,12 +11,12 @@ from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 
-from benchmarks.claims import judge
-from benchmarks.claims.description import Description
 from benchmarks.claims.drawing.generator import draw
 from benchmarks.claims.enumerated import case, kinds
-from benchmarks.claims.truth import Truth, establish
 from benchmarks.isolation import use_one_thread
+from benchmarks.judges import judge
+from benchmarks.judges.description import Description
+from benchmarks.judges.truth import Truth, establish
 
 
 @dataclass(frozen=True)

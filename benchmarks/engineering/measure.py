@@ -8,7 +8,7 @@ from pyomo.contrib.solver.common.factory import SolverFactory
 
 from benchmarks.engineering.plain import plain_seconds
 from benchmarks.isolation import peak_mib
-from benchmarks.judge import ZERO
+from benchmarks.judges.point import ZERO
 from benchmarks.stages import steps_of
 from benchmarks.timing import timed, warm_up
 from pyomo_cc.modeling.declaration import read_declaration

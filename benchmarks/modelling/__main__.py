@@ -7,7 +7,7 @@ from pathlib import Path
 import pyomo.environ as pyo
 
 from benchmarks.isolation import use_one_thread
-from benchmarks.judge import ZERO
+from benchmarks.judges.point import ZERO
 from benchmarks.modelling.published import as_published
 from benchmarks.modelling.twins import FAMILIES, Linearised, Typed
 from benchmarks.timing import solve_with_cc_salm, timed, warm_up

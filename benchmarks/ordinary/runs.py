@@ -17,7 +17,7 @@ import pyomo.environ as pyo
 from pyomo.contrib.solver.common.factory import SolverFactory
 
 from benchmarks.isolation import run_isolated
-from benchmarks.judge import TOLERANCE, Judge
+from benchmarks.judges.point import TOLERANCE, Judge
 from benchmarks.peers.mip import FEASIBILITY, INTEGRALITY
 from benchmarks.records import OURS, SOLVED_GAP, Record
 from pyomo_cc import CardinalityConstraint

@@ -8,7 +8,7 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from benchmarks.judge import ZERO
+from benchmarks.judges.point import ZERO
 from benchmarks.peers.task import Task
 from benchmarks.timing import UnsupportedError
 from pyomo_cc.modeling.declaration import Declaration, read_declaration

@@ -9,10 +9,12 @@ import pyomo.environ as pyo
 import pytest
 from pyomo.contrib.solver.common.factory import SolverFactory
 
-from benchmarks.claims import judge
 from benchmarks.claims.__main__ import main
-from benchmarks.claims.answer import Answer
-from benchmarks.claims.description import (
+from benchmarks.claims.drawing import kinks
+from benchmarks.claims.drawing.generator import DISCRETE, draw
+from benchmarks.judges import judge
+from benchmarks.judges.answer import Answer
+from benchmarks.judges.description import (
     Description,
     Entry,
     Limit,
@@ -21,12 +23,10 @@ from benchmarks.claims.description import (
     Table,
     Variable,
 )
-from benchmarks.claims.drawing import kinks
-from benchmarks.claims.drawing.generator import DISCRETE, draw
-from benchmarks.claims.functions import Function, Kink, Term, linear, variable
-from benchmarks.claims.truth import Truth, establish
-from benchmarks.claims.witness import Restriction, best_witness, restrictions_at, witness_near
-from benchmarks.claims.writer import pyomo_model, variables_of
+from benchmarks.judges.functions import Function, Kink, Term, linear, variable
+from benchmarks.judges.truth import Truth, establish
+from benchmarks.judges.witness import Restriction, best_witness, restrictions_at, witness_near
+from benchmarks.judges.writer import pyomo_model, variables_of
 
 GLOBAL = "Global optimum, as planted."
 BEST, WORK_PER_SECOND = (0.8, 0.2, 0), (0.8, 0, 0.2)

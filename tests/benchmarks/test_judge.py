@@ -3,7 +3,7 @@ import math
 import pyomo.environ as pyo
 import pytest
 
-from benchmarks.judge import Judge
+from benchmarks.judges.point import Judge
 from pyomo_cc import CardinalityConstraint
 
 

@@ -3,7 +3,7 @@
 import pyomo.environ as pyo
 import pytest
 
-from benchmarks.claims.answer import ask
+from benchmarks.judges.answer import ask
 from pyomo_cc import classify
 
 

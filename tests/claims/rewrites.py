@@ -4,9 +4,9 @@ import itertools
 import math
 from dataclasses import replace
 
-from benchmarks.claims.description import Row
 from benchmarks.claims.drawing.rows import sum_of
-from benchmarks.claims.functions import Affine, Function, linear
+from benchmarks.judges.description import Row
+from benchmarks.judges.functions import Affine, Function, linear
 
 
 def sums_of_rows(description):

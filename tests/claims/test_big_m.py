@@ -7,7 +7,7 @@ import pyomo.environ as pyo
 import pytest
 from pyomo.gdp import Disjunction
 
-from benchmarks.claims.answer import ask
+from benchmarks.judges.answer import ask
 from pyomo_cc import CardinalityConstraint, classify
 from tests.claims.checks import assert_solves
 

@@ -4,9 +4,9 @@ import math
 
 import pytest
 
-from benchmarks.claims import judge
 from benchmarks.claims.enumerated import kinds
 from benchmarks.claims.enumerated.case import Best, solve_and_judge
+from benchmarks.judges import judge
 
 
 @pytest.mark.parametrize("turn", range(8))

@@ -6,7 +6,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
-from benchmarks.claims.answer import ask
+from benchmarks.judges.answer import ask
 from pyomo_cc import CardinalityConstraint, classify
 from tests.claims.checks import assert_solves
 

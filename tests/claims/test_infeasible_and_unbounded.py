@@ -8,7 +8,7 @@ import pytest
 from pyomo.dae import ContinuousSet, DerivativeVar
 from scipy.optimize import brentq
 
-from benchmarks.claims.answer import ask
+from benchmarks.judges.answer import ask
 from pyomo_cc import CardinalityConstraint
 from tests.claims.checks import assert_solves
 

@@ -4,10 +4,10 @@ import itertools
 
 import pytest
 
-from benchmarks.claims import judge
 from benchmarks.claims.drawing import printed
 from benchmarks.claims.drawing.generator import draw
-from benchmarks.claims.truth import establish
+from benchmarks.judges import judge
+from benchmarks.judges.truth import establish
 
 
 def check(description):

@@ -8,11 +8,11 @@ from dataclasses import replace
 
 import pytest
 
-from benchmarks.claims.answer import ask
 from benchmarks.claims.drawing.generator import draw
-from benchmarks.claims.judge import judge
-from benchmarks.claims.truth import Truth
-from benchmarks.claims.writer import pyomo_model
+from benchmarks.judges.answer import ask
+from benchmarks.judges.judge import judge
+from benchmarks.judges.truth import Truth
+from benchmarks.judges.writer import pyomo_model
 from tests.claims.rewrites import REWRITES, add_a_constant, capped_variables, sums_of_rows
 
 

@@ -4,9 +4,9 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
-from benchmarks.claims.answer import ask
 from benchmarks.claims.drawing.generator import draw
-from benchmarks.claims.writer import pyomo_model
+from benchmarks.judges.answer import ask
+from benchmarks.judges.writer import pyomo_model
 from pyomo_cc import CardinalityConstraint
 from tests.claims.checks import assert_solves
 

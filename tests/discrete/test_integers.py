@@ -11,7 +11,7 @@ from pyomo.contrib.solver.common.factory import SolverFactory
 from pyomo.gdp import Disjunction
 from pytest import approx
 
-from benchmarks.claims.answer import ask
+from benchmarks.judges.answer import ask
 from pyomo_cc import CardinalityConstraint, classify
 from pyomo_cc.presolve.steps import presolve
 from pyomo_cc.translate.model import translate

@@ -8,7 +8,7 @@ import pyomo.environ as pyo
 import pytest
 
 from benchmarks.claims.drawing.generator import draw
-from benchmarks.claims.writer import pyomo_model, variables_of
+from benchmarks.judges.writer import pyomo_model, variables_of
 from pyomo_cc import CardinalityConstraint
 from pyomo_cc.numerics.tolerances import FEASIBILITY, ROUNDING
 from pyomo_cc.presolve.binaries import binaries_as_limits

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from benchmarks.claims.description import Condition, OrderedSet, Row, Table, Variable
 from benchmarks.claims.drawing.draft import Draft
-from benchmarks.claims.functions import linear
+from benchmarks.judges.description import Condition, OrderedSet, Row, Table, Variable
+from benchmarks.judges.functions import linear
 
 
 def counted_integers(draft: Draft) -> None:

@@ -3,10 +3,10 @@
 import math
 from dataclasses import replace
 
-from benchmarks.claims.description import Entry, Limit
 from benchmarks.claims.drawing import limits, rows
 from benchmarks.claims.drawing.draft import Draft
-from benchmarks.claims.functions import Function, Term, linear, variable
+from benchmarks.judges.description import Entry, Limit
+from benchmarks.judges.functions import Function, Term, linear, variable
 
 
 def longs_and_shorts(draft: Draft) -> None:

@@ -1,7 +1,7 @@
 """Draws terms whose curvature depends on their range, on either side of where it changes."""
 
 from benchmarks.claims.drawing.draft import Draft
-from benchmarks.claims.functions import RANGES, Affine, Function, Kink, Term, linear
+from benchmarks.judges.functions import RANGES, Affine, Function, Kink, Term, linear
 
 
 def convex_on_its_range(draft: Draft) -> None:

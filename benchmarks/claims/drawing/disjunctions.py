@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
-from benchmarks.claims.description import Condition, Disjunction, Row
 from benchmarks.claims.drawing.draft import Draft
-from benchmarks.claims.functions import Function, Term, linear, variable
+from benchmarks.judges.description import Condition, Disjunction, Row
+from benchmarks.judges.functions import Function, Term, linear, variable
 
 BIG_MS = (1e3, 1e5, 1e6, 1e6, 1e7, 1e9)
 

@@ -5,8 +5,8 @@ import random
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from benchmarks.claims.description import Disjunction, Limit, OrderedSet, Row, Table, Variable
-from benchmarks.claims.functions import Affine, Function
+from benchmarks.judges.description import Disjunction, Limit, OrderedSet, Row, Table, Variable
+from benchmarks.judges.functions import Affine, Function
 
 
 class Draft:

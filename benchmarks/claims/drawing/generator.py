@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
-from benchmarks.claims.description import Description, Entry, Limit, Row
 from benchmarks.claims.drawing import (
     choices,
     counts,
@@ -17,7 +16,8 @@ from benchmarks.claims.drawing import (
 )
 from benchmarks.claims.drawing.draft import Draft
 from benchmarks.claims.drawing.limits import draw_counted, draw_limits
-from benchmarks.claims.functions import Function, Term, linear, variable
+from benchmarks.judges.description import Description, Entry, Limit, Row
+from benchmarks.judges.functions import Function, Term, linear, variable
 
 UNITS = (1e-3, 1e-2, 0.3048, 1.0, 60.0, 1e3, 1e4, 1e6)
 

@@ -1,7 +1,7 @@
 """Draws abs, max and min, in objectives and in rows that hold at the planted point."""
 
 from benchmarks.claims.drawing.draft import Draft
-from benchmarks.claims.functions import Affine, Function, Kink, Term, linear, variable
+from benchmarks.judges.functions import Affine, Function, Kink, Term, linear, variable
 
 ZERO = linear({})
 

@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
-from benchmarks.claims.description import Entry, Limit
 from benchmarks.claims.drawing.draft import Draft
-from benchmarks.claims.functions import Affine, variable
+from benchmarks.judges.description import Entry, Limit
+from benchmarks.judges.functions import Affine, variable
 
 
 def draw_counted(draft: Draft, nonnegative: bool) -> None:

@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 from benchmarks.claims.drawing.draft import Draft
-from benchmarks.claims.functions import Affine, Function, Term, linear, variable
+from benchmarks.judges.functions import Affine, Function, Term, linear, variable
 
 
 def costs(draft: Draft, scale: float = 1.0) -> None:

@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from benchmarks.claims.description import Condition, Row
 from benchmarks.claims.drawing.draft import Draft
 from benchmarks.claims.drawing.objectives import costs
-from benchmarks.claims.functions import OUTERS, Affine, Function, Kink, Term, linear, variable
+from benchmarks.judges.description import Condition, Row
+from benchmarks.judges.functions import OUTERS, Affine, Function, Kink, Term, linear, variable
 
 
 def cross_entropy(draft: Draft) -> None:

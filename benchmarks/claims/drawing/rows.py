@@ -3,10 +3,10 @@
 import math
 from dataclasses import replace
 
-from benchmarks.claims.description import Row
 from benchmarks.claims.drawing.draft import Draft
 from benchmarks.claims.drawing.objectives import product
-from benchmarks.claims.functions import Function, Term, linear, variable
+from benchmarks.judges.description import Row
+from benchmarks.judges.functions import Function, Term, linear, variable
 
 
 def budget(draft: Draft) -> None:

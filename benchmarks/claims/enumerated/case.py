@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import pyomo.environ as pyo
 from pyomo.core.expr import SumExpression
 
-from benchmarks.claims import judge
-from benchmarks.claims.judge import Verdict
+from benchmarks.judges import judge
+from benchmarks.judges.judge import Verdict
 
 
 class Best(NamedTuple):

@@ -14,8 +14,8 @@ import numpy as np
 from scipy.linalg import qr
 from scipy.optimize import Bounds, minimize
 
-from benchmarks.claims.description import Description, Row
-from benchmarks.claims.functions import Affine, Function, Point, linear, variable
+from benchmarks.judges.description import Description, Row
+from benchmarks.judges.functions import Affine, Function, Point, linear, variable
 
 TOLERANCE = 1e-14
 

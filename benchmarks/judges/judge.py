@@ -6,13 +6,13 @@ from typing import Any
 
 import pyomo.environ as pyo
 
-from benchmarks.claims import model_checks
-from benchmarks.claims.answer import Answer, ask
-from benchmarks.claims.description import Description, Row
-from benchmarks.claims.functions import Point
-from benchmarks.claims.truth import Truth
-from benchmarks.claims.witness import best_witness, restrictions_at, witness_near
-from benchmarks.claims.writer import pyomo_model, variables_of
+from benchmarks.judges import model_checks
+from benchmarks.judges.answer import Answer, ask
+from benchmarks.judges.description import Description, Row
+from benchmarks.judges.functions import Point
+from benchmarks.judges.truth import Truth
+from benchmarks.judges.witness import best_witness, restrictions_at, witness_near
+from benchmarks.judges.writer import pyomo_model, variables_of
 from pyomo_cc import CardinalityConstraint
 
 # Ten times the solver's default, as it may add up a row's terms in another way.

@@ -6,9 +6,9 @@ from typing import Any
 
 import pyscipopt
 
-from benchmarks.claims.description import Description, Entry, OrderedSet, Variable
-from benchmarks.claims.functions import Affine, Function, Kink, Term, variable
-from benchmarks.claims.witness import Restriction
+from benchmarks.judges.description import Description, Entry, OrderedSet, Variable
+from benchmarks.judges.functions import Affine, Function, Kink, Term, variable
+from benchmarks.judges.witness import Restriction
 
 SETTINGS = {
     "limits/gap": 1e-6,

@@ -7,7 +7,7 @@ import itertools
 import math
 from dataclasses import dataclass
 
-from benchmarks.claims.functions import OUTERS, Affine, Function, Kink, Point, Term, linear
+from benchmarks.judges.functions import OUTERS, Affine, Function, Kink, Point, Term, linear
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ import pyomo.environ as pyo
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 from pyomo.gdp import Disjunct, Disjunction
 
-from benchmarks.claims.description import (
+from benchmarks.judges.description import (
     Condition,
     Description,
     Entry,
@@ -20,7 +20,7 @@ from benchmarks.claims.description import (
     Row,
     Table,
 )
-from benchmarks.claims.functions import OUTERS, Function, Kink, Term
+from benchmarks.judges.functions import OUTERS, Function, Kink, Term
 from pyomo_cc import CardinalityConstraint
 
 

@@ -9,7 +9,7 @@ from pyomo.common.collections import ComponentSet
 from pyomo.repn import generate_standard_repn
 from pyomo.util.vars_from_expressions import get_vars_from_components
 
-from benchmarks.claims.writer import variables_of
+from benchmarks.judges.writer import variables_of
 
 
 def faults_of_variables(model: Any) -> Iterator[str]:

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from benchmarks.claims.description import Description
-from benchmarks.claims.functions import Point
-from benchmarks.claims.scip import solve_with_scip
-from benchmarks.claims.witness import TOLERANCE, best_witness, witness_near
+from benchmarks.judges.description import Description
+from benchmarks.judges.functions import Point
+from benchmarks.judges.scip import solve_with_scip
+from benchmarks.judges.witness import TOLERANCE, best_witness, witness_near
 
 
 @dataclass(frozen=True)

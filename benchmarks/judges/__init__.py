@@ -1,0 +1,1 @@
+"""The independent judges of answers and claims, which the tests and the benchmarks share."""
