@@ -31,6 +31,8 @@ _PROOFS = {
     "bound that allows for this meets the objective",
     BoundSource.HALVES: "the model is convex once its nonlinear equalities are relaxed to "
     "inequalities, and a certified bound on that relaxation meets the objective",
+    BoundSource.EIGENVALUES: "the model is an eigenvalue problem on each support, and a certified "
+    "bound on those eigenvalues meets the objective",
     BoundSource.HIGHS: "the model is linear, and the bound from HiGHS meets the objective",
 }
 _INFEASIBILITIES = {
@@ -92,7 +94,11 @@ def describe(
             and solution.bound.is_final
             and not solution.meets_bound
         ):
-            listed += " Branching cannot narrow that. Tighter bounds or smaller coefficients may."
+            listed += " Branching cannot narrow that" + (
+                ", as a bound from eigenvalues ignores the other constraints."
+                if solution.bound.source is BoundSource.EIGENVALUES
+                else ". Tighter bounds or smaller coefficients may."
+            )
         elif np.isfinite(solution.bound.value) and not (asked or solution.bound.is_final):
             listed += " Set rel_gap, such as 1e-4, to go on until the gap is that narrow."
         if solution.meets_bound:

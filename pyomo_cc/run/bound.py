@@ -20,6 +20,8 @@ class BoundSource(Enum):
     """Each leaf has a certificate, for a relaxation that makes up for the rounding of the data."""
     HALVES = auto()
     """Each leaf has a certificate, for the convex halves of the nonlinear equalities."""
+    EIGENVALUES = auto()
+    """At each leaf a matrix is shown to be semidefinite, which bounds a ratio of two forms."""
     HIGHS = auto()
     """The mixed-integer solver of HiGHS reports it, to its own tolerances."""
     REFUTED = auto()

@@ -77,6 +77,8 @@ class Prover:
         route = "a search for a good point, and branch and bound for the proof"
         if not self.has_relaxation:
             route = "SALM and a search from many starts"
+        elif self._structure.eigenproblem:
+            route += ", with bounds from eigenvalues"
         elif not self.is_convex:
             route += ", with nonlinear equalities relaxed to their convex halves"
         elif self._uses_highs:
@@ -102,6 +104,7 @@ class Prover:
         value, source = own.value, own.source
         if self._tree and self.has_relaxation and self._trees.nonconvex is not None:
             source = BoundSource.SHIFTED if self._structure.shifted else BoundSource.HALVES
+            source = BoundSource.EIGENVALUES if self._structure.eigenproblem else source
         # A point below the bound of HiGHS shows that its tolerances did not suffice.
         if highs and value < min(highs.value, gap.cutoff) and highs.value <= gap.ceiling:
             value, source = highs.value, highs.source
@@ -130,6 +133,8 @@ class Prover:
         bound, objective = self.bound, self._gap.objective
         near = _NOT_WORTH_A_SEARCH if bound.source is BoundSource.HIGHS else RESOLUTION
         is_near = objective - bound.value <= near * abs(objective) < np.inf
+        if self._tree and not (self._tree.goal.needs_search or self.run.settings.starts):
+            return True
         return is_near or self.is_finished or bound.value == np.inf or self.run.clock.expired()
 
     def bound_root(self) -> None:
@@ -183,8 +188,9 @@ class Prover:
             self.attempt()
         if self.is_finished or run.clock.expired():
             return
-        if not self.has_relaxation:
+        if self._structure.eigenproblem or not self.has_relaxation:
             self._branch_on_best_support()
+        if not self.has_relaxation:
             self._decide_feasibility(_MOST_WORK)
         elif self._persists:
             if self._uses_highs and self.bound.value < self._gap.cutoff:
@@ -224,6 +230,7 @@ class Prover:
             if spent < most:
                 goes_on = doublings <= np.log2(most / spent) or (is_easy and spent < most / 2)
                 goes_on |= self._problem.has_discrete or tree.is_shrinking
+                goes_on |= not tree.goal.needs_search  # the tree is then the only search
             else:
                 goes_on = spent < _LEAD * _MOST_WORK and (
                     0 <= doublings <= 1 / 2 or tree.is_shrinking

@@ -17,6 +17,7 @@ from pyomo_cc.parts import Parts
 from pyomo_cc.problem.convexity import Convexity, convexified
 from pyomo_cc.problem.problem import Problem
 from pyomo_cc.problem.propagator import Propagator
+from pyomo_cc.relaxations.eigenvalues import EigenvalueRelaxation
 from pyomo_cc.relaxations.perspective.relaxation import Perspective, build_perspective
 from pyomo_cc.relaxations.subsets.relaxation import SubsetRelaxation, is_subset_selection
 from pyomo_cc.run.run import Run
@@ -53,6 +54,10 @@ class RelaxationKind(NamedTuple):
 def _is_convex(structure: Structure) -> bool:
     """Return whether the problem is convex, at least once the rounding of its data is made up."""
     return structure.nonconvex is None or structure.shifted is not None
+
+
+def _is_eigenproblem(structure: Structure) -> bool:
+    return structure.eigenproblem is not None
 
 
 def _has_squares(structure: Structure) -> bool:
@@ -95,7 +100,10 @@ _SUBSET_FITS = RelaxationKind(
     stronger=_PERSPECTIVE,
     note="The tree bounds its nodes by plain fits, in batches.",
 )
-RELAXATIONS = Parts(_SUBSET_FITS, _PERSPECTIVE)
+_EIGENVALUES = RelaxationKind(
+    EigenvalueRelaxation.name, _is_eigenproblem, _is_eigenproblem, EigenvalueRelaxation
+)
+RELAXATIONS = Parts(_SUBSET_FITS, _PERSPECTIVE, _EIGENVALUES)
 """The relaxations with which a tree can start, from the cheapest to the strongest."""
 
 
@@ -103,7 +111,7 @@ class Trees:
     """Analyses a problem once, and builds trees for it."""
 
     def __init__(self, run: Run, *, must_relax: bool = False) -> None:
-        """With ``must_relax``, equalities become convex halves whatever the incumbent suggests."""
+        """With ``must_relax``, every valid relaxation applies, whatever the incumbent suggests."""
         propagator = Propagator(run.problem, run.classes, run.presolved.tolerance)
         box = propagator.lower, propagator.upper
         self._convexity = convexity = Convexity(run.problem, box)
@@ -118,7 +126,12 @@ class Trees:
         if halves and (must_relax or _is_tight(halves, run.incumbent.best)):
             problem, nonconvex = halves, None
         floor = 0.0 if convexity.shape(0).nonnegative else -np.inf
-        self.structure = Structure(run, problem, propagator, floor, nonconvex, shifted)
+        # While no point is known, a tree on the convex constraints may show that there is none.
+        is_left = nonconvex is not None and shifted is None and run.incumbent.best is not None
+        eigenproblem = run.subproblems.eigenproblem if is_left or must_relax else None
+        self.structure = Structure(
+            run, problem, propagator, floor, nonconvex, shifted, eigenproblem
+        )
         self.kinds = {kind.name: kind for kind in RELAXATIONS if kind.applies(self.structure)}
         """The relaxations that are valid for the problem, by name."""
 

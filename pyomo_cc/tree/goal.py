@@ -154,6 +154,8 @@ class Goal(Gap):
         self.heuristics, self.closed = NodeHeuristics(run), Closed()
         self.work = self.heuristics.subproblems.work
         """Counts all the work of the tree, its relaxations and its heuristics."""
+        self.needs_search = True
+        """A relaxation clears this if its own search makes the general one needless."""
 
     @property
     def _to_beat(self) -> Candidate | None:

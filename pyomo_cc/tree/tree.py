@@ -21,6 +21,7 @@ from pyomo_cc.problem.problem import Problem
 from pyomo_cc.problem.propagator import Decisions, Propagator
 from pyomo_cc.run.bound import Bound, BoundSource
 from pyomo_cc.run.run import Run
+from pyomo_cc.supports.eigenproblem import Eigenproblem
 from pyomo_cc.tree.goal import Closed, Goal
 
 # Dives go on until one ends in a node that is not infeasible. The next dive begins when the count
@@ -70,6 +71,8 @@ class Structure(NamedTuple):
     """The first function that is not known to be convex, if any. Zero is the objective."""
     shifted: Problem | None = None
     """A convex relaxation of the problem, if only rounding in its data makes it nonconvex."""
+    eigenproblem: Eigenproblem | None = None
+    """The two quadratic forms whose ratio bounds the objective, if no convex problem does."""
 
 
 class Relaxation(Protocol):
