@@ -24,7 +24,7 @@ from pyomo_cc.numerics.work import WORK_PER_SECOND, Work
 from pyomo_cc.problem.discrete import BoundChange, Changed
 from pyomo_cc.problem.indicators import Support
 from pyomo_cc.problem.propagator import OFF, ON, OPEN, Decisions, Domain
-from pyomo_cc.supports.eigenproblem import definite_rows
+from pyomo_cc.supports.eigenproblem import FitAsRatio, definite_rows
 from pyomo_cc.tree.goal import Goal
 from pyomo_cc.tree.tree import Node, Structure, Successors
 
@@ -49,20 +49,17 @@ class EigenvalueRelaxation:
         self._counting, self._owner = dense(self._classes.counting), self._classes.owner
         used = np.flatnonzero(self._eigenproblem.is_used)
         self._columns = used[np.argsort(self._owner[used], kind="stable")]
-        self._seeds = (
-            np.random.default_rng(structure.run.settings.seed)
-            .permutation(len(self._classes))
-            .tolist()
-        )
+        rng = np.random.default_rng(structure.run.settings.seed)
+        self._seeds = rng.permutation(len(self._classes)).tolist()
         lower, upper = structure.problem.lower, structure.problem.upper
         self._signs = 1.0 * (lower >= 0) - (upper <= 0)
         self._can_shrink = bool(
             structure.problem.counted[used].all()
             and not (self._classes.has_groups or self._classes.at_least.any())
-            and not structure.problem.has_discrete
+            and not (structure.problem.has_discrete or isinstance(self._eigenproblem, FitAsRatio))
             and ((self._propagator.lower <= 0) & (self._propagator.upper >= 0)).all()
         )
-        """Whether the tree holds every subset of each of its supports."""
+        """Whether the tree holds each subset of a support, and bounds it by its signs alone."""
         self._visited: set[Support] = set()
         self._search_work, self._least_found = 0.0, np.inf
 
@@ -90,6 +87,8 @@ class EigenvalueRelaxation:
         chain = [] if bound >= target else self._failing(level, *part)
         if chain is None:
             bound, children = self._by_eigenvector(domain, columns, bound, goal)
+            if len(children) == 1:
+                return Successors([], [(bound, children[0])])
         else:
             goal.close(max(bound, target))
             children = [Decisions(domain.states.copy()) for _ in chain]
@@ -154,7 +153,7 @@ class EigenvalueRelaxation:
             sizes = np.maximum.reduceat(np.add.reduceat(sizes, firsts, axis=1), firsts, axis=0)
         if not (chain := _until_dominant(sizes, room, most)):
             return []
-        self._work.add(cost.SMALL_STEP * len(chain))
+        self._work.add(len(chain) * (cost.SMALL_STEP + room * len(sizes) / 50))
         # With the last of the chain first, one factorisation shows how many of them can stay.
         ranks = np.zeros(len(owners), dtype=np.intp)
         ranks[chain] = np.arange(len(chain), 0, -1)
@@ -179,7 +178,10 @@ class EigenvalueRelaxation:
     def _by_eigenvector(
         self, domain: Domain, columns: Indices, bound: float, goal: Goal
     ) -> tuple[float, list[Decisions]]:
-        """Bound a node by the eigenvalue of all its columns, and branch on the largest entry."""
+        """Bound a node by the eigenvalue of all its columns, and branch on the largest entry.
+
+        Return the bound and the children, or the node alone if it is a support that stays open.
+        """
         certified, level, step, x = self._certified(columns)
         bound, is_open = max(bound, certified), domain.states == OPEN
         if (
@@ -193,8 +195,7 @@ class EigenvalueRelaxation:
         if not (
             sizes := self._classes.largest(np.isin(np.arange(len(x)), columns)) * is_open
         ).any():
-            goal.close(bound)
-            return bound, []
+            return bound, [domain.decisions]
         entry = int((sizes * (1 + self._classes.largest(x))).argmax())
         changes = (BoundChange(entry, state, state, Changed.INDICATOR) for state in (1, 0))
         return bound, [domain.decisions.after(change) for change in changes]
@@ -265,6 +266,21 @@ class EigenvalueRelaxation:
                     support, (level, x) = new, found
                     break
         return level, x
+
+
+class WideFitRelaxation(EigenvalueRelaxation):
+    """The same test for best subsets on wide data, where a fit bounds nothing."""
+
+    name, needs_dives = "eigenvalues of fits", False
+
+    @classmethod
+    def of(cls, structure: Structure, work: Work) -> EigenvalueRelaxation | None:
+        """Return the relaxation of a convex quadratic objective, if that is a `FitAsRatio`."""
+        ratio = FitAsRatio.of(structure.problem)
+        return cls(structure._replace(eigenproblem=ratio), work) if ratio else None
+
+    def _search(self, goal: Goal) -> None:
+        """Do nothing, as the tabu search is better on a fit."""
 
 
 def _until_dominant(sizes: Vector, room: int, most: float) -> list[int]:

@@ -17,7 +17,7 @@ from pyomo_cc.parts import Parts
 from pyomo_cc.problem.convexity import Convexity, convexified
 from pyomo_cc.problem.problem import Problem
 from pyomo_cc.problem.propagator import Propagator
-from pyomo_cc.relaxations.eigenvalues import EigenvalueRelaxation
+from pyomo_cc.relaxations.eigenvalues import EigenvalueRelaxation, WideFitRelaxation
 from pyomo_cc.relaxations.perspective.relaxation import Perspective, build_perspective
 from pyomo_cc.relaxations.subsets.relaxation import SubsetRelaxation, is_subset_selection
 from pyomo_cc.run.run import Run
@@ -32,6 +32,9 @@ _TURNS = (0.04 * WORK_PER_SECOND, 0.08 * WORK_PER_SECOND, 0.16 * WORK_PER_SECOND
 _WINNING_GAP = 0.55
 # Fits that ignore active constraints are tried if this much work would cover every support.
 _ENUMERATION_WORK = 2 * WORK_PER_SECOND
+# A fit is bounded by eigenvalues if it has so many columns for each row, and at most so many in
+# all. With fewer, fits soon bound its nodes. With more, the root would take longer than a race.
+_LEAST_WIDTH, _WIDEST_FIT = 1.5, 600
 
 
 class RelaxationKind(NamedTuple):
@@ -71,15 +74,41 @@ def _is_best_subset(structure: Structure) -> bool:
     return is_convex and is_subset_selection(structure.problem, structure.run.classes)
 
 
+def _is_wide_fit(structure: Structure) -> bool:
+    """Return whether it is a best subset by least squares, with far more columns than rows."""
+    problem = structure.problem
+    is_wide = _LEAST_WIDTH * len(problem.functions.offsets) <= problem.size <= _WIDEST_FIT
+    is_plain = problem.is_quadratic_program and not (problem.row_count or problem.has_discrete)
+    return is_wide and is_plain and _is_best_subset(structure)
+
+
+def _has_few_supports(structure: Structure) -> bool:
+    """Return whether all supports can soon be fitted."""
+    classes = structure.run.classes
+    entries = classes.count - 1
+    nodes = math.comb(entries, int(np.clip(classes.kappa.sum() - 2, 0, entries // 2)))
+    return nodes <= _ENUMERATION_WORK / (cost.pairs(1000, entries) / 1000 + cost.SMALL_STEP)
+
+
+def _suits_row_sums(structure: Structure) -> bool:
+    """Return whether a wide fit has too many supports to fit, but a kappa that the test can reach.
+
+    Correlations are about ``rows ** -0.5`` by chance, and kappa of them may sum to one.
+    The bound rises too late for the short try that a tree gets by default, so a gap must be set.
+    """
+    if structure.run.settings.rel_gap is None and structure.run.settings.abs_gap is None:
+        return False
+    kappa, rows = structure.run.classes.kappa.sum(), len(structure.problem.functions.offsets)
+    return 2 * kappa**2 <= rows and _suits_fits(structure) and not _has_few_supports(structure)
+
+
 def _suits_fits(structure: Structure) -> bool:
     """Return whether fits are nearly exact, or the supports are so few that all can be fitted.
 
     They are nearly exact if no inequality, bound or magnitude is active at the best point.
     """
     problem, classes, best = structure.problem, structure.run.classes, structure.run.incumbent.best
-    entries = classes.count - 1
-    nodes = math.comb(entries, int(np.clip(classes.kappa.sum() - 2, 0, entries // 2)))
-    if nodes <= _ENUMERATION_WORK / (cost.pairs(1000, entries) / 1000 + cost.SMALL_STEP):
+    if _has_few_supports(structure):
         return True
     if best is None or classes.has_magnitudes:
         return False
@@ -103,7 +132,15 @@ _SUBSET_FITS = RelaxationKind(
 _EIGENVALUES = RelaxationKind(
     EigenvalueRelaxation.name, _is_eigenproblem, _is_eigenproblem, EigenvalueRelaxation
 )
-RELAXATIONS = Parts(_SUBSET_FITS, _PERSPECTIVE, _EIGENVALUES)
+_WIDE_FITS = RelaxationKind(
+    WideFitRelaxation.name,
+    _is_wide_fit,
+    _suits_row_sums,
+    WideFitRelaxation.of,
+    stronger=_PERSPECTIVE,
+    note="The tree bounds its nodes by eigenvalues of the Gram matrix.",
+)
+RELAXATIONS = Parts(_WIDE_FITS, _SUBSET_FITS, _PERSPECTIVE, _EIGENVALUES)
 """The relaxations with which a tree can start, from the cheapest to the strongest."""
 
 

@@ -20,7 +20,7 @@ import scipy.linalg
 from pyomo_cc.functions.functions import Functions, Summand, flattened, summands_of
 from pyomo_cc.numerics import work as cost
 from pyomo_cc.numerics.matrices import Indices, Mask, Vector, assemble, dense, row_counts
-from pyomo_cc.numerics.tolerances import EPSILON, ERROR, ROUNDING
+from pyomo_cc.numerics.tolerances import ACCURACY, EPSILON, ERROR, ROUNDING
 from pyomo_cc.presolve.monotone import quadratic_under
 from pyomo_cc.presolve.reduction import net_sides, spread
 from pyomo_cc.problem.convexity import polynomial_shape
@@ -150,6 +150,38 @@ class Eigenproblem:
             if not violations.any() and np.isfinite(point.values[0]):
                 return Result(Status.SOLVED, inside, float(point.values[0]), multipliers)
         return None
+
+
+class FitAsRatio(Eigenproblem):
+    """A convex quadratic ``c + 2 g'x + x'Bx``, whose minimum is that of ``c - (g'x)**2 / x'Bx``.
+
+    Here ``B`` may be singular, and the problem's solution is only parallel to the eigenvector.
+    """
+
+    @classmethod
+    def of(cls, problem: Problem) -> Eigenproblem | None:
+        """Return the ratio of a convex quadratic objective, unless a variable occurs only linearly.
+
+        Also return None if two columns are parallel, as no support with both could be closed.
+        """
+        origin = problem.functions.at(np.zeros(problem.size))
+        b = QuadraticForm.of(problem.functions, 0, 1.0)
+        slopes, diagonal = dense(origin.jacobian[:1])[0] / 2, b.matrix.diagonal()
+        if (b.matrix**2 >= (1 - ACCURACY) * np.outer(diagonal, diagonal)).sum() > problem.size:
+            return None
+        terms = origin.slope_sizes(np.eye(1, problem.functions.count)[0]) / 2
+        a = QuadraticForm(-np.outer(slopes, slopes), ROUNDING * problem.size * terms**2)
+        return cls(problem, a, b, origin.values[0] - ROUNDING * origin.term_sizes[0])
+
+    def least(self, columns: Indices, work: cost.Work) -> tuple[float, Vector]:
+        """Return the least ratio on these columns, and its vector, by least squares."""
+        a, b = (form.matrix[columns[:, None], columns] for form in (self.a, self.b))
+        work.add(cost.singular_values(len(a), len(a)) + cost.EVALUATION)
+        if not a.any():
+            return 0.0, np.zeros(self.problem.size)
+        x = np.linalg.lstsq(b, a[a.diagonal().argmin()], rcond=None)[0]
+        x /= np.sqrt(abs(x @ b @ x)) or 1.0
+        return float(x @ a @ x), spread(x, columns, self.problem.size)
 
 
 def _on_ellipsoid(problem: Problem, is_pure: Mask) -> Eigenproblem | None:

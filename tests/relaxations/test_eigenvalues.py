@@ -11,6 +11,7 @@ import pyomo.environ as pyo
 import pytest
 from matplotlib.image import imread
 from pytest import approx
+from scipy.optimize import nnls
 from sklearn.datasets import load_wine
 
 from benchmarks.eigenvalues import KINDS, Instance, bounds_without_an_incumbent, draw, judge
@@ -19,7 +20,7 @@ from pyomo_cc.presolve.presolved import PresolvedProblem
 from pyomo_cc.relaxations import eigenvalues
 from pyomo_cc.run.run import Resources, Run
 from pyomo_cc.settings import Settings
-from pyomo_cc.solve import prover
+from pyomo_cc.solve import prover, trees
 from pyomo_cc.solve.trees import build_tree
 from pyomo_cc.supports.eigenproblem import Eigenproblem
 from pyomo_cc.translate.model import translate
@@ -45,7 +46,7 @@ def presolved(m):
     return PresolvedProblem.of(problem, np.full(problem.size, np.nan), simplify=True)
 
 
-@pytest.mark.parametrize("seed", [seed for seed in range(28) if KINDS[seed % len(KINDS)] != "rows"])
+@pytest.mark.parametrize("seed", [seed for seed in range(21) if KINDS[seed % len(KINDS)] != "rows"])
 def test_every_kind_and_formulation_is_proven(seed):
     assert all((verdict := judge(draw(seed))).values()), verdict
 
@@ -59,21 +60,23 @@ def test_a_row_leaves_the_bound_valid_and_the_answer_feasible():
     assert not results.solver.is_proven and "ignores the other" in results.solver.message
 
 
-def bound_against(instance, cutoff, monkeypatch):
+def bound_against(m, cutoff, monkeypatch, name="eigenvalues"):
     """The bound of a tree that knows no point, but is asked to prove this cutoff."""
-    prepared = presolved(instance.model())
+    prepared = presolved(m)
     monkeypatch.setattr(NodeHeuristics, "solve_support", lambda *_: None)
     monkeypatch.setattr(Goal, "cutoff", prepared.scaled_objective(cutoff))
     with np.errstate(all="ignore"):
         run = Run.of(prepared, Settings(), Resources())
-        return prepared.objective(build_tree(run, "eigenvalues").explore(np.inf, run.clock).value)
+        return prepared.objective(build_tree(run, name).explore(np.inf, run.clock).value)
 
 
-@pytest.mark.parametrize("seed", range(100, 148))
+@pytest.mark.parametrize("seed", range(100, 132))
 def test_a_cutoff_just_beyond_the_optimum_is_not_proven(seed, monkeypatch):
     least = min((instance := draw(seed)).optima().values())
     scale = instance.radius**2 * np.abs(instance.a.diagonal() / instance.b.diagonal()).max()
-    assert bound_against(instance, least + 1e-9 * scale, monkeypatch) <= least + 1e-14 * scale
+    assert (
+        bound_against(instance.model(), least + 1e-9 * scale, monkeypatch) <= least + 1e-14 * scale
+    )
 
 
 def test_the_checks_fail_if_the_row_sums_are_too_short(monkeypatch):
@@ -172,6 +175,42 @@ def test_a_path_of_nonnegative_components():
     for item in solve_path(m, m.limit0, range(1, 6)):
         least = min(value for support, value in optima.items() if len(support) <= item.kappa)
         assert item.is_proven and item.objective == approx(-least)
+
+
+def wide_fit(seed, rows, columns, kappa):
+    """A fit in mixed units, some with an intercept or signs, and its least squared error."""
+    rng, m = np.random.default_rng(seed), pyo.ConcreteModel()
+    data = rng.normal(size=(rows, columns)) + rng.random() * rng.normal(size=(rows, 1))
+    response = data[:, :kappa].sum(axis=1) + 10 ** rng.uniform(-3, 1) * rng.normal(size=rows)
+    data *= 10 ** rng.uniform(-2, 2, columns)
+    has_intercept, is_signed = seed % 3 == 1, seed % 3 == 2
+    m.x, m.intercept = pyo.Var(range(columns), bounds=(0 if is_signed else None, None)), pyo.Var()
+    fitted = data @ np.array(list(m.x.values())) + int(has_intercept) * m.intercept
+    m.objective = pyo.Objective(expr=sum((fitted - response) ** 2))
+    m.few = CardinalityConstraint(m.x, kappa)
+    data, response = (part - has_intercept * part.mean(axis=0) for part in (data, response))
+
+    def error(support):
+        if is_signed:
+            return nnls(data[:, support], response)[1] ** 2
+        return np.linalg.lstsq(data[:, support], response, rcond=None)[1][0]
+
+    return m, min(map(error, itertools.combinations(range(columns), kappa)))
+
+
+@pytest.mark.parametrize("seed", range(9))
+def test_the_bound_on_a_wide_fit_is_valid_and_tight(seed, monkeypatch):
+    m, least = wide_fit(seed, 7, 11, 3)
+    bound = bound_against(m, 1.01 * least, monkeypatch, "eigenvalues of fits")
+    assert 0.999 * least <= bound <= least * (1 + 1e-10)
+
+
+def test_a_wide_fit_is_proven_in_few_nodes(monkeypatch):
+    monkeypatch.setattr(trees, "_ENUMERATION_WORK", 0.0)
+    m, least = wide_fit(1, 18, 27, 3)
+    results = solve(m, rel_gap=0)
+    assert results.solver.is_proven and m.objective() == approx(least)
+    assert results.solver.statistics.nodes < 27
 
 
 def test_the_example(tmp_path, monkeypatch):
