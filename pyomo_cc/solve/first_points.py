@@ -77,6 +77,8 @@ def best_rounding(run: Run, x: Vector) -> Vector:
 
 def _round_both(run: Run, start: Vector) -> tuple[UnlimitedSolution, list[StartingPoint]]:
     starts = [_own_point(run, start)] if start.any() else []
+    if (eigenproblem := run.subproblems.eigenproblem) and not starts:  # zero has no slope
+        start = eigenproblem.least(np.arange(len(start)), run.subproblems.work)[1]
     # The rounding needs time too, however far this gets.
     hurried = replace(run.subproblems.solver, clock=run.clock.share(_UNLIMITED_SHARE))
     unlimited = solve_unlimited(run.subproblems.with_solver(hurried), start)

@@ -36,7 +36,7 @@ _MOST_WORK = 2 * WORK_PER_SECOND
 # The bound rises by about the same amount with each doubling of the work, and faster as the gap
 # closes. So the forecast of its rise is multiplied by this.
 _OPTIMISM = 2
-# With at most this many decisions, the tree gets half of _MOST_WORK however slowly its bound rises.
+# With at most this many indicators, the tree gets _MOST_WORK however slowly its bound rises.
 _FEW = 24
 # With discrete variables the tree is also the best search, so it gets this much work however slowly
 # its bound rises.
@@ -161,8 +161,6 @@ class Prover:
         clock = self.run.clock.share(_EARLY_SHARE)
         if self._uses_highs:
             self._before_and_by_highs(clock)
-        elif self._persists and not self.run.resources.executor:
-            self.choose_tree().explore(_MOST_WORK, clock)
         else:
             self._explore_while_promising(clock, _MOST_WORK)
         if self._problem.is_linear_program and not self._has_point():
@@ -223,19 +221,17 @@ class Prover:
         earlier = min(in_its_race, tree.explore(0.0, clock).of_the_rest)
         tree.explore(min(_DIVE_WORK, most), clock, tree.has_dived)
         value = tree.explore(_LEAST_WORK, clock).of_the_rest
+        # In these cases the tree is also the best search, or its work is needed in any event.
+        is_wanted = self._problem.has_discrete or not tree.goal.needs_search
+        is_wanted |= run.classes.count <= _FEW or (self._persists and not run.resources.executor)
         while not (tree.is_exhausted or clock.expired()):
             gap, spent = tree.goal.cutoff - value, tree.work.spent
             doublings = gap / np.float64(value - earlier) / _OPTIMISM
-            is_easy = run.classes.count + len(run.problem.discrete) <= _FEW
             if spent < most:
-                goes_on = doublings <= np.log2(most / spent) or (is_easy and spent < most / 2)
-                goes_on |= self._problem.has_discrete or tree.is_shrinking
-                goes_on |= not tree.goal.needs_search  # the tree is then the only search
+                is_near = is_wanted or doublings <= np.log2(most / spent)
             else:
-                goes_on = spent < _LEAD * _MOST_WORK and (
-                    0 <= doublings <= 1 / 2 or tree.is_shrinking
-                )
-            if not goes_on:
+                is_near = 0 <= doublings <= 1
+            if spent >= _LEAD * _MOST_WORK or not (is_near or tree.is_shrinking):
                 return
             turn = min(spent, most - spent) if spent < most else spent / 2
             earlier, value = value, tree.explore(turn, clock).of_the_rest

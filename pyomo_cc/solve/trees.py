@@ -260,6 +260,8 @@ def _race(cheap: Tree, strong: Tree) -> Tree:
             tree.explore(turn, run.clock, is_logged=False)
             if tree.is_exhausted or tree.is_shrinking:
                 return tree
+        if not run.incumbent.best:
+            return strong  # its dives find points
         objective = run.incumbent.listed[-1].objective
         cheap_gap, strong_gap = objective - cheap.least_open, objective - strong.least_open
         if strong_gap <= _WINNING_GAP**3 * cheap_gap:

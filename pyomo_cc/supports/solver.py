@@ -32,6 +32,7 @@ from pyomo_cc.subsolvers.base import Result, Status
 from pyomo_cc.subsolvers.ipopt import Ipopt
 from pyomo_cc.subsolvers.smooth import SmoothSolver, least_violation, suits_sqp
 from pyomo_cc.supports.candidate import Candidate
+from pyomo_cc.supports.eigenproblem import Eigenproblem
 from pyomo_cc.supports.quadratic import QuadraticData
 from pyomo_cc.supports.screening import RowScreen
 
@@ -74,6 +75,7 @@ class SupportSolver:
         # A least-violation problem has extra slack variables, which belong to no indicator class.
         self._slacks = np.arange(len(classes.lower), problem.size)
         self.quadratic = QuadraticData(problem) if QuadraticData.suits(problem) else None
+        self.eigenproblem = Eigenproblem.of(problem)
         self.lower = np.r_[classes.lower, problem.lower[self._slacks]]
         self.upper = np.r_[classes.upper, problem.upper[self._slacks]]
         self.screen = RowScreen(problem, classes, self.lower, self.upper)
@@ -286,6 +288,8 @@ class SupportSolver:
         result = None
         if self.quadratic and len(columns):
             result = self.quadratic.solve(columns, lower, upper, start, cutoff, self.work)
+        elif self.eigenproblem and len(columns):
+            result = self.eigenproblem.solve(columns, lower, upper, cutoff, self.work)
         if result is None:
             result = self.solve_smoothly(columns, lower, upper, start, multipliers, cutoff)
         if result.status in (Status.INFEASIBLE, Status.CUT_OFF) or not result.objective < np.inf:
