@@ -261,7 +261,8 @@ def _integers_after(
 def eliminate_epigraph(problem: Problem, tolerance: float) -> Reduction | None:
     """Turn ``min t`` subject to ``f(x) <= t`` into ``min f(x)``, for each such ``t``.
 
-    ``t`` must be free, or have only a lower bound that ``f`` implies by being nonnegative.
+    ``t`` must be free. If it is the whole objective, it may also have a lower bound that ``f``
+    implies by being nonnegative. Beside other terms, a cone is worth more as a row.
     """
     functions = problem.functions
     linear = by_rows(functions.linear.T)
@@ -283,7 +284,8 @@ def eliminate_epigraph(problem: Problem, tolerance: float) -> Reduction | None:
         binding = problem.row_lower[row] if cost * slope > 0 else problem.row_upper[row]
         is_free = problem.lower[column] == -np.inf
         if not is_free and cost > 0 > slope and binding <= 0 and not functions.is_affine[below]:
-            is_free = row_lengths[below] == 1 and convexity.shape(int(below)).nonnegative
+            is_alone = functions.is_affine[0] and row_lengths[0] == row_lengths[below] == 1
+            is_free = is_alone and convexity.shape(int(below)).nonnegative
         if is_free and np.isfinite(binding):
             folded.setdefault(row, (int(column), cost, slope, binding))
     if not folded:

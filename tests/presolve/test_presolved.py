@@ -39,7 +39,7 @@ def test_only_the_counted_entries_and_the_real_constraint_remain():
     [("defined variables", (7, 4)), ("epigraph", (4, 2)), ("simple rows", (3, 5))],
 )
 def test_a_step_that_is_switched_off_leaves_its_variables_or_rows(name, shape, switch_off):
-    switch_off(name)
+    switch_off(name, "states")  # which would stand in for the defined variables
     problem = obscured()[2].problem
     assert (problem.size, problem.row_count) == shape
 

@@ -21,7 +21,7 @@ def _little_before_the_executor(monkeypatch, request, tree_alone, switch_off):
         self.choose_tree().explore(0, self.run.clock)
 
     has_row = "typed" in request.fixturenames and request.getfixturevalue("typed") is with_a_row
-    switch_off("subset fits" if has_row else "perspective")
+    switch_off("root", "subset fits" if has_row else "perspective")
     monkeypatch.setattr(prover.Prover, "attempt", root_only)
     monkeypatch.setattr(remote, "_SHORT_WORK", 1.0)
 

@@ -73,7 +73,8 @@ def optimum():
 
 
 @pytest.mark.parametrize("memory_limit", [8, 2e-5])
-def test_the_log_brackets_the_optimum_throughout(optimum, memory_limit, monkeypatch):
+def test_the_log_brackets_the_optimum_throughout(optimum, memory_limit, monkeypatch, switch_off):
+    switch_off("subset fits")  # which would end in one batch
     # Under the small limit, only the tree's own share of memory is in question.
     monkeypatch.setattr("pyomo_cc.solve.first_points.check_capacity", lambda *_: None)
     results = SolverFactory("cc_salm").solve(market(14, 3).model(), memory_limit=memory_limit)
@@ -110,7 +111,9 @@ def test_the_seed_fixes_the_nodes_and_the_bound():
     assert rows_of(logs[0].solver_log) == rows_of(logs[1].solver_log) != []
 
 
-def test_ctrl_c_in_the_tree_returns_the_point_and_the_bound(optimum):
+def test_ctrl_c_in_the_tree_returns_the_point_and_the_bound(optimum, switch_off):
+    switch_off("subset fits")  # which would end in one batch
+
     class Interrupting(io.StringIO):
         def write(self, text):
             if text.split()[:1] == ["nodes"]:
