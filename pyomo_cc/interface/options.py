@@ -94,29 +94,28 @@ class Option(NamedTuple):
 GENERAL_OPTIONS = {
     "time_limit": Option(
         _number(lambda n: n >= 0, "a number of seconds, 0 or more"),
-        "Seconds for the whole call, reading the model and loading the answer included. It is "
-        "overrun by at most one step of a subsolver. Zero never reports an optimum. "
-        "`pyo.SolverFactory` also takes it as `timelimit`.",
+        "The seconds allowed for the whole call, including reading the model. It is overrun by at "
+        "most one step of a subsolver. `pyo.SolverFactory` also accepts `timelimit`.",
     ),
     "rel_gap": Option(
         _nonnegative,
-        "Go on until the bound is this close to the objective, relative to it, or until "
-        "`time_limit`. With neither gap set, a modest, fixed effort goes into the bound. No "
-        "effect on a model that gets no bound, or under the paper preset.",
+        "Continue until the relative gap is this small, or until `time_limit`. With neither gap "
+        "set, the bound gets a modest effort. It has no effect on a model without a bound, or "
+        "under the paper preset.",
     ),
     "abs_gap": Option(
-        _nonnegative, "As `rel_gap`, in the objective's units. If both are set, either suffices."
+        _nonnegative,
+        "Like `rel_gap`, but in the objective's units. If both are set, either suffices.",
     ),
     "num_solutions": Option(
         _whole(1),
-        "How many points with different supports to return, the best first. A proof or a gap then "
-        "covers the whole list. `solve_path` takes only one.",
+        "How many points with different supports to return, best first.",
     ),
     "starts": Option(
         _whole(1),
-        "How many starts the search makes; more can find a better support. Unset, it goes on while "
-        "they disagree, up to a budget of work. There are none after a proof. Under the paper "
-        "preset, how many points Algorithm 5.1 is run from; unset, only from the model's own.",
+        "How many starting points the search tries, unless a proof comes first. By default it "
+        "tries more while their results differ, up to a budget. The paper preset defaults to the "
+        "model's own point.",
         "adaptive",
     ),
     "seed": Option(
@@ -125,38 +124,37 @@ GENERAL_OPTIONS = {
     ),
     "preset": Option(
         _preset,
-        '`"default"` tries for a proof, then runs SALM, a polish on its support, the local search '
-        "and more work on the bound. Its SALM leaves the general constraints to the NLP solver, "
-        'and stops once the support is clear. `"paper"` runs Algorithm 5.1 on all variables, with '
-        "every general constraint penalised, then the polish; it takes continuous variables only.",
+        '`"default"` combines SALM with a search over supports and branch and bound. `"paper"` '
+        "runs only the paper's Algorithm 5.1, then solves again with the zeros fixed.",
     ),
     "nlp_solver": Option(
         _solver,
-        "Solves the smooth subproblems: a Pyomo solver, its name, or the path of an executable.",
+        "The solver for smooth subproblems: a Pyomo solver, its name, or the path of an "
+        "executable.",
         "Ipopt in process",
     ),
     "nlp_options": Option(
         _mapping,
-        "A dict of Ipopt's options, which override ours. They go to `nlp_solver` if that is set.",
+        "A dict of options for Ipopt or `nlp_solver`, which override ours.",
     ),
     "executor": Option(
         _executor,
-        "A `concurrent.futures.Executor` that runs the starts side by side, and with a "
-        "gap also the tree.",
+        "A `concurrent.futures.Executor` for parallel starts and, if a gap is set, parallel "
+        "branch and bound.",
     ),
     "memory_limit": Option(
         _cap,
-        "GiB. A matrix that is estimated to be larger raises `MemoryError` before it is built. "
-        "It is no limit on the process.",
+        "The largest matrix to build, in GiB; a larger estimate raises `MemoryError`. Branch and "
+        "bound keeps its open nodes within half of this. It does not limit the process.",
     ),
     "feasibility_tolerance": Option(
         _fraction,
-        "The violation that a returned point may have, relative to the size of the constraint's "
-        "terms. A model is called infeasible only beyond it. Also SALM's target for its "
-        "violation, the maximum in the paper's (18).",
+        "The violation allowed in a returned point, relative to the size of the constraint's "
+        "terms. SALM aims for it too.",
     ),
     "optimality_tolerance": Option(
-        _fraction, "SALM's target for the gradient of its Lagrangian, the residual in (14)."
+        _fraction,
+        "SALM's tolerance on the gradient of its Lagrangian.",
     ),
 }
 
@@ -173,7 +171,7 @@ _SIGNED = ("mu", "gamma")  # the other multipliers stop at zero
 def _multiplier_options() -> Iterator[tuple[str, Option]]:
     for symbol, rows in _ROWS_OF_MULTIPLIER.items():
         first, last = (_finite, _finite) if symbol in _SIGNED else (_nonnegative, _cap)
-        yield f"{symbol}_0", Option(first, f"The first multipliers of {rows}.")
+        yield f"{symbol}_0", Option(first, f"The initial multipliers of {rows}.")
         if symbol in _SIGNED:
             yield f"{symbol}_min", Option(_finite, f"The floor on the multipliers of {rows}.")
         yield f"{symbol}_max", Option(last, f"The cap on the multipliers of {rows}.")
@@ -183,12 +181,12 @@ SALM_OPTIONS = {
     "max_iterations": Option(_whole(1), "The most outer iterations of SALM."),
     "rho_0": Option(
         _positive,
-        "The first penalty. Unset, it is `0.1 / max(1, violation**2 / 2)`.",
+        "The initial penalty, by default `0.1 / max(1, violation**2 / 2)`.",
         "from the starting point",
     ),
     "sigma": Option(_above_one, "The factor by which the penalty grows; above 1."),
     "tau": Option(
-        _above_one, "The penalty stays if the violation shrank by this factor, in (18); above 1."
+        _above_one, "The penalty grows unless the violation (18) shrinks by this factor; above 1."
     ),
     "epsilon_0": Option(_positive, "The tolerance of the first subproblem, in (14)."),
     "epsilon_ratio": Option(
