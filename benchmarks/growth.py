@@ -9,7 +9,6 @@ import numpy as np
 import pyomo.environ as pyo
 
 from benchmarks.isolation import use_one_thread
-from benchmarks.timing import warm_up
 from pyomo_cc import CardinalityConstraint
 
 SIZES = (30, 60, 125, 250, 500, 1000, 2000)
@@ -97,6 +96,9 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     use_one_thread()
+    # Earlier versions of the package import these families too, and lack what the judge needs.
+    from benchmarks.timing import warm_up
+
     warm_up()
     print("| Grows |", *(f"{size:,} |" for size in arguments.sizes))
     print("| --- " * (1 + len(arguments.sizes)) + "|")
