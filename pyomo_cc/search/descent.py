@@ -13,6 +13,8 @@ from pyomo_cc.numerics.matrices import Vector
 from pyomo_cc.numerics.tolerances import HUGE, RESOLUTION
 from pyomo_cc.parts import Parts
 from pyomo_cc.problem.indicators import Support
+from pyomo_cc.search.chains import Chains
+from pyomo_cc.search.changes import blocks_of_levels, segmentations, shifts_of_changes
 from pyomo_cc.search.estimates import LocalModel, by_slopes
 from pyomo_cc.search.moves import (
     LOOSE,
@@ -46,6 +48,9 @@ _REMEMBERED_VALUES = 5e6
 NO_TABU = Tabu()
 
 NEIGHBOURHOODS = Parts(
+    Neighbourhood("segmentations", segmentations, moves_levels=True),
+    Neighbourhood("shifts of changes", shifts_of_changes, moves_levels=True),
+    Neighbourhood("blocks of levels", blocks_of_levels, moves_levels=True),
     Neighbourhood("swaps", swaps),
     Neighbourhood("swaps off the active set", swaps_off_the_active_set),
     Neighbourhood("swaps by slopes", swaps_by_slopes),
@@ -67,13 +72,15 @@ class Descent:
         target: float = -np.inf,
         *,
         is_convex: bool = True,
+        chains: Chains | None = None,
     ) -> None:
         self.subproblems, self.budget, self.target = subproblems, budget, target
         # For each support that was tried: its candidate, or the cutoff that it failed to beat.
-        self._tried: dict[Support, Candidate | float] = {}
+        self._tried: dict[Support | bytes, Candidate | float] = {}
         self.local_optima: dict[Support, float] = {}
         """The supports from which no move improved, each with the objective that it had then."""
-        self.is_convex = is_convex
+        self.is_convex, self.chains = is_convex, chains
+        self._is_on_off = bool(chains and chains.is_on_off)
 
     def within(self, budget: Budget) -> "Descent":
         """Return a descent with another budget, which shares this one's memory of supports."""
@@ -90,8 +97,10 @@ class Descent:
         failures: Counter[int] = Counter()
         while not (self.is_done(current) or self._is_known_optimum(current)):
             barred = tabu._replace(entering=tabu.entering | _given_up(failures))
-            position = Position(self.subproblems, current, barred, self.is_convex)
+            position = Position(self.subproblems, current, barred, self.is_convex, self.chains)
             for neighbourhood in NEIGHBOURHOODS:
+                if self._is_on_off and not neighbourhood.moves_levels:
+                    continue
                 if improved := self._try(position, neighbourhood.moves(position), failures):
                     current = improved
                     break
@@ -109,7 +118,7 @@ class Descent:
         also tried with the opposite sign, where the same support may have another local optimum.
         """
         classes, failures = self.subproblems.classes, Counter[int]()
-        tried = set(classes.forced)
+        tried = set(current.support if self._is_on_off else classes.forced)
         while (waiting := sorted(current.support - tried)) and not self.is_done(current):
             tried.add(leaving := waiting[int(classes.sizes(current.x)[waiting].argmin())])
             found = self._mirrored(current, leaving)
@@ -117,6 +126,16 @@ class Descent:
                 found = self._best_in_place_of(current, leaving, failures)
             if found.beats(current):
                 current, tried = found, set(classes.forced) | (found.support - current.support)
+        return current
+
+    def after_random_blocks(
+        self, current: Candidate, count: int, rng: np.random.Generator
+    ) -> Candidate:
+        """Return the point after so many random moves of the levels, whatever they cost."""
+        for _ in range(count):
+            position = Position(self.subproblems, current, NO_TABU, self.is_convex, self.chains)
+            for move in blocks_of_levels(position, rng)[:1]:
+                current = self._evaluate(current, move, HUGE) or current
         return current
 
     def _mirrored(self, current: Candidate, member: int) -> Candidate:
@@ -179,7 +198,7 @@ class Descent:
                 continue
             if current is not origin:
                 # The estimates are stale, but those for unrelated moves are still worth a try.
-                if move.estimate >= 0:
+                if move.estimate >= 0 or move.levels:
                     break
                 if not move.applies_to(current.support):
                     continue
@@ -212,18 +231,20 @@ class Descent:
         again.
         """
         support = move.apply(near.support)
-        known = self._tried.get(support, -np.inf)
+        known = self._tried.get(move.levels or support, -np.inf)
         if isinstance(known, Candidate):
             return known
         if known >= cutoff:
             return None
         candidate = None
-        for start in self._starts(near.x, move, model):
-            found = self.subproblems.solve(support, start, near.multipliers, cutoff=cutoff)
+        for start in self._starts(near.x, move, model) if move.point is None else [move.point]:
+            found = self.subproblems.solve(
+                support, start, near.multipliers, cutoff=cutoff, as_chosen=self._is_on_off
+            )
             candidate = found if found and found.beats(candidate) else candidate
         if len(self._tried) * len(near.x) > _REMEMBERED_VALUES:
             self._tried.clear()
-        self._tried[support] = candidate or cutoff
+        self._tried[move.levels or support] = candidate or cutoff
         return candidate
 
     def _starts(self, x: Vector, move: Move, model: LocalModel | None) -> list[Vector]:

@@ -17,6 +17,7 @@ from pyomo_cc.numerics.work import WORK_PER_SECOND
 from pyomo_cc.problem.feasibility import is_feasible
 from pyomo_cc.problem.indicators import Support
 from pyomo_cc.run.run import Run
+from pyomo_cc.search.chains import Chains
 from pyomo_cc.search.descent import NO_TABU, Descent
 from pyomo_cc.search.moves import Tabu
 from pyomo_cc.subsolvers.base import Result, Status
@@ -61,10 +62,14 @@ class LocalSearch:
 
     @classmethod
     def with_work(
-        cls, subproblems: SupportSolver, rng: np.random.Generator, amount: float
+        cls,
+        subproblems: SupportSolver,
+        rng: np.random.Generator,
+        amount: float,
+        chains: Chains | None = None,
     ) -> LocalSearch:
         """Return a search that may do this amount of work."""
-        return cls(Descent(subproblems, subproblems.budget(amount)), rng)
+        return cls(Descent(subproblems, subproblems.budget(amount), chains=chains), rng)
 
     def solve_on(
         self, support: Support, start: Vector, multipliers: Vector | None = None
@@ -81,8 +86,19 @@ class LocalSearch:
 
         That search gives up after ``patience`` perturbations in a row have failed.
         """
-        found = self.solve_on(support, start, multipliers)
+        found = self._on_rounded_levels(start, multipliers) or self.solve_on(
+            support, start, multipliers
+        )
         return Attempt(found) if found else self._repair(support, start, patience, NO_TABU)
+
+    def _on_rounded_levels(self, x: Vector, multipliers: Vector | None) -> Candidate | None:
+        """Return the point that sum-up rounding of ``x`` leads to, if the levels are binary."""
+        chains, subproblems, classes = self._descent.chains, self._subproblems, self._classes
+        if not (chains and chains.is_on_off):
+            return None
+        if (point := chains.rounded(subproblems.problem, classes, x)) is None:
+            return None
+        return subproblems.solve(classes.nonzero(point), point, multipliers, as_chosen=True)
 
     def improve(self, start: Candidate, patience: int) -> Candidate:
         """Return the best point found by a descent from ``start``, and by perturbing its result.
@@ -105,6 +121,8 @@ class LocalSearch:
 
     def _perturb(self, current: Candidate, failures: int) -> Candidate | None:
         """Return a feasible point on a randomly changed support, or None if none was found."""
+        if (chains := self._descent.chains) and chains.is_on_off:
+            return self._descent.after_random_blocks(current, 1 + failures % 3, self._rng)
         support = self._partly_replaced(current.support, failures)
         self._subproblems.work.add(work.PERTURBATION)
         if support == current.support:
@@ -236,4 +254,5 @@ def descend_from_incumbent(run: Run, work: float) -> None:
 
 
 def _search(run: Run, work: float = _REPAIR_WORK) -> LocalSearch:
-    return LocalSearch.with_work(run.subproblems, np.random.default_rng(run.settings.seed), work)
+    rng = np.random.default_rng(run.settings.seed)
+    return LocalSearch.with_work(run.subproblems, rng, work, Chains.of(run.presolved))

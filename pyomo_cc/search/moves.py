@@ -5,6 +5,7 @@ way to propose moves. The descent tries those in `descent.NEIGHBOURHOODS`, in th
 """
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,9 @@ import numpy as np
 from pyomo_cc.numerics import work
 from pyomo_cc.numerics.matrices import Indices, Mask, Vector, assemble, dense
 from pyomo_cc.problem.indicators import IndicatorClasses, Support
+from pyomo_cc.search.chains import Chains
 from pyomo_cc.search.estimates import Estimates, LocalModel, by_slopes, by_values, estimate
+from pyomo_cc.search.schedule import Schedule
 from pyomo_cc.supports.candidate import Candidate
 from pyomo_cc.supports.solver import SupportSolver
 
@@ -31,6 +34,10 @@ class Move(NamedTuple):
     estimate: float
     leaving: Support
     entering: Support
+    point: Vector | None = None
+    """Where the solve begins, if the move also chooses the levels of a chain."""
+    levels: bytes | None = None
+    """A key that is the same for all such points that pose the same subproblem."""
 
     def applies_to(self, support: Support) -> bool:
         """Return whether all that leaves is in this support, and nothing that enters."""
@@ -54,10 +61,15 @@ class Position:
     """A feasible point of a descent, with all that a neighbourhood needs to propose moves."""
 
     def __init__(
-        self, subproblems: SupportSolver, current: Candidate, tabu: Tabu, is_convex: bool
+        self,
+        subproblems: SupportSolver,
+        current: Candidate,
+        tabu: Tabu,
+        is_convex: bool,
+        chains: Chains | None = None,
     ) -> None:
         self.subproblems, self.current = subproblems, current
-        self.tabu, self.is_convex = tabu, is_convex
+        self.tabu, self.is_convex, self._chains = tabu, is_convex, chains
         self.model = LocalModel(subproblems, current.x, current.multipliers)
         problem, values = subproblems.problem, current.x[current.columns]
         of_inequalities = current.multipliers[problem.row_lower != problem.row_upper]
@@ -65,6 +77,11 @@ class Position:
         self.has_active_set = bool(of_inequalities.any() or on_bound.any())
         """Whether an inequality binds, or a nonzero variable is at a bound."""
         self._estimates: dict[float, Estimates] = {}
+
+    @cached_property
+    def schedule(self) -> Schedule | None:
+        """The estimate for changes of the levels, or None if the problem has no chains."""
+        return self._chains and Schedule(self.subproblems, self._chains, self.current.x, self.model)
 
     def estimates(self, stiffness: float | None = None) -> Estimates:
         """Return the second-order estimates, which are computed once for each stiffness.
@@ -84,6 +101,8 @@ class Neighbourhood(NamedTuple):
     name: str
     moves: Callable[[Position], list[Move]]
     """Returns the moves to try, the most promising first, or none if the kind does not apply."""
+    moves_levels: bool = False
+    """Whether it moves the levels of chains. No other kind can improve an on/off schedule."""
 
 
 def swaps(position: Position) -> list[Move]:
