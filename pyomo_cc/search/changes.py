@@ -7,20 +7,22 @@ ends. A move is one or more blocks that do not overlap, and carries the point to
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_cc.numerics.matrices import Indices, Mask, Vector, dense, quotient
+from pyomo_cc.numerics.matrices import Indices, Mask, Vector, dense, quotient, triplets
 from pyomo_cc.numerics.tolerances import RESOLUTION
 from pyomo_cc.numerics.work import DENSE_CELLS, MATRIX_ASSEMBLY
 from pyomo_cc.search.moves import Move, Position
 from pyomo_cc.search.schedule import PENALTY, Schedule
 
-# A neighbourhood proposes at most so many moves.
-_MOST_MOVES = 12
+# A neighbourhood proposes at most so many moves. If the model is nonlinear, so many are simulated.
+_MOST_MOVES, _SIMULATED = 12, 80
 # A shift takes at most so many neighbouring changes along, by one of these numbers of periods.
 _LONGEST_RUN, _SHIFTS = 6, (-1, 1, -2, 2, -4, 4)
 # So many blocks are valued at most, and so many of each effect on the count are combined in pairs.
 _MOST_BLOCKS, _PAIRED = 30_000, 50
 # The dynamic programme spreads so many values over the range of a chain's levels.
 _GRID = 64
+# A move with a higher estimate violates a constraint.
+_INFEASIBLE = PENALTY * RESOLUTION
 
 
 def shifts_of_changes(position: Position) -> list[Move]:
@@ -48,8 +50,13 @@ def blocks_of_levels(position: Position, rng: np.random.Generator | None = None)
     """
     if (schedule := position.schedule) is None:
         return []
+
+    def valued(slots: Indices, amounts: Vector) -> Vector:
+        values = _values(position, schedule, slots, amounts)
+        return np.where(values < _INFEASIBLE, rng.random(len(values)), values) if rng else values
+
     slots, amounts = _blocks(schedule)
-    values = rng.random(len(slots)) if rng else _values(position, schedule, slots, amounts)
+    values = valued(slots, amounts)
     growth = _growth(schedule, slots, amounts).sum(axis=1)
     # Of the blocks that begin alike and count alike, only the best is worth a partner.
     order, paired = np.argsort(values, kind="stable"), []
@@ -61,17 +68,14 @@ def blocks_of_levels(position: Position, rng: np.random.Generator | None = None)
     one, two = (grid.ravel() for grid in np.meshgrid(*[np.array(paired, dtype=np.intp)] * 2))
     classes, support = position.subproblems.classes, position.current.support
     room = (classes.kappa - classes.counts(support)).sum() + (slots[one, 1] == slots[two, 0])
-    kept = (slots[one, 1] <= slots[two, 0]) & (growth[one] + growth[two] <= room)
+    kept = np.flatnonzero((slots[one, 1] <= slots[two, 0]) & (growth[one] + growth[two] <= room))
+    order = np.argsort((values[one] + values[two])[kept], kind="stable")
+    kept = kept[order[: DENSE_CELLS // (1 + len(schedule.excess))]]
     pairs = np.c_[slots[one], slots[two]][kept], np.c_[amounts[one], amounts[two]][kept]
-    slots, amounts = (
-        np.r_[np.c_[slots, slots], pairs[0]],
-        np.r_[np.c_[amounts, 0 * amounts], pairs[1]],
-    )
-    values = np.r_[values, _values(position, schedule, *pairs)]
-    if rng:
-        values = np.where(values < PENALTY * RESOLUTION, rng.random(len(values)), np.inf)
-        values[: len(growth)] += 1
-    return _best(position, schedule, slots, amounts, values)
+    slots = np.r_[np.c_[slots, slots], pairs[0]]
+    amounts = np.r_[np.c_[amounts, 0 * amounts], pairs[1]]
+    values = np.r_[values, valued(*pairs)]
+    return _best(position, schedule, slots, amounts, values, not rng)
 
 
 def _blocks(schedule: Schedule) -> tuple[Indices, Vector]:
@@ -105,8 +109,7 @@ def _blocks(schedule: Schedule) -> tuple[Indices, Vector]:
 def _values(position: Position, schedule: Schedule, slots: Indices, amounts: Vector) -> Vector:
     """Return the estimate of each move, which adds a row of ``amounts`` to the jumps of ``slots``."""
     gradient, hessian, slopes = schedule.in_jumps
-    moves = np.arange(len(slots)).repeat(slots.shape[1])
-    steps = sp.csr_array((amounts.ravel(), (moves, slots.ravel())), (len(slots), len(gradient)))
+    steps = _by_move(slots, amounts, len(gradient))
     cells = hessian[slots[:, :, None], slots[:, None, :]]
     position.subproblems.work.add(
         MATRIX_ASSEMBLY / 2 + (cells.size + len(slots) * slopes.shape[1]) / 60
@@ -125,26 +128,49 @@ def _growth(schedule: Schedule, slots: Indices, amounts: Vector) -> Vector:
 
 
 def _best(
-    position: Position, schedule: Schedule, slots: Indices, amounts: Vector, values: Vector
+    position: Position,
+    schedule: Schedule,
+    slots: Indices,
+    amounts: Vector,
+    values: Vector,
+    simulates: bool = True,
 ) -> list[Move]:
     """Return the different moves with the lowest values that the limits and the tabu admit."""
     classes, support = position.subproblems.classes, position.current.support
-    growth = _growth(schedule, slots, amounts)
-    members = classes.class_of[schedule.chains.columns[slots]]
-    loads = dense(classes.incidence @ classes.counting.T)
-    counts = classes.counts(support) + np.einsum("mi,mil->ml", growth, loads[members])
-    fits = (counts <= classes.kappa).all(axis=1) | classes.has_groups
-    fits &= ~(np.isin(members, list(position.tabu.entering)) & (growth > 0)).any(axis=1)
+    problem, growth = position.subproblems.problem, _growth(schedule, slots, amounts)
+    members = classes.class_of[schedule.chains.columns[slots]] % len(classes)
+    loads = (
+        _by_move(members, growth, len(classes))
+        @ classes.incidence
+        @ sp.csr_array(classes.counting.T)
+    )
+    over, limits, rises = triplets(loads)
+    fits = ~(np.isin(members, list(position.tabu.entering)) & (growth > 0)).any(axis=1)
     fits &= (growth > 0).any(axis=1) | (not position.tabu.shrinking)
+    fits[over[rises > (classes.kappa - classes.counts(support))[limits]]] &= classes.has_groups
     position.subproblems.work.add(MATRIX_ASSEMBLY / 2 + slots.size / 15)
     values = values + growth.sum(axis=1) * schedule.price
-    moves: dict[bytes | None, Move] = {}
-    chosen = np.flatnonzero(fits & (values < PENALTY * RESOLUTION))
-    for at in chosen[np.argsort(values[chosen], kind="stable")[: 20 * _MOST_MOVES]]:
+    is_simulated = simulates and not (problem.is_quadratic_program or schedule.pieces)
+    found: dict[bytes | None, Move] = {}
+    count = _SIMULATED if is_simulated else _MOST_MOVES
+    chosen = np.flatnonzero(fits & (values < _INFEASIBLE))
+    for at in chosen[np.argsort(values[chosen], kind="stable")[: 10 * count]]:
         step = np.bincount(slots[at], amounts[at], len(schedule.jumps)).cumsum()
-        if len(moves) < _MOST_MOVES and (move := _move(position, schedule, step, values[at])):
-            moves.setdefault(move.levels, move)
-    return list(moves.values())
+        if len(found) < count and (move := _move(position, schedule, step, values[at])):
+            found.setdefault(move.levels, move)
+    moves = list(found.values())
+    if is_simulated and moves:
+        points, changes = schedule.simulated(np.array([move.point for move in moves]))
+        changes += [schedule.price * (len(move.entering) - len(move.leaving)) for move in moves]
+        best = np.argsort(changes, kind="stable")[:_MOST_MOVES]
+        return [moves[at]._replace(estimate=changes[at], point=points[at]) for at in best]
+    return moves
+
+
+def _by_move(columns: Indices, values: Vector, width: int) -> sp.csr_array:
+    """Return the sparse matrix that has, in each row, these values in these columns."""
+    rows = np.arange(len(columns)).repeat(columns.shape[1])
+    return sp.csr_array((values.ravel(), (rows, columns.ravel())), (len(columns), width))
 
 
 def _move(position: Position, schedule: Schedule, step: Vector, value: float) -> Move | None:
@@ -170,7 +196,7 @@ def segmentations(position: Position) -> list[Move]:
     chains, classes = schedule.chains, position.subproblems.classes
     loads = dense(classes.incidence @ classes.counting.T)[classes.class_of[chains.columns]]
     loads *= (chains.columns >= 0)[:, None]
-    levels, moves = schedule.jumps.cumsum(), []
+    levels, moves, steps = schedule.jumps.cumsum(), list[Move](), np.zeros(len(loads))
     spare = classes.kappa - classes.counts(position.current.support)
     for limit in np.flatnonzero(loads.any(axis=0)):
         numbers = np.unique(chains.chain[loads[:, limit] > 0])
@@ -192,15 +218,17 @@ def segmentations(position: Position) -> list[Move]:
             if not chains.is_level[at]:
                 best = best[:, grid == given]
         totals = best[:, 0] + schedule.price * (np.arange(most + 1) - most + spare[limit])
-        left, step, place = int(totals.argmin()), np.zeros(len(levels)), 0
+        left, step, place = int(totals.argmin()), steps.copy(), 0
         for at, grid, before, is_entry in reversed(history):
             place = place if chains.is_level[at] else int(np.abs(grid - levels[at]).argmin())
             step[at] = grid[place] - levels[at]
             if left >= is_entry and before[left - is_entry].min() < before[left, place]:
                 left, place = left - is_entry, int(before[left - is_entry].argmin())
-        if totals.min() < np.inf and (move := _move(position, schedule, step, totals.min())):
-            moves.append(move)
-    return sorted(moves, key=lambda move: move.estimate)
+        # The changes for the earlier limits are kept, so the last move has them all.
+        value = totals.min() + (moves[0].estimate if moves else 0.0)
+        if totals.min() < np.inf and (move := _move(position, schedule, step, value)):
+            moves, steps = [move, *moves], step
+    return moves
 
 
 def _table(schedule: Schedule, is_in_chain: Mask, levels: Vector) -> tuple[Vector, Vector]:

@@ -10,18 +10,20 @@ estimate is exact if the dynamics are linear, and the objective is quadratic or 
 """
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from pyomo_cc.numerics import work
-from pyomo_cc.numerics.linear_algebra import solve_kkt
-from pyomo_cc.numerics.matrices import Indices, Mask, Vector, dense, row_counts, triplets
+from pyomo_cc.numerics.matrices import Indices, Vector, finite_part, row_counts, sparse_lu, triplets
 from pyomo_cc.numerics.tolerances import ACCURACY, RESOLUTION
 from pyomo_cc.search.chains import Chains
 from pyomo_cc.search.estimates import LocalModel
 from pyomo_cc.supports.solver import SupportSolver
 
+# A simulation takes so many steps.
+_NEWTON_STEPS = 4
 PENALTY = 1e9
 """The cost of violating a scaled constraint by one unit."""
 
@@ -33,14 +35,16 @@ class Schedule:
         self, subproblems: SupportSolver, chains: Chains, x: Vector, model: LocalModel
     ) -> None:
         problem, rows = subproblems.problem, sp.csr_array(model.rows)
-        self.chains, self.x, jumps = chains, x, chains.jumps(x)
-        self.jumps = np.where(
-            chains.is_integer | np.roll(chains.is_integer, 1), jumps.round(), jumps
-        )
+        self.chains, self.x, self.jumps = chains, x, chains.jumps(x)
+        is_whole = chains.is_integer | np.roll(chains.is_integer, 1)
+        self.jumps[is_whole] = self.jumps[is_whole].round()
         is_equality = problem.row_lower == problem.row_upper
-        is_other = ~chains.pulses.any(axis=1)
+        is_other = ~chains.pulses.any(axis=1) & (problem.lower < problem.upper)
         is_state = is_other & problem.is_plain_continuous & (is_equality @ abs(rows) > 0)
-        responses = chains.responses or _responses(subproblems, chains, model, is_state)
+        is_law = is_equality & (abs(rows) @ is_state > 0)
+        self._subproblems, self._states = subproblems, np.flatnonzero(is_state)
+        self._laws, self._rows = np.flatnonzero(is_law), rows
+        responses = chains.responses or self._responses(model)
         if problem.is_quadratic_program:  # No start is charged, so none depends on which ran first.
             chains.responses = responses
         else:
@@ -49,33 +53,30 @@ class Schedule:
 
         # Each side of a constraint or a bound becomes a row `excess + terms @ step <= 0`.
         values = np.r_[problem.functions.at(x).values[1:], x]
-        lower, upper = (
-            np.r_[problem.row_lower, problem.lower],
-            np.r_[problem.row_upper, problem.upper],
-        )
-        excess = np.r_[values - upper, lower - values]
+        upper = np.r_[problem.row_upper, problem.upper]
+        excess = np.r_[values - upper, np.r_[problem.row_lower, problem.lower] - values]
         sides = np.flatnonzero(np.isfinite(excess))
         source, signs = sides % len(values), np.where(sides < len(values), 1.0, -1.0)
         terms = sp.vstack([rows, sp.identity(len(x))], format="csr")[source]
-        others = np.flatnonzero(is_other & ~is_state)
+        # States that outnumber their equations can make room, like any other free variable.
+        others = np.flatnonzero(is_other & ~(is_state & (is_state.sum() <= is_law.sum())))
         at, places, slopes = triplets(terms[:, others])
         owners, costs = others[places], model.slopes - model.multipliers @ rows
-        weights, count = (
-            -costs[owners] / (slopes * signs[at]),
-            np.bincount(at, minlength=len(sides)),
-        )
+        weights = -costs[owners] / (slopes * signs[at])
+        count = np.bincount(at, minlength=len(sides))
         is_epigraph = problem.is_plain_continuous & (problem.functions.forms_per_variable == 0)
-        is_epigraph[owners[(count[at] > 1) | (weights == 0)]] = False
+        is_epigraph[owners[(count[at] > 1) | (weights == 0) | is_state[owners]]] = False
         is_piece, is_hard = is_epigraph[owners] & (weights > 0), count == 0
-        multipliers = np.r_[model.multipliers, 0 * x]
-        multipliers[np.r_[source[is_hard], source[at[is_piece]]]] = 0.0
-        is_law = is_equality & (abs(rows) @ is_state > 0)
-        self.gradient = (costs + multipliers[: len(is_law)] @ rows) @ self.response
-        is_hard &= ~np.r_[is_law, 0 * x > 0][source]
+        is_hard &= ~np.isin(source, self._laws)
+        is_priced = ~np.isin(
+            np.arange(len(is_law)), source[np.r_[at[is_piece], *is_hard.nonzero()]]
+        )
+        self._weights = np.r_[1.0, model.multipliers * is_priced]
+        self.gradient = (costs + self._weights[1:] @ rows) @ self.response
 
         slopes, excess = np.r_[of_rows, self.response][source] * signs[:, None], excess[sides]
         lengths = row_counts(slopes)
-        self.room = np.full((2, len(jumps)), np.inf) * [[-1], [1]]
+        self.room = np.full((2, len(self.jumps)), np.inf) * [[-1], [1]]
         """How far each level may fall and rise, by the constraints that hold no other level."""
         row, slot, slope = triplets(slopes * (is_hard & (lengths == 1))[:, None])
         np.maximum.at(self.room[0], slot[slope < 0], (-excess[row] / slope)[slope < 0])
@@ -117,22 +118,42 @@ class Schedule:
             costs += np.maximum.reduceat(excess[:, : self.pieces], self.groups, axis=1).sum(axis=1)
         return costs
 
+    def simulated(self, points: Vector) -> tuple[Vector, Vector]:
+        """Return these points with states nearer to their equations, and the objective's changes.
 
-def _responses(
-    subproblems: SupportSolver, chains: Chains, model: LocalModel, is_state: Mask
-) -> tuple[Vector, Vector, Vector]:
-    """Return the derivatives of the variables in the levels, the Hessian, and those of the rows."""
-    problem, response, states = subproblems.problem, chains.pulses.copy(), np.flatnonzero(is_state)
-    moved = np.flatnonzero(is_state | response.any(axis=1))
-    hessian, rows = model.hessian_block(moved, moved), sp.csr_array(model.rows)
-    laws = rows[
-        np.flatnonzero((problem.row_lower == problem.row_upper) & (abs(rows) @ is_state > 0))
-    ]
-    if len(states):  # Where the equalities leave a choice, the states move as little as they can.
-        shift = np.r_[np.ones(len(states)), np.full(laws.shape[0], -(ACCURACY**1.5))]
-        right = np.r_[response[states], -(laws @ response)]
-        solved = solve_kkt(sp.csr_array((len(states),) * 2), laws[:, states], shift, right)
-        response[states] = 0.0 if solved is None else np.nan_to_num(solved[: len(states)])
-    of_rows = dense(rows @ response)
-    of_rows[np.abs(of_rows) <= ACCURACY * (abs(rows) @ np.abs(response))] = 0.0
-    return response, response[moved].T @ (hessian @ response[moved]), of_rows
+        Each step of Newton's method uses the Jacobian at ``x``, so all points share one solve.
+        """
+        problem, laws = self._subproblems.problem, self._laws
+        functions, steps = problem.functions, _NEWTON_STEPS * bool(len(laws))
+        values = np.array([functions.at(x).values for x in points])
+        for _ in range(steps):
+            residuals = finite_part(values[:, laws + 1] - problem.row_lower[laws])
+            points[:, self._states] -= self._through_laws(residuals.T).T
+            values = np.array([functions.at(x).values for x in problem.clip(points)])
+        tapes = [len(stage.outer.tape.steps) for stage in functions.stages]
+        cost = len(points) * (work.values(functions.forms.size, tapes) + problem.size / 10)
+        self._subproblems.work.add((1 + steps) * (cost + work.MATRIX_ASSEMBLY / 3))
+        changes = (values - functions.at(self.x).values) @ self._weights
+        return problem.clip(points), np.nan_to_num(changes, nan=np.inf)
+
+    def _through_laws(self, right: Vector) -> Vector:
+        """Return the least changes of the states that move their equations by these columns."""
+        count = len(self._states)
+        return self._factors.solve(np.r_[np.zeros((count, right.shape[1])), right])[:count]
+
+    @cached_property
+    def _factors(self) -> Any:
+        """The factors of the augmented system for `_through_laws`, which a ridge keeps regular."""
+        laws = self._rows[self._laws][:, self._states]
+        ridge, unit = (ACCURACY * sp.identity(count) for count in laws.shape)
+        return sparse_lu(sp.bmat([[unit, laws.T], [laws, -ridge]]))
+
+    def _responses(self, model: LocalModel) -> tuple[Vector, Vector, Vector]:
+        """Return the derivatives of the variables in the levels, ``H``, and those of the rows."""
+        response, rows = self.chains.pulses.copy(), self._rows
+        if len(self._laws):
+            response[self._states] = -self._through_laws(rows[self._laws] @ response)
+        moved, of_rows = np.flatnonzero(response.any(axis=1)), rows @ response
+        of_rows[np.abs(of_rows) <= ACCURACY * (abs(rows) @ np.abs(response))] = 0.0
+        hessian = response[moved].T @ (model.hessian_block(moved, moved) @ response[moved])
+        return response, hessian, of_rows
