@@ -12,6 +12,7 @@ from a given value. In a cycle, both ends share one entry.
 from __future__ import annotations
 
 from collections import defaultdict
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,29 +23,40 @@ from pyomo_cc.presolve.presolved import PresolvedProblem
 from pyomo_cc.problem.indicators import IndicatorClasses
 from pyomo_cc.problem.problem import Problem
 
-Slot = tuple[int, int, float]
-"""The variables of a level and of its jump's entry, each -1 if there is none, and the rate."""
+
+class Slot(NamedTuple):
+    """A level, and the entry that is ``rate`` times its jump. A variable that is missing is -1."""
+
+    level: int
+    entry: int = -1
+    rate: float = 0.0
+    offset: float = 0.0
+    """The entry's value if all levels are zero."""
 
 
 class Chains:
     """The chains of a problem, in its scaled variables. Levels keep the model's own units."""
 
     def __init__(self, presolved: PresolvedProblem, slots: list[Slot]) -> None:
-        levels, entries, rates = map(np.array, zip(*slots, strict=True))
+        levels, entries, rates, offsets = map(np.array, zip(*slots, strict=True))
         problem, original, image = presolved.problem, presolved.original, presolved.unscaled.image
         self.is_level, self.chain = levels >= 0, np.cumsum(levels < 0) - (levels < 0)
         self.is_integer = np.isin(levels, original.discrete.integers)
+        # The last cell of a point of the original takes what is written to variable -1.
+        origin, units = np.zeros(original.size + 1), presolved.scaling.variables
+        origin[entries] = offsets
+        self._origin = image(origin[:-1]) / units
         self.pulses = np.zeros((problem.size, len(slots)))
         """For each slot, how the variables change if only its level rises by one. States do not."""
         for at in np.flatnonzero(self.is_level):
-            x = np.zeros(original.size + 1)
-            x[[levels[at], entries[at], entries[at + 1]]] = 1.0, rates[at], -rates[at + 1]
-            self.pulses[:, at] = (image(x[:-1]) - image(0 * x[:-1])) / presolved.scaling.variables
+            x = origin.copy()
+            x[[levels[at], entries[at], entries[at + 1]]] += 1.0, rates[at], -rates[at + 1]
+            self.pulses[:, at] = image(x[:-1]) / units - self._origin
         position = np.full(original.size + 1, -1)
         position[presolved.reduction.columns] = np.arange(problem.size)
         self.columns: Indices = np.where(entries < 0, -1, position[entries])
         """For each slot, the variable of its entry, or -1."""
-        self._rates = rates * (self.columns >= 0) / presolved.scaling.variables[self.columns]
+        self._rates = rates * (self.columns >= 0) / units[self.columns]
         is_binary = original.is_binary[levels[self.is_level]].all()
         self.is_on_off = is_binary and problem.counted.sum() == len(set(self.columns) - {-1})
         """Whether all entries are jumps of binaries, so that none can change alone."""
@@ -71,28 +83,25 @@ class Chains:
         return x
 
     def rounded(self, problem: Problem, classes: IndicatorClasses, x: Vector) -> Vector | None:
-        """Return ``x`` with whole levels that keep the running sums of its own (sum-up rounding).
+        """Return ``x`` with binary levels that keep the running sums of its own (sum-up rounding).
 
         A level is held until the sums differ by more than a band. The narrowest band is taken whose
-        changes the limits admit. Return None if there is none, or the levels are not integers.
+        changes the limits admit. Return None if there is none.
         """
-        if (self.is_integer != self.is_level).any():
-            return None
         is_own = (row_counts(self.pulses) == 1) & problem.is_discrete
         own = np.abs(self.pulses * is_own[:, None]).argmax(axis=0)
-        own_levels = quotient(x[own], self.pulses[own, np.arange(len(own))])
-        jumps, bands = self.jumps(x), np.r_[np.geomspace(0.5, 50 * len(own), 100), np.inf]
-        moves = np.zeros((len(own), len(bands)))
+        relaxed = quotient((x - self._origin)[own], self.pulses[own, np.arange(len(own))])
+        before = np.where(self.columns < 0, relaxed, -self.jumps(self._origin)) > 0.5
+        bands = np.geomspace(0.5, len(own), 100)
+        levels = np.zeros((len(own), len(bands)))
         for at in np.flatnonzero(self.is_level):
             if not self.is_level[at - 1]:
-                relaxed = own_levels[at] - jumps[at]
-                held, owed = np.full(len(bands), np.round(relaxed)), np.zeros(len(bands))
-            relaxed += jumps[at]
-            due = owed + relaxed - held
-            towards = np.where(due > 0, np.ceil(relaxed - 1e-3), np.floor(relaxed + 1e-3))
-            held = np.where(np.abs(due) > bands, towards, held)
-            owed, moves[at] = owed + relaxed - held, held - relaxed
-        points = (self.cleaned(problem, x + step) for step in (self.pulses @ moves).T)
+                held, owed = np.full(len(bands), before[at]), np.zeros(len(bands))
+            due = owed + relaxed[at] - held
+            levels[at] = held = np.where(np.abs(due) > bands, due > 0, held)
+            owed = owed + relaxed[at] - held
+        base = np.where(self.pulses.any(axis=1), self._origin, x)
+        points = (self.cleaned(problem, base + step) for step in (self.pulses @ levels).T)
         return next((point for point in points if classes.admits(classes.nonzero(point))), None)
 
 
@@ -101,32 +110,32 @@ def _slots(problem: Problem) -> list[Slot]:
     links, ends = _links(problem)
     slots, seen = list[Slot](), set[int]()
     for first in sorted(links, key=lambda level: len(links[level])):  # paths begin at an end
-        chain, level = [(first, *ends.get(first, (-1, 0.0)))], first
+        chain, level = [ends.get(first, Slot(first))], first
         while level not in seen and len(links[level]) <= 2:
             seen.add(level)
-            if onward := [link for link in links[level] if link[1] != chain[-1][1]]:
+            if onward := [link for link in links[level] if link.entry != chain[-1].entry]:
                 chain.append(onward[0])
-                level = onward[0][0]
+                level = onward[0].level
         if len(chain) > 3 and level == first:
-            slots += [chain[-1], *chain[1:-1], (-1, *chain[-1][1:])]
+            slots += [chain[-1], *chain[1:-1], chain[-1]._replace(level=-1)]
         elif len(chain) > 2 and len(links[level]) == len(links[first]) == 1:
-            entry, rate = ends.get(level, (-1, 0.0))
-            slots += [*chain, (-1, entry, -rate)]
+            end = ends.get(level, Slot(level))
+            slots += [*chain, end._replace(level=-1, rate=-end.rate)]
     return slots
 
 
-def _links(problem: Problem) -> tuple[dict[int, list[Slot]], dict[int, tuple[int, float]]]:
-    """Return the slots that can follow each level, and the entries that measure a level alone."""
+def _links(problem: Problem) -> tuple[dict[int, list[Slot]], dict[int, Slot]]:
+    """Return the slots that can follow each level, and those whose entry measures a level alone."""
     rows, functions, counted = problem.linear_equalities, problem.functions, problem.counted
     if len(rows) < 2:
         return {}, {}
     matrix = by_rows(functions.linear[rows + 1])
-    lengths, uses = np.diff(matrix.indptr), row_counts(functions.jacobian_pattern.T)
-    is_link = (lengths == 3) & (problem.row_lower[rows] == functions.constants[rows + 1])
+    lengths, sides = np.diff(matrix.indptr), problem.row_lower[rows] - functions.constants[rows + 1]
+    is_link = (lengths == 3) & (sides == 0)
     cells = matrix.indptr[:-1][is_link, None] + np.arange(3)
     if np.bincount(matrix.indices[cells].ravel(), minlength=1).max() < 2:
         return {}, {}
-    links, ends = defaultdict(list), {}
+    links, ends, uses = defaultdict(list), {}, row_counts(functions.jacobian_pattern.T)
     for row in np.flatnonzero(is_link | (lengths == 2)):
         span = slice(*matrix.indptr[row : row + 2])
         terms = zip(matrix.indices[span].tolist(), matrix.data[span].tolist(), strict=True)
@@ -134,8 +143,8 @@ def _links(problem: Problem) -> tuple[dict[int, list[Slot]], dict[int, tuple[int
         *levels, (entry, slope) = sorted(terms, key=lambda t: (counted[t[0]], -uses[t[0]]))
         (one, up), (other, down) = levels[0], levels[-1]
         if counted[entry] and one == other:
-            ends[one] = entry, -up / slope
+            ends[one] = Slot(one, entry, -up / slope, sides[row] / slope)
         elif counted[entry] and up == -down:
-            links[other].append((one, entry, -up / slope))
-            links[one].append((other, entry, up / slope))
-    return links, {**{level: (level, 1.0) for level in links if counted[level]}, **ends}
+            links[other].append(Slot(one, entry, -up / slope))
+            links[one].append(Slot(other, entry, up / slope))
+    return links, {level: Slot(level, level, 1.0) for level in links if counted[level]} | ends

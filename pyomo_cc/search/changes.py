@@ -26,7 +26,7 @@ _INFEASIBLE = PENALTY * RESOLUTION
 
 
 def shifts_of_changes(position: Position) -> list[Move]:
-    """Rank the shifts of one change, and of each run of neighbouring changes, by a few periods."""
+    """Rank the improving shifts of one change, or of a run of neighbours, by a few periods."""
     if (schedule := position.schedule) is None or not schedule.jumps.any():
         return []
     chains, changes = schedule.chains, np.flatnonzero(schedule.jumps)
@@ -40,7 +40,8 @@ def shifts_of_changes(position: Position) -> list[Move]:
     amounts = schedule.jumps[old] * (np.arange(_LONGEST_RUN) <= length)
     kept = ((chains.chain[old] == chains.chain[new]) & (members < len(changes))).all(axis=1)
     slots, amounts = np.c_[old, new][kept], np.c_[-amounts, amounts][kept]
-    return _best(position, schedule, slots, amounts, _values(position, schedule, slots, amounts))
+    moves = _best(position, schedule, slots, amounts, _values(position, schedule, slots, amounts))
+    return [move for move in moves if move.estimate < -RESOLUTION * abs(position.current.objective)]
 
 
 def blocks_of_levels(position: Position, rng: np.random.Generator | None = None) -> list[Move]:
@@ -151,13 +152,14 @@ def _best(
     position.subproblems.work.add(MATRIX_ASSEMBLY / 2 + slots.size / 15)
     values = values + growth.sum(axis=1) * schedule.price
     is_simulated = simulates and not (problem.is_quadratic_program or schedule.pieces)
-    found: dict[bytes | None, Move] = {}
+    found: dict[object, Move] = {}
     count = _SIMULATED if is_simulated else _MOST_MOVES
     chosen = np.flatnonzero(fits & (values < _INFEASIBLE))
     for at in chosen[np.argsort(values[chosen], kind="stable")[: 10 * count]]:
         step = np.bincount(slots[at], amounts[at], len(schedule.jumps)).cumsum()
         if len(found) < count and (move := _move(position, schedule, step, values[at])):
-            found.setdefault(move.levels, move)
+            # Unless the levels are binary, the solve on a support chooses the sizes itself.
+            found.setdefault(move.levels if schedule.chains.is_on_off else move[1:3], move)
     moves = list(found.values())
     if is_simulated and moves:
         points, changes = schedule.simulated(np.array([move.point for move in moves]))

@@ -58,6 +58,7 @@ class LocalSearch:
     def __init__(self, descent: Descent, rng: np.random.Generator) -> None:
         self._descent, self._rng = descent, rng
         self._subproblems, self._classes = descent.subproblems, descent.subproblems.classes
+        self.chains = descent.chains
         self._soft: dict[float, LocalSearch] = {}
 
     @classmethod
@@ -93,7 +94,7 @@ class LocalSearch:
 
     def _on_rounded_levels(self, x: Vector, multipliers: Vector | None) -> Candidate | None:
         """Return the point that sum-up rounding of ``x`` leads to, if the levels are binary."""
-        chains, subproblems, classes = self._descent.chains, self._subproblems, self._classes
+        chains, subproblems, classes = self.chains, self._subproblems, self._classes
         if not (chains and chains.is_on_off):
             return None
         if (point := chains.rounded(subproblems.problem, classes, x)) is None:
@@ -121,7 +122,7 @@ class LocalSearch:
 
     def _perturb(self, current: Candidate, failures: int) -> Candidate | None:
         """Return a feasible point on a randomly changed support, or None if none was found."""
-        if (chains := self._descent.chains) and chains.is_on_off:
+        if self.chains and self.chains.is_on_off:
             return self._descent.after_random_blocks(current, 1 + failures % 3, self._rng)
         support = self._partly_replaced(current.support, failures)
         self._subproblems.work.add(work.PERTURBATION)
@@ -221,6 +222,8 @@ def round_point(
     if repair:
         candidate, violation, nearest = search.solve_or_repair(support, x, multipliers)
         run.incumbent.offer_infeasible(violation, nearest)
+        if candidate and search.chains:  # Neither the tree nor SALM finds good schedules.
+            candidate = search.improve(candidate, 0)
     else:
         candidate = search.solve_on(support, x, multipliers)
     run.incumbent.offer(candidate, source)
