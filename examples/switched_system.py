@@ -11,7 +11,7 @@ from pyomo.dae import ContinuousSet, DerivativeVar
 
 from pyomo_cc import CardinalityConstraint
 
-HORIZON, STEPS, SWITCHES = 6.0, 24, 4
+HORIZON, STEPS, SWITCHES = 6.0, 20, 4
 START = (0.5, 0.7)
 
 
@@ -44,7 +44,7 @@ def fishery():
 
 def main():
     m = fishery()
-    pyo.assert_optimal_termination(pyo.SolverFactory("cc_salm").solve(m))
+    pyo.assert_optimal_termination(pyo.SolverFactory("cc_salm").solve(m, starts=2))
     print(f"With at most {SWITCHES} switches, the squared error is {m.error():.4f}")
     figure, (above, below) = plt.subplots(2, sharex=True, layout="constrained")
     for k, label in enumerate(("prey", "predators")):

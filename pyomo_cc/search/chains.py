@@ -40,7 +40,8 @@ class Chains:
     def __init__(self, presolved: PresolvedProblem, slots: list[Slot]) -> None:
         levels, entries, rates, offsets = map(np.array, zip(*slots, strict=True))
         problem, original, image = presolved.problem, presolved.original, presolved.unscaled.image
-        self.is_level, self.chain = levels >= 0, np.cumsum(levels < 0) - (levels < 0)
+        self.is_level = levels >= 0
+        self.chain: Indices = np.cumsum(levels < 0) - (levels < 0)
         self.is_integer = np.isin(levels, original.discrete.integers)
         # The last cell of a point of the original takes what is written to variable -1.
         origin, units = np.zeros(original.size + 1), presolved.scaling.variables

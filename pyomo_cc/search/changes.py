@@ -108,7 +108,7 @@ def _blocks(schedule: Schedule) -> tuple[Indices, Vector]:
 
 
 def _values(position: Position, schedule: Schedule, slots: Indices, amounts: Vector) -> Vector:
-    """Return the estimate of each move, which adds a row of ``amounts`` to the jumps of ``slots``."""
+    """Return the estimate of each move, which adds its ``amounts`` to the jumps of ``slots``."""
     gradient, hessian, slopes = schedule.in_jumps
     steps = _by_move(slots, amounts, len(gradient))
     cells = hessian[slots[:, :, None], slots[:, None, :]]
@@ -146,7 +146,7 @@ def _best(
         @ sp.csr_array(classes.counting.T)
     )
     over, limits, rises = triplets(loads)
-    fits = ~(np.isin(members, list(position.tabu.entering)) & (growth > 0)).any(axis=1)
+    fits = np.sum(np.isin(members, list(position.tabu.entering)) & (growth > 0), axis=1) == 0
     fits &= (growth > 0).any(axis=1) | (not position.tabu.shrinking)
     fits[over[rises > (classes.kappa - classes.counts(support))[limits]]] &= classes.has_groups
     position.subproblems.work.add(MATRIX_ASSEMBLY / 2 + slots.size / 15)
@@ -201,8 +201,7 @@ def segmentations(position: Position) -> list[Move]:
     levels, moves, steps = schedule.jumps.cumsum(), list[Move](), np.zeros(len(loads))
     spare = classes.kappa - classes.counts(position.current.support)
     for limit in np.flatnonzero(loads.any(axis=0)):
-        numbers = np.unique(chains.chain[loads[:, limit] > 0])
-        slots = np.flatnonzero(np.isin(chains.chain, numbers))
+        slots = np.flatnonzero(np.isin(chains.chain, chains.chain[loads[:, limit] > 0]))
         most = spare[limit] + np.count_nonzero(schedule.jumps[slots])
         if len(slots) * most * 2 * _GRID > DENSE_CELLS:
             continue

@@ -81,7 +81,9 @@ class Position:
     @cached_property
     def schedule(self) -> Schedule | None:
         """The estimate for changes of the levels, or None if the problem has no chains."""
-        return self._chains and Schedule(self.subproblems, self._chains, self.current.x, self.model)
+        if self._chains is None or not len(self.subproblems.classes):
+            return None
+        return Schedule(self.subproblems, self._chains, self.current.x, self.model)
 
     def estimates(self, stiffness: float | None = None) -> Estimates:
         """Return the second-order estimates, which are computed once for each stiffness.

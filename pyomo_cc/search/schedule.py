@@ -68,9 +68,7 @@ class Schedule:
         is_epigraph[owners[(count[at] > 1) | (weights == 0) | is_state[owners]]] = False
         is_piece, is_hard = is_epigraph[owners] & (weights > 0), count == 0
         is_hard &= ~np.isin(source, self._laws)
-        is_priced = ~np.isin(
-            np.arange(len(is_law)), source[np.r_[at[is_piece], *is_hard.nonzero()]]
-        )
+        is_priced = ~np.isin(np.arange(len(is_law)), np.r_[source[at[is_piece]], source[is_hard]])
         self._weights = np.r_[1.0, model.multipliers * is_priced]
         self.gradient = (costs + self._weights[1:] @ rows) @ self.response
 

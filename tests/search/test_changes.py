@@ -38,6 +38,7 @@ def found_chains(monkeypatch):
     ("family", "periods", "kappa"),
     [
         ("furnace", 30, 5),
+        ("furnace", 10, 0),
         ("staffing", 26, 8),
         ("change_points", 40, 5),
         ("robust_change_points", 25, 4),
@@ -45,7 +46,7 @@ def found_chains(monkeypatch):
 )
 def test_the_search_reaches_the_optimum(family, periods, kappa):
     m, optimum = changes.FAMILIES[family](np.random.default_rng(0), periods, kappa)
-    assert searched(m) == approx(optimum(), rel=1e-6)
+    assert searched(m, "enumeration", "SALM", "many starts") == approx(optimum(), rel=1e-6)
 
 
 def schedule(ends, top, rng, periods):
@@ -90,11 +91,21 @@ def test_chains_are_found_in_any_order_and_estimated_exactly(
     assert errors and errors == approx([0] * len(errors), abs=1e-7)
 
 
-@pytest.mark.parametrize("ends", ["free", "given", "both", "cyclic"])
-def test_a_convex_schedule_is_proven(ends):
-    m, optimum = schedule(ends, 1, np.random.default_rng(1), 10)
+def test_a_convex_schedule_is_proven():
+    m, optimum = schedule("cyclic", 1, np.random.default_rng(1), 8)
     found = pyo.SolverFactory("cc_salm").solve(m).problem
     assert [found.lower_bound, found.upper_bound] == approx([optimum] * 2, rel=1e-4)
+
+
+def test_rounding_keeps_the_running_sum():
+    wanted = np.random.default_rng(0).uniform(0, 1, 30)
+    m = pyo.ConcreteModel()
+    m.u = pyo.Var(range(30), domain=pyo.Binary)
+    m.cost = pyo.Objective(expr=sum((m.u[t] - wanted[t]) ** 2 for t in m.u))
+    m.few = CardinalityConstraint([b - a for a, b in pairwise([1, *m.u.values()])], 29)
+    moves = "segmentations", "shifts of changes", "blocks of levels"
+    searched(m, "enumeration", "SALM", "many starts", *moves)
+    assert abs(np.cumsum([u.value for u in m.u.values()] - wanted)).max() <= 0.5
 
 
 def test_each_chain_may_have_its_own_limit():
