@@ -66,9 +66,16 @@ class Chains:
 
     @classmethod
     def of(cls, presolved: PresolvedProblem) -> Chains | None:
-        """Return the chains, or None if there are none, or too many levels for dense tables."""
-        slots, problem = _slots(presolved.original), presolved.problem
+        """Return the chains, or None if there are none, or too many levels for dense tables.
+
+        Continuous levels that drive states are left to the swaps, whose estimates suit them.
+        """
+        original, problem = presolved.original, presolved.problem
+        slots = _slots(original)
         if not 0 < len(slots) * (problem.size + problem.row_count) <= 2 * DENSE_CELLS:
+            return None
+        has_states = (original.row_lower == original.row_upper).sum() > original.counted.sum()
+        if has_states and not any(original.is_discrete[s.level] for s in slots if s.level >= 0):
             return None
         chains = cls(presolved, slots)
         return chains if np.isfinite(chains.pulses).all() else None

@@ -27,7 +27,7 @@ _INFEASIBLE = PENALTY * RESOLUTION
 
 def shifts_of_changes(position: Position) -> list[Move]:
     """Rank the improving shifts of one change, or of a run of neighbours, by a few periods."""
-    if (schedule := position.schedule) is None or not schedule.jumps.any():
+    if (schedule := _beyond_swaps(position)) is None or not schedule.jumps.any():
         return []
     chains, changes = schedule.chains, np.flatnonzero(schedule.jumps)
     first, length, shift = (
@@ -49,7 +49,7 @@ def blocks_of_levels(position: Position, rng: np.random.Generator | None = None)
 
     With ``rng``, the moves that seem feasible come in a random order instead.
     """
-    if (schedule := position.schedule) is None:
+    if (schedule := _beyond_swaps(position)) is None:
         return []
 
     def valued(slots: Indices, amounts: Vector) -> Vector:
@@ -77,6 +77,12 @@ def blocks_of_levels(position: Position, rng: np.random.Generator | None = None)
     amounts = np.r_[np.c_[amounts, 0 * amounts], pairs[1]]
     values = np.r_[values, valued(*pairs)]
     return _best(position, schedule, slots, amounts, values, not rng)
+
+
+def _beyond_swaps(position: Position) -> Schedule | None:
+    """Return the schedule if it has integers or kinks, with which swaps are estimated poorly."""
+    schedule = position.schedule
+    return schedule if schedule and (schedule.chains.is_integer.any() or schedule.pieces) else None
 
 
 def _blocks(schedule: Schedule) -> tuple[Indices, Vector]:

@@ -222,7 +222,8 @@ def round_point(
     if repair:
         candidate, violation, nearest = search.solve_or_repair(support, x, multipliers)
         run.incumbent.offer_infeasible(violation, nearest)
-        if candidate and search.chains:  # Neither the tree nor SALM finds good schedules.
+        # A rounded schedule of whole numbers is poor, and the tree is slow to improve it.
+        if candidate and search.chains and search.chains.is_integer.any():
             candidate = search.improve(candidate, 0)
     else:
         candidate = search.solve_on(support, x, multipliers)

@@ -19,11 +19,11 @@ from pyomo_cc.search.descent import Descent
 TREES = "root", "first tree", "last tree"
 
 
-def searched(m, *off):
+def searched(m, *off, **options):
     """The objective that the search reaches without any tree."""
     solver = pyo.SolverFactory("cc_salm")
     with switched_off(*TREES, *off):
-        solver.solve(m)
+        solver.solve(m, **options)
     return m.cost()
 
 
@@ -46,7 +46,7 @@ def found_chains(monkeypatch):
 )
 def test_the_search_reaches_the_optimum(family, periods, kappa):
     m, optimum = changes.FAMILIES[family](np.random.default_rng(0), periods, kappa)
-    assert searched(m, "enumeration", "SALM", "many starts") == approx(optimum(), rel=1e-6)
+    assert searched(m, "SALM", starts=1) == approx(optimum(), rel=1e-6)
 
 
 def schedule(ends, top, rng, periods):
