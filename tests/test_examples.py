@@ -14,9 +14,11 @@ from matplotlib.image import imread
 from pytest import approx
 from scipy.optimize import Bounds, LinearConstraint, fsolve, milp, minimize
 from scipy.special import expit
-from sklearn.datasets import load_breast_cancer, load_diabetes
+from sklearn.datasets import load_breast_cancer, load_diabetes, load_wine
 
+from benchmarks import changes
 from tests.discrete import books
+from tests.relaxations.test_eigenvalues import largest_eigenvalues
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 
@@ -374,3 +376,37 @@ def test_wide_regression(example):
     assert values(m.beta)[example.TRUE] == approx(beta)
     assert all(0.9 * item.objective <= item.bound <= item.objective for item in path)
     assert imread(example.PICTURE).std() > 0
+
+
+def test_switched_system(example):
+    m, h = example.main(), example.HORIZON / example.STEPS
+
+    def implicit_euler(t, fishing, *before):
+        after = before
+        for _ in range(60):
+            after = before + h * np.array(example.rates(*after, fishing))
+        return after
+
+    def error(*stocks):
+        return sum((stock - 1) ** 2 for stock in stocks)
+
+    least = changes.least_by_simulation(
+        implicit_euler, error, example.START, example.STEPS, example.SWITCHES
+    )
+    assert m.error() == approx(error(*example.START) + least, rel=1e-6)
+    pixels = imread("switched_system.png")
+    assert (pixels[..., 0] != pixels[..., 2]).any(), "nothing is drawn in colour"
+
+
+def test_principal_components(example):
+    data = load_wine()
+    rest = (data.data - data.data.mean(axis=0)) / data.data.std(axis=0) / np.sqrt(len(data.data))
+    for path in example.main():
+        best = [largest_eigenvalues(rest.T @ rest, item.kappa)[0] for item in path]
+        assert [item.objective for item in path] == approx(best)
+        assert all(item.is_proven for item in path)
+        chosen = [list(data.feature_names).index(x.index()) for x in list(path)[3].support]
+        scores = np.linalg.svd(rest[:, chosen], full_matrices=False)[0][:, :1]
+        rest = rest - scores @ (scores.T @ rest)
+    pixels = imread(example.PICTURE)
+    assert (pixels[..., 0] != pixels[..., 2]).any()

@@ -252,7 +252,7 @@ class Descent:
 
         Entering variables take over the values of the leaving ones, which the constraints may need.
         No local solver leaves a saddle. So if ``model`` shows that a variable has a maximum at
-        zero, it begins on each side of that.
+        zero, or is flat there as an S-shaped curve is, it begins on each side of that.
         """
         subproblems = self.subproblems
         hands_over = subproblems.problem.row_count and not subproblems.quadratic
@@ -264,7 +264,8 @@ class Descent:
             start[entering] = x[leaving].sum() / max(len(entering), 1)
         if self.is_convex or model is None:
             return [start]
-        is_at_maximum = (model.slopes == 0) & (model.diagonal < 0) & (start == 0)
+        is_flat = (model.diagonal == 0) & subproblems.problem.functions.is_in_nonpolynomial
+        is_at_maximum = (model.slopes == 0) & ((model.diagonal < 0) | is_flat) & (start == 0)
         if not len(at_maximum := entering[is_at_maximum[entering]]):
             return [start]
         starts = [start, start.copy()]

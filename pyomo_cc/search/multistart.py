@@ -147,7 +147,9 @@ class Multistart:
                 _run_while_starts_disagree(queue, effort)
         if not is_convex and (best := incumbent.best) and not best.is_unbounded:
             budget = run.subproblems.budget(_LAST_DESCENT * effort.total)
-            descent = Descent(run.subproblems, budget, target, is_convex=False)
+            descent = Descent(
+                run.subproblems, budget, target, is_convex=False, chains=self._context.chains
+            )
             incumbent.offer(descent.descend_thoroughly(best), "last descent")
             self.agreement = queue.consensus.agreement()
 

@@ -10,6 +10,7 @@ import numpy as np
 from pyomo_cc.numerics.work import EVALUATION, WORK_PER_SECOND
 from pyomo_cc.problem.indicators import IndicatorClasses
 from pyomo_cc.run.run import Run
+from pyomo_cc.search.chains import Chains
 from pyomo_cc.search.starts import (
     CONVEX_KINDS,
     CROSSOVER,
@@ -164,7 +165,9 @@ class Effort(NamedTuple):
         """Return the effort for this problem, from the work of one trial solve on a support."""
         problem, x = run.problem, run.incumbent.x
         trial, support = run.subproblems.fork(), run.classes.round(x)
-        trial.solve(support, x if problem.has_many_states else problem.clip(x * problem.is_state))
+        is_on_off = bool((chains := Chains.of(run.presolved)) and chains.is_on_off)
+        start = x if problem.has_many_states or is_on_off else problem.clip(x * problem.is_state)
+        trial.solve(support, start, as_chosen=is_on_off)
         cost = max(trial.work.spent, EVALUATION)
         short = max(_FEW_SUPPORTS * (1 + np.log2(2 + len(support))) * cost, _SHORT_WORK)
         if not is_convex:

@@ -19,6 +19,7 @@ from pyomo_cc.numerics.work import DENSE_CELLS, Work
 from pyomo_cc.parts import Parts
 from pyomo_cc.problem.indicators import Support
 from pyomo_cc.run.run import Run
+from pyomo_cc.search.chains import Chains
 from pyomo_cc.search.descent import Descent
 from pyomo_cc.search.estimates import LocalModel, estimate
 from pyomo_cc.search.local_search import Attempt, LocalSearch
@@ -53,6 +54,7 @@ class SearchContext:
     def __init__(self, run: Run, *, is_convex: bool) -> None:
         self.settings, self.start = run.settings, run.presolved.start
         self.subproblems, self.is_convex = run.subproblems.fork(), is_convex
+        self.chains = Chains.of(run.presolved)
         problem, classes, best = run.problem, run.classes, run.incumbent.best
         self._multipliers = best.multipliers if best else np.zeros(problem.row_count)
         eliminated = int(is_eliminated(problem).sum())
@@ -213,7 +215,11 @@ class StartRunner:
         self.first_budget = self.subproblems.budget(_OVERRUN * start.budget)
         """The larger budget for reaching a first local optimum."""
         self._descent = Descent(
-            self.subproblems, self.first_budget, start.target, is_convex=context.is_convex
+            self.subproblems,
+            self.first_budget,
+            start.target,
+            is_convex=context.is_convex,
+            chains=context.chains,
         )
         self._descent.local_optima.update(start.optima)
 

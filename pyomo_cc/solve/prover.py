@@ -222,7 +222,9 @@ class Prover:
         tree.explore(min(_DIVE_WORK, most), clock, tree.has_dived)
         value = tree.explore(_LEAST_WORK, clock).of_the_rest
         # In these cases the tree is also the best search, or its work is needed in any event.
-        is_wanted = self._problem.has_discrete or not tree.goal.needs_search
+        is_wanted = (
+            self._problem.has_discrete and not self._by_highs
+        ) or not tree.goal.needs_search
         is_wanted |= run.classes.count <= _FEW or (self._persists and not run.resources.executor)
         while not (tree.is_exhausted or clock.expired()):
             gap, spent = tree.goal.cutoff - value, tree.work.spent

@@ -108,6 +108,9 @@ def _suits_fits(structure: Structure) -> bool:
     They are nearly exact if no inequality, bound or magnitude is active at the best point.
     """
     problem, classes, best = structure.problem, structure.run.classes, structure.run.incumbent.best
+    # Where the uncounted variables are integers, relaxing those leaves little to bound.
+    if problem.is_plain_integer.any():
+        return False
     if _has_few_supports(structure):
         return True
     if best is None or classes.has_magnitudes:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_cc.numerics.matrices import Indices, Vector
-from pyomo_cc.numerics.tolerances import ACCURACY
+from pyomo_cc.numerics.tolerances import ACCURACY, HUGE
 from pyomo_cc.problem.indicators import Support
 from pyomo_cc.problem.problem import Problem
 
@@ -62,7 +62,12 @@ def random_point(problem: Problem, near: Vector, rng: np.random.Generator) -> Ve
     states keep their values from ``near``.
     """
     radius, centre = rng.choice(_RADII), problem.clip(np.where(problem.counted, 0.0, near))
+    reach = np.maximum(problem.upper, -problem.lower)
+    reach = np.where(problem.counted & (reach < HUGE), reach, 0.0)
+    is_wide = radius == _RADII[-1] and (reach > _RADII[-1] ** 3).any()
     radius = radius * np.maximum(np.abs(centre), 1.0)
+    if is_wide:  # the units may be wrong, so these draws cover every scale up to the bounds
+        radius *= np.maximum(reach / radius, 1.0) ** rng.random()
     drawn = rng.uniform(problem.clip(centre - radius), problem.clip(centre + radius))
     keeps_states = near[problem.is_state].any() and rng.random() > _STATES_DRAWN
     return np.where(problem.is_state & keeps_states, near, drawn)

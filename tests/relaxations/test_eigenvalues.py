@@ -1,18 +1,14 @@
 """Sparse eigenproblems, judged by the eigenvalues of all supports."""
 
-import importlib
 import itertools
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from matplotlib.image import imread
 from pytest import approx
 from scipy.optimize import nnls
-from sklearn.datasets import load_wine
 
 from benchmarks.eigenvalues import KINDS, Instance, bounds_without_an_incumbent, draw, judge
 from pyomo_cc import CardinalityConstraint, solve_path
@@ -211,19 +207,3 @@ def test_a_wide_fit_is_proven_in_few_nodes(monkeypatch):
     results = solve(m, rel_gap=0)
     assert results.solver.is_proven and m.objective() == approx(least)
     assert results.solver.statistics.nodes < 27
-
-
-def test_the_example(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "examples")
-    example, data = importlib.import_module("principal_components"), load_wine()
-    rest = (data.data - data.data.mean(axis=0)) / data.data.std(axis=0) / np.sqrt(len(data.data))
-    for path in example.main():
-        best = [largest_eigenvalues(rest.T @ rest, item.kappa)[0] for item in path]
-        assert [item.objective for item in path] == approx(best)
-        assert all(item.is_proven for item in path)
-        chosen = [list(data.feature_names).index(x.index()) for x in list(path)[3].support]
-        scores = np.linalg.svd(rest[:, chosen], full_matrices=False)[0][:, :1]
-        rest = rest - scores @ (scores.T @ rest)
-    pixels = imread(example.PICTURE)
-    assert (pixels[..., 0] != pixels[..., 2]).any()

@@ -1,13 +1,10 @@
 """Schedules with few changes, judged by enumeration and by dynamic programming."""
 
-import importlib
 from itertools import pairwise, product
-from pathlib import Path
 
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from matplotlib.image import imread
 from pytest import approx
 
 from benchmarks import changes
@@ -133,26 +130,3 @@ def test_other_differences_are_no_chain(pairs, found_chains):
     m.few = CardinalityConstraint([m.u[a] - m.u[b] for a, b in pairs], 1)
     searched(m)
     assert found_chains and not any(found_chains)
-
-
-def test_switched_system(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "examples")
-    example = importlib.import_module("switched_system")
-    m, h = example.main(), example.HORIZON / example.STEPS
-
-    def implicit_euler(t, fishing, *before):
-        after = before
-        for _ in range(60):
-            after = before + h * np.array(example.rates(*after, fishing))
-        return after
-
-    def error(*stocks):
-        return sum((stock - 1) ** 2 for stock in stocks)
-
-    least = changes.least_by_simulation(
-        implicit_euler, error, example.START, example.STEPS, example.SWITCHES
-    )
-    assert m.error() == approx(error(*example.START) + least, rel=1e-6)
-    pixels = imread("switched_system.png")
-    assert (pixels[..., 0] != pixels[..., 2]).any(), "nothing is drawn in colour"
