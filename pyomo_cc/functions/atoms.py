@@ -108,6 +108,8 @@ class Atom(NamedTuple):
     """It uses only some of its operands at a point, and the others may have no value there."""
     is_elementary: bool = False
     """Pyomo has a function of one argument with the same name."""
+    takes_matrix: bool = False
+    """It is a function of the `Pencil` data[0], whose operands must be inputs of the tape."""
 
     def shape_and_range(self, *arguments: Any) -> Shape:
         """Return the result of ``shape``, with the range that follows from that of one operand."""
@@ -441,6 +443,17 @@ ATOMS: dict[str, Atom] = {
     "eq": Atom("an Expr_if", ca.eq, np.equal),
     # A convex function with a continuous slope. Its data are the breaks and pieces of `in_pieces`.
     "pieces": Atom("an Expr_if", shape=_shape_of_pieces),
+    "log_det": Atom(
+        "log_det()",
+        shape=lambda *operands: Shape(concave=all(u.affine for u in operands[:-1])),
+        takes_matrix=True,
+    ),
+    "trace_inverse": Atom(
+        "trace_inverse()",
+        image=_POSITIVE,
+        shape=lambda *operands: Shape(convex=all(u.affine for u in operands[:-1])),
+        takes_matrix=True,
+    ),
     # The `BlackBox` data[0], called on the operands.
     "external": Atom("an external function"),
 }

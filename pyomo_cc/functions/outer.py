@@ -1,6 +1,7 @@
 """Compiles a tape with CasADi, which gives its values and its exact first and second derivatives.
 
-An external function of the model enters the graph as a callback.
+An external function of the model enters the graph as a callback. A function of a matrix stays
+outside the graph, and is joined to it by the chain rule.
 """
 
 from __future__ import annotations
@@ -15,8 +16,8 @@ import casadi as ca
 import numpy as np
 
 from pyomo_cc.functions.atoms import ATOMS
-from pyomo_cc.functions.tape import Algebra, Tape, TapeSizes
-from pyomo_cc.numerics.matrices import Indices, Vector
+from pyomo_cc.functions.tape import Algebra, Step, Tape, TapeSizes
+from pyomo_cc.numerics.matrices import Indices, Vector, totals
 from pyomo_cc.numerics.native import CASADI_LOCK, BufferedCall
 from pyomo_cc.numerics.process import defer_error, raise_deferred_error
 
@@ -104,6 +105,13 @@ class Outer:
     and ``hessian_positions``. Several threads may evaluate it at once.
     """
 
+    has_matrices = False
+
+    def __new__(cls, tape: Tape) -> Outer:
+        """Return an instance of the class that can evaluate this tape."""
+        has_matrices = any(step.atom.takes_matrix for step in tape.steps)
+        return super().__new__(_WithMatrices if has_matrices else cls)
+
     def __init__(self, tape: Tape) -> None:
         self.tape = tape
         self._black_boxes: dict[BlackBox, Derivative] = {}
@@ -168,3 +176,74 @@ class Outer:
     def hessian(self, inputs: Vector, weights: Vector) -> Vector:
         """Return the nonzeros, in both triangles, of the Hessian of ``weights @ outputs``."""
         return self._call(_HESSIAN, inputs, weights)
+
+
+class _WithMatrices(Outer):
+    """A tape with functions of matrices. Their values are further inputs of a scalar tape.
+
+    A *link* is one partial derivative of an input of that scalar tape in an input of this one.
+    Positions of derivatives may be repeated, and their values then add up.
+    """
+
+    has_matrices = True
+
+    def __init__(self, tape: Tape) -> None:
+        self.tape, steps, count = tape, list(tape.steps), tape.input_count
+        self._calls: list[tuple[str, Any, Indices]] = []
+        for number, step in enumerate(tape.steps):
+            if step.atom.takes_matrix:
+                steps[number] = Step("input", (), (count + len(self._calls),))
+                read = np.array([tape.steps[operand].data[0] for operand in step.operands])
+                self._calls.append((step.operation, step.data[0], read))
+        self._scalar = Outer(Tape(tuple(steps), tape.outputs, count + len(self._calls)))
+        reads = [read for _, _, read in self._calls]
+        self._lengths = np.array([1] * count + [len(read) for read in reads])
+        source = np.concatenate([np.arange(count), *reads])
+        outputs, arguments = self._scalar.jacobian_positions
+        self._slope, self._link = self._links_of(arguments)
+        self.jacobian_positions = outputs[self._slope], source[self._link]
+        first, second = self._scalar.hessian_positions
+        pair, left = self._links_of(first)
+        again, self._right = self._links_of(second[pair])
+        self._pair, self._left = pair[again], left[again]
+        self.hessian_positions = (
+            np.concatenate([source[self._left], *(np.repeat(r, len(r)) for r in reads)]),
+            np.concatenate([source[self._right], *(np.tile(r, len(r)) for r in reads)]),
+        )
+
+    def _links_of(self, arguments: Indices) -> tuple[Indices, Indices]:
+        """List the links of these scalar inputs: each one's place in ``arguments``, and its own."""
+        lengths, ends = self._lengths[arguments], np.cumsum(self._lengths)[arguments]
+        owner = np.repeat(np.arange(len(arguments)), lengths)
+        return owner, np.arange(len(owner)) + (ends - np.cumsum(lengths))[owner]
+
+    def _derivatives(self, order: int, inputs: Vector) -> list[Any]:
+        return [pencil.derivative(name, order, inputs[read]) for name, pencil, read in self._calls]
+
+    def _extended(self, inputs: Vector) -> Vector:
+        return np.concatenate([inputs, self._derivatives(0, inputs)])
+
+    def _links(self, inputs: Vector) -> Vector:
+        return np.concatenate([np.ones(len(inputs)), *self._derivatives(1, inputs)])
+
+    def values(self, inputs: Vector) -> Vector:
+        return self._scalar.values(self._extended(inputs))
+
+    def sizes(self, inputs: Vector, input_sizes: Vector) -> Vector:
+        own = [pencil.size(name, inputs[at], input_sizes[at]) for name, pencil, at in self._calls]
+        return self._scalar.sizes(self._extended(inputs), np.concatenate([input_sizes, own]))
+
+    def jacobian(self, inputs: Vector) -> Vector:
+        slopes = self._scalar.jacobian(self._extended(inputs))
+        return slopes[self._slope] * self._links(inputs)[self._link]
+
+    def hessian(self, inputs: Vector, weights: Vector) -> Vector:
+        at, (outputs, arguments) = self._extended(inputs), self._scalar.jacobian_positions
+        parts = [self._scalar.hessian(at, weights)[self._pair]]
+        if len(self._pair):
+            links = self._links(inputs)
+            parts[0] *= links[self._left] * links[self._right]
+        adjoints = totals(arguments, weights[outputs] * self._scalar.jacobian(at), len(at))
+        for adjoint, own in zip(adjoints[len(inputs) :], self._derivatives(2, inputs), strict=True):
+            parts.append(adjoint * own.ravel() if adjoint else np.zeros(own.size))
+        return np.concatenate(parts)

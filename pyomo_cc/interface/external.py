@@ -18,7 +18,7 @@ from pyomo.common.tempfiles import TempfileManager
 from pyomo.contrib.solver.common.base import LegacySolverWrapper, SolverBase
 from pyomo.contrib.solver.common.results import legacy_termination_condition_map
 
-from pyomo_cc.functions.atoms import relative_entropy
+from pyomo_cc.functions.atoms import ATOMS, relative_entropy
 from pyomo_cc.functions.tape import ELEMENTARY, Algebra
 from pyomo_cc.numerics import work
 from pyomo_cc.numerics.clock import POLL_SECONDS, Clock
@@ -48,7 +48,15 @@ def _choose(condition: Any, then: Any, otherwise: Any) -> Any:
     return pyo.Expr_if(condition >= 0.5, then, otherwise)
 
 
+def _refuse_matrix(*_: Any) -> Any:
+    raise RuntimeError(
+        "An nlp_solver cannot be given log_det() or trace_inverse(). Leave nlp_solver unset to "
+        "use the Ipopt that comes with pyomo_cc."
+    )
+
+
 _PYOMO: Algebra = {
+    **{name: _refuse_matrix for name, atom in ATOMS.items() if atom.takes_matrix},
     **{name: getattr(pyo, name) for name in ELEMENTARY},
     "sum": _sum,
     "mul": operator.mul,

@@ -21,11 +21,13 @@ import scipy.sparse as sp
 from pyomo_cc.functions.evaluation import Products, TapeStage
 from pyomo_cc.functions.functions import Functions
 from pyomo_cc.functions.outer import Outer
+from pyomo_cc.functions.pencil import Pencil
 from pyomo_cc.numerics.matrices import (
     Indices,
     Matrix,
     Vector,
     add,
+    assemble,
     compact,
     product,
     stack,
@@ -152,6 +154,38 @@ class Builder:
         if operation in ("exp", "div", "log", "xlogy"):
             self._operands[step] = operands
         return Terms().add_step(1.0, step)
+
+    def of_matrix(self, operation: str, triangle: Sequence[Value]) -> Terms:
+        """Record a function of the symmetric matrix with this lower triangle, given row by row."""
+        cells, order = list(map(as_terms, triangle)), math.isqrt(2 * len(triangle))
+        table, tape = PolynomialTable(), self._tape
+        for cell in cells:
+            table.append(cell.constant, cell.parts())
+        columns = np.unique(table.terms.columns)
+        varying = np.flatnonzero([cell.degree for cell in cells])
+        constants = np.array(table.constants)
+        if all(cell.degree <= 1 for cell in cells) and 0 < len(columns) <= len(varying):
+            position = np.searchsorted(columns, np.arange(columns[-1] + 1))
+            slopes = table.matrix(position, len(columns)).T
+            operands = [tape.input(False, column) for column in columns.tolist()]
+        else:
+            shape, constants[varying] = (len(varying), len(cells)), 0.0
+            slopes = assemble(np.arange(len(varying)), varying, np.ones(len(varying)), shape)
+            operands = [self._input(cells[k]) for k in varying]
+        lower = np.zeros((order, order), dtype=np.intp)
+        lower[np.tril_indices(order)] = np.arange(len(cells))
+        places = np.maximum(lower, lower.T)
+        pencil = Pencil(constants[places], compact(slopes[:, places.ravel()]))
+        return Terms().add_step(1.0, tape.record(operation, tuple(operands), (pencil,)))
+
+    def _input(self, terms: Terms) -> int:
+        """Return an input of the tape that equals the terms: a new form, or a new inner row."""
+        if terms.degree == 1:
+            return self._tape.input(False, self._form(terms))
+        if not self._tape.can_nest(steps := self._steps_of(parts := terms.parts())):
+            raise RecursionError
+        row = self._inner.append(terms.constant, parts)
+        return self._tape.input(True, row, after=self._tape.add_output(True, row, steps))
 
     def applications(self, value: Value, operation: str) -> list[tuple[float, Any]] | None:
         """Return the weight and the operands of each term of a sum of exponentials or quotients.

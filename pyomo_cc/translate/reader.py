@@ -13,6 +13,7 @@ from pyomo.core import value
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 
 from pyomo_cc.functions.tape import ELEMENTARY
+from pyomo_cc.modeling.matrices import MatrixExpression
 from pyomo_cc.translate.builder import Builder, constant_power, logarithm, quotient
 from pyomo_cc.translate.external import ExternalCall, constant_call
 from pyomo_cc.translate.kinks import KinkTable, Treatments
@@ -144,6 +145,11 @@ class Reader:
             if node.is_fixed():
                 return (), Terms(_finite(constant_call(node)))
             return [argument for argument in node.args if _varies(argument)], None
+        if isinstance(node, MatrixExpression):
+            try:
+                return node.lower_triangle(), None
+            except ValueError as error:
+                raise UnreadableError(f"cannot be read. {error}") from None
         if _is_squared_kink(node) and not self.kinks.keeps(node):
             if whole := self._in_pieces(node, is_smooth=True):
                 return (), whole
@@ -254,6 +260,8 @@ class Reader:
             return self._external(node, operands)
         if isinstance(node, _PRODUCT):
             return self.builder.multiply(*operands)
+        if isinstance(node, MatrixExpression):
+            return self._of_matrix(node, operands)
         if isinstance(node, nodes.NegationExpression):
             return self.builder.multiply(-1.0, operands[0])
         if node.is_named_expression_type() or (
@@ -333,6 +341,20 @@ class Reader:
                 "Give it a gradient or an fgh callback, or write it as an algebraic expression."
             )
         return self.builder.apply("external", *operands, data=(call,))
+
+    def _of_matrix(self, node: MatrixExpression, triangle: list[Value]) -> Value:
+        if any(isinstance(cell, Terms) for cell in triangle):
+            try:
+                return self.builder.of_matrix(node.operation, triangle)
+            except RecursionError:
+                raise UnreadableError(
+                    f"holds {node.operation}() of cells that are nested too deeply. Give the "
+                    "cells a Var and a Constraint of their own."
+                ) from None
+        try:
+            return node()
+        except ValueError as error:
+            raise UnreadableError(f"holds a constant that has no value. {error}") from None
 
     def _power(self, base: Value, exponent: Value) -> Value:
         builder = self.builder

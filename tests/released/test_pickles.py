@@ -144,6 +144,7 @@ STORED_CLASSES = {
         "Guard",
         "CardinalityConstraint_needs_solver_cc_salm_or_a_transformation_such_as_cc_bigm",
     },
+    "modeling.matrices": {"log_det_needs_solver_cc_salm", "trace_inverse_needs_solver_cc_salm"},
     "modeling.specification": {"Specification", "Rule"},
 }
 STORED_CLASSES = {

@@ -18,15 +18,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_cc.numerics.definite import inverse_factor
 from pyomo_cc.numerics.matrices import Indices, Vector, finite_part, row_maxima
 from pyomo_cc.numerics.tolerances import RESOLUTION
 from pyomo_cc.numerics.work import MATRIX_ASSEMBLY, Work
 from pyomo_cc.presolve.reduction import spread
 from pyomo_cc.problem.convexity import is_convex
+from pyomo_cc.problem.definiteness import AffineMatrix, affine_matrices
 from pyomo_cc.problem.problem import Problem
 from pyomo_cc.problem.propagator import OPEN, Domain, Propagator
 from pyomo_cc.relaxations.node_by_node import Certificate, NodeBound, NodeByNode, NodeTarget
 from pyomo_cc.relaxations.perspective.dense_step import NodeIterate
+from pyomo_cc.relaxations.perspective.determinants import LogDetBounds
 from pyomo_cc.relaxations.perspective.expansion import Expander
 from pyomo_cc.relaxations.perspective.minorants import admissible, minorants_around
 from pyomo_cc.relaxations.perspective.newton import Newton, NodeStatus, Relaxed
@@ -324,12 +327,73 @@ class _Shifted(Perspective):
         return found if found.value >= target.cutoff else node
 
 
+class _WithMatrices(Perspective):
+    """Bounds a problem that holds functions of affine matrices, which are often singular.
+
+    If the objective is a determinant, `LogDetBounds` may save Newton's method or replace its bound.
+    """
+
+    def __init__(self, structure: Structure, matrices: list[AffineMatrix], work: Work) -> None:
+        problem, propagator = structure.problem, structure.propagator
+        super().__init__(problem, propagator, structure.run.subproblems.solver, work)
+        self._matrices, self._indicators = matrices, propagator.indicators
+        own = [matrix for matrix in matrices if matrix.name == "log_det" and matrix.weight < 0]
+        self._log_det = LogDetBounds(problem, own[0], self._indicators, work) if own else None
+        # For each number of places that are left, whether the gains gave the better bound at first.
+        self._gains_win: dict[float, bool] = {}
+
+    def bound(self, domain: Domain, warm_start: WarmStart, target: NodeTarget) -> NodeBound:
+        """Return the best of the bounds that are worth computing, or infinity on a singular node."""
+        start = warm_start.within(domain)
+        if any(matrix.is_singular_on(domain, self._indicators) for matrix in self._matrices):
+            return NodeBound(np.inf, domain, start.x, None)
+        found, places, is_enough = None, float(domain.remaining.sum()), False
+        if self._log_det and (found := self._log_det.by_gains(domain)):
+            is_enough = self._gains_win.get(places, False)
+        elif self._log_det and np.isinf(domain.upper - domain.lower).any():
+            found = self._log_det.by_self_concordance(domain, self._definite(domain, start.x))
+            if found and (found[1].clip(domain.lower, domain.upper) == found[1]).all():
+                is_enough = not self._problem.violations(self._expander.at(found[1]).values).any()
+                start = start._replace(x=found[1], working=np.flatnonzero(found[1]))
+        if found is None:
+            return super().bound(domain, warm_start, target)
+        certificate, x = found[0], found[1].clip(domain.lower, domain.upper)
+        if not (is_enough or certificate.bound >= target.cutoff):
+            node = super().bound(domain, warm_start, target)
+            self._gains_win.setdefault(places, certificate.bound > node.value)
+            if node.value >= certificate.bound:
+                return node
+        node = self._node(domain, warm_start.fit, Relaxed(NodeStatus.SOLVED, certificate, start))
+        return node._replace(x=x)
+
+    def _definite(self, domain: Domain, x: Vector) -> Vector:
+        """Return a point of the domain near ``x`` where the matrices are definite, or else ``x``.
+
+        Weights must move off their bounds for that, and cells off the diagonal towards zero.
+        """
+        inward = np.minimum(domain.upper - x, 1.0)
+        outward = np.where(self._problem.counted, -x, 0.0)
+        for step in (0.0, inward / len(x), outward / 2, outward, inward):
+            moved = np.clip(x + step, domain.lower, domain.upper)
+            if all(inverse_factor(m.pencil.at(moved)) is not None for m in self._matrices):
+                return moved
+        return x
+
+    def _solve(
+        self, domain: Domain, split: Split, start: NodeIterate, target: NodeTarget
+    ) -> Relaxed:
+        start = start._replace(x=self._definite(domain, start.x))
+        return super()._solve(domain, split, start, target)
+
+
 def build_perspective(structure: Structure, work: Work) -> Relaxation:
     """Return the perspective relaxation of a problem that is convex, or is so after a shift."""
 
     def bounder() -> Perspective:
         if structure.shifted:
             return _Shifted(structure, structure.shifted, work)
+        if matrices := affine_matrices(structure.problem):
+            return _WithMatrices(structure, matrices, work)
         solver = structure.run.subproblems.solver
         return Perspective(structure.problem, structure.propagator, solver, work)
 

@@ -167,13 +167,15 @@ def _single_variables(functions: Functions, is_eligible: Mask) -> list[list[int]
     result: list[list[int]] = []
     for stage in functions.stages:
         result.append(columns := list[int]())
-        for name, operands, data in stage.outer.tape.steps:
+        for step in stage.outer.tape.steps:
+            name, operands, data = step
             read = (
                 {sources[stage.inputs[data[0]]]}
                 if name == "input"
                 else {columns[k] for k in operands} - {-2}
             )
-            columns.append(-1 if len(read) > 1 else int(read.pop()) if read else -2)
+            is_shared = len(read) > 1 or step.atom.takes_matrix
+            columns.append(-1 if is_shared else int(read.pop()) if read else -2)
     return result
 
 
