@@ -50,7 +50,7 @@ class Pencil:
         return (hessian + hessian.T) * (-0.5 if name == "log_det" else -1.0)
 
     def size(self, name: str, u: Vector, sizes: Vector) -> float:
-        """Return the size of the value's terms, which measures its rounding, given the operands'."""
+        """Return the size of the value's terms, given the sizes of the operands."""
         if (factor := self._factor(u)) is None:
             return np.nan
         cells = np.abs(self.constant).ravel() + sizes @ abs(self.slopes)

@@ -5,6 +5,7 @@ be nonzero there share a null vector, or if the ranks of as many as the limits a
 """
 
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -17,6 +18,8 @@ from pyomo_cc.numerics.work import DENSE_CELLS
 from pyomo_cc.problem.indicators import Indicators
 from pyomo_cc.problem.problem import Problem
 from pyomo_cc.problem.propagator import OPEN, Domain
+
+_KNOWN: WeakKeyDictionary[Problem, list["AffineMatrix"]] = WeakKeyDictionary()
 
 
 class AffineMatrix:
@@ -38,13 +41,17 @@ class AffineMatrix:
         self.is_increasing = bool((values[:-1] >= 0).all())
         """Whether every ``A[j]`` is positive semidefinite."""
         self._factors = roots[..., None] * vectors * np.sqrt(np.abs(values))[:, None]
+        self.vectors: Vector = self._factors[:-1].sum(axis=2)
+        """For each ``A[j]`` of rank one, a vector whose outer product it is, but for the sign."""
 
     @cached_property
     def _ranges(self) -> Vector:
         """For each term, a semidefinite matrix with the same range. All are of a similar size."""
         squares = self._factors @ self._factors.transpose(0, 2, 1)
         diagonals = squares.diagonal(axis1=1, axis2=2)
-        sizes = (diagonals / np.where(diagonals.any(axis=0), diagonals.max(axis=0), 1.0)).max(axis=1)
+        sizes = (diagonals / np.where(diagonals.any(axis=0), diagonals.max(axis=0), 1.0)).max(
+            axis=1
+        )
         return squares.reshape(len(sizes), -1) / np.where(sizes > 0, sizes, 1.0)[:, None]
 
     def is_singular_on(self, domain: Domain, indicators: Indicators) -> bool:
@@ -67,6 +74,8 @@ def affine_matrices(problem: Problem) -> list[AffineMatrix]:
     functions, found = problem.functions, list[AffineMatrix]()
     if not any(stage.outer.has_matrices for stage in functions.stages):
         return found
+    if problem in _KNOWN:
+        return _KNOWN[problem]
     matters = np.r_[True, np.isfinite([problem.row_lower, problem.row_upper]).any(axis=0)]
     wholes = (s for s in summands_of(functions) if s.row < functions.count and matters[s.row])
     terms = [term for whole in wholes for term in flattened(functions, whole)[0]]
@@ -79,4 +88,4 @@ def affine_matrices(problem: Problem) -> list[AffineMatrix]:
             slopes = dense(functions.forms[forms].T @ pencil.slopes)
             own = Pencil(pencil.at(functions.offsets[forms]), slopes)
             found.append(AffineMatrix(functions, term, own, bool(alone)))
-    return found
+    return _KNOWN.setdefault(problem, found)

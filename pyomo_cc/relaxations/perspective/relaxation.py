@@ -343,7 +343,7 @@ class _WithMatrices(Perspective):
         self._gains_win: dict[float, bool] = {}
 
     def bound(self, domain: Domain, warm_start: WarmStart, target: NodeTarget) -> NodeBound:
-        """Return the best of the bounds that are worth computing, or infinity on a singular node."""
+        """Return the best bound that is worth computing, or infinity on a singular node."""
         start = warm_start.within(domain)
         if any(matrix.is_singular_on(domain, self._indicators) for matrix in self._matrices):
             return NodeBound(np.inf, domain, start.x, None)
