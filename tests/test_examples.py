@@ -143,6 +143,16 @@ def test_market(example):
     assert np.linalg.eigvalsh(covariance).min() > 0
 
 
+def test_sensor_placement(example):
+    m = example.main()
+    samples = list(m.take)
+    terms, chosen = np.array([example.information(*s) for s in samples]), supports(len(samples), 4)
+    chosen = chosen[(np.diff(chosen // len(example.HOURS)) > 0).sum(axis=1) < example.SENSORS]
+    a, b, c = (terms[:, i, j][chosen].sum(axis=1) for i, j in ((0, 0), (0, 1), (1, 1)))
+    assert m.information() == approx(np.log((a * c - b * b).max()))
+    assert_drawn(example.PICTURE)
+
+
 def test_best_subset(example, capsys):
     m = example.main()
     error, features = best_subset(5)

@@ -16,6 +16,7 @@ from pyomo_cc.problem.indicators import Support
 from pyomo_cc.search.chains import Chains
 from pyomo_cc.search.changes import blocks_of_levels, segmentations, shifts_of_changes
 from pyomo_cc.search.estimates import LocalModel, by_slopes
+from pyomo_cc.search.exchanges import exchanges
 from pyomo_cc.search.moves import (
     LOOSE,
     Move,
@@ -51,6 +52,7 @@ NEIGHBOURHOODS = Parts(
     Neighbourhood("segmentations", segmentations, moves_levels=True),
     Neighbourhood("shifts of changes", shifts_of_changes, moves_levels=True),
     Neighbourhood("blocks of levels", blocks_of_levels, moves_levels=True),
+    Neighbourhood("exchanges", exchanges),
     Neighbourhood("swaps", swaps),
     Neighbourhood("swaps off the active set", swaps_off_the_active_set),
     Neighbourhood("swaps by slopes", swaps_by_slopes),

@@ -9,8 +9,10 @@ from pyomo_cc.numerics.clock import Clock
 from pyomo_cc.numerics.matrices import Indices, Vector, finite_part, totals, triplets
 from pyomo_cc.numerics.tolerances import RESOLUTION, ROUNDING
 from pyomo_cc.problem.activity import largest_terms
+from pyomo_cc.problem.definiteness import affine_matrices
 from pyomo_cc.problem.indicators import IndicatorClasses
 from pyomo_cc.problem.problem import Problem
+from pyomo_cc.problem.propagator import Propagator
 from pyomo_cc.subsolvers.highs import linear_program, solve_lp
 
 
@@ -58,6 +60,12 @@ def find_contradiction(
     for column in np.flatnonzero(classes.must_be_nonzero & classes.always_zero)[:1]:
         text = "{column} can neither be zero nor reach its min_magnitude"
         return Contradiction(text, column=int(column))
+    for matrix in affine_matrices(problem):
+        propagator = Propagator(problem, classes, tolerance)
+        domain = propagator.domain(propagator.root)
+        if domain and matrix.is_singular_on(domain, propagator.indicators):
+            text = f"no allowed support makes the matrix of {matrix.name}() positive definite"
+            return Contradiction(text)
     return _unreachable_rows(problem, classes, tolerance)
 
 

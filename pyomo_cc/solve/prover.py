@@ -37,7 +37,8 @@ _MOST_WORK = 2 * WORK_PER_SECOND
 # closes. So the forecast of its rise is multiplied by this.
 _OPTIMISM = 2
 # With at most this many indicators, the tree gets _MOST_WORK however slowly its bound rises.
-_FEW = 24
+# With a relative gap this narrow, it gets half of that.
+_FEW, _NARROW = 24, 0.01
 # With discrete variables the tree is also the best search, so it gets this much work however slowly
 # its bound rises.
 _MOST_WORK_IF_DISCRETE = 8 * WORK_PER_SECOND
@@ -230,7 +231,8 @@ class Prover:
             gap, spent = tree.goal.cutoff - value, tree.work.spent
             doublings = gap / np.float64(value - earlier) / _OPTIMISM
             if spent < most:
-                is_near = is_wanted or doublings <= np.log2(most / spent)
+                is_near = gap <= _NARROW * abs(value) < np.inf and spent < most / 2
+                is_near |= is_wanted or doublings <= np.log2(most / spent)
             else:
                 is_near = 0 <= doublings <= 1
             if spent >= _LEAD * _MOST_WORK or not (is_near or tree.is_shrinking):

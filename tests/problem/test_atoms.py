@@ -58,7 +58,8 @@ def drawn(signs, seed=0):
 
 
 def test_only_the_atoms_with_code_as_their_data_lack_a_value():
-    assert {name for name, atom in ATOMS.items() if not atom.value} == {"pieces", "external"}
+    lacking = {name for name, atom in ATOMS.items() if not atom.value}
+    assert lacking == {"pieces", "external", "log_det", "trace_inverse"}
 
 
 @each_step
