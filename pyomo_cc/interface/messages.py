@@ -200,7 +200,8 @@ def why_not_convex(translation: Translation, function: int) -> str:
     why = (
         f" {term.text}".format(column=f"'{translation.variable_name(term.column)}'") if term else ""
     )
-    return f"{culprit} is not known to be convex.{why}"
+    shape = "concave" if translation.sign < 0 and not function else "convex"
+    return f"{culprit} is not known to be {shape}.{why}"
 
 
 def _bound(translation: Translation, solution: Solution) -> str:

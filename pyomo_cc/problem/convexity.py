@@ -343,7 +343,9 @@ def _describe_term(
     if source is None or not len(held := functions.basis_pattern[[source]].nonzero()[1]):
         return None
     shape = convexity.of_step(term.stage, term.step)
-    fault = "curves the wrong way" if shape.convex or shape.concave else "has no known curvature"
+    fault = "has no known curvature. If it curves the right way over some range, bound it to that"
+    if shape.convex or shape.concave:
+        fault = "curves the wrong way. Only a global solver can bound such a model"
     text = f"It holds {step.atom.description} in {{column}}, which {fault}."
     return NonconvexTerm(text, int(held[0]))
 

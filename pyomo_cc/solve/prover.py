@@ -231,8 +231,8 @@ class Prover:
             gap, spent = tree.goal.cutoff - value, tree.work.spent
             doublings = gap / np.float64(value - earlier) / _OPTIMISM
             if spent < most:
-                is_near = gap <= _NARROW * abs(value) < np.inf and spent < most / 2
-                is_near |= is_wanted or doublings <= np.log2(most / spent)
+                is_narrow = gap <= _NARROW * abs(value) < np.inf and spent < most / 2
+                is_near = is_wanted or is_narrow or doublings <= np.log2(most / spent)
             else:
                 is_near = 0 <= doublings <= 1
             if spent >= _LEAD * _MOST_WORK or not (is_near or tree.is_shrinking):
