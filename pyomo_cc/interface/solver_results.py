@@ -204,7 +204,11 @@ def _remember(model: Any, results: Results, condition: TerminationCondition) -> 
 
 
 def _store_each(held: Any, results: SolverResults, *arguments: Any, **keywords: Any) -> None:
-    """Do as Pyomo's `store_to` does, which would give every solution the model's present values."""
+    """Copy each solution in ``held``, a model's ``solutions``, into the results with its own
+    values.
+
+    This replaces Pyomo's `store_to`, which would give them all the model's present values.
+    """
     tables = (s._entry[kind] for s in held.solutions for kind in ("variable", "objective"))
     values = [
         (entry, entry["Value"]) for t in tables for _, entry in t.values() if "Value" in entry

@@ -47,7 +47,7 @@ class BoundChange(NamedTuple):
         upper[self.column] = np.minimum(upper[self.column], self.upper)
 
     def distance(self, x: Vector) -> float:
-        """Return by how much ``x`` violates the new bounds, in total."""
+        """Return the total amount by which ``x`` violates the bounds that this change sets."""
         values = x[self.column]
         return float(np.sum(np.maximum(np.maximum(self.lower - values, values - self.upper), 0.0)))
 

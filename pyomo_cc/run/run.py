@@ -86,14 +86,17 @@ class Run:
 
     @property
     def classes(self) -> IndicatorClasses:
+        """The limits of that problem, as the search and the tree see them."""
         return self.subproblems.classes
 
     @property
     def clock(self) -> Clock:
+        """The clock that says when the time is up."""
         return self.resources.clock
 
     @property
     def stats(self) -> Statistics:
+        """The statistics to which this run adds."""
         return self.resources.stats
 
 

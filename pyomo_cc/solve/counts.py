@@ -43,7 +43,11 @@ def minimises_only_a_count(run: Run) -> bool:
 
 
 def lower_counts(run: Run, stages: Iterable[Stage]) -> None:
-    """Lower each charged count one by one with these stages, while that improves the incumbent."""
+    """Look for points with fewer nonzero entries, and offer them to the incumbent.
+
+    This is done for each limit whose kappa is a variable with a cost. Its count is lowered by one
+    at a time, for as long as that improves the incumbent. ``stages`` search at each level.
+    """
     problem = run.presolved.original
     for position in problem.entries.variable[_prices(problem) > 0].tolist():
         before = None

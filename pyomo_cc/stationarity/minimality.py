@@ -159,7 +159,7 @@ def _fits_limits(point: Point, released: Mask) -> bool:
 
 
 def _branches(point: Point, columns: Indices) -> tuple[list[Mask], bool]:
-    """Return sets of these columns that can be released together, and whether that is all of them.
+    """Return maximal sets of these zeros that may become nonzero, and whether none is missed.
 
     Only sets that cannot be enlarged count.
     """

@@ -266,7 +266,12 @@ class DenseStep:
         pieces: _Pieces,
         counts: _Counts,
     ) -> _Model:
-        """Build the QP in the pieces, with the rows of the problem and then those of the limits."""
+        """Build the QP of one Newton step. Its rows are the problem's constraints, and then the
+        limits.
+
+        Its unknowns are the linear and quadratic ``pieces`` into which the perspective of each
+        variable is split.
+        """
         problem, working, weights = self._problem, iterate.working, iterate.weights
         ends, first, squares, _, _, beyond = pieces
         x, size, count = point.x[working], len(working), len(weights)

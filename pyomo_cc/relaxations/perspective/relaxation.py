@@ -312,7 +312,12 @@ class _Shifted(Perspective):
     def try_to_close(
         self, node: NodeBound, known: list[Candidate], target: NodeTarget
     ) -> NodeBound:
-        """Try the shifted problem, then the given one if it is convex on the node's variables."""
+        """Return the best bound to be had for a node whose point already keeps the limits.
+
+        It first bounds the problem with the shifted, convex Hessians. If that does not close the
+        node, and the unshifted problem is convex in the node's variables, it bounds that. ``known``
+        are feasible points whose multipliers may give a certificate.
+        """
         node = super().try_to_close(node, known, target)
         if node.value >= target.cutoff:
             return node

@@ -297,8 +297,10 @@ class Smooth:
         self.width, self.start = 1 + min(_BATCH_CELLS // self._forms.size, 63), np.zeros(size)
 
     def fit(self, alive: Mask, starts: Vector, levels: Vector) -> Fitted:
-        """Return dual bounds on the fits. Leaving an entry out has an estimate, but no certified
-        cost.
+        """Return a lower bound on the least loss of each node, which may use its ``alive`` entries.
+
+        Newton's method runs from ``starts``, and may stop once a node's dual bound reaches its
+        value in ``levels``. What dropping one more entry would add is only estimated, not bounded.
         """
         found, inverses = self._solve(alive, starts, levels, _DIVIDING, inverted=True)
         members = self._entry_of[:, None] == np.arange(alive.shape[1])
