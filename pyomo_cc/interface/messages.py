@@ -45,6 +45,10 @@ _NOT_ATTAINED = (
     "does on classes that can be separated, so the sizes of the values are arbitrary. Bound the "
     "variables, or add a ridge."
 )
+_FAR_OUT = (
+    " The value of '{}' is enormous, so the objective may only approach its best value. If that "
+    "is not meant, bound the variables."
+)
 _DIVERGED = (
     "The iterates diverged, as '{}' grew for as long as it was followed. The objective may be "
     "unbounded, but no ray was found that shows it. Bound the variables."
@@ -95,7 +99,8 @@ def describe(
             and not solution.meets_bound
         ):
             listed += " Branching cannot narrow that" + (
-                ", as a bound from eigenvalues ignores the other constraints."
+                ", as a bound from eigenvalues ignores the other constraints, if there are any, "
+                "and loses digits if the variables' units differ widely."
                 if solution.bound.source is BoundSource.EIGENVALUES
                 else ". Tighter bounds or smaller coefficients may."
             )
@@ -108,6 +113,8 @@ def describe(
         better = (
             "The support is fixed." if solution.is_support_fixed else "A better support may exist."
         )
+        if solution.diverged is not None:
+            better += _FAR_OUT.format(translation.variable_name(solution.diverged))
         return f"Local solution. {better}{_dissent(solution)}{bound}{listed}"
     violated = _violated(translation, presolved, solution)
     if termination is Termination.INFEASIBLE:

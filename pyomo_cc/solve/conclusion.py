@@ -12,7 +12,7 @@ import numpy as np
 
 from pyomo_cc.numerics.clock import GRACE_SECONDS, Clock
 from pyomo_cc.numerics.matrices import Mask, Vector
-from pyomo_cc.numerics.tolerances import ACCURACY, RESOLUTION, ROUNDING
+from pyomo_cc.numerics.tolerances import ACCURACY, HUGE, RESOLUTION, ROUNDING
 from pyomo_cc.presolve.cleaning import (
     with_exact_zero_entries,
     with_true_kinks,
@@ -78,6 +78,12 @@ def conclude(state: SolveState) -> Solution:
             presolved,
         )
     is_far = best is not None and not converged and np.abs(best.x).max(initial=0.0) > 1 / RESOLUTION
+    diverged = None
+    if best and bound.value == -np.inf:
+        if is_far:
+            diverged = _fastest(presolved, best.x)
+        elif np.abs(x).max(initial=0.0) > HUGE:  # the units may have followed it there
+            diverged = int(np.abs(x).argmax()) if converged else None
     solution = Solution(
         stop or (Termination.CONVERGED if converged else Termination.NOT_CONVERGED),
         x,
@@ -88,9 +94,7 @@ def conclude(state: SolveState) -> Solution:
         history=history,
         runaway=runaway,
         is_support_fixed=not contested_classes(run.classes),
-        diverged=_fastest(presolved, best.x)
-        if best and is_far and bound.value == -np.inf
-        else None,
+        diverged=diverged,
     )
     return _with_runners_up(run, solution) if run.incumbent.pool else solution
 

@@ -213,3 +213,19 @@ def test_a_slope_without_curvature_is_no_rounding_beside_a_far_optimum():
     m.one = CardinalityConstraint(m.x, 1)
     results = pyo.SolverFactory("cc_salm").solve(m)
     assert results.problem.upper_bound == np.inf
+
+
+def test_a_ratio_that_only_approaches_its_best_value_says_so():
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(3), bounds=(0, None))
+    gain, cost = (
+        sum(a * x for a, x in zip(row, m.x.values(), strict=True))
+        for row in ([5, 8, 60], [1, 1, 2])
+    )
+    m.yield_ = pyo.Objective(expr=gain / (1e4 + cost), sense=pyo.maximize)
+    m.one = CardinalityConstraint(m.x, 1)
+    results = pyo.SolverFactory("cc_salm").solve(m)
+    assert m.yield_() == pytest.approx(30, rel=1e-6)
+    assert not results.solver.is_proven
+    assert "'x[2]'" in results.solver.message
+    assert "ound the variables" in results.solver.message
