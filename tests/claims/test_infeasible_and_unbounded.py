@@ -96,6 +96,7 @@ def least_time(steps, distance):
     return brentq(lambda duration: reach(duration) - distance, 1, 30)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("steps", "distance"), [(5, 100), (7, 40), (15, 100)])
 def test_a_free_duration_does_not_make_the_least_time_unbounded(steps, distance):
     m = pyo.ConcreteModel()

@@ -118,6 +118,7 @@ def test_on_the_other_side_both_pieces_are_tried(name, caplog):
     assert not caplog.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_a_gross_exposure_of_exactly_one(seed):
     m, _, covariance = assets(7, seed, (-1, 1))

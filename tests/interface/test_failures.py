@@ -84,6 +84,7 @@ except Exception as error:
     assert (condition, point) == ("interrupted", pytest.approx(NEAREST))
 
 
+@pytest.mark.slow
 @posix
 def test_ctrl_c_in_a_path_returns_every_item():
     script = """

@@ -146,6 +146,7 @@ def assert_it_pays(mechanism, monkeypatch, switch_off):
     assert wins(with_it, without) > wins(without, with_it)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("without_surrogates")
 @pytest.mark.parametrize("name", MECHANISMS)
 def test_the_local_search_gains_by(name, monkeypatch, switch_off):
@@ -153,6 +154,7 @@ def test_the_local_search_gains_by(name, monkeypatch, switch_off):
     assert_it_pays(MECHANISMS[name], monkeypatch, switch_off)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ON_SURROGATES)
 def test_the_walk_on_a_surrogate_gains_by(name, monkeypatch, switch_off):
     assert_it_pays(ON_SURROGATES[name], monkeypatch, switch_off)

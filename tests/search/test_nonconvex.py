@@ -72,6 +72,7 @@ def best_single_blend(seed, sources, products, kappa):
     return best
 
 
+@pytest.mark.slow
 def test_pooling_leaves_the_point_with_no_flow():
     shares = []
     for seed in range(6):
@@ -173,6 +174,7 @@ def starts_of(log):
     return re.findall(r"start \d+, (.+?) +(\S+) +\S+ +\S+\n", log)
 
 
+@pytest.mark.slow
 def test_the_search_is_short_where_starts_agree_and_says_so_where_they_do_not(capsys, monkeypatch):
     monkeypatch.setattr(planning, "_WORK_ON_DISSENT", 4e6)
     work = []
@@ -193,6 +195,7 @@ def test_the_search_is_short_where_starts_agree_and_says_so_where_they_do_not(ca
     assert {kind.label for kind in NONCONVEX_KINDS} <= {kind for kind, _ in many}
 
 
+@pytest.mark.slow
 def test_an_executor_changes_nothing():
     def answer(**options):
         m = design.pooling_pipes(0, sources=4, pools=2, products=3, kappa=4)

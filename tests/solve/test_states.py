@@ -48,6 +48,7 @@ def test_one_move_is_made_at_the_best_time(seed, steps, capsys):
     assert "all 5 supports" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "steps"), [(1, 60), (2, 90)])
 def test_the_terms_of_the_dynamics_are_recovered(seed, steps):
     m = dynamics.identification(steps, seed=seed)
@@ -89,6 +90,7 @@ def test_sensors_are_chosen_as_by_enumeration(seed, count, unit):
     assert m.objective() == pytest.approx(best)
 
 
+@pytest.mark.slow
 def test_the_solve_ends_at_once_if_the_limits_do_not_bind():
     # The best design for a quadratic in three parts is the simplex lattice, with two parts a run.
     first = np.random.default_rng(0).dirichlet(np.ones(3), 6)
