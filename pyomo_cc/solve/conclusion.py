@@ -107,12 +107,14 @@ def _with_runners_up(run: Run, solution: Solution) -> Solution:
         candidate = waiting.popleft()
         if candidate is not run.incumbent.best and not run.clock.expired():
             candidate = _polished(run, candidate) or candidate
+        runaway = None
+        if solution.runaway:  # then other supports may have no optimum either
+            candidate, runaway = _with_runaway(run, candidate, solution.bound)
         x, objective, _ = _point_of(presolved, candidate)
         if x is not None:
             stop = Termination.CONVERGED if candidate.converged else Termination.NOT_CONVERGED
-            found.append(
-                Solution(stop, x, objective, multipliers=_multipliers_of(presolved, candidate))
-            )
+            multipliers = _multipliers_of(presolved, candidate)
+            found.append(Solution(stop, x, objective, multipliers=multipliers, runaway=runaway))
     others, bound = (
         solution.followed_by(found, presolved.original, run.settings.num_solutions),
         solution.bound,

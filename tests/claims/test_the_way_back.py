@@ -115,8 +115,9 @@ def test_terms_that_cancel_widen_no_tolerance():
     assert solve(m).problem.upper_bound >= 1 - 3e-7  # five columns fit five rows
 
 
+@pytest.mark.parametrize("count", [1, 12])
 @pytest.mark.parametrize("seed", range(4))
-def test_pyomo_can_evaluate_the_loss_on_classes_that_are_separable(seed):
+def test_pyomo_can_evaluate_the_loss_on_classes_that_are_separable(seed, count):
     rng = np.random.default_rng(seed)
     features = rng.normal(size=(15, 5)).round(1)
     labels = 1.0 * (features[:, 0] + features[:, 1] < 0.05)
@@ -126,9 +127,11 @@ def test_pyomo_can_evaluate_the_loss_on_classes_that_are_separable(seed):
     terms = zip(rng.choice([1.0, 2.0, 100.0], 15), labels, scores, strict=True)
     m.loss = pyo.Objective(expr=sum(w * (pyo.log(1 + pyo.exp(t)) - y * t) for w, y, t in terms))
     m.few = CardinalityConstraint(m.b, 3)
-    results = solve(m)
+    results = solve(m, options={"num_solutions": count})
     assert results.solver.message.startswith("No optimum exists") and not results.solver.is_proven
     assert m.loss() == pytest.approx(results.problem.upper_bound, abs=1e-6)
+    if count > 1:
+        assert np.isfinite(listed_values(m, results, m.loss)).all()
 
 
 @pytest.mark.parametrize("big_m", [1e2, 1e6, 1e9])
