@@ -76,8 +76,11 @@ def by_el0ps(
     features = np.asfortranarray(features)
     BnbSolver(node_limit=5).solve(*parts, features, price)  # which compiles it
     began, solver = time.process_time(), BnbSolver(relative_gap=GAP, time_limit=seconds)
+    # Its own result leaves out the bound, which the tree's result has.
+    solver.package_results = lambda _, of_the_tree: of_the_tree
     result = solver.solve(*parts, features, price)
-    return f"{result.objective_value:.6g}, {result.status}, {time.process_time() - began:.2f} s"
+    gap = max(1 - result.bound / result.objective, 0.0)
+    return f"{result.objective:.6g}, gap {gap:.2%}, {time.process_time() - began:.2f} s"
 
 
 def rows_of_table(arguments: argparse.Namespace) -> Iterator[list[object]]:

@@ -27,6 +27,7 @@ from pyomo_cc.numerics.matrices import (
     Indices,
     Mask,
     Matrix,
+    RowBlocks,
     Vector,
     add,
     all_finite,
@@ -227,8 +228,9 @@ class Evaluation:
     concerned and leaves the others right. A Hessian has that NaN on its diagonal.
     """
 
-    def __init__(self, functions: Layers, x: Vector) -> None:
-        self.functions = functions
+    def __init__(self, functions: Layers, x: Vector, blocks: RowBlocks | None = None) -> None:
+        """Evaluate the functions. ``blocks`` may hold their forms, for quicker derivatives."""
+        self.functions, self._blocks = functions, blocks
         self.x = x
         self._z = z = times(functions.forms, x) + functions.offsets
         row, left, right, weight = functions.products
@@ -284,6 +286,8 @@ class Evaluation:
             added = totals(inputs, weights[rows] * np.abs(finite_part(slopes)), forms + inner)
             adjoints += added[:forms]
             weights[functions.count :] += added[forms:]
+        if self._blocks:
+            return weights @ abs(functions.linear) + self._blocks.after(adjoints, absolute=True)
         return weights @ abs(functions.linear) + adjoints @ mapped(functions.forms, np.abs)
 
     @property
@@ -303,12 +307,15 @@ class Evaluation:
         functions = self.functions
         of_products, *of_stages = functions.slope_positions
         by_products, *by_stages = self.slopes
-        rows = functions.linear
+        rows, self._basis, has_inner = functions.linear, functions.forms, functions.inner_count > 0
+        if of_stages and not has_inner and all_finite(by_stages[0]):  # one product serves both
+            of_products = np.concatenate([of_products, of_stages.pop(0)], axis=1)
+            by_products = np.concatenate([by_products, by_stages.pop(0)])
         if len(by_products):
-            shape = (len(functions.constants), len(self._z))
-            rows = add(rows, product(assemble(*of_products, by_products, shape), functions.forms))
-        has_inner = functions.inner_count > 0
-        self._basis = functions.forms
+            by_forms = assemble(*of_products, by_products, (len(functions.constants), len(self._z)))
+            is_quick = self._blocks and is_dense(by_forms)
+            added = self._blocks.after(by_forms) if is_quick else product(by_forms, functions.forms)
+            rows = add(rows, added)
         for positions, slopes in zip(of_stages, by_stages, strict=True):
             if has_inner:
                 self._basis = stack(functions.forms, rows[functions.count :])
@@ -389,11 +396,28 @@ class Hessian:
             self._middle = assemble(*self._pairs, (basis.shape[0], basis.shape[0]))
         return (self._middle if is_dense(basis) else sp.csr_array(self._middle)) @ basis
 
+    def _small_block(self, basis: Matrix) -> Vector | None:
+        """Return the block for a few columns of a large basis, from the forms that hold them.
+
+        Return None unless ``D`` is diagonal, and those forms are nearly full in these columns.
+        """
+        first, second, middle = self._pairs
+        if basis.shape[0] <= 2 * basis.shape[1] or self._undefined is not None:
+            return None
+        held = np.flatnonzero(row_counts(basis))
+        if not is_full(len(held) * basis.shape[1], basis.size) or (first != second).any():
+            return None
+        factor = dense(basis[held])
+        return (factor.T * totals(first, middle, basis.shape[0])[held]) @ factor
+
     def block(self, rows: Indices | None = None, columns: Indices | None = None) -> Matrix:
         """Return the submatrix with these rows and columns. None stands for all of them."""
         left = self._basis if rows is None else self._basis[:, rows]
-        right = self._basis if columns is None else self._basis[:, columns]
+        right = left if columns is rows else self._basis
+        right = right if columns is None or columns is rows else right[:, columns]
         first, second, middle = self._pairs
+        if rows is not None and rows is columns and (found := self._small_block(left)) is not None:
+            return found
         if is_dense(left) and left.shape[1] * right.shape[1] > _DENSE_BLOCK:
             # A few short forms are stored densely even if they are mostly zero, so convert them.
             left, right = (

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
@@ -111,7 +111,7 @@ def product(left: Matrix, right: Matrix) -> Matrix:
 
 def times(matrix: Matrix, x: Vector, *, absolute: bool = False) -> Vector:
     """Return ``matrix @ x``, or ``abs(matrix) @ x``. It is quick if ``x`` is mostly zero."""
-    is_by_columns = not is_dense(matrix) and matrix.format == "csc" and matrix.nnz > _SMALL
+    is_by_columns = matrix.size > _SMALL and (is_dense(matrix) or matrix.format == "csc")
     if is_by_columns and _FULL * len(nonzero := np.flatnonzero(x)) < len(x):
         matrix, x = matrix[:, nonzero], x[nonzero]
     return (abs(matrix) if absolute else matrix) @ x
@@ -199,7 +199,11 @@ def row_maxima(matrix: Matrix) -> Vector:
 
 def row_counts(matrix: Matrix) -> Indices:
     """Return the number of nonzeros in each row."""
-    return np.ravel((matrix != 0).sum(axis=1))
+    if is_dense(matrix) or matrix.format not in ("csr", "csc") or not matrix.data.all():
+        return np.ravel((matrix != 0).sum(axis=1))
+    if matrix.format == "csr":
+        return np.diff(matrix.indptr).astype(np.intp)
+    return np.bincount(matrix.indices, minlength=matrix.shape[0])
 
 
 def all_finite(matrix: Matrix) -> bool:
@@ -220,6 +224,43 @@ def sparse_lu(matrix: Matrix, **options: Any) -> Any:
         return splu(with_short_indices(sp.csc_array(matrix)), **options)
     except RuntimeError as error:
         raise np.linalg.LinAlgError(str(error)) from error
+
+
+class RowBlocks(NamedTuple):
+    """A large matrix whose full rows are stored dense, and whose other rows are stored sparse.
+
+    That makes products from the left several times as fast where both kinds of row occur, as the
+    data and the ridge of a fit do.
+    """
+
+    is_full: Mask
+    values: tuple[Vector, Matrix]
+    """The transposes of the full rows, in the ``columns``, and of the other rows."""
+    sizes: tuple[Vector, Matrix]
+    """The absolute values of both."""
+    columns: Indices | slice = slice(None)
+
+    @classmethod
+    def of(cls, matrix: Matrix) -> "RowBlocks":
+        """Split a matrix into the two blocks."""
+        is_full = _FULL * row_counts(matrix) > matrix.shape[1]
+        full = np.ascontiguousarray(dense(matrix[is_full].T))
+        rest = sp.csr_array(matrix[~is_full].T)
+        return cls(is_full, (full, rest), (abs(full), abs(rest)))
+
+    def only(self, is_needed: Mask) -> "RowBlocks":
+        """Return blocks whose products are quicker, but right only in the marked columns."""
+        if 2 * len(columns := np.flatnonzero(is_needed)) > len(is_needed):
+            return self
+        full = self.values[0][columns]
+        return RowBlocks(self.is_full, (full, self.values[1]), (abs(full), self.sizes[1]), columns)
+
+    def after(self, left: Vector, *, absolute: bool = False) -> Vector:
+        """Return ``left @ matrix``, or ``left @ abs(matrix)``, for a dense ``left``."""
+        full, rest = self.sizes if absolute else self.values
+        result = rest @ left.T[~self.is_full]
+        result[self.columns] += full @ left.T[self.is_full]
+        return result.T
 
 
 class RowCache:

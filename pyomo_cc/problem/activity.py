@@ -1,10 +1,12 @@
 """Computes how large and how small functions can be within the bounds of their variables."""
 
+from functools import partial
+
 import numpy as np
 import scipy.sparse as sp
 
 from pyomo_cc.functions.functions import Functions
-from pyomo_cc.numerics.matrices import Matrix, Vector, by_rows, totals
+from pyomo_cc.numerics.matrices import Matrix, Vector, by_rows, finite_part, mapped, totals
 from pyomo_cc.numerics.tolerances import rounded_outwards, without_rounding
 
 
@@ -17,12 +19,14 @@ def largest_terms(matrix: Matrix, lower: Vector, upper: Vector) -> sp.csr_array:
 
 def largest_activity(matrix: Matrix, lower: Vector, upper: Vector) -> Vector:
     """Return the maximum of each row of ``matrix @ x`` within the bounds."""
-    return np.ravel(largest_terms(matrix, lower, upper).sum(axis=1))
+    rising, falling = (mapped(matrix, partial(side, 0.0)) for side in (np.maximum, np.minimum))
+    is_endless = rising @ np.isinf(upper) - falling @ np.isinf(lower) > 0
+    return np.where(is_endless, np.inf, rising @ finite_part(upper) + falling @ finite_part(lower))
 
 
 def least_activity(matrix: Matrix, lower: Vector, upper: Vector) -> Vector:
     """Return the minimum of each row of ``matrix @ x`` within the bounds."""
-    return -largest_activity(-matrix, lower, upper)
+    return -largest_activity(matrix, -upper, -lower)
 
 
 def affine_ranges(

@@ -81,8 +81,7 @@ class Convexity:
         Return the steps without a curvature, except for sums, which must have theirs term by term.
         """
         functions, unknown = self._functions, []
-        lows = (functions.offsets + least_activity(functions.forms, *self._box)).tolist()
-        highs = (functions.offsets + largest_activity(functions.forms, *self._box)).tolist()
+        lows, highs = self._form_ranges
         self._steps, self._nonlinear = [], {}
         for stage, (outer, inputs, rows, weights) in enumerate(functions.stages):
             self._steps.append(shapes := list[Shape]())
@@ -108,6 +107,13 @@ class Convexity:
     def univariates(self) -> Univariates:
         """The parts of the functions that depend on a single linear form."""
         return Univariates(self._functions)
+
+    @cached_property
+    def _form_ranges(self) -> list[list[float]]:
+        """The least values of the linear forms, and their largest values."""
+        forms, offsets = self._functions.forms, self._functions.offsets
+        ends = least_activity(forms, *self._box), largest_activity(forms, *self._box)
+        return (offsets + ends).tolist()
 
     @cached_property
     def _polynomial_ranges(self) -> list[list[float]]:

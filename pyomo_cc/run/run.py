@@ -116,9 +116,8 @@ def check_capacity(run: Run) -> None:
     """
     problem, classes = run.problem, run.classes
     order = np.argsort([-len(columns) for columns in classes.columns], kind="stable").tolist()
-    counted = len(classes.columns_of(classes.fill(order)))
-    if classes.is_costly.any():
-        counted = min(counted, _MOST_AT_A_COST)
+    most = _MOST_AT_A_COST if classes.is_costly.any() else problem.size
+    counted = min(len(classes.columns_of(classes.fill(order[:most]))), most)
     free = min(problem.size, len(classes.uncounted) + _WORKING_SET * (counted + _SPARE))
     coupled = 0.0
     if counted < problem.counted.sum():

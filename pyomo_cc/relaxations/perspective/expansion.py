@@ -1,15 +1,29 @@
 """Evaluates the functions to second order, with the term sizes that bound their rounding."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from pyomo_cc.functions.evaluation import Evaluation
 from pyomo_cc.functions.functions import Functions
 from pyomo_cc.numerics import work as cost
-from pyomo_cc.numerics.matrices import Indices, Matrix, Vector, compact, dense, is_dense
+from pyomo_cc.numerics.matrices import (
+    Indices,
+    Mask,
+    Matrix,
+    RowBlocks,
+    Vector,
+    compact,
+    dense,
+    is_dense,
+)
 from pyomo_cc.numerics.tolerances import ACCURACY, ROUNDING
 from pyomo_cc.numerics.work import DENSE_CELLS, Work
+
+# With more cells than this in the linear forms, it pays to store them in blocks.
+_MANY_CELLS = 100_000
 
 
 class Expansion(NamedTuple):
@@ -52,10 +66,13 @@ class Expander:
         """Return the Hessian of this function if it was multiplied out, and else None."""
         return self._hessians.get(row)
 
-    def at(self, x: Vector) -> Expansion:
-        """Return the expansion at ``x``, from the stored matrices unless their terms cancel."""
+    def at(self, x: Vector, is_needed: Mask | None = None) -> Expansion:
+        """Return the expansion at ``x``, from the stored matrices unless their terms cancel.
+
+        With ``is_needed``, the slopes of the other variables may be left incomplete.
+        """
         if not self._is_stored:
-            return self.exactly_at(x)
+            return self._exactly_at(x, is_needed)
         nonzero, sizes = x.nonzero()[0], np.abs(x)
         jacobian = self._jacobian.copy()
         for row, hessian in self._hessians.items():
@@ -66,7 +83,7 @@ class Expander:
         terms = self._value_terms + self._slope_terms @ sizes + spread * spread
         self._work.add(cost.stored_expansion(jacobian.size, len(nonzero) * len(x)))
         if 0 in self._hessians and ROUNDING * terms[0] > ACCURACY * abs(values[0]):
-            return self.exactly_at(x)
+            return self._exactly_at(x, is_needed)
 
         def slope_terms(weights: Vector) -> Vector:
             weights = np.abs(weights)
@@ -81,11 +98,19 @@ class Expander:
             block += weights[row] * hessian.take(columns, 0).take(columns, 1)
         return block
 
-    def exactly_at(self, x: Vector) -> Expansion:
+    @cached_property
+    def _blocks(self) -> RowBlocks | None:
+        forms = self._functions.forms
+        return RowBlocks.of(forms) if forms.size > _MANY_CELLS else None
+
+    def _exactly_at(self, x: Vector, is_needed: Mask | None) -> Expansion:
         """Return the expansion at ``x``, computed from the functions as they were written."""
-        functions = self._functions
-        point = functions.at(x)
+        functions, blocks = self._functions, self._blocks
         cells = functions.forms.size + functions.linear.size
+        if blocks:
+            blocks = blocks if is_needed is None else blocks.only(is_needed)
+            cells = sum(part.size for part in blocks.values) + functions.linear.size + 20 * len(x)
+        point = Evaluation(functions, x, blocks)
         self._work.add(cost.expansion(cells, [len(s.outer.tape.steps) for s in functions.stages]))
         jacobian = point.jacobian.copy() if is_dense(point.jacobian) else compact(point.jacobian)
 

@@ -169,10 +169,12 @@ class Newton:
         return self.certifier.minimise(minorant, domain, duals)
 
     def expand(self, x: Vector, domain: Domain) -> Expansion:
-        """Return the expansion at ``x``. If slopes are not finite, those of fixed variables become
-        zero.
+        """Return the expansion at ``x``, for this domain only.
+
+        The slopes of variables that stay at zero do not matter, and may be incomplete. If slopes
+        are not finite, those of all fixed variables become zero.
         """
-        point = self._expander.at(x)
+        point = self._expander.at(x, (x != 0) | (domain.on_lower != 0) | (domain.on_upper != 0))
         if self._problem.functions.stages and not all_finite(jacobian := point.jacobian):
             fixed = domain.lower == domain.upper
             if is_dense(jacobian):
