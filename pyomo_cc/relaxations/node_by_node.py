@@ -21,7 +21,8 @@ from pyomo_cc.tree.tree import Node, Structure, Successors
 
 # A node that will stay open needs its bound only to this share of its distance from the cutoff.
 _SLACK = 0.1
-# The point of one node in this many is rounded to a support.
+# The point of one node in this many is rounded to a support. That number grows by one with each
+# rounding that finds nothing better.
 _ROUNDING_PERIOD = 8
 # A relaxation that stays within this share of the way from the floor to the cutoff is too weak to
 # be worth solving to the end.
@@ -150,7 +151,7 @@ class NodeByNode:
         """
         self.name, self._build, self._floor = name, build, structure.floor
         self._propagator, self._incumbent = structure.propagator, structure.run.incumbent
-        self._branching, self._visits = _Branching(structure.propagator), 0
+        self._branching, self._until_rounding, self._period = _Branching(self._propagator), 0, 0
         self._root_start: Any = None
 
     def _prepare(self) -> None:
@@ -173,7 +174,7 @@ class NodeByNode:
         """Bound the only node of the batch, and either close it or return its children."""
         (node,) = nodes
         goal.work.add(cost.node(len(self._propagator.lower)))
-        self._visits += 1
+        self._until_rounding -= 1
         if (domain := self._propagator.domain(node.decisions)) is None:
             return Successors([], [], is_infeasible=True)
         found = self._bound(node, domain, goal, work_limit)
@@ -208,8 +209,13 @@ class NodeByNode:
         if found.value < goal.cutoff:
             if self._propagator.admits(found.domain, found.x):
                 return self._close_feasible(found, goal, work_limit)
-            if self._visits % _ROUNDING_PERIOD == 1:
+            if self._until_rounding <= 0:
+                before = self._incumbent.best
                 goal.heuristics.round(found.x)
+                is_in_vain = before is not None and self._incumbent.best is before
+                self._until_rounding = self._period = max(
+                    (self._period + 1) * is_in_vain, _ROUNDING_PERIOD
+                )
         return found
 
     def _close_feasible(self, node: NodeBound, goal: Goal, work_limit: float) -> NodeBound:
