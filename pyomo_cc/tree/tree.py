@@ -155,8 +155,8 @@ class Tree:
 
     @property
     def is_shrinking(self) -> bool:
-        """Whether fewer nodes are open than before the last call of `explore`."""
-        return len(self._frontier) < self._open_before
+        """Whether the last call of `explore` left fewer open nodes, and raised their bound."""
+        return len(self._frontier) < self._open_before and self.least_open > self.earlier
 
     def has_dived(self) -> bool:
         """Return whether a first dive has ended, or the first relaxation needs none."""
