@@ -204,7 +204,7 @@ def _search_from_many_starts(state: SolveState) -> None:
 
 
 def _lower_counts(state: SolveState) -> None:
-    counts.lower_counts(state.run, Parts(*OPENING, _SALM, _MANY_STARTS))
+    counts.lower_counts(state.run, Parts(*OPENING), Parts(*_SEARCH))
 
 
 def _record_bound(state: SolveState) -> None:
@@ -258,8 +258,6 @@ def _find_cause_of_infeasibility(state: SolveState) -> None:
 
 _GIVEN_POINTS = Stage("given points", "rounding", _always, _note_given_points)
 _CONTRADICTION = Stage("contradiction", "rounding", _always, _look_for_contradiction)
-_SALM = Stage("SALM", "SALM", _is_worth_a_search, _run_salm)
-_MANY_STARTS = Stage("many starts", "search", _needs_many_starts, _search_from_many_starts)
 _BOUND = Stage("bound", "tree", _is_open, _record_bound)
 _POLISH = Stage("polish", "polish", _always, _polish, is_essential=True)
 _AS_WRITTEN = (
@@ -290,15 +288,18 @@ OPENING = (
 )
 """The stages that find the first points, and set up the search and the tree."""
 
-_SEARCH_AND_PROOF = Parts(
-    *OPENING,
+_SEARCH = (
     Stage("root", "tree", _may_prove_early, lambda state: state.prover.bound_root()),
     Stage("tabu search", "search", _is_worth_a_search, lambda state: state.search.tabu_search()),
     Stage("first list", "search", _needs_a_cutoff, _extend_list),
     Stage("first tree", "tree", _may_prove_early, lambda state: state.prover.attempt()),
     Stage("enumeration", "enumeration", _is_worth_a_search, lambda state: state.search.enumerate()),
-    _SALM,
-    _MANY_STARTS,
+    Stage("SALM", "SALM", _is_worth_a_search, _run_salm),
+    Stage("many starts", "search", _needs_many_starts, _search_from_many_starts),
+)
+_SEARCH_AND_PROOF = Parts(
+    *OPENING,
+    *_SEARCH,
     Stage("fewer entries", "search", _has_a_count_to_lower, _lower_counts),
     Stage("last list", "search", _has_a_gap, _extend_list),
     Stage("last tree", "tree", _is_open, lambda state: state.prover.finish()),
