@@ -12,6 +12,7 @@ from pyomo_cc.presolve.presolved import PresolvedProblem
 from pyomo_cc.problem.problem import Problem
 from pyomo_cc.run.run import GivenPoint, Resources, Run, require_hessian
 from pyomo_cc.run.statistics import Observer, Statistics
+from pyomo_cc.search.coordinates import has_nonconvex_kinks, search_by_coordinates
 from pyomo_cc.search.enumeration import search_around_listed
 from pyomo_cc.search.local_search import offer_if_feasible, search_from
 from pyomo_cc.search.multistart import Multistart
@@ -121,6 +122,10 @@ def _goal(state: SolveState) -> float:
     """Return the scaled objective at which the caller of the solve is content."""
     wanted = state.run.resources.good_enough
     return state.run.presolved.scaled_objective(wanted) if wanted > -np.inf else wanted
+
+
+def _has_nonconvex_kinks(state: SolveState) -> bool:
+    return has_nonconvex_kinks(state.run.presolved.original) and _is_worth_a_search(state)
 
 
 def _has_a_count_to_lower(state: SolveState) -> bool:
@@ -289,6 +294,7 @@ OPENING = (
 """The stages that find the first points, and set up the search and the tree."""
 
 _SEARCH = (
+    Stage("coordinates", "search", _has_nonconvex_kinks, lambda s: search_by_coordinates(s.run)),
     Stage("root", "tree", _may_prove_early, lambda state: state.prover.bound_root()),
     Stage("tabu search", "search", _is_worth_a_search, lambda state: state.search.tabu_search()),
     Stage("first list", "search", _needs_a_cutoff, _extend_list),
