@@ -10,6 +10,7 @@ from pyomo_cc.problem.discrete import BoundChange, Changed
 from pyomo_cc.problem.indicators import Support
 from pyomo_cc.problem.propagator import ON, OPEN, Decisions
 from pyomo_cc.run.run import Run
+from pyomo_cc.search.chains import Chains
 from pyomo_cc.search.local_search import LocalSearch
 from pyomo_cc.supports.candidate import Candidate
 
@@ -79,6 +80,7 @@ class NodeHeuristics:
         self._incumbent, self._classes = run.incumbent, run.classes
         self.subproblems = run.subproblems.fork()
         """Solves supports. Its count of work serves as that of the whole tree."""
+        self._chains = Chains.of(run.presolved)
         self._rng = np.random.default_rng(run.settings.seed)
         self._rounded: set[Support] = set()
         self._descended: Candidate | None = None
@@ -110,7 +112,7 @@ class NodeHeuristics:
         best, before = self._incumbent.best, self.subproblems.work.spent
         allowed = _DESCENT_SHARE * before - self._descent_work
         if best and best is not self._descended and not best.is_unbounded and allowed > 0:
-            search = LocalSearch.with_work(self.subproblems, self._rng, 2 * allowed)
+            search = LocalSearch.with_work(self.subproblems, self._rng, 2 * allowed, self._chains)
             self._incumbent.offer(search.improve(best, 0))
             self._descent_work += self.subproblems.work.spent - before
             if self._incumbent.best is best:
