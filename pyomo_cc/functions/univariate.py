@@ -84,22 +84,19 @@ class Univariates:
         if not curves:
             return line
         weights, parts = zip((1.0, line), *curves, strict=True)
-        return _joined("sum", parts, (0.0, *weights))
+        return joined("sum", parts, (0.0, *weights))
 
     def applied(self, step: Step, operands: list[Univariate | None]) -> Univariate | None:
         """Return the step's operation on these operands."""
         name, _, data = step
         if name == "sum":
             return self.total(data[1:], operands, data[0])
-        if name == "xlogy":
-            return _joined("mul", [operands[0], _joined("log", operands[1:])])
         if name == "div" and (pair := _exponentials(operands)):
             # Derivatives of w exp(u) / (c + v exp(u)) cancel, unlike those of w / (v + c exp(-u)).
             (_, w, shift, slope), (c, v, _, _), direction = pair
             data = w, 0.0, v, 0.0, -shift, -slope, 0.0, 1.0, c
             return Univariate(direction, (*_LINE, *_SHIFTED_EXP, ("div", 2, 0)), data)
-        is_known = name in ("mul", "div") or step.atom.derivatives
-        return _joined(name, operands, data) if is_known else None
+        return operation(step, operands)
 
     def width(self, term: Univariate | None) -> int:
         """Return the number of variables on which a term depends, or -1 for None."""
@@ -140,6 +137,20 @@ class Univariates:
         return Univariate(number, _LINE, (float(constant), float(slopes[0])))
 
 
+def operation(step: Step, operands: list[Univariate | None]) -> Univariate | None:
+    """Return the step's operation on these operands, if its derivatives can be enclosed."""
+    name, _, data = step
+    if name == "xlogy":
+        return joined("mul", [operands[0], joined("log", operands[1:])])
+    is_known = name in ("sum", "mul", "div") or step.atom.derivatives
+    return joined(name, operands, data) if is_known else None
+
+
+def line(constant: float, slope: float) -> Univariate:
+    """Return ``constant + slope * t``, for a number ``t`` that is no direction of the problem."""
+    return Univariate(0, _LINE, (float(constant), float(slope)))
+
+
 def _exponentials(terms: Sequence[Univariate | None]) -> tuple[Any, ...] | None:
     """Return the numbers of two terms ``c + w exp(a + b t)``, and their direction.
 
@@ -155,7 +166,7 @@ def _exponentials(terms: Sequence[Univariate | None]) -> tuple[Any, ...] | None:
     return (found[0][:4], found[1][:4], found[0][4]) if is_pair else None
 
 
-def _joined(
+def joined(
     name: str, operands: Sequence[Univariate | None], data: tuple[float, ...] = ()
 ) -> Univariate | None:
     """Return the operation on operands that share a direction, and otherwise None."""

@@ -13,7 +13,7 @@ which is convex, and nowhere above ``f`` within the bounds ``l`` and ``u``.
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +22,7 @@ from pyomo_cc.functions.atoms import Shape, shape_of_sum
 from pyomo_cc.functions.enclosure import derivative_signs
 from pyomo_cc.functions.evaluation import Products, ones_at
 from pyomo_cc.functions.functions import Functions, Summand, flattened, summands_of
+from pyomo_cc.functions.homogeneous import Perspectives
 from pyomo_cc.functions.univariate import Univariates
 from pyomo_cc.numerics.linear_algebra import is_semidefinite, least_shift, unit_diagonal
 from pyomo_cc.numerics.matrices import (
@@ -62,17 +63,26 @@ class Convexity:
         self.problem = self._without_redundant_sides(problem)
         """The problem without the redundant sides of its nonlinear rows. It is a relaxation."""
 
+    @np.errstate(all="ignore")
     def _trace(self) -> None:
         """Compute the shape of every step of every tape, with enclosures where the rules fail."""
         self._is_traced = True
         if not (unknown := self._compose({})):
             return
-        found = self.univariates
-        terms = {(s, k): t for s, k in unknown if (t := found.steps[s][k]) and t.direction >= 0}
-        if listed := list(terms.values()):
-            signs = derivative_signs(listed, found.ranges(listed, *self._box), 2)
-            if signs.any():
-                self._compose(dict(zip(terms, signs.T.tolist(), strict=True)))
+        found, form_ranges = self.univariates, np.array(self._form_ranges)
+        steps = [(s, k) for s, k in unknown if (t := found.steps[s][k]) and t.direction >= 0]
+        terms = [term for s, k in steps if (term := found.steps[s][k])]
+        ranges = found.ranges(terms, *self._box).T.tolist() if terms else []
+        perspectives = cache(partial(Perspectives, self._functions, form_ranges=form_ranges))
+        for s, k in (step for step in unknown if found.steps[step[0]][step[1]] is None):
+            for term, ends in perspectives(s).of_step(k):
+                steps.append((s, k))
+                terms.append(term)
+                ranges.append(ends)
+        if terms and (signs := derivative_signs(terms, np.array(ranges).T, 2)).any():
+            self._compose(
+                {step: own for step, own in zip(steps, signs.T.tolist(), strict=True) if any(own)}
+            )
 
     @np.errstate(all="ignore")
     def _compose(self, proven: dict[tuple[int, int], list[bool]]) -> list[tuple[int, int]]:

@@ -17,7 +17,7 @@ from pyomo_cc.functions.univariate import Univariates
 from pyomo_cc.presolve.presolved import PresolvedProblem
 from pyomo_cc.presolve.single_forms import invert_rows
 from pyomo_cc.presolve.steps import presolve
-from pyomo_cc.problem.convexity import is_convex
+from pyomo_cc.problem.convexity import Convexity, is_convex
 from pyomo_cc.run.run import Resources, Run
 from pyomo_cc.settings import Settings
 from pyomo_cc.solve.trees import Trees
@@ -126,6 +126,15 @@ SEVERAL = {
     "entropy in two": (lambda x, y, p: 2 * y * pyo.log(y) - 2 * y * pyo.log(p), True),
     "entropy factored": (lambda x, y, p: y * (pyo.log(y) - pyo.log(p) - 1), True),
     "unequal weights": (lambda x, y, p: y * pyo.log(y) - 2 * y * pyo.log(p), False),
+    "congestion": (lambda x, y, p: y * (1 + 0.15 * (y / (2 + p)) ** 4), True),
+    "powers": (lambda x, y, p: y**5 / p**4, True),
+    "powers of another degree": (lambda x, y, p: y**3 / p**4, False),
+    "rate": (lambda x, y, p: -p * pyo.log(1 + 3 * y / p), True),
+    "rate with noise": (lambda x, y, p: -p * pyo.log(1 + 3 * y / (p + 1)), False),
+    "production": (lambda x, y, p: -((y + 1) ** 0.3) * p**0.7, True),
+    "increasing returns": (lambda x, y, p: -((y + 1) ** 0.4) * p**0.7, False),
+    "resistors": (lambda x, y, p: -y * p / (y + p), True),
+    "three forms": (lambda x, y, p: y**3 / (p * (x + 2)), False),
     "norm": (lambda x, y, p: pyo.sqrt((x - y) ** 2 + p**2 + 1), True),
     "norm of products": (lambda x, y, p: pyo.sqrt((x - y) * (x - y) + p * p), True),
     "norm of a matrix": (lambda x, y, p: pyo.sqrt(x * x + x * y + y * y), True),
@@ -203,6 +212,48 @@ def test_no_proven_sign_is_refuted_on_a_grid(seed):
             own = np.where(np.isinf(own), np.nan, own)  # an overflow
             assert not (sign * np.diff(own, order, axis=0) < -1e-13 * np.nanmax(abs(own), 0)).any()
     assert proven > 30
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_no_proven_curvature_of_a_perspective_is_refuted_at_a_midpoint(seed):
+    rng, m = np.random.default_rng(seed), pyo.ConcreteModel()
+    m.x = pyo.Var(range(60), range(3), bounds=lambda *_: np.sort(rng.uniform(-1, 3, 2)).tolist())
+
+    def rule(m, i):
+        above, below = m.x[i, 0] + rng.normal() * m.x[i, 2], m.x[i, 1] + rng.choice([0, 1.5])
+        factor = (below, above, above + below, below + 0.5, below**1.5)[rng.integers(5)]
+        return factor * random_term(rng, above / below, 1 + i % 2) <= 1
+
+    m.rows, m.cost = pyo.Constraint(range(60), rule=rule), pyo.Objective(expr=m.x[0, 0])
+    problem = translate(m).problem
+    shapes = np.array([shape[:2] for shape in map(Convexity(problem).shape, range(1, 61))])
+    for _ in range(200):
+        a, b = rng.uniform(problem.lower, problem.upper, (2, problem.size))
+        ends, middle = (
+            np.array([problem.functions.at(x).values[1:] for x in points])
+            for points in ((a, b), [(a + b) / 2])
+        )
+        sag, noise = ends.mean(axis=0) - middle[0], 1e-12 * (1 + np.abs(ends).max(axis=0))
+        assert not (sag < -noise)[shapes[:, 0]].any()
+        assert not (sag > noise)[shapes[:, 1]].any()
+    assert shapes.any(axis=1).sum() >= 8
+
+
+def test_a_perspective_is_bounded_as_a_grid_of_each_support_allows():
+    gains, m = [1.0, 4.0, 2.5, 0.6], pyo.ConcreteModel()
+    m.power, m.band = pyo.Var(range(4), bounds=(0, 1)), pyo.Var(range(4), bounds=(0.1, 0.45))
+    m.shares = pyo.Constraint(expr=sum(m.power.values()) <= 1)
+    rates = (m.band[i] * pyo.log(1 + g * m.power[i] / m.band[i]) for i, g in enumerate(gains))
+    m.rate = pyo.Objective(expr=sum(rates), sense=pyo.maximize)
+    m.few = CardinalityConstraint(m.power, 2)
+    results = pyo.SolverFactory("cc_salm").solve(m)
+    share = np.linspace(0, 1, 20_001)  # a rate rises with its band, which is then at its bound
+    best = max(
+        0.45 * np.log((1 + a * share / 0.45) * (1 + b * (1 - share) / 0.45)).max()
+        for a, b in itertools.combinations(gains, 2)
+    )
+    assert results.problem.lower_bound == pytest.approx(best, rel=1e-6)
+    assert results.problem.upper_bound == pytest.approx(best, rel=1e-5)
 
 
 MONOTONE = [
