@@ -4,6 +4,7 @@ digits.
 
 from collections import defaultdict
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -18,6 +19,7 @@ from pyomo_cc.numerics.matrices import (
     by_rows,
     compact,
     finite_part,
+    mapped,
     quotient,
     scaled,
     sparse_lu,
@@ -38,6 +40,8 @@ from pyomo_cc.problem.problem import Problem
 _NOISE_LEVELS = (ACCURACY, 100 * ACCURACY)
 # The second step corrects the error that the curvature of the rows leaves after the first.
 _NEWTON_STEPS = 2
+# A unit is passed on over at most so many rows.
+_NEIGHBOURS = 4
 # The penalties, in the choice of a basis, for a variable on its bound and for halving a pivot.
 _ON_A_BOUND, _PER_BIT = 1000.0, 100.0
 # A row may be missed, and a variable moved, by this share of its size.
@@ -51,11 +55,11 @@ def cleaned(problem: Problem, x: Vector, units: Vector, tolerance: float) -> Vec
     """
     if not np.isfinite(x).all():
         return None
-    # A variable without a unit of its own takes that of its neighbours.
+    # A variable without a unit of its own takes that of its neighbours, or of theirs.
     slopes = abs(sp.csr_array(problem.functions.at(x).jacobian)[1:])
-    row_units = slopes @ units
-    slopes.data = np.where(slopes.data > 0, 1 / slopes.data, 0.0)
-    units = np.where(units > 0, units, slopes.T @ row_units)
+    row_units, inverses = slopes @ units, mapped(slopes, partial(quotient, 1.0)).T
+    for _ in range(_NEIGHBOURS):
+        units = np.where(units > 0, units, inverses @ (slopes @ units))
     for level in _NOISE_LEVELS:
         noise = (np.abs(x) <= level * units) & (problem.lower <= 0) & (problem.upper >= 0)
         zeroed = np.where(noise, 0.0, x)

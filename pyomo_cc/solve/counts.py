@@ -30,8 +30,8 @@ from pyomo_cc.subsolvers.smooth import least_violation
 _NO_VIOLATION = 1e-12
 # Of the time that is left, one level may take this share.
 _SHARE = 0.6
-# The starts of a search far below the best count.
-_FEW_STARTS = 3
+# A search at half the best count gets so many starts, and is skipped below so many entries.
+_FEW_STARTS, _FEW_ENTRIES = 3, 4
 
 
 def has_a_count_to_lower(run: Run) -> bool:
@@ -60,12 +60,14 @@ def lower_counts(run: Run, opening: Iterable[Stage], search: Iterable[Stage]) ->
         levels = _Levels(run, position)
         levels.descend(opening)
         levels.aim_at_the_target()
-        # A search is surer with few entries than with many, so a failure here says little of those.
-        kappa = levels.count // 2
-        while kappa > 1:
-            levels.search(stages, kappa, _FEW_STARTS)
-            kappa = min(kappa, levels.count) // 2
         levels.descend(stages)
+        # A search is surer with few entries than with many, so its failure says little of those.
+        kappa = levels.count
+        while (kappa := kappa // 2) >= _FEW_ENTRIES:
+            levels.search(stages, kappa, _FEW_STARTS)
+            if levels.count <= kappa:
+                levels.descend(stages)
+                kappa = levels.count
         if run.incumbent.pool:
             levels.search(stages, levels.count)
 

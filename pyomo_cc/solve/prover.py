@@ -19,7 +19,7 @@ from pyomo_cc.problem.convexity import Convexity
 from pyomo_cc.run.bound import Bound, BoundSource
 from pyomo_cc.run.run import Run
 from pyomo_cc.search.local_search import descend_from_incumbent, round_point
-from pyomo_cc.solve.trees import Trees, build_tree
+from pyomo_cc.solve.trees import Trees, build_tree, count_supports
 from pyomo_cc.tree.by_highs import solve_by_highs, suits_highs
 from pyomo_cc.tree.goal import Gap
 from pyomo_cc.tree.remote import explore_on_executor
@@ -36,9 +36,9 @@ _MOST_WORK = 2 * WORK_PER_SECOND
 # The bound rises by about the same amount with each doubling of the work, and faster as the gap
 # closes. So the forecast of its rise is multiplied by this.
 _OPTIMISM = 2
-# With at most this many indicators, the tree gets _MOST_WORK however slowly its bound rises.
+# With at most this many supports, the tree gets _MOST_WORK however slowly its bound rises.
 # With a relative gap this narrow, it gets half of that.
-_FEW, _NARROW = 24, 0.01
+_FEW, _NARROW = 3e6, 0.01
 # With discrete variables the tree is also the best search, so it gets this much work however slowly
 # its bound rises.
 _MOST_WORK_IF_DISCRETE = 8 * WORK_PER_SECOND
@@ -226,7 +226,8 @@ class Prover:
         is_wanted = (
             self._problem.has_discrete and not self._by_highs
         ) or not tree.goal.needs_search
-        is_wanted |= run.classes.count <= _FEW or (self._persists and not run.resources.executor)
+        is_wanted |= self._persists and not run.resources.executor
+        is_wanted |= count_supports(run.classes) <= _FEW
         while not (tree.is_exhausted or clock.expired()):
             gap, spent = tree.goal.cutoff - value, tree.work.spent
             doublings = gap / np.float64(value - earlier) / _OPTIMISM

@@ -15,6 +15,7 @@ from pyomo_cc.numerics.tolerances import RESOLUTION
 from pyomo_cc.numerics.work import WORK_PER_SECOND, Work
 from pyomo_cc.parts import Parts
 from pyomo_cc.problem.convexity import Convexity, convexified
+from pyomo_cc.problem.indicators import Indicators
 from pyomo_cc.problem.problem import Problem
 from pyomo_cc.problem.propagator import Propagator
 from pyomo_cc.relaxations.eigenvalues import EigenvalueRelaxation, WideFitRelaxation
@@ -82,12 +83,17 @@ def _is_wide_fit(structure: Structure) -> bool:
     return is_wide and is_plain and _is_best_subset(structure)
 
 
+def count_supports(indicators: Indicators, spare: int = 0) -> int:
+    """Return about how many supports there are that leave so many places spare."""
+    entries = indicators.count - 1
+    return math.comb(entries, int(np.clip(indicators.kappa.sum() - spare, 0, entries // 2)))
+
+
 def _has_few_supports(structure: Structure) -> bool:
     """Return whether all supports can soon be fitted."""
     classes = structure.run.classes
-    entries = classes.count - 1
-    nodes = math.comb(entries, int(np.clip(classes.kappa.sum() - 2, 0, entries // 2)))
-    return nodes <= _ENUMERATION_WORK / (cost.pairs(1000, entries) / 1000 + cost.SMALL_STEP)
+    per_node = cost.pairs(1000, classes.count - 1) / 1000 + cost.SMALL_STEP
+    return count_supports(classes, spare=2) <= _ENUMERATION_WORK / per_node
 
 
 def _suits_row_sums(structure: Structure) -> bool:
