@@ -309,13 +309,15 @@ class Evaluation:
         by_products, *by_stages = self.slopes
         rows, self._basis, has_inner = functions.linear, functions.forms, functions.inner_count > 0
         if of_stages and not has_inner and all_finite(by_stages[0]):  # one product serves both
-            of_products = np.concatenate([of_products, of_stages.pop(0)], axis=1)
+            both = np.concatenate([of_products, of_stages.pop(0)], axis=1)
+            of_products = both[0], both[1]
             by_products = np.concatenate([by_products, by_stages.pop(0)])
         if len(by_products):
             by_forms = assemble(*of_products, by_products, (len(functions.constants), len(self._z)))
-            is_quick = self._blocks and is_dense(by_forms)
-            added = self._blocks.after(by_forms) if is_quick else product(by_forms, functions.forms)
-            rows = add(rows, added)
+            if self._blocks and is_dense(by_forms):
+                rows = add(rows, self._blocks.after(by_forms))
+            else:
+                rows = add(rows, product(by_forms, functions.forms))
         for positions, slopes in zip(of_stages, by_stages, strict=True):
             if has_inner:
                 self._basis = stack(functions.forms, rows[functions.count :])

@@ -163,7 +163,7 @@ def finite_part(matrix: Matrix) -> Matrix:
     return result
 
 
-def quotient(above: Vector, below: Vector) -> Vector:
+def quotient(above: Vector | float, below: Vector) -> Vector:
     """Return ``above / below`` element by element, with zero where ``below`` is zero."""
     return np.divide(above, below, out=np.zeros(np.shape(below)), where=below != 0)
 

@@ -244,9 +244,11 @@ def offer_if_feasible(run: Run, original: Vector) -> None:
             )
 
 
-def search_from(run: Run, x: Vector, patience: int = _WARM_PATIENCE) -> None:
+def search_from(
+    run: Run, x: Vector, patience: int = _WARM_PATIENCE, *, is_convex: bool = True
+) -> None:
     """Round ``x``, run a short local search from it, and offer the result to the incumbent."""
-    search = _search(run)
+    search = _search(run, is_convex=is_convex)
     if candidate := search.solve_or_repair(run.classes.round(x), x).candidate:
         run.incumbent.offer(search.improve(candidate, patience))
 
@@ -257,6 +259,7 @@ def descend_from_incumbent(run: Run, work: float) -> None:
         run.incumbent.offer(_search(run, work).improve(best, 0), "descent")
 
 
-def _search(run: Run, work: float = _REPAIR_WORK) -> LocalSearch:
-    rng = np.random.default_rng(run.settings.seed)
-    return LocalSearch.with_work(run.subproblems, rng, work, Chains.of(run.presolved))
+def _search(run: Run, work: float = _REPAIR_WORK, *, is_convex: bool = True) -> LocalSearch:
+    subproblems, chains = run.subproblems, Chains.of(run.presolved)
+    descent = Descent(subproblems, subproblems.budget(work), is_convex=is_convex, chains=chains)
+    return LocalSearch(descent, np.random.default_rng(run.settings.seed))

@@ -9,6 +9,7 @@ import numpy as np
 from pyomo_cc.numerics.matrices import Vector
 from pyomo_cc.parts import Parts
 from pyomo_cc.presolve.presolved import PresolvedProblem
+from pyomo_cc.problem.convexity import is_convex
 from pyomo_cc.problem.problem import Problem
 from pyomo_cc.run.run import GivenPoint, Resources, Run, require_hessian
 from pyomo_cc.run.statistics import Observer, Statistics
@@ -56,7 +57,7 @@ def improve_from(
         run, start = state.run, state.run.presolved.reduce(x)
         if not run.classes.admits(run.classes.nonzero(start)):
             start = first_points.best_rounding(run, start)
-        search_from(run, start)
+        search_from(run, start, is_convex=is_convex(run.problem))
 
     warm_start = Stage("warm start", "search", _is_open, search)
     stages = Parts(_GIVEN_POINTS, _CONTRADICTION, warm_start, _POLISH, *_AS_WRITTEN)

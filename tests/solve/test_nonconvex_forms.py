@@ -6,6 +6,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
+from benchmarks.nonconvex import choosing
 from pyomo_cc import CardinalityConstraint, solve_path
 
 
@@ -38,6 +39,35 @@ def test_a_count_is_lowered_as_far_as_a_grid_shows_possible(seed, switch_off):
     assert m.goal.slack() >= -1e-7
     assert len(m.few.support()) <= m.count.value == 3
     assert not results.solver.is_proven
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("has_neurons", [False, True])
+def test_a_relu_network_needs_no_more_changes_than_greedy_selection(seed, has_neurons, switch_off):
+    switch_off("first tree", "enumeration", "SALM", "many starts", "fewer entries", "last tree")
+    m, greedy = choosing.network(seed, "ReLU", has_neurons=has_neurons)
+    pyo.SolverFactory("cc_salm").solve(m)
+    assert all(row.slack() >= -1e-6 for row in (m.goal, *m.definitions.values()))
+    assert len(m.few.support()) <= m.count.value <= greedy
+
+
+@pytest.mark.parametrize("sense", [1, -1])
+def test_the_fewest_entries_of_a_unit_vector_that_explain_a_variance(sense, switch_off):
+    """The norm is violated too where the count is too low, but the target is the objective."""
+    switch_off("enumeration")
+    factor, m = np.random.default_rng(3).normal(size=(5, 9)), pyo.ConcreteModel()
+    most = [
+        max(np.linalg.norm(factor[:, s], 2) ** 2 for s in itertools.combinations(range(9), count))
+        for count in (3, 4)
+    ]
+    m.x, m.count = pyo.Var(range(9), initialize=1 / 3), pyo.Var(domain=pyo.NonNegativeIntegers)
+    m.unit = pyo.Constraint(expr=sum(x**2 for x in m.x.values()) == 1)
+    spare = sum(s**2 for s in factor @ list(m.x.values())) - np.dot([0.01, 0.99], most)
+    m.goal = pyo.Constraint(expr=spare >= 0 if sense > 0 else -spare <= 0)
+    m.few, m.fewest = CardinalityConstraint(m.x, m.count), pyo.Objective(expr=m.count)
+    pyo.SolverFactory("cc_salm").solve(m)
+    assert min(m.goal.slack(), m.unit.slack()) >= -1e-6
+    assert len(m.few.support()) == m.count.value == 4
 
 
 @pytest.mark.parametrize("seed, budget", [(0, 1e6), (1, 3e8)])

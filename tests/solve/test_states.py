@@ -8,6 +8,7 @@ import pytest
 from scipy.optimize import minimize
 
 from benchmarks.engineering import dynamics
+from benchmarks.ordinary.forms import retyped
 from pyomo_cc import CardinalityConstraint
 
 
@@ -126,3 +127,14 @@ def test_a_likelihood_that_is_undefined_at_zero(seed, size, spikes):
 
     refitted = minimize(loss, np.full(spikes, 100.0), bounds=[(1, None)] * spikes).fun
     assert m.loss() <= refitted + 1e-6
+
+
+def test_noise_that_a_variable_for_each_score_inherits_loses_no_point():
+    """The inputs that stay zero are restored with dust, which passes on to their scores."""
+    plain, typed = (
+        retyped("predictive_control", 52, f, "objective") for f in ("matrix", "variables")
+    )
+    best = solve(plain, rel_gap=1e-6).problem
+    assert solve(typed, rel_gap=1e-6).problem.upper_bound == pytest.approx(
+        best.lower_bound, rel=1e-5
+    )
