@@ -209,7 +209,7 @@ class _Reading:
         self._constraints = list(constraints_without_guards(model, transformed=transformed))
         self._declared = list(model.component_data_objects(pyo.Var, descend_into=True))
         freed = fixed_by_tnlp(model) if transformed else ()
-        self._reader = reader = Reader(self._declared, freed, checkpoint, treatments)
+        self._reader = reader = Reader(model, self._declared, freed, checkpoint, treatments)
         self.nonsmooth: list[tuple[str, Any, set[str]]] = []
 
         with self._attributed_to("Objective", self._objective):
@@ -233,6 +233,7 @@ class _Reading:
                     [lifting.column_of(member) for member in members_by_weight(sos)]
                 )
         self._sides += [(0.0, 0.0)] * (lifting.next_row - len(self._constraints))
+        reader.long_sums.finish()
         self.kinks = list(reader.kinks.by_column.values())
         self._sides += add_pieces(reader.builder, self.kinks)
 

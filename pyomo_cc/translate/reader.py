@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import math
-from array import array
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, cast
 
@@ -17,6 +16,7 @@ from pyomo_cc.modeling.matrices import MatrixExpression
 from pyomo_cc.translate.builder import Builder, constant_power, logarithm, quotient
 from pyomo_cc.translate.external import ExternalCall, constant_call
 from pyomo_cc.translate.kinks import KinkTable, Treatments
+from pyomo_cc.translate.long_sums import LongSums
 from pyomo_cc.translate.pieces import read_pieces
 from pyomo_cc.translate.terms import Terms, Value, difference, ratio
 
@@ -41,6 +41,7 @@ class Reader:
 
     def __init__(
         self,
+        model: Any,
         variables: Iterable[Any],
         freed: Iterable[Any],
         checkpoint: Callable[[], None],
@@ -62,6 +63,7 @@ class Reader:
             if not variable.fixed or id(variable) in freed_ids:
                 self.column(variable)
         self.builder = Builder(len(self.variables))
+        self.long_sums = LongSums(model, self.variables.copy())
 
     def is_free(self, item: Any) -> bool:
         """Return whether `item` is a variable that is not fixed, or that counts as not fixed."""
@@ -123,10 +125,7 @@ class Reader:
         """
         if isinstance(node, nodes.SumExpression):
             self._checkpoint()
-            terms = Terms()
-            rest = node.args
-            if len(rest) > 8 and node.__class__ is nodes.LinearExpression:
-                rest = self._take_monomials(rest, terms)
+            terms, rest = self.long_sums.split(node)
             rest = self._take_products(rest, terms)
             if terms.weights or terms.columns:
                 terms.degree = 2 if terms.weights else 1
@@ -176,39 +175,10 @@ class Reader:
                 result.add(sign * jump, self.kinks.extreme(node, [difference(form, at), 0.0], 1.0))
         return result
 
-    def _take_monomials(self, summands: Sequence[Any], terms: Terms) -> Sequence[Any]:
-        """Move all the ``number * variable`` summands into `terms` at once, and return the rest.
-
-        This is a fast path, which moves nothing if any of them needs a closer look.
-        """
-        pairs = [term.args for term in summands if term.__class__ is _MONOMIAL]
-        try:
-            columns = array("q", [self._columns[id(pair[1])] for pair in pairs])
-            coefficients = array("d", [pair[0] for pair in pairs])
-        except (KeyError, TypeError):  # a fixed variable, or a mutable coefficient
-            return summands
-        terms.columns, terms.coefficients = columns, coefficients
-        if len(pairs) == len(summands):
-            return ()
-        return [term for term in summands if term.__class__ is not _MONOMIAL]
-
     def _take_products(self, summands: Sequence[Any], terms: Terms) -> list[Any]:
         """Move each product of constants and up to two variables into `terms`. Return the rest."""
         column_of, numbers, rest = self._columns.get, native_numeric_types, []
-        add_left, add_right = terms.lefts.append, terms.rights.append
-        add_weight = terms.weights.append
         for summand in summands:
-            if summand.__class__ is _PRODUCT:
-                # Q[i, j] * x[i] * x[j] is the bulk of large models, so it has a fast path.
-                first, second = summand.args
-                if first.__class__ is _MONOMIAL:
-                    weight, variable = first.args
-                    left, right = column_of(id(variable)), column_of(id(second))
-                    if left is not None and right is not None and weight.__class__ in numbers:
-                        add_left(left)
-                        add_right(right)
-                        add_weight(weight)
-                        continue
             weight, factors = 1.0, [summand]
             columns: list[int] = []
             while factors and len(columns) < 3:
