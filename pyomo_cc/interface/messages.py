@@ -178,8 +178,8 @@ def _dissent(solution: Solution) -> str:
     if starts < 2 or 2 * agreeing > starts:
         return ""
     return (
-        f" The starts disagree, as {agreeing} of {starts} independent ones came within 0.1% of it, "
-        "so a larger value of the option starts may find one."
+        f" The starts disagree: of the {starts} that did not build on an earlier point, {agreeing} "
+        "came within 0.1% of this one. A larger value of the option starts may find a better point."
     )
 
 

@@ -20,7 +20,7 @@ from pyomo_cc.numerics.matrices import (
     scaled,
     sparse_lu,
 )
-from pyomo_cc.numerics.tolerances import ACCURACY, ROUNDING, UNDERFLOW
+from pyomo_cc.numerics.tolerances import ACCURACY, EPSILON, ROUNDING, UNDERFLOW
 
 # Up to these sizes, a dense SVD takes a fraction of a second.
 _DENSE_SIDE, _WIDEST_NULL_SPACE = 250, 600
@@ -172,6 +172,21 @@ def is_semidefinite(matrix: Matrix) -> bool:
     if lengths[~(matrix.diagonal() > 0)].any():
         return False
     return is_definite(shifted(unit_diagonal(matrix)[0], ROUNDING * lengths.max(initial=1)))
+
+
+def is_semidefinite_product(basis: Vector, middle: Vector) -> bool:
+    """Return what `is_semidefinite` would of ``basis.T @ middle @ basis``, without forming it.
+
+    Its nonzero eigenvalues are those of ``R @ middle @ R.T``, where ``basis.T = Q @ R``.
+    """
+    basis = basis[:, basis.any(axis=0)]
+    if not ((diagonal := np.einsum("ij,ij->j", basis, middle @ basis)) > 0).all():
+        return False
+    triangle = np.asarray(np.linalg.qr((basis / np.sqrt(diagonal)).T, mode="r"))
+    # The allowance must exceed the rounding of the product, in case its terms cancel.
+    allowance = ROUNDING * len(diagonal)
+    error = EPSILON * np.linalg.norm(abs(triangle) @ abs(middle) @ abs(triangle).T)
+    return error < allowance and is_definite(shifted(triangle @ middle @ triangle.T, allowance))
 
 
 def least_eigenvalue(matrix: Matrix) -> float:

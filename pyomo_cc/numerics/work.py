@@ -113,6 +113,11 @@ def move_estimates(kkt_size: int, entering: int) -> float:
     return 250 + kkt_size * entering * (1 / 40 + min(kkt_size, 600) / 8000)
 
 
+def group_estimates(exits: int, entering: int, width: int) -> float:
+    """Return the work of estimating the swaps of whole groups, of up to ``width`` variables."""
+    return exits * (150 + entering * width / 10) + 4 * entering
+
+
 def double_moves(support_size: int) -> float:
     """Return the work of ranking the local-search moves that change two entries at once."""
     return 500 + min(support_size, 64) ** 2

@@ -24,7 +24,12 @@ from pyomo_cc.functions.evaluation import Products, ones_at
 from pyomo_cc.functions.functions import Functions, Summand, flattened, summands_of
 from pyomo_cc.functions.homogeneous import Perspectives
 from pyomo_cc.functions.univariate import Univariates
-from pyomo_cc.numerics.linear_algebra import is_semidefinite, least_shift, unit_diagonal
+from pyomo_cc.numerics.linear_algebra import (
+    is_semidefinite,
+    is_semidefinite_product,
+    least_shift,
+    unit_diagonal,
+)
 from pyomo_cc.numerics.matrices import (
     Indices,
     Matrix,
@@ -221,20 +226,29 @@ def _is_convex(functions: Functions, row: int) -> bool:
     """Return whether the sum of the products, which must all lie in this row, is proven convex.
 
     The matrix between the forms is sparse, and is enough for squares and for a factor covariance.
-    Failing that, the Hessian is tested, without the squares if those make it too large.
+    Failing that, the Hessian is tested, without the squares if those make it too large. If it is
+    still too large, as for a few factors of many assets, it is tested in the span of its forms.
     """
     _, left, right, weight = products = functions.products
     is_square = (left == right) & (weight >= 0)
     if is_square.all() or ((left == right) & (weight <= 0)).all():
         return bool(is_square.all())
-    forms, ends = np.unique(np.r_[left, right], return_inverse=True)
-    between = assemble(ends, np.roll(ends, len(left)), np.r_[weight, weight], (len(forms),) * 2)
-    if is_semidefinite(between):
+    if is_semidefinite(_between_forms(products)[1]):
         return True
     for tested in (functions, replace(functions, products=products.select(~is_square))):
         if (hessian := quadratic_part(tested, row)) is not None:
             return is_semidefinite(hessian)
-    return False
+    is_specific = is_square & (row_counts(functions.forms)[left] <= 1)
+    forms, middle = _between_forms(products.select(~is_specific))
+    is_small = len(forms) * functions.size <= DENSE_CELLS + 2 * functions.forms.size
+    return is_small and is_semidefinite_product(dense(functions.forms[forms]), dense(middle))
+
+
+def _between_forms(products: Products) -> tuple[Indices, Matrix]:
+    """Return the forms that these products hold, and the Hessian of their sum in those forms."""
+    _, left, right, weight = products
+    forms, ends = np.unique(np.r_[left, right], return_inverse=True)
+    return forms, assemble(ends, np.roll(ends, len(left)), np.r_[weight, weight], (len(forms),) * 2)
 
 
 def bordered(functions: Functions, row: int) -> Matrix | None:
@@ -355,9 +369,14 @@ def _describe_term(
     pending = [term]
     while pending and (source := pending[-1].source(functions)) is None:
         last = pending.pop()
-        pending += [last._replace(step=step) for step in last.operation(functions).operands]
+        # An affine operand is not the cause, so it is looked at last.
+        shapes = {k: convexity.of_step(last.stage, k) for k in last.operation(functions).operands}
+        steps = sorted(shapes, key=lambda k: not (shapes[k].convex and shapes[k].concave))
+        pending += [last._replace(step=step) for step in steps]
     if source is None or not len(held := functions.basis_pattern[[source]].nonzero()[1]):
         return None
+    if (inner := functions.inner_row(source)) is not None:
+        held = held[np.argsort(dense(functions.linear[[inner]])[0, held] != 0, kind="stable")]
     shape = convexity.of_step(term.stage, term.step)
     fault = "has no known curvature. If it curves the right way over some range, bound it to that"
     if shape.convex or shape.concave:

@@ -77,6 +77,11 @@ def contested_classes(classes: IndicatorClasses) -> list[int]:
     return sorted(set(np.flatnonzero(is_contested).tolist()) - classes.forced)
 
 
+def is_support_fixed(classes: IndicatorClasses) -> bool:
+    """Return whether no class needs a decision, or the forced ones leave no place for any."""
+    return not any(_fits(classes, classes.forced | {one}) for one in contested_classes(classes))
+
+
 def all_supports(classes: IndicatorClasses, most: int) -> list[Support] | None:
     """Return supports that together contain every feasible point, or None if over ``most``.
 

@@ -8,7 +8,8 @@ would add to it, ``w = inv(K) k_j`` and ``r_j`` the slope of the Lagrangian, bri
     r_j t + (H_jj - k_j'w) t^2 / 2 + (x_i - w_i t)^2 / (2 inv(K)_ii)
 
 This is exact for a QP whose active set stays the same, and treats defined variables and
-epigraphs like any other free variable.
+epigraphs like any other free variable. For groups, ``i`` and ``j`` are sets of variables, and the
+same formula holds with blocks of these matrices.
 """
 
 from typing import NamedTuple
@@ -42,6 +43,10 @@ _LONGEST_ENTRY, _PADDING = 1e3, 0.3
 _TINY = np.finfo(float).tiny
 # Estimates from function values try so many entering variables, and then so many pairs.
 _EVALUATED_ADDS, _EVALUATED_SWAPS = 100, 150
+# The Hessians of groups are cut from blocks of about this many variables.
+_BLOCK = 100
+# The values of an entering group are brought within its bounds by so many sweeps over its members.
+_SWEEPS = 3
 
 
 class LocalModel:
@@ -57,6 +62,7 @@ class LocalModel:
         """False if some derivatives do not exist at the point, and were taken next to it."""
         if quadratic:
             self.rows, self.diagonal = quadratic.rows, quadratic.diagonal
+            self._hessian = quadratic.hessian
             slopes = quadratic.slopes(x) + multipliers @ self.rows
         else:
             slopes = self._differentiate(subproblems, x, np.concatenate([[1.0], multipliers]))
@@ -88,6 +94,17 @@ class LocalModel:
             return self._quadratic.hessian_block(rows, columns)
         return finite_part(self._hessian.block(rows, columns))
 
+    def hessians_of(self, groups: Indices) -> Vector:
+        """Return the block of the Hessian for the variables in each row of ``groups``."""
+        width, blocks = groups.shape[1], []
+        if width == 1:
+            return self.diagonal[groups][:, :, None]
+        for some in np.array_split(groups, min(-(-groups.size // _BLOCK), len(groups))):
+            columns, own = some.ravel(), np.arange(len(some))
+            block = finite_part(dense(self._hessian.block(columns, columns)))
+            blocks.append(block.reshape(len(some), width, len(some), width)[own, :, own])
+        return np.concatenate(blocks)
+
     def gains(self, lower: Vector, upper: Vector) -> Vector:
         """Return, for each variable at zero, how far moving it alone would lower the Lagrangian.
 
@@ -97,6 +114,22 @@ class LocalModel:
         curvature = np.maximum(self.diagonal, _LEAST_CURVATURE * typical + 10 * ACCURACY)
         step = np.clip(-self.slopes / curvature, lower, upper)
         return -step * (self.slopes + 0.5 * curvature * step)
+
+
+class Factors(NamedTuple):
+    """The parts of the formula above, from which the moves of whole groups are estimated."""
+
+    inverse: Vector
+    """The block of ``inv(K)`` for the leaving variables."""
+    columns: Vector
+    """``k_j`` for each entering variable."""
+    solved: Vector
+    """``w`` for each entering variable. The leaving variables have the first rows."""
+    padding: Vector
+    """What is added to ``H_jj``, to keep it positive."""
+    leaving_terms: Vector
+    entering_terms: Vector
+    """What each variable adds to the estimate by itself, such as the price of being counted."""
 
 
 class Estimates(NamedTuple):
@@ -110,6 +143,8 @@ class Estimates(NamedTuple):
     add: Vector
     swap: Vector
     """A table with a row for each leaving variable, and a column for each entering one."""
+    factors: Factors | None = None
+    """None unless the estimates are those of the formula above, with positive curvature."""
 
 
 def estimate(
@@ -172,8 +207,12 @@ def estimate(
     shares, values = solved[:count, count:], x[leaving]
     curvature = model.diagonal[entering] + padding[entering]
     curvature -= np.einsum("ij,ij->j", coupling, solved[:, count:])
+    costs = np.zeros(len(x))
+    if len(classes.variable_limits):
+        costs = _costs_of_counting(subproblems, current, model)
     # The leaving variable must not be charged for moving off its bound.
-    drop = values * (0.5 * (drop_curvature - at_bounds[:count]) * values - model.slopes[leaving])
+    own = -values * (0.5 * at_bounds[:count] * values + model.slopes[leaving]) - costs[leaving]
+    drop = own + 0.5 * drop_curvature * values * values
     cross_terms = shares * drop_curvature[:, None]
     entry = _Entering(subproblems, entering, reach)
     add = entry.best_change(model.slopes[entering], curvature, _FORCED_ADD * reach)
@@ -182,11 +221,64 @@ def estimate(
         curvature + cross_terms * shares,
         _FORCED_SWAP * np.abs(values)[:, None],
     )
-    if len(classes.variable_limits):
-        costs = _costs_of_counting(subproblems, current, model)
-        drop, add = drop - costs[leaving], add + costs[entering]
-        swap += costs[entering] - costs[leaving, None]
-    return Estimates(leaving, entering, drop, add, swap)
+    factors = None
+    if classes.has_groups and (model.diagonal[np.r_[leaving, entering]] > 0).all():
+        parts = solved[:count, :count], coupling, solved[:, count:], padding[entering]
+        factors = Factors(*parts, own, costs[entering])
+    add, swap = add + costs[entering], swap + costs[entering]
+    return Estimates(leaving, entering, drop, add, swap, factors)
+
+
+def of_groups(
+    subproblems: SupportSolver,
+    current: Candidate,
+    model: LocalModel,
+    estimates: Estimates,
+    exits: list[Indices],
+) -> Vector:
+    """Return the estimates for dropping each of these sets of variables while a class enters.
+
+    The sets are positions in ``estimates.leaving``, and may be empty. The table has a column for
+    each entering class, in their order, and a last one for adding nothing.
+    """
+    factors, owners = estimates.factors, subproblems.classes.class_of[estimates.entering]
+    assert factors
+    order, x = np.argsort(owners, kind="stable"), current.x[estimates.leaving]
+    _, starts, widths = np.unique(owners[order], return_index=True, return_counts=True)
+    stiffnesses = [np.linalg.pinv(factors.inverse[np.ix_(out, out)]) for out in exits]
+    table = np.zeros((len(exits), len(starts) + 1))
+    for width in np.unique(widths).tolist():
+        places = order[starts[widths == width, None] + np.arange(width)]
+        groups = estimates.entering[places]
+        solved = factors.solved[:, places].transpose(1, 0, 2)
+        curvature = model.hessians_of(groups) + factors.padding[places, None] * np.eye(width)
+        curvature -= factors.columns[:, places].transpose(1, 2, 0) @ solved
+        bounds = subproblems.lower[groups], subproblems.upper[groups]
+        for row, (out, stiffness) in enumerate(zip(exits, stiffnesses, strict=True)):
+            pulls = (stiffness @ solved[:, out]).transpose(0, 2, 1)
+            slopes = model.slopes[groups] - pulls @ x[out]
+            least = _least_values(curvature + pulls @ solved[:, out], slopes, *bounds)
+            table[row, :-1][widths == width] = least + factors.entering_terms[places].sum(axis=1)
+    subproblems.work.add(work.group_estimates(len(exits), len(owners), widths.max(initial=0)))
+    for row, (out, stiffness) in enumerate(zip(exits, stiffnesses, strict=True)):
+        table[row] += factors.leaving_terms[out].sum() + x[out] @ stiffness @ x[out] / 2
+    return table
+
+
+def _least_values(hessians: Vector, slopes: Vector, lower: Vector, upper: Vector) -> Vector:
+    """Return the minimum of each of these small quadratics, or a little more if a bound binds."""
+    diagonals = np.maximum(np.einsum("gii->gi", hessians), _TINY)
+    ridges = _RIDGE * diagonals[:, :, None] * np.eye(slopes.shape[1])
+    try:
+        free = -np.linalg.solve(hessians + ridges, slopes[:, :, None])[:, :, 0]
+    except np.linalg.LinAlgError:
+        free = 0 * slopes
+    steps = np.clip(free, lower, upper)
+    for j in [*range(slopes.shape[1])] * _SWEEPS * bool((steps != free).any()):
+        slope = slopes[:, j] + np.einsum("gi,gi->g", hessians[:, j], steps)
+        steps[:, j] = np.clip(steps[:, j] - slope / diagonals[:, j], lower[:, j], upper[:, j])
+    values = np.einsum("gi,gi->g", steps, slopes + np.einsum("gij,gj->gi", hessians, steps) / 2)
+    return np.fmin(values, 0.0)
 
 
 def by_slopes(
@@ -204,7 +296,7 @@ def by_slopes(
         subproblems.upper[entering],
     )
     add = np.where(steps == 0, np.inf, slopes * steps / 2)
-    return estimates._replace(add=add, swap=estimates.drop[:, None] + add)
+    return estimates._replace(add=add, swap=estimates.drop[:, None] + add, factors=None)
 
 
 def by_values(subproblems: SupportSolver, current: Candidate, estimates: Estimates) -> Estimates:

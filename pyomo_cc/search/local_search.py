@@ -14,10 +14,10 @@ from pyomo_cc.numerics import work
 from pyomo_cc.numerics.matrices import Vector
 from pyomo_cc.numerics.tolerances import RESOLUTION
 from pyomo_cc.numerics.work import WORK_PER_SECOND
+from pyomo_cc.presolve.chains import Chains
 from pyomo_cc.problem.feasibility import is_feasible
 from pyomo_cc.problem.indicators import Support
 from pyomo_cc.run.run import Run
-from pyomo_cc.search.chains import Chains
 from pyomo_cc.search.descent import NO_TABU, Descent
 from pyomo_cc.search.moves import Tabu
 from pyomo_cc.subsolvers.base import Result, Status

@@ -12,9 +12,16 @@ import numpy as np
 
 from pyomo_cc.numerics import work
 from pyomo_cc.numerics.matrices import Indices, Mask, Vector, assemble, dense
+from pyomo_cc.presolve.chains import Chains
 from pyomo_cc.problem.indicators import IndicatorClasses, Support
-from pyomo_cc.search.chains import Chains
-from pyomo_cc.search.estimates import Estimates, LocalModel, by_slopes, by_values, estimate
+from pyomo_cc.search.estimates import (
+    Estimates,
+    LocalModel,
+    by_slopes,
+    by_values,
+    estimate,
+    of_groups,
+)
 from pyomo_cc.search.schedule import Schedule
 from pyomo_cc.supports.candidate import Candidate
 from pyomo_cc.supports.solver import SupportSolver
@@ -150,7 +157,7 @@ def double_swaps(position: Position) -> list[Move]:
     classes, estimates = subproblems.classes, position.estimates()
     subproblems.work.add(work.double_moves(len(support)))
     exits = _exits(classes, support, estimates)
-    entering, table = _table(classes, exits, estimates)
+    entering, table = _table(position, exits, estimates)
     counts, taken, freed = _loads(classes, support, exits, entering)
     drop, add, taken = table[:-1, -1], table[-1, :-1], taken[:-1]
     add[np.isin(entering, list(tabu.entering))] = np.inf
@@ -192,7 +199,7 @@ def rank_moves(position: Position, estimates: Estimates, count: int = _MOST_MOVE
     subproblems, support, tabu = position.subproblems, position.current.support, position.tabu
     classes = subproblems.classes
     exits = _exits(classes, support, estimates)
-    entering, table = _table(classes, exits, estimates)
+    entering, table = _table(position, exits, estimates)
     # The last row drops nothing, and the last column adds nothing.
     allowed = _allowed(classes, support, exits, entering)
     allowed &= subproblems.screen.allowed_moves(support, exits, entering)
@@ -230,20 +237,22 @@ def _exits(classes: IndicatorClasses, support: Support, estimates: Estimates) ->
 
 
 def _table(
-    classes: IndicatorClasses, exits: list[Support], estimates: Estimates
+    position: Position, exits: list[Support], estimates: Estimates
 ) -> tuple[Indices, Vector]:
     """Return the classes that may enter, and the table of estimates for exits by those classes.
 
     An extra last row holds the pure adds, and an extra last column the pure drops.
     """
-    leaving, entering = (
-        classes.class_of[estimates.leaving],
-        classes.class_of[estimates.entering],
-    )
+    subproblems, classes = position.subproblems, position.subproblems.classes
+    leaving, entering = classes.class_of[estimates.leaving], classes.class_of[estimates.entering]
     drop, add, swap = estimates.drop, estimates.add, estimates.swap
+    if estimates.factors and position.is_convex and not classes.has_magnitudes:
+        sets = [np.flatnonzero(np.isin(leaving, list(out))) for out in (*exits, ())]
+        table = of_groups(subproblems, position.current, position.model, estimates, sets)
+        return np.unique(entering), table
     if classes.has_groups:
-        # A group's estimate is the sum over its members, corrected for the one pair of a leaving
-        # and an entering variable that substitute best for each other.
+        # Where a block's minimum is no guide, a group's estimate is the sum over its members,
+        # corrected for the pair of a leaving and an entering variable that substitute best.
         order = np.argsort(entering, kind="stable")
         entering, starts = np.unique(entering[order], return_index=True)
         synergy = (swap - drop[:, None] - add)[:, order]

@@ -18,7 +18,7 @@ from pyomo_cc.run.statistics import Agreement
 from pyomo_cc.run.workers import Workers
 from pyomo_cc.salm.algorithm import Iterate
 from pyomo_cc.search.descent import Descent
-from pyomo_cc.search.enumeration import contested_classes, solve_all_supports
+from pyomo_cc.search.enumeration import is_support_fixed, solve_all_supports
 from pyomo_cc.search.local_search import round_point
 from pyomo_cc.search.planning import Effort, Planner
 from pyomo_cc.search.salm_starts import iterates_from_own_point, support_of_iterate
@@ -109,7 +109,7 @@ class Multistart:
         run, is_convex = self._run, self._context.is_convex
         self.effort = Effort.suited_to(run, is_convex=is_convex)
         if optima := solve_all_supports(run, self.effort.per_support, is_convex=is_convex):
-            is_fixed = not (contested_classes(run.classes) or run.settings.starts)
+            is_fixed = is_support_fixed(run.classes) and not run.settings.starts
             is_settled = is_convex or (is_fixed and optima == 1)
             self.is_complete = is_settled and bool(run.incumbent.best) and not run.resources.nlp
             if is_convex or not run.settings.starts:

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_cc.numerics.work import EVALUATION, WORK_PER_SECOND
+from pyomo_cc.presolve.chains import Chains
 from pyomo_cc.problem.indicators import IndicatorClasses
 from pyomo_cc.run.run import Run
-from pyomo_cc.search.chains import Chains
 from pyomo_cc.search.starts import (
     CONVEX_KINDS,
     CROSSOVER,

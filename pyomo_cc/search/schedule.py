@@ -18,7 +18,7 @@ import scipy.sparse as sp
 from pyomo_cc.numerics import work
 from pyomo_cc.numerics.matrices import Indices, Vector, finite_part, row_counts, sparse_lu, triplets
 from pyomo_cc.numerics.tolerances import ACCURACY, RESOLUTION
-from pyomo_cc.search.chains import Chains
+from pyomo_cc.presolve.chains import Chains
 from pyomo_cc.search.estimates import LocalModel
 from pyomo_cc.supports.solver import SupportSolver
 

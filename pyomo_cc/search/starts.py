@@ -17,9 +17,9 @@ from pyomo_cc.numerics.matrices import Indices, Vector
 from pyomo_cc.numerics.native import numerical_context
 from pyomo_cc.numerics.work import DENSE_CELLS, Work
 from pyomo_cc.parts import Parts
+from pyomo_cc.presolve.chains import Chains
 from pyomo_cc.problem.indicators import Support
 from pyomo_cc.run.run import Run
-from pyomo_cc.search.chains import Chains
 from pyomo_cc.search.descent import Descent
 from pyomo_cc.search.estimates import LocalModel, estimate
 from pyomo_cc.search.local_search import Attempt, LocalSearch

@@ -26,7 +26,7 @@ from pyomo_cc.run.bound import Bound, BoundSource
 from pyomo_cc.run.incumbent import margins_at
 from pyomo_cc.run.run import Run
 from pyomo_cc.salm.algorithm import iteration_at
-from pyomo_cc.search.enumeration import contested_classes
+from pyomo_cc.search.enumeration import is_support_fixed
 from pyomo_cc.search.estimates import LocalModel
 from pyomo_cc.solve.contradictions import Contradiction
 from pyomo_cc.solve.solution import History, Runaway, Solution, Termination
@@ -93,7 +93,7 @@ def conclude(state: SolveState) -> Solution:
         agreement=state.agreement,
         history=history,
         runaway=runaway,
-        is_support_fixed=not contested_classes(run.classes),
+        is_support_fixed=is_support_fixed(run.classes),
         diverged=diverged,
     )
     return _with_runners_up(run, solution) if run.incumbent.pool else solution

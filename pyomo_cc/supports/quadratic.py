@@ -44,8 +44,8 @@ class QuadraticData:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         origin = problem.functions.at(np.zeros(problem.size))
-        self._hessian = origin.hessian(np.eye(1, problem.functions.count)[0])
-        self.diagonal = self._hessian.diagonal()
+        self.hessian = origin.hessian(np.eye(1, problem.functions.count)[0])
+        self.diagonal = self.hessian.diagonal()
         self.constant = float(origin.values[0])
         self.gradient: Vector = dense(origin.jacobian[:1])[0]
         rows = origin.jacobian[1:]
@@ -80,19 +80,19 @@ class QuadraticData:
         return self._complete or _SPARE_ROWS * count * len(self.gradient) <= STORED_CELLS
 
     def _form_rows(self, columns: Indices) -> Vector:
-        return dense(self._hessian.block(columns))
+        return dense(self.hessian.block(columns))
 
     def hessian_block(self, rows: Indices, columns: Indices) -> Matrix:
         """Return these rows and columns of the objective's Hessian."""
         if self._keeps(len(rows)):
             return self._cache.block(rows, columns)
-        return self._hessian.block(rows, columns)
+        return self.hessian.block(rows, columns)
 
     def slopes(self, x: Vector) -> Vector:
         """Return the gradient of the objective at ``x``."""
         if self._keeps(len(nonzero := np.flatnonzero(x))):
             return self.gradient + x[nonzero] @ self._cache.rows(nonzero)
-        return self.gradient + self._hessian.times(x)
+        return self.gradient + self.hessian.times(x)
 
     def solve(
         self,

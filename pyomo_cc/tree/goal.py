@@ -6,11 +6,11 @@ import numpy as np
 
 from pyomo_cc.numerics.matrices import Mask, Vector
 from pyomo_cc.numerics.tolerances import HUGE
+from pyomo_cc.presolve.chains import Chains
 from pyomo_cc.problem.discrete import BoundChange, Changed
 from pyomo_cc.problem.indicators import Support
 from pyomo_cc.problem.propagator import ON, OPEN, Decisions
 from pyomo_cc.run.run import Run
-from pyomo_cc.search.chains import Chains
 from pyomo_cc.search.local_search import LocalSearch
 from pyomo_cc.supports.candidate import Candidate
 

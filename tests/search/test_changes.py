@@ -10,7 +10,7 @@ from pytest import approx
 from benchmarks import changes
 from pyomo_cc import CardinalityConstraint
 from pyomo_cc.parts import switched_off
-from pyomo_cc.search.chains import Chains
+from pyomo_cc.presolve.chains import Chains
 from pyomo_cc.search.descent import Descent
 
 TREES = "root", "first tree", "last tree"

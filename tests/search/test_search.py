@@ -68,13 +68,13 @@ def test_estimates_are_exact_for_a_quadratic_however_it_is_written(form):
     base = variance_on(9, support)
     drops = [variance_on(9, support - {i}) - base for i in estimates.leaving]
     adds = [variance_on(9, support | {j}) - base for j in estimates.entering]
-    swaps = [
+    pairs = [
         [variance_on(9, support - {i} | {j}) - base for j in estimates.entering]
         for i in estimates.leaving
     ]
     assert estimates.drop == pytest.approx(drops, abs=1e-6)
     assert estimates.add == pytest.approx(adds, abs=1e-6)
-    assert estimates.swap == pytest.approx(np.array(swaps), abs=1e-6)
+    assert estimates.swap == pytest.approx(np.array(pairs), abs=1e-6)
 
 
 def test_the_problem_without_limits_is_solved_on_a_small_working_set():
@@ -195,3 +195,29 @@ def test_few_supports_are_all_tried_where_a_convex_model_gets_no_proof():
         np.linalg.solve(np.hstack(pair), wanted) for pair in itertools.combinations(effects, 2)
     )
     assert m.fuel() == pytest.approx(min(np.hypot(*u.reshape(2, 2).T).sum() for u in burns))
+
+
+@pytest.mark.parametrize("price", [0.0, 0.3])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_moves_of_groups_are_valued_exactly_in_a_fit_with_a_row(seed, price):
+    rng, groups = np.random.default_rng(seed), np.split(np.arange(14), [3, 4, 6, 9, 11])
+    data, response = rng.normal(size=(30, 14)) + rng.normal(size=(30, 1)), rng.normal(size=30)
+    m = pyo.ConcreteModel()
+    m.x, m.count = pyo.Var(range(14)), pyo.Var()
+    residuals = data @ list(m.x.values()) - response
+    m.cost = pyo.Objective(expr=residuals @ residuals + price * m.count)
+    m.row = pyo.Constraint(expr=sum(m.x.values()) == 1)
+    m.limit = CardinalityConstraint([[m.x[i] for i in g] for g in groups], m.count if price else 3)
+
+    def value(support):
+        part = data[:, np.concatenate([groups[g] for g in support])]
+        ones = np.ones((1, part.shape[1]))
+        x = np.linalg.solve(np.block([[part.T @ part, ones.T], [ones, 0]]), [*response @ part, 1])
+        return np.sum((part @ x[:-1] - response) ** 2) + price * len(support)
+
+    solver, support = support_solver_of(m), frozenset({0, 1, 4})
+    current = solver.solve(support, np.zeros(solver.problem.size))
+    moves = swaps(Position(solver, current, Tabu(), is_convex=True))
+    assert len(moves) >= 12
+    for move in moves:
+        assert move.estimate == pytest.approx(value(move.apply(support)) - value(support), abs=1e-4)

@@ -90,14 +90,17 @@ def test_s_shaped_returns_in_dollars(seed, budget):
     assert m.sales() == pytest.approx(best, rel=1e-5)
 
 
-def test_a_fixed_support_gets_no_search_over_supports():
+@pytest.mark.parametrize("crowded_out", [0, 2])
+def test_a_fixed_support_gets_no_search_over_supports(crowded_out):
     m = pyo.ConcreteModel()
+    m.y = pyo.Var(range(crowded_out), bounds=(0, 1))
     m.x = pyo.Var(range(3), bounds=(0.5, 2))
     m.cost = pyo.Objective(
         expr=sum(x - m.x[i - 1 if i else 2] * x for i, x in m.x.items())
         + 9 * sum((x - 1) ** 4 for x in m.x.values())
+        - sum(m.y.values())
     )
-    m.few = CardinalityConstraint(m.x, 3)
+    m.few = CardinalityConstraint([*m.x.values(), *m.y.values()], 3)
     results = pyo.SolverFactory("cc_salm").solve(m)
     assert results.solver.statistics.starts == 0
     assert "The support is fixed." in results.solver.message
