@@ -118,6 +118,9 @@ def main() -> None:
     add("--seed", type=int, default=0)
     add("--time-limit", type=float, default=30)
     arguments = parser.parse_args()
+    warm_up = build(*data(20, 600, 0.0, 0), 1.0, is_logistic=False)  # which imports the solver
+    warm_up.cost, warm_up.few = pyo.Objective(expr=warm_up.fit), CardinalityConstraint(warm_up.b, 1)
+    ours(warm_up, 1.0)
     print("| Columns | Loss | Pyomo's build | With a price | Under a limit | MiB so far | el0ps |")
     print("| --- " * 7 + "|")
     with threadpool_limits(1):

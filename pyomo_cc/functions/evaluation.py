@@ -51,6 +51,10 @@ from pyomo_cc.numerics.matrices import (
 _DENSE_BLOCK = 1_000_000
 # Up to this many cells, indexing the basis by pairs is faster than forming the middle matrix.
 _FEW_PAIR_CELLS = 20_000
+# A square block of at most this many rows is formed from the basis as it is stored.
+_FEW_ROWS = 50
+# With more nonzeros than this in a basis, it pays to store its full rows dense.
+_MANY_NONZEROS = 100_000
 
 
 class Products(NamedTuple):
@@ -126,6 +130,11 @@ class Layers:
     def forms_per_variable(self) -> Indices:
         """For each variable, the number of forms in which it occurs."""
         return row_counts(self.forms.T)
+
+    @cached_property
+    def form_blocks(self) -> RowBlocks | None:
+        """The forms with their full rows stored dense, or None if they are too few to gain."""
+        return RowBlocks.of(self.forms) if self.forms.size > _MANY_NONZEROS else None
 
     @cached_property
     def is_quadratic(self) -> Mask:
@@ -376,7 +385,7 @@ class Hessian:
 
     def __init__(self, functions: Layers, basis: Matrix, middle: Vector) -> None:
         first, second = functions.curvature_pairs
-        self._basis = basis
+        self._functions, self._basis = functions, basis
         self._undefined: Indices | None = None
         finite = np.isfinite(middle)
         if not finite.all():
@@ -398,6 +407,17 @@ class Hessian:
             self._middle = assemble(*self._pairs, (basis.shape[0], basis.shape[0]))
         return (self._middle if is_dense(basis) else sp.csr_array(self._middle)) @ basis
 
+    @cached_property
+    def _blocks(self) -> RowBlocks | None:
+        """A large sparse basis with its full rows stored dense, if ``D`` is diagonal and finite."""
+        basis, (first, second, _) = self._basis, self._pairs
+        if is_dense(basis) or basis.size <= _MANY_NONZEROS or self._undefined is not None:
+            return None
+        if (first != second).any() or not is_full(basis.shape[1], row_counts(basis).max(), small=0):
+            return None
+        is_shared = basis is self._functions.forms
+        return self._functions.form_blocks if is_shared else RowBlocks.of(basis)
+
     def _small_block(self, basis: Matrix) -> Vector | None:
         """Return the block for a few columns of a large basis, from the forms that hold them.
 
@@ -414,10 +434,14 @@ class Hessian:
 
     def block(self, rows: Indices | None = None, columns: Indices | None = None) -> Matrix:
         """Return the submatrix with these rows and columns. None stands for all of them."""
+        first, second, middle = self._pairs
+        if rows is not None and (rows is not columns or len(rows) > _FEW_ROWS):
+            cells = len(rows) * (self._basis.shape[1] if columns is None else len(columns))
+            if is_full(cells, self._basis.size, _DENSE_BLOCK) and self._blocks:
+                return self._blocks.gram(totals(first, middle, self._basis.shape[0]), rows, columns)
         left = self._basis if rows is None else self._basis[:, rows]
         right = left if columns is rows else self._basis
         right = right if columns is None or columns is rows else right[:, columns]
-        first, second, middle = self._pairs
         if rows is not None and rows is columns and (found := self._small_block(left)) is not None:
             return found
         if is_dense(left) and left.shape[1] * right.shape[1] > _DENSE_BLOCK:

@@ -262,6 +262,15 @@ class RowBlocks(NamedTuple):
         result[self.columns] += full @ left.T[self.is_full]
         return result.T
 
+    def gram(self, weights: Vector, rows: Indices, columns: Indices | None) -> Vector:
+        """Return these rows and columns (None for all) of ``matrix.T @ diag(weights) @ matrix``."""
+        full, rest = self.values
+        full_right, rest_right = self.values if columns is None else (full[columns], rest[columns])
+        result = full[rows] * weights[self.is_full] @ full_right.T
+        extra = sp.coo_array(rest_right @ scaled(rest[rows], columns=weights[~self.is_full]).T)
+        result[extra.col, extra.row] += extra.data
+        return result
+
 
 class RowCache:
     """The rows of a square matrix, each computed by ``form(indices)`` when it is first needed.

@@ -50,6 +50,16 @@ def test_products_by_blocks_are_right_in_the_marked_columns(stored):
     assert sizes[is_needed] == pytest.approx(left[0] @ abs(matrix[:, is_needed]))
 
 
+def test_blocks_of_the_hessian_are_those_of_the_normal_equations(fit):
+    features, rng = data(60, COLUMNS, 0.3, seed=1)[0], np.random.default_rng(0)
+    expected = features.T @ features + 2 * RIDGE * np.eye(COLUMNS)
+    hessian = translate(fit[0]).problem.functions.at(np.zeros(COLUMNS)).hessian(np.ones(1))
+    rows, columns = rng.integers(COLUMNS, size=70), rng.integers(COLUMNS, size=900)
+    assert np.allclose(hessian.block(rows), expected[rows])
+    for other in (rows, columns):
+        assert np.allclose(hessian.block(rows, other), expected[np.ix_(rows, other)])
+
+
 @np.errstate(all="ignore")
 def test_the_bound_of_a_node_is_below_each_of_its_pairs(fit):
     (m, pairs), rng = fit, np.random.default_rng(0)

@@ -1,7 +1,6 @@
 """Evaluates the functions to second order, with the term sizes that bound their rounding."""
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +12,6 @@ from pyomo_cc.numerics.matrices import (
     Indices,
     Mask,
     Matrix,
-    RowBlocks,
     Vector,
     compact,
     dense,
@@ -21,9 +19,6 @@ from pyomo_cc.numerics.matrices import (
 )
 from pyomo_cc.numerics.tolerances import ACCURACY, ROUNDING
 from pyomo_cc.numerics.work import DENSE_CELLS, Work
-
-# With more cells than this in the linear forms, it pays to store them in blocks.
-_MANY_CELLS = 100_000
 
 
 class Expansion(NamedTuple):
@@ -98,14 +93,9 @@ class Expander:
             block += weights[row] * hessian.take(columns, 0).take(columns, 1)
         return block
 
-    @cached_property
-    def _blocks(self) -> RowBlocks | None:
-        forms = self._functions.forms
-        return RowBlocks.of(forms) if forms.size > _MANY_CELLS else None
-
     def _exactly_at(self, x: Vector, is_needed: Mask | None) -> Expansion:
         """Return the expansion at ``x``, computed from the functions as they were written."""
-        functions, blocks = self._functions, self._blocks
+        functions, blocks = self._functions, self._functions.form_blocks
         cells = functions.forms.size + functions.linear.size
         if blocks:
             blocks = blocks if is_needed is None else blocks.only(is_needed)
