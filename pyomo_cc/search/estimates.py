@@ -246,6 +246,8 @@ def of_groups(
     order, x = np.argsort(owners, kind="stable"), current.x[estimates.leaving]
     _, starts, widths = np.unique(owners[order], return_index=True, return_counts=True)
     stiffnesses = [np.linalg.pinv(factors.inverse[np.ix_(out, out)]) for out in exits]
+    drops = np.array([factors.leaving_terms[out].sum() for out in exits])
+    drops += [x[out] @ own @ x[out] / 2 for out, own in zip(exits, stiffnesses, strict=True)]
     table = np.zeros((len(exits), len(starts) + 1))
     for width in np.unique(widths).tolist():
         places = order[starts[widths == width, None] + np.arange(width)]
@@ -255,14 +257,15 @@ def of_groups(
         curvature -= factors.columns[:, places].transpose(1, 2, 0) @ solved
         bounds = subproblems.lower[groups], subproblems.upper[groups]
         for row, (out, stiffness) in enumerate(zip(exits, stiffnesses, strict=True)):
+            if width == 1 and len(out) == 1:
+                table[row, :-1][widths == 1] = estimates.swap[out[0], places[:, 0]] - drops[row]
+                continue
             pulls = (stiffness @ solved[:, out]).transpose(0, 2, 1)
             slopes = model.slopes[groups] - pulls @ x[out]
             least = _least_values(curvature + pulls @ solved[:, out], slopes, *bounds)
             table[row, :-1][widths == width] = least + factors.entering_terms[places].sum(axis=1)
     subproblems.work.add(work.group_estimates(len(exits), len(owners), widths.max(initial=0)))
-    for row, (out, stiffness) in enumerate(zip(exits, stiffnesses, strict=True)):
-        table[row] += factors.leaving_terms[out].sum() + x[out] @ stiffness @ x[out] / 2
-    return table
+    return table + drops[:, None]
 
 
 def _least_values(hessians: Vector, slopes: Vector, lower: Vector, upper: Vector) -> Vector:

@@ -100,7 +100,10 @@ class SearchContext:
         """
         problem, classes = subproblems.problem, subproblems.classes
         kappa = len(classes.columns_of(support))
-        kappa = int(classes.kappa[0]) if self.counts_variables else kappa
+        if self.counts_variables:
+            kappa = int(classes.kappa[0])
+        elif classes.is_plain and not classes.is_costly.any():  # free places get a typical class
+            kappa += int((classes.kappa[0] - len(support)) * self._counted / max(len(classes), 1))
         width = max(_SUPPORTS * kappa, _TABLE_CELLS // max(kappa, 1))
         width = min(width, self._counted, self._most_columns)
         is_whole = width == self._counted
