@@ -8,6 +8,7 @@ from benchmarks.claims.drawing import printed
 from benchmarks.claims.drawing.generator import draw
 from benchmarks.judges import judge
 from benchmarks.judges.truth import establish
+from tests.marks import slow
 
 
 def check(description):
@@ -17,7 +18,7 @@ def check(description):
         assert not {judge.MISSED, judge.NO_POINT} & set(verdict.remarks), verdict
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", [*range(7), *slow(7), *range(8, 60)])
 def test_no_claim_is_false_and_convex_models_are_solved(seed):
     check(draw(seed))
 

@@ -14,6 +14,7 @@ from benchmarks.judges.judge import judge
 from benchmarks.judges.truth import Truth
 from benchmarks.judges.writer import pyomo_model
 from tests.claims.rewrites import REWRITES, add_a_constant, capped_variables, sums_of_rows
+from tests.marks import slow
 
 
 def takes_every_rewrite(description):
@@ -31,7 +32,7 @@ def first_seeds(count, wanted):
 SEEDS = [
     *first_seeds(10, lambda d: d.is_convex and "ordinary" in d.features),
     *first_seeds(1, lambda d: d.is_convex and "opposed_rows" in d.features),
-    *first_seeds(2, lambda d: not d.is_convex and "ordinary" in d.features),
+    *slow(*first_seeds(2, lambda d: not d.is_convex and "ordinary" in d.features)),
 ]
 
 

@@ -13,6 +13,7 @@ from pyomo_cc.settings import Settings
 from pyomo_cc.solve.solve import solve as solve_prepared
 from pyomo_cc.translate.model import translate
 from tests.claims.checks import assert_solves
+from tests.marks import slow
 
 
 def solve(m, **options):
@@ -35,6 +36,7 @@ def test_a_far_optimum_is_not_called_unbounded(gain):
     assert_solves(m, gain**2 / 4)
 
 
+@pytest.mark.slow
 def test_without_a_ray_the_iterates_only_diverged():
     m = pyo.ConcreteModel()
     m.x, m.y = pyo.Var(range(2), initialize=1), pyo.Var(initialize=2)
@@ -116,7 +118,7 @@ def test_terms_that_cancel_widen_no_tolerance():
 
 
 @pytest.mark.parametrize("count", [1, 12])
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [1, 2, *slow(0, 3)])
 def test_pyomo_can_evaluate_the_loss_on_classes_that_are_separable(seed, count):
     rng = np.random.default_rng(seed)
     features = rng.normal(size=(15, 5)).round(1)

@@ -17,9 +17,10 @@ from pyomo_cc.supports.solver import SupportSolver
 from pyomo_cc.translate.model import translate
 from tests.claims.checks import assert_solves
 from tests.discrete import books
+from tests.marks import slow
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [1, 3, *slow(0, 2)])
 @pytest.mark.parametrize("whole", [True, False])
 def test_a_book_matches_scip(seed, whole):
     book, unit = books.drawn(8, seed, whole=whole), 1e3 ** (seed - 1)

@@ -8,9 +8,10 @@ import pytest
 from benchmarks.answers import conflicts
 from pyomo_cc import CardinalityConstraint, find_conflict
 from pyomo_cc.solve.conflict import Conflicts
+from tests.marks import slow
 
 
-@pytest.mark.parametrize("seed", range(15))
+@pytest.mark.parametrize("seed", [*range(8), *slow(*range(8, 15))])
 def test_scip_confirms_the_conflict_and_that_it_is_minimal(seed):
     assert conflicts.fault(seed) is None
 

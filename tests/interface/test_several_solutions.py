@@ -11,10 +11,11 @@ from pyomo.contrib.solver.common.factory import SolverFactory
 from benchmarks.answers import lists
 from benchmarks.answers.portfolios import draw, market, solve
 from pyomo_cc import CardinalityConstraint, solve_path
+from tests.marks import slow
 from tests.relaxations.fitting import design, least, model_of, response
 
 
-@pytest.mark.parametrize("seed", range(48))
+@pytest.mark.parametrize("seed", [*range(24), *slow(*range(24, 48))])
 def test_the_list_is_that_of_enumeration(seed):
     assert lists.fault(seed) is None
 

@@ -19,6 +19,7 @@ from pyomo_cc.presolve.steps import presolve
 from pyomo_cc.problem.convexity import Convexity, convexified
 from pyomo_cc.problem.feasibility import is_feasible
 from pyomo_cc.translate.model import translate
+from tests.marks import slow
 from tests.presolve.test_no_point_is_lost import neighbours
 
 # Per reduction, a kind of model to which it applies, and whether that is the typed one.
@@ -33,7 +34,7 @@ STEPS = {
 }
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", [0, *slow(1)])
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_typed_model_has_the_value_and_the_proof_of_its_reformulation(kind, seed):
     typed, by_hand = compared(kind, 9 + 5 * seed, seed)

@@ -8,6 +8,7 @@ from pyomo_cc import CardinalityConstraint
 from pyomo_cc.numerics.linear_algebra import is_semidefinite_product
 from pyomo_cc.problem.convexity import is_convex
 from pyomo_cc.translate.model import translate
+from tests.marks import slow
 
 CONVEX = {
     "squares": lambda x, y, p: (x - y) ** 2 + 3 * p**2 - x,
@@ -75,7 +76,7 @@ def test_a_product_of_redundant_forms_in_any_units_has_the_sign_of_its_eigenvalu
         assert is_semidefinite_product(basis, np.roll(np.eye(8), 4, axis=0)) == (least >= 0)
 
 
-@pytest.mark.parametrize("least", [1e-3, pytest.param(-1e-3, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("least", [1e-3, *slow(-1e-3)])
 def test_correlated_factors_of_thousands_of_assets(least):
     rng, m = np.random.default_rng(0), pyo.ConcreteModel()
     m.x, m.factor = pyo.Var(range(2500), bounds=(0, 1)), pyo.Var(range(12))

@@ -11,6 +11,7 @@ from pyomo_cc import CardinalityConstraint
 from pyomo_cc.problem.indicators import Indicators
 from pyomo_cc.relaxations.subsets.relaxation import is_subset_selection
 from pyomo_cc.translate.model import translate
+from tests.marks import slow
 from tests.modeling.conftest import COMBINATIONS, Case
 from tests.relaxations.fitting import design
 from tests.search.test_against_enumeration import with_least_squares
@@ -44,7 +45,7 @@ def least_on(support, features, y, rows, lower, upper):
     return found.fun * len(y) if holds else np.inf
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, 1, *slow(2, 3)])
 @pytest.mark.parametrize("kind", ["inequalities", "equality", "several limits", "price in a row"])
 def test_rows_bounds_and_several_limits(kind, seed):
     rng, size = np.random.default_rng(seed), 8

@@ -12,6 +12,7 @@ import pytest
 
 from pyomo_cc.solve import prover
 from pyomo_cc.tree import remote
+from tests.marks import slow
 from tests.relaxations.fitting import best_of_size, design, model_of
 
 
@@ -75,7 +76,7 @@ def with_a_row(m):
     return m
 
 
-@pytest.mark.parametrize("typed", [lambda m: m, with_a_row])
+@pytest.mark.parametrize("typed", [with_a_row, *slow(lambda m: m)])
 @pytest.mark.parametrize("kind", ["threads", "processes"])
 def test_the_proof_is_that_of_enumeration(kind, typed):
     features, y = data(15)

@@ -22,6 +22,7 @@ from pyomo_cc.settings import Settings
 from pyomo_cc.translate.model import translate
 from pyomo_cc.tree.goal import Goal, NodeHeuristics
 from pyomo_cc.tree.tree import Structure, Tree
+from tests.marks import slow
 from tests.relaxations.test_certificate import least_with
 
 
@@ -51,7 +52,7 @@ def excesses(portfolio, monkeypatch):
     return prepared.objective(bound.value) - portfolio.optimum(), of_nodes
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", [0, *slow(1)])
 @pytest.mark.parametrize("kind", KINDS)
 def test_every_bound_is_valid_and_the_last_is_near(kind, seed, monkeypatch):
     at_the_end, of_nodes = excesses(draw(kind, seed, 6), monkeypatch)

@@ -13,6 +13,7 @@ from pyomo_cc.salm.subproblem import AugmentedLagrangian, Reformulation
 from pyomo_cc.settings import Settings
 from pyomo_cc.subsolvers.ipopt import Ipopt
 from pyomo_cc.translate.model import translate
+from tests.marks import slow
 
 both_presets = pytest.mark.parametrize("preset", ["default", "paper"])
 
@@ -155,7 +156,7 @@ def test_example_3_2_breaks_the_tie(preset):
 
 
 @both_presets
-@pytest.mark.parametrize("start", [None, (1, 1), (0, 1), (-3, 0.2)])
+@pytest.mark.parametrize("start", [None, (0, 1), *slow((1, 1), (-3, 0.2))])
 @pytest.mark.parametrize(("cost", "row"), [(1, 1), (1e-9, 1e9), (1e6, 1e-7)])
 def test_the_disc(preset, start, cost, row):
     m = model(2, 1, lambda x: cost * (x[0] + 10 * x[1]), start)

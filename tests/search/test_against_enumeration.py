@@ -8,11 +8,15 @@ import pytest
 from scipy.optimize import lsq_linear
 
 from pyomo_cc import classify
+from tests.marks import slow
 from tests.modeling.conftest import COMBINATIONS, SIZE, Case
 
-every_combination = pytest.mark.parametrize(
-    "features", COMBINATIONS, ids=lambda features: "+".join(features) or "plain"
-)
+
+def label(features):
+    return "+".join(features) or "plain"
+
+
+every_combination = pytest.mark.parametrize("features", COMBINATIONS, ids=label)
 
 
 def solved(m):
@@ -72,7 +76,9 @@ def test_linear_models_agree_with_enumeration_and_bigm(features, seed=1):
     assert pyo.value(mip.cost) == pytest.approx(pyo.value(m.cost), abs=1e-5)
 
 
-@every_combination
+@pytest.mark.parametrize(
+    "features", [*COMBINATIONS[::3], *slow(*COMBINATIONS[1::3], *COMBINATIONS[2::3])], ids=label
+)
 def test_the_search_alone_agrees_with_enumeration(features, switch_off, seed=2):
     # Any of these stages would solve so small a model without the search.
     switch_off("root", "first tree", "last tree", "enumeration")

@@ -32,6 +32,7 @@ from pyomo_cc.search.starts import (
 from pyomo_cc.settings import Settings
 from pyomo_cc.supports.candidate import StartingPoint
 from pyomo_cc.translate.model import translate
+from tests.marks import slow
 from tests.search.instances import first_points
 
 
@@ -139,7 +140,7 @@ def test_a_start_by_salm_takes_every_kind_of_limit(limit, kind):
     assert optimum - 1e-6 <= min(values) < 0.5 * optimum
 
 
-@pytest.mark.parametrize("limit", [plain, groups, two_limits, magnitudes, a_fee])
+@pytest.mark.parametrize("limit", [plain, *slow(groups, two_limits, magnitudes, a_fee)])
 def test_the_better_optimum_of_each_support_is_found_from_a_flat_start(limit):
     m, gains = wells(1)
     optimum = limit(m, gains)

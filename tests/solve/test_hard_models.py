@@ -9,6 +9,7 @@ import pytest
 from scipy.optimize import linear_sum_assignment, minimize
 
 from pyomo_cc import CardinalityConstraint
+from tests.marks import slow
 
 
 def solve(m, tag="CC-S", **options):
@@ -179,7 +180,7 @@ def test_a_symmetric_start(size, preset):
 
 
 @pytest.mark.parametrize("preset", ["default", "paper"])
-@pytest.mark.parametrize("size", [5, 40])
+@pytest.mark.parametrize("size", [5, *slow(40)])
 @pytest.mark.parametrize("shape", ["sqrt", "entropy", "mixing", "power", "log", "ratio"])
 def test_derivatives_that_are_not_finite_at_zero(shape, size, preset):
     weights = np.linspace(1, 2, size)
@@ -205,7 +206,7 @@ def test_derivatives_that_are_not_finite_at_zero(shape, size, preset):
     assert preset == "paper" or found == pytest.approx(optimum, rel=1e-7)
 
 
-@pytest.mark.parametrize("size", [5, 40])
+@pytest.mark.parametrize("size", [5, *slow(40)])
 def test_a_concave_cost_ends_at_exact_zeros(size):
     m, x = model(size, 3, (0, 0.6))
     m.objective = pyo.Objective(expr=sum((1 + i / 10) * pyo.sqrt(v) for i, v in enumerate(x)))
@@ -252,7 +253,7 @@ def test_sparse_recovery_repairs_infeasible_supports():
     assert [v.value for v in x] == pytest.approx(planted)
 
 
-@pytest.mark.parametrize("nonlinear", [False, True])
+@pytest.mark.parametrize("nonlinear", [False, *slow(True)])
 def test_a_chain_of_ten_thousand_expressions(nonlinear):
     m, x = model(4, 1, (-1, 1))
     m.link = pyo.Expression(range(10_001))
@@ -343,7 +344,7 @@ def test_abs_is_solved_without_a_warning(caplog):
     assert not caplog.text
 
 
-@pytest.mark.parametrize("preset", ["default", "paper"])
+@pytest.mark.parametrize("preset", ["default", *slow("paper")])
 @pytest.mark.parametrize("size", [3, 40])
 @pytest.mark.parametrize("shape", ["linear", "flat", "valley", "concave", "cubic"])
 def test_unbounded_models(shape, size, preset):
