@@ -36,6 +36,18 @@ def relative_entropy(draft: Draft) -> None:
     draft.objective += Function((Term("log", above, 1.0, above), Term("log", below, weight, above)))
 
 
+def perspectives(draft: Draft) -> None:
+    """Terms ``b f(a / b)``, where ``f`` may or may not be convex over the range of the ratio."""
+    for _ in range(draft.random.randint(1, 3)):
+        name, is_convex = draft.random.choice(list(RANGES)), draft.chance(0.7)
+        low, high = RANGES[name][2 if is_convex else 3]
+        above = _form_onto(draft, max(low, 1.5 * low), min(high, 1.5 * high))
+        below = _form_onto(draft, 1, 1.5)
+        ratio = Kink("max", (Function((Term("reciprocal", below, 1.0, above),)),))
+        curve = name if is_convex else f"{name}, bent"
+        draft.objective += Function((Term(curve, ratio, draft.number(0.3, 3), below),))
+
+
 ADDITIONS = {
     convex_on_its_range: 4,
     only_looks_convex: 2,
@@ -43,6 +55,7 @@ ADDITIONS = {
     monotone_row: 1.5,
     squared_hinges: 1,
     relative_entropy: 1,
+    perspectives: 2,
 }
 
 
