@@ -2,7 +2,7 @@
 
 The root is bounded first. If a gap is asked for, the search and the tree then take turns, and the
 search gets the larger share only while it improves the incumbent. By default the tree instead
-doubles its work for as long as a proof seems near.
+doubles its work for as long as a proof seems near, and tries again when the incumbent improves.
 """
 
 from dataclasses import replace
@@ -66,6 +66,7 @@ class Prover:
         self._persists = run.settings.rel_gap is not None or run.settings.abs_gap is not None
         self._tree: Tree | None = None
         self._by_highs: Bound | None = None
+        self._has_given_up = False
         self._uses_highs = suits_highs(self._problem, self._propagator)
         self.has_relaxation = bool(self._trees.kinds)
         """Whether some relaxation is valid for the problem, so that a tree can bound it."""
@@ -146,11 +147,17 @@ class Prover:
     def take_turn(self, searched: float, has_improved: bool) -> None:
         """Give the tree its share after a step of the search that took this much work.
 
-        This does nothing unless a gap is asked for, and the tree has been started here.
+        If no gap is asked for, a tree that has given up gets another try after an improvement, as
+        the gap that it gave up on may have been the incumbent's fault.
         """
         run, tree = self.run, self._tree
-        if tree and self._persists and not (self._uses_highs or run.resources.executor):
-            tree.explore(searched / _LEAD if has_improved else searched * _LEAD, run.clock)
+        if tree is None or self._uses_highs:
+            return
+        if self._persists:
+            if not run.resources.executor:
+                tree.explore(searched / _LEAD if has_improved else searched * _LEAD, run.clock)
+        elif has_improved and self._has_given_up:
+            self._explore_while_promising(run.clock.share(_EARLY_SHARE), _MOST_WORK)
 
     def attempt(self) -> None:
         """Spend enough work to prove a small model, and leave the other time for the search."""
@@ -164,6 +171,7 @@ class Prover:
             self._before_and_by_highs(clock)
         else:
             self._explore_while_promising(clock, _MOST_WORK)
+            self._has_given_up = True
         if self._problem.is_linear_program and not self._has_point():
             round_point(self.run, "rounding", self.run.incumbent.x)  # the first was cut short
 

@@ -29,6 +29,7 @@ class Gap:
 
     def __init__(self, run: Run) -> None:
         self.run = run
+        self._last_wanted: tuple[Candidate | None, float] = None, 0.0
 
     @property
     def _to_beat(self) -> Candidate | None:
@@ -48,7 +49,9 @@ class Gap:
     @property
     def wanted(self) -> float:
         """The absolute gap at which to stop."""
-        return self.wanted_at(self._to_beat or self.run.incumbent.best)
+        if (candidate := self._to_beat or self.run.incumbent.best) is not self._last_wanted[0]:
+            self._last_wanted = candidate, self.wanted_at(candidate)
+        return self._last_wanted[1]
 
     @property
     def cutoff(self) -> float:
