@@ -13,6 +13,7 @@ from itertools import combinations, pairwise
 import numpy as np
 import pyomo.environ as pyo
 from pyomo.contrib.solver.common.factory import SolverFactory
+from pyomo.core.expr.numeric_expr import AbsExpression
 
 from benchmarks.isolation import use_one_thread
 from benchmarks.timing import warm_up
@@ -151,7 +152,19 @@ FAMILIES: dict[str, Callable[..., Case]] = {
 }
 
 
+def _write_abs_as_rows(m: pyo.ConcreteModel) -> None:
+    """Give each absolute value in the cost a variable and two rows, as a MIP solver needs."""
+    m.sizes, m.covers, terms = pyo.VarList(), pyo.ConstraintList(), list(m.cost.expr.args)
+    for place, term in enumerate(terms):
+        if isinstance(term, AbsExpression):
+            terms[place] = size = m.sizes.add()
+            m.covers.add(size >= term.arg(0))
+            m.covers.add(size >= -term.arg(0))
+    m.cost.set_value(sum(terms))
+
+
 def _by_scip(m: pyo.ConcreteModel, time_limit: float) -> float:
+    _write_abs_as_rows(m)
     pyo.TransformationFactory("cc.bigm").apply_to(m)
     results = SolverFactory("scip_direct").solve(
         m,
