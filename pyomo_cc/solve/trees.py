@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_cc.numerics import work as cost
+from pyomo_cc.numerics.matrices import row_counts
 from pyomo_cc.numerics.tolerances import RESOLUTION
 from pyomo_cc.numerics.work import WORK_PER_SECOND, Work
 from pyomo_cc.parts import Parts
@@ -28,11 +29,13 @@ from pyomo_cc.tree.tree import Relaxation, Structure, Tree
 
 # In a race, each of the two trees gets these amounts of work in turn.
 _TURNS = (0.04 * WORK_PER_SECOND, 0.08 * WORK_PER_SECOND, 0.16 * WORK_PER_SECOND)
-# The bound of a cheap relaxation rises late. So the stronger one wins a race only if its gap is at
-# most this share of the other's.
+# The bound of a cheap relaxation rises late. While it may yet do so, the stronger one wins a race
+# only if its gap is at most this share of the other's.
 _WINNING_GAP = 0.55
 # Fits that ignore active constraints are tried if this much work would cover every support.
 _ENUMERATION_WORK = 2 * WORK_PER_SECOND
+# Nobody waits for an enumeration that takes more work than this.
+_ENDLESS_WORK = 1000 * WORK_PER_SECOND
 # A fit is bounded by eigenvalues if it has so many columns for each row, and at most so many in
 # all. With fewer, fits soon bound its nodes. With more, the root would take longer than a race.
 _LEAST_WIDTH, _WIDEST_FIT = 1.5, 600
@@ -53,6 +56,8 @@ class RelaxationKind(NamedTuple):
     """The kind that gets the nodes which this one hands on, even if it is switched off."""
     note: str = ""
     """A line for the log, if it is chosen."""
+    may_rise_late: Callable[[Structure], bool] = lambda _: True
+    """Whether it may catch up with a stronger kind that leads at the end of their race."""
 
 
 def _is_convex(structure: Structure) -> bool:
@@ -89,11 +94,22 @@ def count_supports(indicators: Indicators, spare: int = 0) -> int:
     return math.comb(entries, int(np.clip(indicators.kappa.sum() - spare, 0, entries // 2)))
 
 
-def _has_few_supports(structure: Structure) -> bool:
-    """Return whether all supports can soon be fitted."""
+def _has_few_supports(structure: Structure, work: float = _ENUMERATION_WORK) -> bool:
+    """Return whether all supports can be fitted with this much work."""
     classes = structure.run.classes
     per_node = cost.pairs(1000, classes.count - 1) / 1000 + cost.SMALL_STEP
-    return count_supports(classes, spare=2) <= _ENUMERATION_WORK / per_node
+    return count_supports(classes, spare=2) <= work / per_node
+
+
+def _may_fits_prune(structure: Structure) -> bool:
+    """Return whether fits can ever close the gap.
+
+    With far more columns than rows of data they leave no residual, and so must visit nearly every
+    support. The terms of a ridge do not count as rows.
+    """
+    rows = np.count_nonzero(row_counts(structure.problem.functions.forms) > 1)
+    is_wide = _LEAST_WIDTH * rows <= structure.problem.size
+    return not is_wide or _has_few_supports(structure, _ENDLESS_WORK)
 
 
 def _suits_row_sums(structure: Structure) -> bool:
@@ -137,6 +153,7 @@ _SUBSET_FITS = RelaxationKind(
     SubsetRelaxation.of,
     stronger=_PERSPECTIVE,
     note="The tree bounds its nodes by plain fits, in batches.",
+    may_rise_late=_may_fits_prune,
 )
 _EIGENVALUES = RelaxationKind(
     EigenvalueRelaxation.name, _is_eigenproblem, _is_eigenproblem, EigenvalueRelaxation
@@ -200,10 +217,29 @@ class Trees:
             if kind.name not in trees:
                 tree = _build(kind, self.structure)
                 trees[tree.name] = tree
-        winner = reduce(_race, trees.values())
+        winner = reduce(self._race, trees.values())
         if winner.name in self.kinds and (note := self.kinds[winner.name].note):
             winner.run.resources.observer.note(note)
         return winner
+
+    def _race(self, cheap: Tree, strong: Tree) -> Tree:
+        """Explore both trees in turns, and return the one that is likely to close the gap first."""
+        run = cheap.run
+        for turn in _TURNS:
+            for tree in (cheap, strong):
+                tree.explore(turn, run.clock, is_logged=False)
+                if tree.is_exhausted or tree.is_shrinking:
+                    return tree
+            if not run.incumbent.best:
+                return strong  # its dives find points
+            objective = run.incumbent.listed[-1].objective
+            cheap_gap, strong_gap = objective - cheap.least_open, objective - strong.least_open
+            if strong_gap <= _WINNING_GAP**3 * cheap_gap:
+                break
+        kind = self.kinds.get(cheap.name, _PERSPECTIVE)
+        if kind.may_rise_late(self.structure):
+            return strong if strong_gap <= _WINNING_GAP * cheap_gap else cheap
+        return strong if strong_gap < cheap_gap else cheap
 
     def for_feasibility(self) -> tuple[Tree, bool]:
         """Return a feasibility tree over the convex constraints, and whether any were dropped."""
@@ -259,20 +295,3 @@ def _build(kind: RelaxationKind | None, structure: Structure) -> Tree:
             relaxations.append(relaxation)
         kind = kind.stronger
     return Tree(goal, relaxations, structure.floor)
-
-
-def _race(cheap: Tree, strong: Tree) -> Tree:
-    """Explore both trees in turns, and return the one that is likely to close the gap first."""
-    run = cheap.run
-    for turn in _TURNS:
-        for tree in (cheap, strong):
-            tree.explore(turn, run.clock, is_logged=False)
-            if tree.is_exhausted or tree.is_shrinking:
-                return tree
-        if not run.incumbent.best:
-            return strong  # its dives find points
-        objective = run.incumbent.listed[-1].objective
-        cheap_gap, strong_gap = objective - cheap.least_open, objective - strong.least_open
-        if strong_gap <= _WINNING_GAP**3 * cheap_gap:
-            break
-    return strong if strong_gap <= _WINNING_GAP * cheap_gap else cheap

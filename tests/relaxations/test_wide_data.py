@@ -6,16 +6,22 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 import scipy.sparse as sp
+from scipy.optimize import LinearConstraint, minimize
 
 from benchmarks.wide import build, data
 from pyomo_cc import CardinalityConstraint
 from pyomo_cc.numerics.clock import Clock
 from pyomo_cc.numerics.matrices import RowBlocks
 from pyomo_cc.numerics.work import Work
+from pyomo_cc.presolve.presolved import PresolvedProblem
 from pyomo_cc.problem.indicators import Indicators
 from pyomo_cc.problem.propagator import OFF, ON, OPEN, Decisions, Propagator
 from pyomo_cc.relaxations.node_by_node import NodeTarget
 from pyomo_cc.relaxations.perspective.relaxation import Perspective
+from pyomo_cc.run.run import Resources, Run
+from pyomo_cc.settings import Settings
+from pyomo_cc.solve.solve import OPENING
+from pyomo_cc.solve.state import run_stages
 from pyomo_cc.subsolvers.ipopt import Ipopt
 from pyomo_cc.subsolvers.smooth import SmoothSolver
 from pyomo_cc.translate.model import translate
@@ -80,3 +86,30 @@ def test_the_best_pair_is_proven(fit):
     results = pyo.SolverFactory("cc_salm").solve(m.clone(), rel_gap=1e-6)
     assert results.problem.upper_bound == pytest.approx(pairs.min(), rel=1e-9)
     assert pairs.min() * (1 - 2e-6) <= results.problem.lower_bound <= pairs.min() * (1 + 1e-12)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_weak_ridge_with_a_price_gets_at_least_the_bound_of_its_perspective(seed):
+    """Plain fits leave no residual here, so the tree must not settle for them."""
+    ridge, price = 0.1, 12.0
+    features, y = data(100, 500, 0.7, seed)
+    m = build(features, y, ridge, is_logistic=False)
+    m.count = pyo.Var(domain=pyo.NonNegativeIntegers)
+    m.few = CardinalityConstraint(m.b, m.count)
+    m.cost = pyo.Objective(expr=m.fit + price * m.count)
+    problem = translate(m).problem
+    presolved = PresolvedProblem.of(problem, np.full(problem.size, np.nan), simplify=False)
+    with np.errstate(all="ignore"):  # as in a solve
+        state = run_stages(OPENING, Run.of(presolved, Settings(), Resources()))
+        bound = state.run.presolved.objective(state.prover.choose_tree().bound.value)
+
+    # A residual whose correlations all stay below this is feasible in the dual of the relaxation.
+    most = 2 * (ridge * price) ** 0.5
+    dual = minimize(
+        lambda u: (u @ u / 2 - y @ u, u - y),
+        np.zeros(len(y)),
+        jac=True,
+        constraints=LinearConstraint(features.T, -most, most),
+    )
+    assert dual.success
+    assert -dual.fun <= bound
