@@ -21,8 +21,8 @@ from pyomo_cc.tree.tree import Node, Structure, Successors
 
 # A node that will stay open needs its bound only to this share of its distance from the cutoff.
 _SLACK = 0.1
-# The point of one node in this many is rounded to a support. That number grows by one with each
-# rounding that finds nothing better.
+# The point of one node in this many is rounded to a support. After a longer run of roundings that
+# find nothing better, the length of that run takes this number's place.
 _ROUNDING_PERIOD = 8
 # A relaxation that stays within this share of the way from the floor to the cutoff is too weak to
 # be worth solving to the end.
@@ -151,7 +151,7 @@ class NodeByNode:
         """
         self.name, self._build, self._floor = name, build, structure.floor
         self._propagator, self._incumbent = structure.propagator, structure.run.incumbent
-        self._branching, self._until_rounding, self._period = _Branching(self._propagator), 0, 0
+        self._branching, self._until_rounding, self._in_vain = _Branching(self._propagator), 0, 0
         self._root_start: Any = None
 
     def _prepare(self) -> None:
@@ -213,9 +213,8 @@ class NodeByNode:
                 before = self._incumbent.best
                 goal.heuristics.round(found.x)
                 is_in_vain = before is not None and self._incumbent.best is before
-                self._until_rounding = self._period = max(
-                    (self._period + 1) * is_in_vain, _ROUNDING_PERIOD
-                )
+                self._in_vain = self._in_vain + 1 if is_in_vain else 0
+                self._until_rounding = max(self._in_vain, _ROUNDING_PERIOD)
         return found
 
     def _close_feasible(self, node: NodeBound, goal: Goal, work_limit: float) -> NodeBound:

@@ -28,7 +28,7 @@ from pyomo_cc.tree.goal import Goal
 from pyomo_cc.tree.tree import Relaxation, Structure, Tree
 
 # In a race, each of the two trees gets these amounts of work in turn.
-_TURNS = (0.04 * WORK_PER_SECOND, 0.08 * WORK_PER_SECOND, 0.16 * WORK_PER_SECOND)
+_TURNS = tuple(seconds * WORK_PER_SECOND for seconds in (0.01, 0.03, 0.08, 0.16))
 # The bound of a cheap relaxation rises late. While it may yet do so, the stronger one wins a race
 # only if its gap is at most this share of the other's.
 _WINNING_GAP = 0.55
