@@ -2,6 +2,7 @@
 
 import io
 import pickle
+import shutil
 
 import numpy as np
 import pandas as pd
@@ -123,5 +124,9 @@ def test_other_solvers_name_the_remedy(tmp_path):
     m.few.deactivate()
     with pytest.raises(Exception, match="needs_solver_cc_salm"):
         m.write(str(tmp_path / "model.nl"))
+
+
+@pytest.mark.skipif(not shutil.which("ipopt"), reason="needs ipopt")
+def test_an_ipopt_executable_is_refused_with_the_remedy():
     with pytest.raises(RuntimeError, match="Leave nlp_solver unset"):
         solve(small_design(), nlp_solver="ipopt")
