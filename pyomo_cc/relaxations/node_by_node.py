@@ -21,8 +21,8 @@ from pyomo_cc.tree.tree import Node, Structure, Successors
 
 # A node that will stay open needs its bound only to this share of its distance from the cutoff.
 _SLACK = 0.1
-# The point of one node in this many is rounded to a support. After a longer run of roundings that
-# find nothing better, the length of that run takes this number's place.
+# The point of one node in this many is rounded to a support. After k roundings in a row have
+# found nothing better, it is one node in k, if that is rarer.
 _ROUNDING_PERIOD = 8
 # A relaxation that stays within this share of the way from the floor to the cutoff is too weak to
 # be worth solving to the end.
@@ -151,7 +151,8 @@ class NodeByNode:
         """
         self.name, self._build, self._floor = name, build, structure.floor
         self._propagator, self._incumbent = structure.propagator, structure.run.incumbent
-        self._branching, self._until_rounding, self._in_vain = _Branching(self._propagator), 0, 0
+        self._branching = _Branching(self._propagator)
+        self._until_rounding = self._failed_roundings = 0
         self._root_start: Any = None
 
     def _prepare(self) -> None:
@@ -212,9 +213,9 @@ class NodeByNode:
             if self._until_rounding <= 0:
                 before = self._incumbent.best
                 goal.heuristics.round(found.x)
-                is_in_vain = before is not None and self._incumbent.best is before
-                self._in_vain = self._in_vain + 1 if is_in_vain else 0
-                self._until_rounding = max(self._in_vain, _ROUNDING_PERIOD)
+                has_failed = before is not None and self._incumbent.best is before
+                self._failed_roundings = self._failed_roundings + 1 if has_failed else 0
+                self._until_rounding = max(self._failed_roundings, _ROUNDING_PERIOD)
         return found
 
     def _close_feasible(self, node: NodeBound, goal: Goal, work_limit: float) -> NodeBound:

@@ -147,8 +147,8 @@ class Prover:
     def take_turn(self, searched: float, has_improved: bool) -> None:
         """Give the tree its share after a step of the search that took this much work.
 
-        If no gap is asked for, a tree that has given up gets another try after an improvement, as
-        the gap that it gave up on may have been the incumbent's fault.
+        If no gap is asked for, a tree that has given up resumes only after an improvement, since a
+        better incumbent may put the proof within reach.
         """
         run, tree = self.run, self._tree
         if tree is None or self._uses_highs:

@@ -30,6 +30,7 @@ class Gap:
     def __init__(self, run: Run) -> None:
         self.run = run
         self._last_wanted: tuple[Candidate | None, float] = None, 0.0
+        """The last point for which `wanted` was computed, and its value. Every node asks for it."""
 
     @property
     def _to_beat(self) -> Candidate | None:
