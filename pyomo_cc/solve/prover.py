@@ -236,6 +236,7 @@ class Prover:
         ) or not tree.goal.needs_search
         is_wanted |= self._persists and not run.resources.executor
         is_wanted |= count_supports(run.classes) <= _FEW
+        works, values = [tree.work.spent], [value]
         while not (tree.is_exhausted or clock.expired()):
             gap, spent = tree.goal.cutoff - value, tree.work.spent
             doublings = gap / np.float64(value - earlier) / _OPTIMISM
@@ -247,7 +248,11 @@ class Prover:
             if spent >= _LEAD * _MOST_WORK or not (is_near or tree.is_shrinking):
                 return
             turn = min(spent, most - spent) if spent < most else spent / 2
-            earlier, value = value, tree.explore(turn, clock).of_the_rest
+            value = tree.explore(turn, clock).of_the_rest
+            works.append(tree.work.spent)
+            values.append(value)
+            # A turn may be less than a doubling, so the rise is taken from half the work on.
+            earlier = float(np.interp(np.log2(works[-1] / 2), np.log2(works), values))
 
     def _ask_highs(self, work: float, turn: Clock) -> None:
         """Run HiGHS and keep its bound. If that cannot be trusted, do not use HiGHS again."""
