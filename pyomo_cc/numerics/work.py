@@ -1,9 +1,9 @@
 """Estimates of the work that each operation takes, and the limits on memory.
 
-Effort is budgeted in units of work and never by the clock, so that a seed fixes the answer on any
-machine. A unit is about a microsecond. The formulas are rough fits to timings. In them, ``size`` is
-the number of variables, ``cells`` the number of stored entries in the functions' matrices, and
-``tape_lengths`` the number of operations in each nonlinear stage.
+Effort is budgeted in units of work and never by the clock, so that a machine's speed does not
+change the answer. A unit is about a microsecond. The formulas are rough fits to timings. In them,
+``size`` is the number of variables, ``cells`` the number of stored entries in the functions'
+matrices, and ``tape_lengths`` the number of operations in each nonlinear stage.
 """
 
 from dataclasses import dataclass

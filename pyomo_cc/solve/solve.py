@@ -17,6 +17,7 @@ from pyomo_cc.search.coordinates import has_nonconvex_kinks, search_by_coordinat
 from pyomo_cc.search.enumeration import search_around_listed
 from pyomo_cc.search.local_search import offer_if_feasible, search_from
 from pyomo_cc.search.multistart import Multistart
+from pyomo_cc.search.penalties import search_by_penalties
 from pyomo_cc.settings import Settings
 from pyomo_cc.solve import counts, first_points, retries
 from pyomo_cc.solve.conclusion import conclude
@@ -107,6 +108,11 @@ def _has_time(state: SolveState) -> bool:
 
 def _lacks_a_point(state: SolveState) -> bool:
     return _is_open(state) and state.run.incumbent.best is None
+
+
+def _is_linear_without_a_point(state: SolveState) -> bool:
+    """Branch and bound is several times slower on such a problem if it has no good start."""
+    return state.run.problem.is_linear_program and _has_time(state) and _lacks_a_point(state)
 
 
 def _has_a_gap(state: SolveState) -> bool:
@@ -295,6 +301,9 @@ OPENING = (
 """The stages that find the first points, and set up the search and the tree."""
 
 _SEARCH = (
+    Stage(
+        "L1 penalties", "rounding", _is_linear_without_a_point, lambda s: search_by_penalties(s.run)
+    ),
     Stage("coordinates", "search", _has_nonconvex_kinks, lambda s: search_by_coordinates(s.run)),
     Stage("root", "tree", _may_prove_early, lambda state: state.prover.bound_root()),
     Stage("tabu search", "search", _is_worth_a_search, lambda state: state.search.tabu_search()),

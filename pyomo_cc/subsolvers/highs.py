@@ -211,19 +211,39 @@ def _by_simplex(problem: Problem, clock: Clock, most_work: float, is_dual: bool 
     return Result(status, x, objective, multipliers, cost)
 
 
+class RepeatedProgram:
+    """The linear constraints of a problem, under which one objective after another is minimised.
+
+    Each solve starts from the basis of the one before.
+    """
+
+    def __init__(self, problem: Problem, clock: Clock) -> None:
+        self._highs = _new_highs({**_OPTIONS_LP, "simplex_strategy": _PRIMAL})
+        self._nonzeros = _load(self._highs, problem, np.zeros(problem.size))
+        self._columns, self._clock = np.arange(problem.size, dtype=np.int32), clock
+
+    def minimise(self, costs: Vector) -> tuple[Vector | None, float]:
+        """Return the minimiser of ``costs @ x`` and the work. After a None, do not call again."""
+        highs = self._highs
+        highs.changeColsCost(len(costs), self._columns, costs / _unit(costs))
+        if not _run_highs(highs, self._clock):
+            return None, 0.0
+        is_solved = _STATUSES.get(highs.getModelStatus()) is Status.SOLVED
+        iterations = max(highs.getInfoValue("simplex_iteration_count")[1], 0)
+        x = np.array(highs.getSolution().col_value) if is_solved else None
+        return x, work.simplex(self._nonzeros, iterations)
+
+
 def variable_ranges(problem: Problem, columns: Indices, clock: Clock) -> Box | None:
     """Return the least and the largest value of these variables under the linear constraints.
 
-    Each LP starts from the basis of the one before. Return None as soon as one has no optimum.
+    Return None as soon as one of these LPs has no optimum.
     """
-    highs, ends = _new_highs({**_OPTIONS_LP, "simplex_strategy": _PRIMAL}), []
-    _load(highs, problem, np.zeros(problem.size))
+    program, ends = RepeatedProgram(problem, clock), []
     for sign, column in itertools.product((1.0, -1.0), columns.tolist()):
-        highs.changeColCost(column, sign)
-        if not _run_highs(highs, clock) or _STATUSES.get(highs.getModelStatus()) != Status.SOLVED:
+        if (x := program.minimise(sign * np.eye(1, problem.size, column)[0])[0]) is None:
             return None
-        ends.append(sign * highs.getObjectiveValue())
-        highs.changeColCost(column, 0.0)
+        ends.append(x[column])
     return np.array(ends[: len(columns)]), np.array(ends[len(columns) :])
 
 
