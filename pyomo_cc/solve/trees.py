@@ -101,7 +101,7 @@ def _has_few_supports(structure: Structure, work: float = _ENUMERATION_WORK) -> 
     return count_supports(classes, spare=2) <= work / per_node
 
 
-def _may_fits_prune(structure: Structure) -> bool:
+def _can_fits_close_the_gap(structure: Structure) -> bool:
     """Return whether fits can ever close the gap.
 
     With far more columns than rows of data they leave no residual, and so must visit nearly every
@@ -153,7 +153,7 @@ _SUBSET_FITS = RelaxationKind(
     SubsetRelaxation.of,
     stronger=_PERSPECTIVE,
     note="The tree bounds its nodes by plain fits, in batches.",
-    may_rise_late=_may_fits_prune,
+    may_rise_late=_can_fits_close_the_gap,
 )
 _EIGENVALUES = RelaxationKind(
     EigenvalueRelaxation.name, _is_eigenproblem, _is_eigenproblem, EigenvalueRelaxation
