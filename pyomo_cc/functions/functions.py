@@ -1,7 +1,7 @@
 """The objective and the constraints as one vector of functions, and the ways to change them.
 
 `Functions` changes variables and rows. `Summand` and its functions list and edit the nonpolynomial
-terms. See evaluation.py for the stored form, and for the words form, inner row and basis.
+terms. See layers.py for the stored form, and for the words form, inner row and basis.
 """
 
 from __future__ import annotations
@@ -14,7 +14,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_cc.functions.evaluation import Evaluation, Layers, Products, TapeStage, ones_at
+from pyomo_cc.functions.evaluation import Evaluation
+from pyomo_cc.functions.layers import Layers, Products, TapeStage, ones_at
 from pyomo_cc.functions.outer import Outer
 from pyomo_cc.functions.sparse_derivatives import SparseDerivatives
 from pyomo_cc.functions.tape import Step

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_cc.functions.evaluation import Evaluation, Layers
+from pyomo_cc.functions.evaluation import Evaluation
+from pyomo_cc.functions.layers import Layers
 from pyomo_cc.numerics.matrices import Indices, Vector, by_rows, row_counts, totals, triplets
 
 # With more scalar products than this for each nonzero, multiplying matrices is faster.

@@ -7,7 +7,7 @@ import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
-from pyomo_cc.functions.evaluation import TapeStage
+from pyomo_cc.functions.layers import TapeStage
 from pyomo_cc.functions.outer import Outer
 from pyomo_cc.functions.tape import Piece, Tape
 from pyomo_cc.numerics.linear_algebra import with_unit_rows

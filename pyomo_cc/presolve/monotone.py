@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_cc.functions.evaluation import TapeStage
 from pyomo_cc.functions.functions import Functions, Summand, flattened, summands_of, with_summands
+from pyomo_cc.functions.layers import TapeStage
 from pyomo_cc.functions.outer import Outer
 from pyomo_cc.functions.tape import Step, Tape
 from pyomo_cc.numerics.matrices import (

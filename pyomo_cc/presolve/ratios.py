@@ -15,8 +15,8 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_cc.functions.evaluation import Products
 from pyomo_cc.functions.functions import Functions, Summand, flattened
+from pyomo_cc.functions.layers import Products
 from pyomo_cc.functions.tape import Step
 from pyomo_cc.numerics.matrices import (
     Indices,

@@ -13,8 +13,8 @@ from functools import partial
 import numpy as np
 
 from pyomo_cc.functions.enclosure import Univariate, crossings, derivative_signs, replayed
-from pyomo_cc.functions.evaluation import TapeStage, ones_at
 from pyomo_cc.functions.functions import Functions, Summand, flattened, summands_of, with_summands
+from pyomo_cc.functions.layers import TapeStage, ones_at
 from pyomo_cc.functions.outer import Outer
 from pyomo_cc.functions.tape import Step, Tape
 from pyomo_cc.functions.univariate import Univariates

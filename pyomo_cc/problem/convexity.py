@@ -20,9 +20,9 @@ import numpy as np
 
 from pyomo_cc.functions.atoms import Shape, shape_of_sum
 from pyomo_cc.functions.enclosure import derivative_signs
-from pyomo_cc.functions.evaluation import Products, ones_at
 from pyomo_cc.functions.functions import Functions, Summand, flattened, summands_of
 from pyomo_cc.functions.homogeneous import Perspectives
+from pyomo_cc.functions.layers import Products, ones_at
 from pyomo_cc.functions.univariate import Univariates
 from pyomo_cc.numerics.linear_algebra import (
     is_semidefinite,

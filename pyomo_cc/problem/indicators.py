@@ -15,7 +15,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_cc.functions.evaluation import ones_at
+from pyomo_cc.functions.layers import ones_at
 from pyomo_cc.numerics.matrices import Indices, Mask, Matrix, Vector
 from pyomo_cc.numerics.tolerances import MAGNITUDE_SLACK
 from pyomo_cc.problem.discrete import Box

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from pyomo_cc.functions.evaluation import ones_at
+from pyomo_cc.functions.layers import ones_at
 from pyomo_cc.numerics.matrices import Indices, Mask, Vector, totals
 from pyomo_cc.numerics.tolerances import HUGE, MAGNITUDE_SLACK, RESOLUTION, ROUNDING
 from pyomo_cc.problem.discrete import BoundChange, Box, Changed

@@ -10,8 +10,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from pyomo_cc.functions.evaluation import Products
 from pyomo_cc.functions.functions import Functions
+from pyomo_cc.functions.layers import Products
 from pyomo_cc.numerics.linear_algebra import LeastSquares, with_unit_rows
 from pyomo_cc.numerics.matrices import Vector, all_finite, compact, dense, scaled, stack, totals
 from pyomo_cc.numerics.tolerances import ACCURACY, ERROR, RESOLUTION, ROUNDING, without_rounding

@@ -14,8 +14,8 @@ import highspy
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_cc.functions.evaluation import Products
 from pyomo_cc.functions.functions import Functions
+from pyomo_cc.functions.layers import Products
 from pyomo_cc.numerics import work
 from pyomo_cc.numerics.clock import GRACE_SECONDS, Clock
 from pyomo_cc.numerics.matrices import (

@@ -18,8 +18,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from pyomo_cc.functions.evaluation import Products, TapeStage
 from pyomo_cc.functions.functions import Functions
+from pyomo_cc.functions.layers import Products, TapeStage
 from pyomo_cc.functions.outer import Outer
 from pyomo_cc.functions.pencil import Pencil
 from pyomo_cc.numerics.matrices import (

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_cc.functions.evaluation import Products
+from pyomo_cc.functions.layers import Products
 from pyomo_cc.functions.tape import Step, Tape
 from pyomo_cc.numerics.matrices import Indices, Matrix, Vector, assemble, is_dense
 from pyomo_cc.numerics.tolerances import ROUNDING, sum_without_rounding, without_rounding
