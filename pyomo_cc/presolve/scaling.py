@@ -14,6 +14,7 @@ from scipy.sparse.csgraph import dijkstra
 from pyomo_cc.functions.evaluation import Evaluation
 from pyomo_cc.numerics.matrices import (
     Indices,
+    Mask,
     Vector,
     dense,
     finite_part,
@@ -38,6 +39,8 @@ _MISFIT = 4096.0
 # Gradients are sampled at several points, as one may be special. Each sample moves about as many
 # variables as a support has.
 _SAMPLES, _MOVED = 3, 16
+# The functions are probed at so many distances, each four times the last.
+_PROBES = 14
 # A column is centred if the intercept explains this share of it. It is then dense already.
 _EXPLAINED = 0.75
 # A free variable must occur in this many forms to count as an intercept.
@@ -174,8 +177,9 @@ def _variable_units(problem: Problem, reference: Evaluation) -> Vector:
     it.
 
     They are: linear rows that force it away from zero, the curvature of the objective, the other
-    linear rows, the curvature of the rows, its bounds, and the variables that share a row with it.
-    A counted epigraph variable follows its anchor. No size is less than the value at the reference.
+    linear rows, the curvature of the rows, the values of the nonlinear functions, its bounds, and
+    the variables that share a row with it. A counted epigraph variable follows its anchor. No size
+    is less than the value at the reference.
     """
     rows, columns, slopes = triplets(reference.jacobian)
     usable = np.isfinite(slopes) & (slopes != 0)
@@ -214,6 +218,8 @@ def _variable_units(problem: Problem, reference: Evaluation) -> Vector:
         units = _or_else(units, np.sqrt(decrease / np.where(curved, curvature, np.nan)))
     units = _or_else(units, extents(sizes))
     units = _or_else(units, _radii(problem, reference))
+    for kind in (problem.counted, ~problem.counted):
+        units = _or_else(units, _reach(problem, reference, kind & np.isinf(units) & (box > _WIDE)))
     units = np.minimum(_or_else(units, np.where(box < np.inf, _WIDE, np.inf)), box)
 
     largest_terms = np.zeros(problem.row_count + 1)
@@ -253,6 +259,32 @@ def _radii(problem: Problem, reference: Evaluation) -> Vector:
     weights = np.where(gaps > ACCURACY * _side_sizes(problem, rows), 1 / gaps, 0.0)
     curvature = np.abs(reference.hessian(np.r_[0.0, weights]).diagonal())
     return np.where(np.isfinite(curvature), np.sqrt(2 / curvature), np.inf)
+
+
+def _reach(problem: Problem, reference: Evaluation, chosen: Mask) -> Vector:
+    """Return how far the chosen variables can move before some function changes by its own size.
+
+    A distance beyond ``_WIDE`` shows that wide bounds are meant, and do not stand in for infinity.
+    Only such a distance is returned, for the variables of nonlinear functions, and else infinity.
+    """
+    functions, units = problem.functions, np.full(problem.size, np.inf)
+    if functions.is_affine.all() or not chosen.any():
+        return units
+    sizes = reference.term_sizes - np.eye(1, functions.count)[0] * abs(functions.constants[0])
+    tells = ~functions.is_affine & (sizes > 0)
+    if not (chosen := chosen & (tells @ functions.jacobian_pattern > 0)).any():
+        return units
+    rng = np.random.default_rng(0)
+    moved = rng.permutation(np.flatnonzero(chosen))[:_MOVED]
+    step = np.zeros(problem.size)
+    step[moved] = rng.uniform(0.5, 1.0, len(moved)) / np.sqrt(len(moved))
+    step = np.where(reference.x < problem.upper, step, -step)
+    for distance in _WIDE * 4.0 ** np.arange(_PROBES):
+        change = functions.at(problem.clip(reference.x + distance * step)).values - reference.values
+        if not (np.abs(change) <= sizes)[sizes > 0].all():
+            units[chosen & (distance > _WIDE)] = distance
+            break
+    return units
 
 
 def _side_sizes(problem: Problem, rows: Vector) -> Vector:
