@@ -14,10 +14,14 @@ from pyomo_cc.numerics.tolerances import HUGE, RESOLUTION
 from pyomo_cc.parts import Parts
 from pyomo_cc.presolve.chains import Chains
 from pyomo_cc.problem.indicators import Support
-from pyomo_cc.search.changes import blocks_of_levels, segmentations, shifts_of_changes
-from pyomo_cc.search.estimates import LocalModel, by_slopes
-from pyomo_cc.search.exchanges import exchanges
-from pyomo_cc.search.moves import (
+from pyomo_cc.search.neighbourhoods.changes import (
+    blocks_of_levels,
+    segmentations,
+    shifts_of_changes,
+)
+from pyomo_cc.search.neighbourhoods.estimates import LocalModel, by_slopes
+from pyomo_cc.search.neighbourhoods.exchanges import exchanges
+from pyomo_cc.search.neighbourhoods.moves import (
     LOOSE,
     Move,
     Neighbourhood,

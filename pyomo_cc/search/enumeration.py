@@ -9,7 +9,7 @@ import numpy as np
 from pyomo_cc.numerics.work import SCREENING, WORK_PER_SECOND
 from pyomo_cc.problem.indicators import IndicatorClasses, Support
 from pyomo_cc.run.run import Run
-from pyomo_cc.search.moves import FIRM, Position, Tabu, rank_moves
+from pyomo_cc.search.neighbourhoods.moves import FIRM, Position, Tabu, rank_moves
 from pyomo_cc.supports.candidate import Candidate, random_point
 
 # All supports are solved if that takes less than this work, or if there are only so many.

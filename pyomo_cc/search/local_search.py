@@ -19,7 +19,7 @@ from pyomo_cc.problem.feasibility import is_feasible
 from pyomo_cc.problem.indicators import Support
 from pyomo_cc.run.run import Run
 from pyomo_cc.search.descent import NO_TABU, Descent
-from pyomo_cc.search.moves import Tabu
+from pyomo_cc.search.neighbourhoods.moves import Tabu
 from pyomo_cc.subsolvers.base import Result, Status
 from pyomo_cc.subsolvers.smooth import NO_VIOLATION
 from pyomo_cc.supports.candidate import Candidate, StartingPoint

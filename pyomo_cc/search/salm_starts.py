@@ -16,7 +16,7 @@ from pyomo_cc.problem.problem import Problem
 from pyomo_cc.run.run import Run
 from pyomo_cc.salm.algorithm import Iterate, Salm
 from pyomo_cc.salm.subproblem import Reformulation
-from pyomo_cc.search.estimates import LocalModel
+from pyomo_cc.search.neighbourhoods.estimates import LocalModel
 from pyomo_cc.search.unlimited import UnlimitedSolution
 from pyomo_cc.settings import Settings
 from pyomo_cc.supports.candidate import StartingPoint, random_point

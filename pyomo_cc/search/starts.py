@@ -21,8 +21,8 @@ from pyomo_cc.presolve.chains import Chains
 from pyomo_cc.problem.indicators import Support
 from pyomo_cc.run.run import Run
 from pyomo_cc.search.descent import Descent
-from pyomo_cc.search.estimates import LocalModel, estimate
 from pyomo_cc.search.local_search import Attempt, LocalSearch
+from pyomo_cc.search.neighbourhoods.estimates import LocalModel, estimate
 from pyomo_cc.search.salm_starts import SalmStarts
 from pyomo_cc.supports.candidate import Candidate, StartingPoint, random_point
 from pyomo_cc.supports.solver import SupportSolver

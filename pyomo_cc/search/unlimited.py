@@ -14,7 +14,7 @@ from pyomo_cc.numerics.matrices import Vector
 from pyomo_cc.numerics.tolerances import ACCURACY, RESOLUTION
 from pyomo_cc.presolve.reduction import spread
 from pyomo_cc.problem.indicators import IndicatorClasses, Support
-from pyomo_cc.search.estimates import LocalModel, costs_of_classes
+from pyomo_cc.search.neighbourhoods.estimates import LocalModel, costs_of_classes
 from pyomo_cc.subsolvers.base import Status
 from pyomo_cc.supports.solver import SupportSolver
 

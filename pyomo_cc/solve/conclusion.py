@@ -27,7 +27,7 @@ from pyomo_cc.run.incumbent import margins_at
 from pyomo_cc.run.run import Run
 from pyomo_cc.salm.algorithm import iteration_at
 from pyomo_cc.search.enumeration import is_support_fixed
-from pyomo_cc.search.estimates import LocalModel
+from pyomo_cc.search.neighbourhoods.estimates import LocalModel
 from pyomo_cc.solve.contradictions import Contradiction
 from pyomo_cc.solve.solution import History, Runaway, Solution, Termination
 from pyomo_cc.solve.state import SolveState

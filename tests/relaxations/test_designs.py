@@ -13,8 +13,8 @@ from pyomo_cc import CardinalityConstraint, log_det, trace_inverse
 from pyomo_cc.presolve.presolved import PresolvedProblem
 from pyomo_cc.run.run import Resources, Run
 from pyomo_cc.search.descent import NO_TABU
-from pyomo_cc.search.exchanges import exchanges
-from pyomo_cc.search.moves import Position
+from pyomo_cc.search.neighbourhoods.exchanges import exchanges
+from pyomo_cc.search.neighbourhoods.moves import Position
 from pyomo_cc.settings import Settings
 from pyomo_cc.solve.trees import Trees
 from pyomo_cc.translate.model import translate

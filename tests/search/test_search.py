@@ -9,8 +9,8 @@ import pytest
 from pyomo_cc import CardinalityConstraint
 from pyomo_cc.numerics.clock import Clock
 from pyomo_cc.problem.indicators import IndicatorClasses
-from pyomo_cc.search.estimates import LocalModel, estimate
-from pyomo_cc.search.moves import Position, Tabu, swaps
+from pyomo_cc.search.neighbourhoods.estimates import LocalModel, estimate
+from pyomo_cc.search.neighbourhoods.moves import Position, Tabu, swaps
 from pyomo_cc.search.unlimited import solve_unlimited
 from pyomo_cc.subsolvers.base import Status
 from pyomo_cc.subsolvers.ipopt import Ipopt

@@ -15,7 +15,7 @@ from pyomo_cc.numerics.definite import inverse_factor
 from pyomo_cc.numerics.matrices import dense
 from pyomo_cc.numerics.tolerances import ACCURACY
 from pyomo_cc.problem.definiteness import affine_matrices
-from pyomo_cc.search.moves import Move, Position
+from pyomo_cc.search.neighbourhoods.moves import Move, Position
 
 _MOST_MOVES = 10
 

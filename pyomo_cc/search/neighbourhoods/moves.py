@@ -14,7 +14,7 @@ from pyomo_cc.numerics import work
 from pyomo_cc.numerics.matrices import Indices, Mask, Vector, assemble, dense
 from pyomo_cc.presolve.chains import Chains
 from pyomo_cc.problem.indicators import IndicatorClasses, Support
-from pyomo_cc.search.estimates import (
+from pyomo_cc.search.neighbourhoods.estimates import (
     Estimates,
     LocalModel,
     by_slopes,
@@ -22,7 +22,7 @@ from pyomo_cc.search.estimates import (
     estimate,
     of_groups,
 )
-from pyomo_cc.search.schedule import Schedule
+from pyomo_cc.search.neighbourhoods.schedule import Schedule
 from pyomo_cc.supports.candidate import Candidate
 from pyomo_cc.supports.solver import SupportSolver
 

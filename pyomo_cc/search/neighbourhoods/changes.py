@@ -10,8 +10,8 @@ import scipy.sparse as sp
 from pyomo_cc.numerics.matrices import Indices, Mask, Vector, dense, quotient, triplets
 from pyomo_cc.numerics.tolerances import RESOLUTION
 from pyomo_cc.numerics.work import DENSE_CELLS, MATRIX_ASSEMBLY
-from pyomo_cc.search.moves import Move, Position
-from pyomo_cc.search.schedule import PENALTY, Schedule
+from pyomo_cc.search.neighbourhoods.moves import Move, Position
+from pyomo_cc.search.neighbourhoods.schedule import PENALTY, Schedule
 
 # A neighbourhood proposes at most so many moves. If the model is nonlinear, so many are simulated.
 _MOST_MOVES, _SIMULATED = 12, 80

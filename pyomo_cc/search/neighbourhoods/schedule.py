@@ -19,7 +19,7 @@ from pyomo_cc.numerics import work
 from pyomo_cc.numerics.matrices import Indices, Vector, finite_part, row_counts, sparse_lu, triplets
 from pyomo_cc.numerics.tolerances import ACCURACY, RESOLUTION
 from pyomo_cc.presolve.chains import Chains
-from pyomo_cc.search.estimates import LocalModel
+from pyomo_cc.search.neighbourhoods.estimates import LocalModel
 from pyomo_cc.supports.solver import SupportSolver
 
 # A simulation takes so many steps.
