@@ -143,6 +143,12 @@ class Layers:
         return all(stage.outer.tape.is_smooth for stage in self.stages)
 
     @cached_property
+    def has_external_function(self) -> bool:
+        """Whether an evaluation calls an ExternalFunction of the user's."""
+        steps = (step for stage in self.stages for step in stage.outer.tape.steps)
+        return any(step.operation == "external" for step in steps)
+
+    @cached_property
     def is_in_nonpolynomial(self) -> Mask:
         """For each variable, whether an input of some tape depends on it."""
         mask = np.zeros(self.size, dtype=bool)

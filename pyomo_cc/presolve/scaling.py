@@ -219,7 +219,8 @@ def _variable_units(problem: Problem, reference: Evaluation) -> Vector:
     units = _or_else(units, extents(sizes))
     units = _or_else(units, _radii(problem, reference))
     for kind in (problem.counted, ~problem.counted):
-        units = _or_else(units, _reach(problem, reference, kind & np.isinf(units) & (box > _WIDE)))
+        unknown = kind & np.isinf(units) & (box > _WIDE)
+        units = _or_else(units, _large_units_from_values(problem, reference, unknown))
     units = np.minimum(_or_else(units, np.where(box < np.inf, _WIDE, np.inf)), box)
 
     largest_terms = np.zeros(problem.row_count + 1)
@@ -261,18 +262,20 @@ def _radii(problem: Problem, reference: Evaluation) -> Vector:
     return np.where(np.isfinite(curvature), np.sqrt(2 / curvature), np.inf)
 
 
-def _reach(problem: Problem, reference: Evaluation, chosen: Mask) -> Vector:
+def _large_units_from_values(problem: Problem, reference: Evaluation, chosen: Mask) -> Vector:
     """Return how far the chosen variables can move before some function changes by its own size.
 
     A distance beyond ``_WIDE`` shows that wide bounds are meant, and do not stand in for infinity.
-    Only such a distance is returned, for the variables of nonlinear functions, and else infinity.
+    If the distance is shorter, or no nonlinear function holds a variable, its result is infinity.
+    An ExternalFunction may fail far from the user's start, so a model with one is not probed.
     """
     functions, units = problem.functions, np.full(problem.size, np.inf)
-    if functions.is_affine.all() or not chosen.any():
+    if functions.is_affine.all() or not chosen.any() or functions.has_external_function:
         return units
+    # A constant in the objective says nothing of the variables.
     sizes = reference.term_sizes - np.eye(1, functions.count)[0] * abs(functions.constants[0])
-    tells = ~functions.is_affine & (sizes > 0)
-    if not (chosen := chosen & (tells @ functions.jacobian_pattern > 0)).any():
+    is_probed = ~functions.is_affine & (sizes > 0)
+    if not (chosen := chosen & (is_probed @ functions.jacobian_pattern > 0)).any():
         return units
     rng = np.random.default_rng(0)
     moved = rng.permutation(np.flatnonzero(chosen))[:_MOVED]

@@ -35,3 +35,21 @@ def test_large_values_get_a_large_unit(seed, unit, width):
 @pytest.mark.parametrize("seed", range(3))
 def test_a_wide_bound_alone_gives_no_large_unit(seed):
     assert guessed_units(seed, 1.0, 1e9).max() <= 128
+
+
+@pytest.mark.parametrize("size", range(2, 7))
+def test_an_external_function_is_not_probed_far_from_the_start(size):
+    arguments = []
+
+    def double_well(t):
+        arguments.append(abs(t))
+        return (t * t - 1) ** 2
+
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(size), initialize=0)
+    m.well = pyo.ExternalFunction(double_well, lambda t, _: [4 * t[0] * (t[0] ** 2 - 1)])
+    m.cost = pyo.Objective(expr=sum(m.well(x) for x in m.x.values()))
+    m.limit = CardinalityConstraint(m.x, 1)
+    with np.errstate(all="ignore"):
+        guess_scaling(translate(m).problem, np.zeros(size))
+    assert max(arguments) <= 2
